@@ -1,0 +1,108 @@
+//! The boundary between an endpoint and the applications that its host serves.
+
+use core::net::SocketAddr;
+use core::ops::Range;
+use core::task::Poll;
+
+use crate::{ClientId, Identity, ListenerId, Path, Reason, SenderId, Time, Verdict};
+
+/// What each message costs in a sender's buffer beyond its bytes.
+pub const MESSAGE_OVERHEAD: u64 = 32;
+
+/// There is no room now, and nothing was changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Full;
+
+/// A message on its way in.
+#[derive(Clone, Copy, Debug)]
+pub struct Message<'a> {
+    /// The sender's name for it. Numbers must rise, and stay below 2^61.
+    pub number: u64,
+    /// Whether the sender wants a reply.
+    pub call: bool,
+    /// When to stop waiting for it, or [`Time::NEVER`].
+    pub deadline: Time,
+    /// The bytes.
+    pub payload: &'a [u8],
+}
+
+/// A way in which a sender broke its side of the bargain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SubmitError {
+    /// The number is not above the last one.
+    #[error("message numbers must rise")]
+    Number,
+    /// The sender did not wait for room.
+    #[error("the sender's buffer is full")]
+    Overrun,
+    /// The message is over `max_message`.
+    #[error("the message is over the size limit")]
+    TooLarge,
+}
+
+/// A message on its way out to a listener. A listener's deliveries are indexed from zero.
+#[derive(Clone, Copy, Debug)]
+pub struct Delivery<'a> {
+    /// Where it came from.
+    pub from: SocketAddr,
+    /// Whether the sender wants a reply.
+    pub call: bool,
+    /// The bytes.
+    pub payload: &'a [u8],
+}
+
+/// A listener's word on messages that it took.
+#[derive(Clone, Copy, Debug)]
+pub enum Settlement<'a> {
+    /// They are done.
+    Ack,
+    /// The first is done, with this reply.
+    Reply(&'a [u8]),
+    /// They were seen, and nothing more can be said.
+    Abandon(Reason),
+}
+
+/// How to reach a sender's destination.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Route {
+    /// Where its datagrams go.
+    pub path: Path,
+    /// The lane for a new client id.
+    pub lane: u8,
+}
+
+/// What [`Endpoint::poll`](crate::Endpoint::poll) needs from its host.
+pub trait Apps {
+    /// Finds a sender's destination. `failures` counts the times that it was unreachable. After
+    /// `Pending`, the host calls [`wake_sender`](crate::Endpoint::wake_sender) once it knows.
+    fn route(&mut self, sender: SenderId, failures: u32) -> Poll<Result<Route, Reason>>;
+
+    /// Makes an unguessable id in `lane`.
+    fn mint(&mut self, lane: u8) -> ClientId;
+
+    /// The endpoint has forgotten an id that it minted or adopted.
+    fn retire(&mut self, client: ClientId);
+
+    /// Stores a sender's identity where it outlives this process. It is not yet in use (rule 1).
+    fn record(&mut self, sender: SenderId, identity: Identity);
+
+    /// `total` bytes have left the sender's buffer since it opened.
+    fn freed(&mut self, sender: SenderId, total: u64);
+
+    /// Reports outcomes; `reply` is empty unless they are one call's. After [`Full`], the host
+    /// calls [`wake_sender`](crate::Endpoint::wake_sender) once there is room.
+    fn outcome(
+        &mut self,
+        sender: SenderId,
+        numbers: Range<u64>,
+        verdict: Verdict,
+        reply: &[u8],
+    ) -> Result<(), Full>;
+
+    /// A closed sender is gone, and its id free.
+    fn finished(&mut self, sender: SenderId);
+
+    /// Hands a message over. After [`Full`], the host calls
+    /// [`wake_listener`](crate::Endpoint::wake_listener) once there is room.
+    fn deliver(&mut self, listener: ListenerId, delivery: Delivery<'_>) -> Result<(), Full>;
+}

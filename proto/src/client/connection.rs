@@ -1,0 +1,238 @@
+//! One incarnation of a client: Shankar's figure 7, with rules 5, 8, 12 and 13.
+
+use super::outbox::Outbox;
+use crate::context::Cx;
+use crate::link::{Flow, LinkIx, Wants};
+use crate::sabotage::flawed;
+use crate::window::{Duplex, Outgoing};
+use crate::wire::{Chunk, Envelope, Head, Quiet, Request, Terms, Writer};
+use crate::{Admission, Full, Identity, NodeId, Reason, ServerIncarnation, Span, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Phase {
+    /// CR heads every chunk.
+    Opening,
+    /// CRR has come. CRRACK heads every chunk until the server is heard again.
+    Proving(ServerIncarnation),
+    Open(ServerIncarnation),
+    /// The server has refused or reset it. What arrived before that is yet to be read.
+    Ended {
+        refusal: Option<Reason>,
+        assurance: Assurance,
+    },
+}
+
+/// What an answer's quiet time proves (rule 12).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Assurance {
+    quiet: Span,
+    heard: Time,
+}
+
+impl Assurance {
+    pub(super) fn covers(self, first_sent: Time) -> bool {
+        self.quiet > self.heard - first_sent
+    }
+}
+
+#[derive(Clone, Debug, Hash)]
+pub(super) struct Connection {
+    pub(super) identity: Identity,
+    pub(super) link: LinkIx,
+    pub(super) phase: Phase,
+    /// The node to which its messages are transmitted.
+    pub(super) node: Option<NodeId>,
+    /// Whether that node takes data in a first flight.
+    pub(super) warms: bool,
+    pub(super) duplex: Duplex,
+    /// Whether it had anything unsettled when last advanced.
+    pub(super) busy: bool,
+    /// Silence counts from here.
+    pub(super) heard: Time,
+    /// When either stream last moved.
+    pub(super) progress: Time,
+    /// When the last probe went, how many have gone since progress, and whether one is due.
+    probed: Time,
+    probes: u32,
+    probe_due: bool,
+}
+
+impl Connection {
+    pub(super) fn new(cx: &Cx<'_>, identity: Identity, link: LinkIx, node: Option<NodeId>) -> Self {
+        let mut this = Self {
+            identity,
+            link,
+            phase: Phase::Opening,
+            node,
+            warms: false,
+            duplex: Duplex::new(cx.params),
+            busy: true,
+            heard: cx.now,
+            progress: cx.now,
+            probed: cx.now,
+            probes: 0,
+            probe_due: false,
+        };
+        this.probe_due = !this.carries_data(cx);
+        this
+    }
+
+    /// Rule 5: a cold id sends no data before the connection is open.
+    fn carries_data(&self, cx: &Cx<'_>) -> bool {
+        match self.phase {
+            Phase::Opening => self.node.is_some() || flawed!(cx.params, ColdFirstFlight),
+            Phase::Proving(_) | Phase::Open(_) => true,
+            Phase::Ended { .. } => false,
+        }
+    }
+
+    pub(super) fn server(&self) -> Option<ServerIncarnation> {
+        match self.phase {
+            Phase::Proving(server) | Phase::Open(server) => Some(server),
+            Phase::Opening | Phase::Ended { .. } => None,
+        }
+    }
+
+    /// Returns whether the chunk, which bears this incarnation's number, was heeded.
+    pub(super) fn receive(
+        &mut self,
+        cx: &mut Cx<'_>,
+        flow: &mut Flow,
+        outbox: &mut Outbox,
+        chunk: &Chunk<'_>,
+    ) -> bool {
+        let matches = chunk.head.server() == self.server();
+        match (self.phase, chunk.head) {
+            (Phase::Opening, Head::Crr { server, admission, quiet }) => {
+                self.prove(cx, flow, outbox, quiet);
+                self.learn(cx, quiet.node, admission);
+                self.phase = Phase::Proving(server);
+            }
+            (Phase::Opening, Head::CrAck { server, admission, node }) => {
+                self.learn(cx, node, admission);
+                self.phase = Phase::Open(server);
+            }
+            (Phase::Opening, Head::Rej { reason, quiet }) => self.end(cx, Some(reason), quiet),
+            (Phase::Proving(_) | Phase::Open(_), Head::Rej { reason, quiet })
+                if flawed!(cx.params, HeedLateRefusal) =>
+            {
+                self.end(cx, Some(reason), quiet);
+            }
+            (Phase::Proving(_) | Phase::Open(_), Head::Reset { quiet, .. })
+                if matches || flawed!(cx.params, HeedAnyReset) =>
+            {
+                self.end(cx, None, quiet);
+            }
+            (Phase::Proving(server), Head::Data { .. }) if matches => {
+                self.phase = Phase::Open(server)
+            }
+            (Phase::Open(_), Head::Data { .. } | Head::CrAck { .. }) if matches => {}
+            _ => return false,
+        }
+        self.heard = cx.now;
+        if matches!(self.phase, Phase::Open(_)) && self.duplex.receive(cx, flow, &chunk.body) {
+            self.note_progress(cx.now);
+        }
+        true
+    }
+
+    /// The 3-way handshake discards the first flight, so what is safe is numbered afresh (rule 7).
+    fn prove(&mut self, cx: &Cx<'_>, flow: &mut Flow, outbox: &mut Outbox, quiet: Quiet) {
+        if self.probes == 1 && self.duplex.transmitted() == 0 {
+            flow.rtt.sample(cx.now - self.probed);
+        }
+        let assurance = self.assurance(cx, quiet);
+        outbox.restart(Reason::PeerRestarted, |first_sent| assurance.covers(first_sent));
+        core::mem::replace(&mut self.duplex, Duplex::new(cx.params)).abandon(flow);
+        self.note_progress(cx.now);
+    }
+
+    fn learn(&mut self, cx: &Cx<'_>, node: NodeId, admission: Admission) {
+        self.node = Some(node);
+        self.warms = admission != Admission::Handshake || flawed!(cx.params, WarmUnderHandshake);
+    }
+
+    fn end(&mut self, cx: &Cx<'_>, refusal: Option<Reason>, quiet: Quiet) {
+        self.phase = Phase::Ended { refusal, assurance: self.assurance(cx, quiet) };
+    }
+
+    fn assurance(&self, cx: &Cx<'_>, Quiet { node, time }: Quiet) -> Assurance {
+        let quiet = if flawed!(cx.params, NoQuietTime) {
+            Span(u64::MAX)
+        } else if self.node == Some(node) || flawed!(cx.params, TrustAnyNode) {
+            time - cx.params.drift(time)
+        } else {
+            Span::ZERO
+        };
+        Assurance { quiet, heard: cx.now }
+    }
+
+    fn note_progress(&mut self, now: Time) {
+        (self.progress, self.probed, self.probes, self.probe_due) = (now, now, 0, false);
+    }
+
+    /// When it is given up (rule 13) or, if idle, dropped (rule 14).
+    pub(super) fn expires(&self, cx: &Cx<'_>) -> Time {
+        self.heard + if self.busy { cx.params.wait } else { cx.params.idle_time(cx.params.wait) }
+    }
+
+    fn probe_at(&self, cx: &Cx<'_>, flow: &Flow, outbox: &Outbox) -> Time {
+        if !self.busy || self.probe_due {
+            return Time::NEVER;
+        }
+        // With segments in flight, or a listener at work, a probe only shows that the peer lives.
+        let stuck = !self.carries_data(cx) || self.duplex.awaits_credit(outbox.stream.end());
+        let least = if stuck { cx.params.reply_time } else { cx.params.wait / 200 };
+        self.probed + flow.rtt.timeout().max(least).backed_off(self.probes, cx.params.retry_cap())
+    }
+
+    pub(super) fn advance(&mut self, cx: &Cx<'_>, flow: &mut Flow, outbox: &Outbox) {
+        if outbox.is_busy() && !self.busy {
+            self.heard = cx.now;
+            self.note_progress(cx.now);
+        }
+        self.busy = outbox.is_busy();
+        self.duplex.advance(cx, flow);
+        self.probe_due = self.busy && (self.probe_due || self.probe_at(cx, flow, outbox) <= cx.now);
+    }
+
+    /// What it has to send, and when it next needs attention.
+    pub(super) fn plan(&self, cx: &Cx<'_>, flow: &Flow, outbox: &Outbox) -> (Wants, Time) {
+        if matches!(self.phase, Phase::Ended { .. }) {
+            return (Wants::default(), Time::NEVER);
+        }
+        let end = if self.carries_data(cx) { outbox.stream.end() } else { 0 };
+        let mut wants = self.duplex.wants(cx, end);
+        wants.urgent |= self.probe_due;
+        let deadline = self.duplex.deadline(cx, flow, end).min(self.probe_at(cx, flow, outbox));
+        (wants, deadline.min(self.expires(cx)))
+    }
+
+    pub(super) fn write(
+        &mut self,
+        cx: &mut Cx<'_>,
+        flow: &mut Flow,
+        outbox: &mut Outbox,
+        service: &str,
+        out: &mut Writer<'_>,
+    ) -> Result<(), Full> {
+        let Identity { client, number, stamp } = self.identity;
+        let head = match self.phase {
+            Phase::Opening => {
+                Head::Cr(Request { node: self.node, stamp, terms: Terms::of(cx.params), service })
+            }
+            Phase::Proving(server) => Head::CrrAck { server },
+            Phase::Open(server) => Head::Data { server },
+            Phase::Ended { .. } => return Ok(()),
+        };
+        let stream = self.carries_data(cx).then_some(&outbox.stream);
+        let envelope = Envelope { client, number, head };
+        self.duplex.write(cx, flow, Outgoing { envelope, stream, probe: self.probe_due }, out)?;
+        outbox.mark_transmitted(cx.now, self.duplex.transmitted());
+        if core::mem::take(&mut self.probe_due) {
+            cx.counters.probes_sent += 1;
+            (self.probed, self.probes) = (cx.now, self.probes + 1);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,201 @@
+//! The client's side of an endpoint: the table of senders.
+
+mod connection;
+mod outbox;
+mod pool;
+mod sender;
+
+use core::ops::Range;
+
+use slab::Slab;
+
+use crate::collections::{Map, Queue, map};
+use crate::context::{Cx, Timer};
+use crate::link::{Flow, LinkIx, Links, Wants};
+use crate::wire::{Chunk, Envelope, Head, Writer};
+use crate::{
+    Apps, ClientId, Full, Identity, Message, Params, SenderId, Stamp, SubmitError, Time, Verdict,
+};
+use connection::Phase;
+use pool::{Lease, Pool};
+use sender::{Sender, Shared};
+
+#[derive(Clone)]
+pub(crate) struct Client {
+    senders: Slab<Sender>,
+    by_id: Map<ClientId, usize>,
+    /// The senders to advance at the next poll.
+    dirty: Queue,
+    pool: Pool,
+    pub(crate) wall: Stamp,
+}
+
+impl Client {
+    pub(crate) fn new(seed: u64, wall: Stamp) -> Self {
+        let (dirty, pool) = (Queue::default(), Pool::default());
+        Self { senders: Slab::new(), by_id: map(seed), dirty, pool, wall }
+    }
+
+    pub(crate) fn senders(&self) -> usize {
+        self.senders.len()
+    }
+
+    pub(crate) fn connections(&self) -> usize {
+        self.by_id.len()
+    }
+
+    pub(crate) fn spare_ids(&self) -> usize {
+        self.pool.len()
+    }
+
+    pub(crate) fn is_dirty(&self) -> bool {
+        !self.dirty.is_empty()
+    }
+
+    pub(crate) fn open(
+        &mut self,
+        cx: &Cx<'_>,
+        service: &str,
+        owner: u32,
+        returning: Option<Identity>,
+    ) -> Result<SenderId, Full> {
+        if self.senders.len() >= cx.params.max_senders {
+            return Err(Full);
+        }
+        let id = SenderId(self.senders.vacant_key());
+        let lease = returning.map(|identity| Lease::returning(cx, identity));
+        self.senders.insert(Sender::new(id, service, owner, lease));
+        Ok(id)
+    }
+
+    #[inline]
+    pub(crate) fn submit(
+        &mut self,
+        params: &Params,
+        sender: SenderId,
+        message: Message<'_>,
+    ) -> Result<(), SubmitError> {
+        self.dirty.push(sender.0);
+        self.senders[sender.0].outbox.submit(params, message)
+    }
+
+    pub(crate) fn close(&mut self, now: Time, sender: SenderId) {
+        self.senders[sender.0].closed_at.get_or_insert(now);
+        self.dirty.push(sender.0);
+    }
+
+    pub(crate) fn wake(&mut self, sender: SenderId) {
+        if self.senders.contains(sender.0) {
+            self.dirty.push(sender.0);
+        }
+    }
+
+    pub(crate) fn receive(
+        &mut self,
+        cx: &mut Cx<'_>,
+        links: &mut Links,
+        link: LinkIx,
+        chunk: &Chunk<'_>,
+    ) {
+        if let Some(&index) = self.by_id.get(&chunk.client)
+            && let Sender { connection: Some(connection), outbox, .. } = &mut self.senders[index]
+            && connection.identity.number == chunk.number
+        {
+            if connection.receive(cx, &mut links[connection.link].flow, outbox, chunk) {
+                return self.dirty.push(index);
+            }
+            // A repeat from its own server, or from one that it may yet open with, is no stranger.
+            if connection.phase == Phase::Opening || connection.server() == chunk.head.server() {
+                return cx.counters.dropped_stale += 1;
+            }
+        }
+        match chunk.head {
+            Head::DrAck { server } => return self.pool.confirm(link, server),
+            // The server holds a connection that no client here wants.
+            Head::Crr { server, .. } | Head::CrAck { server, .. } | Head::Data { server } => {
+                let head = Head::Dr { server, confirm: false };
+                links.answer(
+                    cx,
+                    link,
+                    Envelope { client: chunk.client, number: chunk.number, head },
+                );
+            }
+            _ => {}
+        }
+        cx.counters.dropped_stale += 1;
+    }
+
+    pub(crate) fn on_pool_timer(
+        &mut self,
+        cx: &mut Cx<'_>,
+        links: &mut Links,
+        apps: &mut impl Apps,
+        link: LinkIx,
+    ) {
+        self.pool.on_timer(cx, links, apps, link);
+    }
+
+    pub(crate) fn poll(&mut self, cx: &mut Cx<'_>, links: &mut Links, apps: &mut impl Apps) {
+        let mut shared = Shared { links, pool: &mut self.pool, apps, wall: self.wall };
+        let connected = |sender: &Sender| sender.connection.as_ref().map(|c| c.identity.client);
+        while let Some(index) = self.dirty.pop() {
+            let sender = &mut self.senders[index];
+            let before = connected(sender);
+            let finished = sender.advance(cx, &mut shared);
+            match (before, connected(sender).filter(|_| !finished)) {
+                (Some(client), None) => drop(self.by_id.remove(&client)),
+                (None, Some(client)) => drop(self.by_id.insert(client, index)),
+                _ => {}
+            }
+            if finished {
+                cx.timers.cancel(Timer::Sender(index));
+                self.senders.remove(index).finish(cx, &mut shared);
+                continue;
+            }
+            let mut deadline = sender.deadline(cx);
+            if let Some(connection) = &sender.connection {
+                let link = connection.link;
+                let (wants, next) = connection.plan(cx, &shared.links[link].flow, &sender.outbox);
+                shared.links.schedule(link, index, wants);
+                deadline = deadline.min(next);
+            }
+            cx.timers.wake_by(Timer::Sender(index), deadline);
+        }
+    }
+
+    pub(crate) fn write(
+        &mut self,
+        cx: &mut Cx<'_>,
+        index: usize,
+        flow: &mut Flow,
+        out: &mut Writer<'_>,
+    ) -> Result<Wants, Full> {
+        let Sender { connection: Some(connection), outbox, service, .. } = &mut self.senders[index]
+        else {
+            return Ok(Wants::default());
+        };
+        connection.write(cx, flow, outbox, service, out)?;
+        let (wants, deadline) = connection.plan(cx, flow, outbox);
+        cx.timers.wake_by(Timer::Sender(index), deadline);
+        Ok(wants)
+    }
+}
+
+/// Gives the host outcomes, and counts them.
+fn tell(
+    cx: &mut Cx<'_>,
+    apps: &mut impl Apps,
+    sender: SenderId,
+    numbers: Range<u64>,
+    verdict: Verdict,
+    reply: &[u8],
+) -> Result<(), Full> {
+    let count = numbers.end - numbers.start;
+    apps.outcome(sender, numbers, verdict, reply)?;
+    *match verdict {
+        Verdict::Done => &mut cx.counters.outcomes_done,
+        Verdict::NotDelivered(_) => &mut cx.counters.outcomes_not_delivered,
+        Verdict::Unknown(_) => &mut cx.counters.outcomes_unknown,
+    } += count;
+    Ok(())
+}

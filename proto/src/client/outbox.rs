@@ -1,0 +1,273 @@
+//! A sender's messages, from their submission to their outcomes.
+
+use alloc::collections::VecDeque;
+use core::ops::Range;
+
+use crate::collections::{RunValue, Runs};
+use crate::context::Cx;
+use crate::window::Stream;
+use crate::wire::Record;
+use crate::{
+    Apps, Full, MESSAGE_OVERHEAD, Message, Params, Reason, SenderId, Span, SubmitError, Time,
+    Verdict,
+};
+
+/// With this many runs of messages unsettled, a sender gets no more room.
+const MAX_LEDGER: usize = 1 << 20;
+
+/// A message whose bytes are still held.
+#[derive(Clone, Copy, Debug, Hash)]
+struct Queued {
+    number: u64,
+    /// The stream offset at which it ends.
+    end: u64,
+    deadline: Time,
+    len: u32,
+    call: bool,
+}
+
+impl Queued {
+    fn cost(&self) -> u64 {
+        u64::from(self.len) + MESSAGE_OVERHEAD
+    }
+}
+
+/// A message that has been transmitted, in part at least, and is not settled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Unsettled {
+    first_sent: Time,
+    deadline: Time,
+}
+
+impl RunValue for Unsettled {}
+
+/// Outcomes that are decided, and wait for room at the host.
+#[derive(Clone, Debug, Default, Hash)]
+struct Reports(VecDeque<(Range<u64>, Verdict)>);
+
+impl Reports {
+    fn push(&mut self, numbers: Range<u64>, verdict: Verdict) {
+        match self.0.back_mut() {
+            Some((last, same)) if last.end == numbers.start && *same == verdict => {
+                last.end = numbers.end;
+            }
+            _ => self.0.push_back((numbers, verdict)),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, Hash)]
+pub(super) struct Outbox {
+    pub(super) stream: Stream,
+    queue: VecDeque<Queued>,
+    /// How many of the queue have been transmitted, and where the last of them ends.
+    transmitted: usize,
+    transmitted_end: u64,
+    /// All of these were last sent on the present connection, so to one node.
+    ledger: Runs<Unsettled>,
+    reports: Reports,
+    /// The number that the stream's reader will give the next message, if it is told no other.
+    implied: Option<u64>,
+    least_number: u64,
+    /// Totals, in bytes with overhead.
+    accepted: u64,
+    freed: u64,
+    /// When to look for messages past their deadlines.
+    expiry: Option<Time>,
+}
+
+impl Outbox {
+    /// Whether anything is yet to be received or settled.
+    pub(super) fn is_busy(&self) -> bool {
+        !self.queue.is_empty() || !self.ledger.is_empty()
+    }
+
+    pub(super) fn freed(&self) -> u64 {
+        self.freed
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        self.expiry.unwrap_or(Time::NEVER)
+    }
+
+    #[inline]
+    pub(super) fn submit(
+        &mut self,
+        params: &Params,
+        message: Message<'_>,
+    ) -> Result<(), SubmitError> {
+        if !(self.least_number..Record::NUMBER_LIMIT).contains(&message.number) {
+            return Err(SubmitError::Number);
+        }
+        if message.payload.len() > params.max_message {
+            return Err(SubmitError::TooLarge);
+        }
+        if self.accepted - self.freed >= params.send_buffer as u64 {
+            return Err(SubmitError::Overrun);
+        }
+        self.least_number = message.number + 1;
+        self.accepted += message.payload.len() as u64 + MESSAGE_OVERHEAD;
+        if message.deadline < self.deadline() {
+            self.expiry = Some(message.deadline);
+        }
+        self.append(message);
+        Ok(())
+    }
+
+    #[inline]
+    fn append(&mut self, Message { number, call, deadline, payload }: Message<'_>) {
+        if self.implied.replace(number + 1) != Some(number) {
+            self.stream.push(Record::Number(number), &[]);
+        }
+        self.stream.push(Record::Message { call, len: payload.len() as u64 }, payload);
+        let (end, len) = (self.stream.end(), payload.len() as u32);
+        self.queue.push_back(Queued { number, end, deadline, len, call });
+    }
+
+    /// The stream before `offset` is leaving this node.
+    pub(super) fn mark_transmitted(&mut self, now: Time, offset: u64) {
+        while self.transmitted_end < offset {
+            let Queued { number, end, deadline, .. } = self.queue[self.transmitted];
+            self.ledger.push(number, Unsettled { first_sent: now, deadline });
+            (self.transmitted, self.transmitted_end) = (self.transmitted + 1, end);
+        }
+    }
+
+    /// The stream before `offset` has been received. Whole messages in it are freed.
+    pub(super) fn release(&mut self, offset: u64) {
+        let mut end = None;
+        while let Some(queued) = self.queue.front().filter(|queued| queued.end <= offset)
+            && self.ledger.len() < MAX_LEDGER
+        {
+            self.freed += queued.cost();
+            end = Some(queued.end);
+            self.queue.pop_front();
+            self.transmitted -= 1;
+        }
+        if let Some(end) = end {
+            self.stream.release(end);
+        }
+    }
+
+    /// Passes on the server's word. Numbers that have their outcome already are skipped, so this
+    /// may be repeated after [`Full`].
+    pub(super) fn settle(
+        &mut self,
+        numbers: Range<u64>,
+        mut tell: impl FnMut(Range<u64>) -> Result<(), Full>,
+    ) -> Result<(), Full> {
+        while let Some(run) = self.ledger.first_in(&numbers) {
+            tell(run.numbers)?;
+            self.ledger.take_first_in(&numbers);
+        }
+        Ok(())
+    }
+
+    /// Tells the host the outcomes that were decided here.
+    pub(super) fn report(
+        &mut self,
+        cx: &mut Cx<'_>,
+        apps: &mut impl Apps,
+        sender: SenderId,
+    ) -> Result<(), Full> {
+        while let Some((numbers, verdict)) = self.reports.0.front().cloned() {
+            super::tell(cx, apps, sender, numbers, verdict, &[])?;
+            self.reports.0.pop_front();
+        }
+        Ok(())
+    }
+
+    /// Ends the messages that are past their deadlines.
+    pub(super) fn expire(&mut self, now: Time) {
+        if now < self.deadline() {
+            return;
+        }
+        let mut earliest = Time::NEVER;
+        let mut lives = |deadline: Time| {
+            if deadline > now {
+                earliest = earliest.min(deadline);
+            }
+            deadline > now
+        };
+        self.ledger.retain(|run| {
+            lives(run.value.deadline) || {
+                self.reports.push(run.numbers.clone(), Verdict::Unknown(Reason::Deadline));
+                false
+            }
+        });
+        if self.queue.range(self.transmitted..).filter(|queued| !lives(queued.deadline)).count() > 0
+        {
+            self.withdraw(Reason::Deadline, |queued| queued.deadline <= now);
+        }
+        // A scan costs in proportion to what is held, so the pause before the next one does too.
+        let pause = Span::millis(1) + Span(200) * (self.queue.len() + self.ledger.len()) as u64;
+        self.expiry = (earliest != Time::NEVER).then(|| earliest.max(now + pause));
+    }
+
+    /// Ends every message that has not been transmitted.
+    pub(super) fn refuse(&mut self, reason: Reason) {
+        self.withdraw(reason, |_| true);
+    }
+
+    fn withdraw(&mut self, reason: Reason, unwanted: impl Fn(&Queued) -> bool) {
+        for queued in self.queue.range(self.transmitted..).filter(|queued| unwanted(queued)) {
+            self.reports.push(queued.number..queued.number + 1, Verdict::NotDelivered(reason));
+        }
+        self.rewrite(|queued| !unwanted(queued));
+    }
+
+    /// Writes the untransmitted end of the stream again, with only the messages to keep.
+    fn rewrite(&mut self, keep: impl Fn(&Queued) -> bool) {
+        let start = self.transmitted_end;
+        let bytes = self.stream.split_off(start);
+        self.implied = None;
+        for queued in self.queue.split_off(self.transmitted) {
+            if !keep(&queued) {
+                self.freed += queued.cost();
+                continue;
+            }
+            let Queued { number, call, deadline, end, len } = queued;
+            let end = (end - start) as usize;
+            self.append(Message {
+                number,
+                call,
+                deadline,
+                payload: &bytes[end - len as usize..end],
+            });
+        }
+    }
+
+    /// Starts the stream afresh, for a new window (rule 12). A transmitted message that `is_safe`,
+    /// given when it was first sent, counts as never transmitted. Any other is `Unknown`.
+    pub(super) fn restart(&mut self, doubt: Reason, is_safe: impl Fn(Time) -> bool) {
+        if self.transmitted_end == 0 {
+            return;
+        }
+        let mut safe = core::mem::take(&mut self.ledger);
+        safe.retain(|run| {
+            is_safe(run.value.first_sent) || {
+                self.reports.push(run.numbers.clone(), Verdict::Unknown(doubt));
+                false
+            }
+        });
+        let gone = 0..self.queue.front().map_or(u64::MAX, |queued| queued.number);
+        while let Some(run) = safe.take_first_in(&gone) {
+            self.reports.push(run.numbers, Verdict::NotDelivered(doubt));
+        }
+        let untransmitted = self.queue.get(self.transmitted).map_or(u64::MAX, |q| q.number);
+        let base = self.stream.base();
+        self.queue.iter_mut().for_each(|queued| queued.end -= base);
+        self.stream.rewind();
+        (self.transmitted, self.transmitted_end) = (0, 0);
+        self.rewrite(|&Queued { number, .. }| {
+            number >= untransmitted || safe.first_in(&(number..number + 1)).is_some()
+        });
+    }
+
+    pub(super) fn shrink(&mut self) {
+        self.stream.shrink();
+        self.queue.shrink_to_fit();
+        self.ledger.shrink();
+        self.reports.0.shrink_to_fit();
+    }
+}

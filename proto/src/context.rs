@@ -1,0 +1,69 @@
+//! What every step of the protocol is given.
+
+use crate::collections::Wheel;
+use crate::link::LinkIx;
+use crate::{Counters, Params, Time};
+
+pub(crate) struct Cx<'a> {
+    pub(crate) now: Time,
+    pub(crate) params: &'a Params,
+    pub(crate) counters: &'a mut Counters,
+    pub(crate) timers: &'a mut Timers,
+}
+
+/// Whose timer it is. A timer may fire early: its owner looks at the clock and sets it again.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Timer {
+    Sender(usize),
+    Connection(usize),
+    Link(LinkIx),
+    Pool(LinkIx),
+    Cache,
+}
+
+impl Timer {
+    fn key(self) -> usize {
+        match self {
+            Self::Cache => 0,
+            Self::Sender(index) => index * 4 + 1,
+            Self::Connection(index) => index * 4 + 2,
+            Self::Link(link) => link.0 * 4 + 3,
+            Self::Pool(link) => link.0 * 4 + 4,
+        }
+    }
+
+    fn from_key(key: usize) -> Self {
+        let Some(key) = key.checked_sub(1) else { return Self::Cache };
+        match key % 4 {
+            0 => Self::Sender(key / 4),
+            1 => Self::Connection(key / 4),
+            2 => Self::Link(LinkIx(key / 4)),
+            _ => Self::Pool(LinkIx(key / 4)),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Timers(Wheel);
+
+impl Timers {
+    pub(crate) fn new(now: Time) -> Self {
+        Self(Wheel::new(now))
+    }
+
+    pub(crate) fn wake_by(&mut self, timer: Timer, deadline: Time) {
+        self.0.wake_by(timer.key(), deadline);
+    }
+
+    pub(crate) fn cancel(&mut self, timer: Timer) {
+        self.0.cancel(timer.key());
+    }
+
+    pub(crate) fn pop(&mut self, now: Time) -> Option<Timer> {
+        self.0.pop(now).map(Timer::from_key)
+    }
+
+    pub(crate) fn next_deadline(&self) -> Option<Time> {
+        self.0.next_deadline()
+    }
+}

@@ -1,0 +1,278 @@
+//! One shard's share of a node: events in, datagrams and one deadline out.
+
+use core::net::SocketAddr;
+use core::ops::Range;
+
+use crate::client::Client;
+use crate::context::{Cx, Timer, Timers};
+use crate::link::{Flow, Links, Talkers, Wants};
+use crate::server::Server;
+use crate::wire::{Chunks, Direction, Header, MAX_SERVICE, WireError, Writer};
+use crate::{
+    Apps, Counters, Full, Identity, LinkId, ListenerId, Message, NodeId, Params, Path, PeerReport,
+    SenderId, ServerIncarnation, Settlement, Stamp, SubmitError, Time, Transmit,
+};
+
+/// What one run of an endpoint starts from.
+#[derive(Clone, Copy, Debug)]
+pub struct Boot {
+    /// This node's id, which is not zero.
+    pub node: NodeId,
+    /// A time by which the node's last run had surely ended.
+    pub start: Time,
+    /// The `high` that the last run left stable. Only `clock` admission has one.
+    pub high: Stamp,
+    /// The steering byte that brings a datagram to this shard.
+    pub steering: u8,
+    /// Where server incarnation numbers start: random (rule 3).
+    pub incarnation: ServerIncarnation,
+    /// Where link ids start: random.
+    pub link: LinkId,
+    /// The key of the hash tables: random.
+    pub hash_seed: u64,
+}
+
+/// How much state an endpoint holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Census {
+    /// Senders, connected or not.
+    pub senders: usize,
+    /// Connections of those senders.
+    pub outgoing: usize,
+    /// Connections to listeners, half-open ones included.
+    pub incoming: usize,
+    /// Cache entries of clients with no open connection.
+    pub cache_entries: usize,
+    /// Idle client ids.
+    pub spare_ids: usize,
+    /// Links, both ways.
+    pub links: usize,
+}
+
+/// The protocol's whole state for one shard.
+///
+/// A host feeds it events, then calls [`poll`](Self::poll), then
+/// [`poll_transmit`](Self::poll_transmit) until that gives nothing. Every `now` must be read
+/// *after* the datagrams given with it were received, and before those built with it are sent:
+/// the quiet-time rule rests on that.
+#[derive(Clone)]
+pub struct Endpoint {
+    pub(crate) params: Params,
+    counters: Counters,
+    timers: Timers,
+    pub(crate) links: Links,
+    pub(crate) sides: Sides,
+}
+
+#[derive(Clone)]
+pub(crate) struct Sides {
+    pub(crate) client: Client,
+    pub(crate) server: Server,
+}
+
+impl Talkers for Sides {
+    fn write(
+        &mut self,
+        cx: &mut Cx<'_>,
+        direction: Direction,
+        member: usize,
+        flow: &mut Flow,
+        out: &mut Writer<'_>,
+    ) -> Result<Wants, Full> {
+        match direction {
+            Direction::ToServer => self.client.write(cx, member, flow, out),
+            Direction::ToClient => self.server.write(cx, member, flow, out),
+        }
+    }
+}
+
+impl Endpoint {
+    /// An endpoint that knows nothing. The promise holds only if `params` pass [`Params::check`].
+    pub fn new(params: Params, boot: Boot) -> Self {
+        let client = Client::new(boot.hash_seed, Stamp(0));
+        Self {
+            counters: Counters::default(),
+            timers: Timers::new(boot.start),
+            links: Links::new(boot.link, boot.steering, boot.hash_seed),
+            sides: Sides { client, server: Server::new(&params, &boot) },
+            params,
+        }
+    }
+
+    fn parts(&mut self, now: Time) -> (Cx<'_>, &mut Links, &mut Sides) {
+        let Self { params, counters, timers, links, sides } = self;
+        (Cx { now, params, counters, timers }, links, sides)
+    }
+
+    /// Its settings.
+    pub fn params(&self) -> &Params {
+        &self.params
+    }
+
+    /// Its totals.
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// The sizes of its tables.
+    pub fn census(&self) -> Census {
+        let Sides { client, server } = &self.sides;
+        Census {
+            senders: client.senders(),
+            outgoing: client.connections(),
+            incoming: server.connections(),
+            cache_entries: server.cache_entries(),
+            spare_ids: client.spare_ids(),
+            links: self.links.len(),
+        }
+    }
+
+    /// Its links.
+    pub fn peers(&self) -> impl Iterator<Item = PeerReport> {
+        self.links.reports()
+    }
+
+    /// Sets the time that new incarnations are stamped with.
+    pub fn set_wall_clock(&mut self, wall: Stamp) {
+        self.sides.client.wall = wall;
+    }
+
+    /// Raises `high`, which the host has made stable.
+    pub fn set_high(&mut self, high: Stamp) {
+        self.sides.server.high = self.sides.server.high.max(high);
+    }
+
+    /// The source and stamp of the latest request that lay above `high`, once.
+    pub fn take_skewed(&mut self) -> Option<(SocketAddr, Stamp)> {
+        self.sides.server.skewed.take()
+    }
+
+    /// Opens a sender for the user `owner`. The host vouches that nobody else has a `returning` id.
+    ///
+    /// # Panics
+    /// If `service` is longer than [`MAX_SERVICE`].
+    pub fn open_sender(
+        &mut self,
+        now: Time,
+        service: &str,
+        owner: u32,
+        returning: Option<Identity>,
+    ) -> Result<SenderId, Full> {
+        assert!(service.len() <= MAX_SERVICE);
+        let (cx, _, sides) = self.parts(now);
+        sides.client.open(&cx, service, owner, returning)
+    }
+
+    /// Accepts a message, which will get exactly one outcome.
+    #[inline]
+    pub fn submit(&mut self, sender: SenderId, message: Message<'_>) -> Result<(), SubmitError> {
+        self.sides.client.submit(&self.params, sender, message)?;
+        self.counters.messages_accepted += 1;
+        Ok(())
+    }
+
+    /// Closes a sender. Its messages go on for as long as they make progress.
+    pub fn close_sender(&mut self, now: Time, sender: SenderId) {
+        self.sides.client.close(now, sender);
+    }
+
+    /// The host has the route, or the room, that a sender waits for.
+    pub fn wake_sender(&mut self, sender: SenderId) {
+        self.sides.client.wake(sender);
+    }
+
+    /// Adds a listener. Those of one service take its connections in turn.
+    pub fn listen(&mut self, now: Time, service: &str) -> ListenerId {
+        self.sides.server.listen(now, service)
+    }
+
+    /// Settles a listener's deliveries; indexes that it does not hold are skipped. [`Full`] means
+    /// that the caller has too many replies waiting: try again after the next poll.
+    pub fn settle(
+        &mut self,
+        now: Time,
+        listener: ListenerId,
+        indexes: Range<u64>,
+        settlement: Settlement<'_>,
+    ) -> Result<(), Full> {
+        let (cx, _, sides) = self.parts(now);
+        sides.server.settle(&cx, listener, indexes, settlement)
+    }
+
+    /// A listener has taken `taken` deliveries and will take no more. It may still settle them.
+    pub fn stop_listener(&mut self, listener: ListenerId, taken: u64) {
+        self.sides.server.stop_listener(listener, taken);
+    }
+
+    /// A listener is gone, having taken `taken` deliveries.
+    pub fn close_listener(&mut self, listener: ListenerId, taken: u64) {
+        self.sides.server.close_listener(listener, taken);
+    }
+
+    /// The host has room for a listener again.
+    pub fn wake_listener(&mut self, listener: ListenerId) {
+        self.sides.server.wake_listener(listener);
+    }
+
+    /// Takes one datagram, whatever its bytes.
+    pub fn handle_datagram(&mut self, now: Time, path: Path, datagram: &[u8]) {
+        self.counters.datagrams_received += 1;
+        match self.read(now, path, datagram) {
+            Ok(()) => {}
+            Err(WireError::Version(_)) => self.counters.dropped_version += 1,
+            Err(_) => self.counters.dropped_malformed += 1,
+        }
+    }
+
+    fn read(&mut self, now: Time, path: Path, datagram: &[u8]) -> Result<(), WireError> {
+        let (mut cx, links, Sides { client, server }) = self.parts(now);
+        let (header, chunks) = Header::parse(datagram)?;
+        let mut link = None;
+        for chunk in Chunks(chunks) {
+            let chunk = chunk?;
+            // Rule 2: only the shard of its lane may hear of a client.
+            if header.direction == Direction::ToServer && chunk.client.lane() != header.to {
+                return Err(WireError::Invalid("lane"));
+            }
+            link = link.or_else(|| links.accept(&mut cx, header, path));
+            let Some(link) = link else { return Ok(()) };
+            match header.direction {
+                Direction::ToServer => server.receive(&mut cx, links, link, &chunk),
+                Direction::ToClient => client.receive(&mut cx, links, link, &chunk),
+            }
+        }
+        link.map(drop).ok_or(WireError::Truncated)
+    }
+
+    /// Acts on the events so far and on the time: hands messages over, and reports outcomes.
+    pub fn poll(&mut self, now: Time, apps: &mut impl Apps) {
+        let (mut cx, links, Sides { client, server }) = self.parts(now);
+        while let Some(timer) = cx.timers.pop(now) {
+            match timer {
+                Timer::Sender(index) => client.wake(SenderId(index)),
+                Timer::Connection(index) => server.wake(index),
+                Timer::Link(link) => links.on_timer(&mut cx, link),
+                Timer::Pool(link) => client.on_pool_timer(&mut cx, links, apps, link),
+                Timer::Cache => server.on_cache_timer(&mut cx),
+            }
+        }
+        server.poll(&mut cx, links, apps);
+        client.poll(&mut cx, links, apps);
+    }
+
+    /// Writes the next batch of datagrams to `buffer`, which must hold at least one.
+    pub fn poll_transmit(&mut self, now: Time, buffer: &mut [u8]) -> Option<Transmit> {
+        let (mut cx, links, sides) = self.parts(now);
+        links.poll_transmit(&mut cx, sides, buffer)
+    }
+
+    /// When to poll next, if no event comes first. `None` means that it has no timer at all.
+    pub fn next_deadline(&self) -> Option<Time> {
+        let Sides { client, server } = &self.sides;
+        if client.is_dirty() || server.is_dirty() || self.links.is_ready() {
+            return Some(Time(0));
+        }
+        self.timers.next_deadline()
+    }
+}

@@ -1,0 +1,50 @@
+//! The names of things, on the wire and towards the host.
+
+use crate::{Incarnation, Stamp};
+
+/// Names one client of the protocol. It is random; its low byte is its *lane*.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClientId(pub u128);
+
+impl ClientId {
+    /// The id made of `random`, in the given lane.
+    pub fn in_lane(random: u128, lane: u8) -> Self {
+        Self(random << 8 | u128::from(lane))
+    }
+
+    /// The byte by which a receiver picks this client's shard (rule 2).
+    pub fn lane(self) -> u8 {
+        self.0 as u8
+    }
+}
+
+/// Names one listening daemon, across its restarts (rule 4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct NodeId(pub u128);
+
+/// A server's incarnation number. None is ever used twice (rule 3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ServerIncarnation(pub u64);
+
+/// Names a link. The client's end chooses it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct LinkId(pub u64);
+
+/// What a sender must bring back after its daemon's crash to keep its order (rule 1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Identity {
+    /// The id lent to the sender.
+    pub client: ClientId,
+    /// The latest incarnation number used.
+    pub number: Incarnation,
+    /// The time stamp of that incarnation.
+    pub stamp: Stamp,
+}
+
+/// A sender of one endpoint: a small index, used again after [`Apps::finished`](crate::Apps).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SenderId(pub usize);
+
+/// A listener of one endpoint: a small index, used again after the listener is closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ListenerId(pub usize);

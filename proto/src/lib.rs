@@ -1,0 +1,52 @@
+//! The amo protocol, with no I/O: time, randomness and buffers come in as arguments.
+//!
+//! An [`Endpoint`] is one shard's share of a node. It has three layers:
+//!
+//! - a *link* frames datagrams and owns what belongs to a path: round-trip time and congestion
+//!   window;
+//! - a *connection* is a pair of incarnations, after Shankar, "Modulo-N Incarnation Numbers for
+//!   Cache-based Transport Protocols";
+//! - a *window* each way carries a stream of records, after Shankar and Lam, "A Stepwise
+//!   Refinement Heuristic for Protocol Construction".
+//!
+//! "Rule N" in a comment is the numbered rule in `docs/protocol.md`.
+//!
+//! This crate serves `amo-daemon` and `amo-sim`. Applications link `amo`.
+
+#![cfg_attr(not(test), no_std)]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod apps;
+mod bounds;
+mod client;
+mod collections;
+mod context;
+mod counters;
+mod endpoint;
+mod ids;
+#[cfg(feature = "inspect")]
+pub mod inspect;
+mod link;
+mod modular;
+mod outcome;
+mod params;
+mod sabotage;
+mod server;
+mod time;
+mod window;
+pub mod wire;
+
+pub use apps::{Apps, Delivery, Full, MESSAGE_OVERHEAD, Message, Route, Settlement, SubmitError};
+pub use bounds::Violation;
+pub use counters::Counters;
+pub use endpoint::{Boot, Census, Endpoint};
+pub use ids::{ClientId, Identity, LinkId, ListenerId, NodeId, SenderId, ServerIncarnation};
+pub use link::{Path, PeerReport, Transmit};
+pub use modular::{Incarnation, Modulus, Seq};
+pub use outcome::{Reason, Verdict};
+pub use params::{Admission, Guard, Params};
+#[cfg(all(feature = "sabotage", debug_assertions))]
+pub use sabotage::Flaw;
+pub use time::{Span, Stamp, Time};

@@ -1,0 +1,102 @@
+//! How much a link may send, and when: its congestion window and its pace.
+
+use super::cubic::Cubic;
+use super::rtt::Rtt;
+use crate::{Params, Span, Time};
+
+/// A link may run ahead of its pace by this long, which keeps batches whole on a fast path.
+const BURST: Span = Span::millis(1);
+
+/// What all of a link's connections share.
+#[derive(Clone, Debug, Hash)]
+pub(crate) struct Flow {
+    pub(crate) rtt: Rtt,
+    cubic: Cubic,
+    /// The size of a full datagram.
+    packet: u64,
+    in_flight: u64,
+    /// When the bytes sent so far would have left at an even pace.
+    paced_until: Time,
+    last_ack: Time,
+    /// When the window was last at least half used.
+    last_busy: Time,
+    pub(crate) segments_sent: u64,
+    pub(crate) segments_lost: u64,
+}
+
+impl Flow {
+    pub(crate) fn new(params: &Params) -> Self {
+        let packet = params.datagram_size as u64;
+        Self {
+            rtt: Rtt::new(params.initial_rtt),
+            cubic: Cubic::new(packet),
+            packet,
+            in_flight: 0,
+            paced_until: Time(0),
+            last_ack: Time(0),
+            last_busy: Time(0),
+            segments_sent: 0,
+            segments_lost: 0,
+        }
+    }
+
+    pub(crate) fn window(&self) -> u64 {
+        self.cubic.window()
+    }
+
+    pub(crate) fn in_flight(&self) -> u64 {
+        self.in_flight
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.in_flight >= self.cubic.window()
+    }
+
+    /// When the next segment may leave; [`Time::NEVER`] if that takes an acknowledgement.
+    pub(crate) fn opens_at(&self) -> Time {
+        if self.is_full() { Time::NEVER } else { Time(self.paced_until.0.saturating_sub(BURST.0)) }
+    }
+
+    pub(crate) fn sent(&mut self, now: Time, bytes: u64) {
+        self.segments_sent += 1;
+        self.in_flight += bytes;
+        if self.in_flight * 2 >= self.window() {
+            self.last_busy = now;
+        }
+        // A flight smaller than the first window is too small to need spreading.
+        if self.in_flight > 10 * self.packet || !self.cubic.in_slow_start() {
+            let gain = if self.cubic.in_slow_start() { 8 } else { 5 };
+            let gap = self.rtt.smoothed() * (bytes * 4) / (self.window() * gain);
+            self.paced_until = self.paced_until.max(now) + gap;
+        }
+    }
+
+    /// `bytes` have arrived, the latest of them sent at `sent_at`.
+    pub(crate) fn acked(&mut self, now: Time, sent_at: Time, bytes: u64) {
+        self.in_flight -= bytes;
+        self.last_ack = now;
+        if now - self.last_busy <= self.rtt.timeout() * 2 {
+            self.cubic.grow(now, sent_at, bytes, self.packet, self.rtt.smoothed());
+        } else {
+            self.cubic.pause();
+        }
+    }
+
+    pub(crate) fn lost(&mut self, now: Time, sent_at: Time, bytes: u64) {
+        self.segments_lost += 1;
+        self.in_flight -= bytes;
+        self.cubic.reduce(now, sent_at, self.packet);
+    }
+
+    /// A connection has heard nothing of what it sent at `sent_at`, through several timeouts.
+    pub(crate) fn timed_out(&mut self, sent_at: Time) {
+        if self.last_ack <= sent_at {
+            self.cubic.collapse(self.packet);
+        }
+    }
+
+    /// `bytes` no longer count, through no fault of the path.
+    pub(crate) fn forget(&mut self, bytes: u64) {
+        self.in_flight -= bytes;
+    }
+}

@@ -1,0 +1,67 @@
+//! What becomes of a message.
+
+/// An outcome, without the reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Verdict {
+    /// The receiving application took it and settled it.
+    Done,
+    /// No application has seen it, and none ever will.
+    NotDelivered(Reason),
+    /// It was or will be seen once, or never.
+    Unknown(Reason),
+}
+
+macro_rules! reasons {
+    ($($(#[$doc:meta])* $name:ident = $code:literal,)*) => {
+        /// Why a message is not `Done`. The values are the wire's codes.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[repr(u8)]
+        pub enum Reason { $($(#[$doc])* $name = $code,)* }
+
+        impl Reason {
+            /// A code from a later version reads as [`Reason::Other`].
+            pub(crate) fn from_code(code: u8) -> Self {
+                match code { $($code => Self::$name,)* _ => Self::Other }
+            }
+        }
+    };
+}
+
+reasons! {
+    /// A reason that this version does not know.
+    Other = 0,
+    /// Nobody listens on the service.
+    NoService = 1,
+    /// The listener closed or died.
+    ListenerGone = 2,
+    /// The application dropped the message unsettled.
+    Dropped = 3,
+    /// The peer was silent for the whole wait.
+    Unreachable = 4,
+    /// The peer no longer knows the connection.
+    PeerRestarted = 5,
+    /// The caller's deadline passed.
+    Deadline = 6,
+    /// The message is over a size limit.
+    TooLarge = 7,
+    /// The reply is over a size limit.
+    ReplyTooLarge = 8,
+    /// A table is full.
+    Busy = 9,
+    /// The host name did not resolve.
+    Unresolved = 10,
+    /// This node has no socket that reaches the address.
+    NoRoute = 11,
+    /// This node may talk to loopback only.
+    LoopbackOnly = 12,
+    /// The two ends differ in `guard`.
+    GuardMismatch = 13,
+    /// The two ends differ in `sequence_modulus`.
+    SequenceMismatch = 14,
+    /// The two ends differ in `window`.
+    WindowMismatch = 15,
+    /// The two ends differ in `incarnation_modulus` or `incarnation_interval`.
+    IncarnationMismatch = 16,
+    /// The two ends differ in a time bound that the guard or the `old` mark relies on.
+    TimingMismatch = 17,
+}

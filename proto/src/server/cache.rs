@@ -1,0 +1,111 @@
+//! What a server remembers of clients with no open connection, and what it concludes from that.
+
+use lru::LruCache;
+
+use crate::collections::Hasher;
+use crate::context::{Cx, Timer};
+use crate::sabotage::flawed;
+use crate::{Admission, ClientId, Incarnation, Span, Stamp, Time};
+
+/// One client's entry. While its connection is open, the connection holds it (rule 11).
+#[derive(Clone, Copy, Debug, Hash)]
+pub(crate) struct Entry {
+    /// Shankar's `Lin`: the latest number opened or refused.
+    pub(crate) number: Incarnation,
+    /// Lampson's `low`: no stamp up to this is admitted.
+    pub(crate) low: Stamp,
+    /// Nothing of this client has been handed over since.
+    pub(crate) quiet_since: Time,
+    pub(crate) idle_since: Time,
+}
+
+#[derive(Clone)]
+pub(super) struct Cache {
+    /// In order of `idle_since`.
+    pub(super) entries: LruCache<ClientId, Entry, Hasher>,
+    /// What holds of every client that has no entry: all dropped entries, folded into one.
+    pub(super) floor: Entry,
+}
+
+impl Cache {
+    pub(super) fn new(start: Time, low: Stamp, seed: u64) -> Self {
+        Self {
+            entries: LruCache::unbounded_with_hasher(Hasher::with_seed(seed)),
+            floor: Entry { number: Incarnation(0), low, quiet_since: start, idle_since: start },
+        }
+    }
+
+    fn known(&self, client: ClientId) -> Entry {
+        *self.entries.peek(&client).unwrap_or(&self.floor)
+    }
+
+    /// q, for a client with no open connection.
+    pub(super) fn quiet_time(&self, cx: &Cx<'_>, client: ClientId) -> Span {
+        match cx.params.admission {
+            Admission::Cached | Admission::Clock => cx.now - self.known(client).quiet_since,
+            Admission::Handshake => Span::ZERO,
+        }
+    }
+
+    /// Whether a request is one that this node has surely never answered. It never is again:
+    /// whatever the answer, the number or the stamp is burnt (rules 9 and 10).
+    pub(super) fn admit(
+        &mut self,
+        cx: &mut Cx<'_>,
+        client: ClientId,
+        number: Incarnation,
+        stamp: Stamp,
+    ) -> bool {
+        let params = cx.params;
+        let known = self.known(client);
+        let is_new = match params.admission {
+            Admission::Handshake => false,
+            Admission::Clock => stamp > known.low,
+            Admission::Cached if !self.entries.contains(&client) => false,
+            Admission::Cached => {
+                let is_old =
+                    params.trust_packet_lifetime && cx.now - known.idle_since > params.old_age();
+                is_old || params.incarnation_modulus.is_newer(number, known.number, params.reach())
+            }
+        };
+        if is_new && !flawed!(params, RefusalNotFinal) {
+            self.put(cx, client, Entry { number, low: stamp.max(known.low), ..known });
+        }
+        is_new
+    }
+
+    /// The entry for a connection that is opening, which no longer ages.
+    pub(super) fn take(&mut self, client: ClientId, number: Incarnation, stamp: Stamp) -> Entry {
+        let known = self.entries.pop(&client).unwrap_or(self.floor);
+        Entry { number, low: stamp.max(known.low), ..known }
+    }
+
+    pub(super) fn put(&mut self, cx: &mut Cx<'_>, client: ClientId, entry: Entry) {
+        if cx.params.admission == Admission::Handshake {
+            return;
+        }
+        self.entries.put(client, Entry { idle_since: cx.now, ..entry });
+        if self.entries.len() > cx.params.cache_entries {
+            cx.counters.cache_evictions += 1;
+            self.drop_oldest();
+        }
+        cx.timers.wake_by(Timer::Cache, cx.now + cx.params.entry_age());
+    }
+
+    pub(super) fn expire(&mut self, cx: &mut Cx<'_>) {
+        while let Some((_, oldest)) = self.entries.peek_lru() {
+            let expires = oldest.idle_since + cx.params.entry_age();
+            if cx.now < expires {
+                return cx.timers.wake_by(Timer::Cache, expires);
+            }
+            self.drop_oldest();
+        }
+    }
+
+    fn drop_oldest(&mut self) {
+        if let Some((_, entry)) = self.entries.pop_lru() {
+            self.floor.low = self.floor.low.max(entry.low);
+            self.floor.quiet_since = self.floor.quiet_since.max(entry.quiet_since);
+        }
+    }
+}

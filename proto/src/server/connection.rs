@@ -1,0 +1,269 @@
+//! One incoming connection: handing its messages over, and carrying their settlements back.
+
+use alloc::boxed::Box;
+use core::net::SocketAddr;
+
+use super::cache::Entry;
+use super::listeners::{Binding, Held, Listeners};
+use crate::bounds::MAX_WAIT;
+use crate::context::Cx;
+use crate::link::{Flow, LinkIx, Wants};
+use crate::window::{Duplex, Item, Outgoing, Stream, Trim};
+use crate::wire::{Body, Envelope, Head, Record, Request, Writer};
+use crate::{
+    Apps, ClientId, Delivery, Full, Incarnation, NodeId, Reason, ServerIncarnation, Span, Stamp,
+    Time, Verdict,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Phase {
+    /// CRR has gone, and CRRACK has not come.
+    HalfOpen,
+    /// Opened by the 3-way handshake.
+    Proved,
+    /// Opened by its first flight. CRACK heads every chunk.
+    Admitted,
+    /// The client has shown that it got CRACK.
+    Confirmed,
+}
+
+/// The client's stream makes no sense.
+pub(super) struct Corrupt;
+
+/// What a connection needs in order to hand messages over.
+pub(super) struct Desk<'a, A> {
+    pub(super) listeners: &'a mut Listeners,
+    pub(super) apps: &'a mut A,
+    /// Until then, a service with no listener may be about to get its old one back.
+    pub(super) grace_ends: Time,
+    pub(super) index: usize,
+    pub(super) from: SocketAddr,
+}
+
+/// The stream back to the client.
+#[derive(Clone, Debug, Default, Hash)]
+struct Replies {
+    stream: Stream,
+    /// The latest run of settlements, kept out of the stream while it may still grow.
+    run: Option<(u64, u64, Verdict)>,
+}
+
+impl Replies {
+    fn settle(&mut self, first: u64, count: u64, verdict: Verdict) {
+        match &mut self.run {
+            Some((start, len, same)) if *start + *len == first && *same == verdict => *len += count,
+            _ => {
+                self.flush();
+                self.run = Some((first, count, verdict));
+            }
+        }
+    }
+
+    fn flush(&mut self) {
+        if let Some((first, count, verdict)) = self.run.take() {
+            self.stream.push(Record::Settled { first, count, verdict }, &[]);
+        }
+    }
+}
+
+#[derive(Clone, Debug, Hash)]
+pub(super) struct Connection {
+    pub(super) client: ClientId,
+    pub(super) number: Incarnation,
+    pub(super) stamp: Stamp,
+    pub(super) server: ServerIncarnation,
+    pub(super) link: LinkIx,
+    pub(super) phase: Phase,
+    /// `None` while half-open.
+    pub(super) entry: Option<Entry>,
+    pub(super) heard: Time,
+    /// W_S.
+    patience: Span,
+    service: Box<str>,
+    pub(super) binding: Option<Binding>,
+    pub(super) duplex: Duplex,
+    replies: Replies,
+    next_number: u64,
+    unsettled: u64,
+    /// Since when a listener has waited for this caller to take its replies.
+    stalled_since: Option<Time>,
+    /// When to look again for a listener.
+    held_until: Time,
+    trim: Trim,
+}
+
+impl Connection {
+    pub(super) fn new(
+        cx: &Cx<'_>,
+        link: LinkIx,
+        (client, number, server): (ClientId, Incarnation, ServerIncarnation),
+        request: &Request<'_>,
+    ) -> Self {
+        Self {
+            client,
+            number,
+            stamp: request.stamp,
+            server,
+            link,
+            phase: Phase::HalfOpen,
+            entry: None,
+            heard: cx.now,
+            patience: cx.params.server_wait(request.terms.wait.clamp(cx.params.wait, MAX_WAIT)),
+            service: request.service.into(),
+            binding: None,
+            duplex: Duplex::new(cx.params),
+            replies: Replies::default(),
+            next_number: 0,
+            unsettled: 0,
+            stalled_since: None,
+            held_until: Time::NEVER,
+            trim: Trim::default(),
+        }
+    }
+
+    pub(super) fn receive(&mut self, cx: &mut Cx<'_>, flow: &mut Flow, body: &Body<'_>) {
+        self.heard = cx.now;
+        self.duplex.receive(cx, flow, body);
+        if self.duplex.acked() > self.replies.stream.base() {
+            self.replies.stream.release(self.duplex.acked());
+            self.stalled_since = None;
+        }
+    }
+
+    /// When it is dropped. One caller that takes no replies must not hold a listener for ever.
+    pub(super) fn expires(&self, cx: &Cx<'_>) -> Time {
+        let stalled = self.stalled_since.map_or(Time::NEVER, |since| since + cx.params.wait);
+        stalled.min(self.heard + self.patience)
+    }
+
+    /// Settles `count` messages from `first` with no reply.
+    pub(super) fn settle(&mut self, first: u64, count: u64, verdict: Verdict) {
+        self.unsettled -= count;
+        self.replies.settle(first, count, verdict);
+    }
+
+    pub(super) fn reply(&mut self, cx: &Cx<'_>, number: u64, reply: &[u8]) -> Result<(), Full> {
+        if reply.len() > cx.params.max_message {
+            self.settle(number, 1, Verdict::Unknown(Reason::ReplyTooLarge));
+            return Ok(());
+        }
+        if self.replies.stream.len() >= cx.params.reply_buffer {
+            self.stalled_since.get_or_insert(cx.now);
+            return Err(Full);
+        }
+        self.unsettled -= 1;
+        self.replies.flush();
+        self.replies.stream.push(Record::Reply { number, len: reply.len() as u64 }, reply);
+        Ok(())
+    }
+
+    pub(super) fn advance(
+        &mut self,
+        cx: &mut Cx<'_>,
+        flow: &mut Flow,
+        desk: &mut Desk<'_, impl Apps>,
+    ) -> Result<(), Corrupt> {
+        let (stream, inbox) = (&mut self.replies.stream, self.duplex.inbox());
+        if self.trim.is_due(
+            cx.now,
+            stream.len() + inbox.len(),
+            stream.capacity() + inbox.capacity(),
+        ) {
+            stream.shrink();
+            self.duplex.shrink();
+        }
+        self.hand_over(cx, desk)?;
+        self.replies.flush();
+        self.duplex.advance(cx, flow);
+        Ok(())
+    }
+
+    fn hand_over(
+        &mut self,
+        cx: &mut Cx<'_>,
+        desk: &mut Desk<'_, impl Apps>,
+    ) -> Result<(), Corrupt> {
+        self.binding = self.binding.filter(|&binding| desk.listeners.holds(binding));
+        self.held_until = Time::NEVER;
+        let inbox = self.duplex.inbox();
+        let mut moved = false;
+        // A caller that takes no replies gets no more work done, so its replies stay bounded.
+        while self.unsettled < cx.params.max_unsettled
+            && self.replies.stream.len() <= cx.params.receive_buffer
+            && let Some(Item { record, payload, size }) =
+                inbox.peek(cx.params).map_err(|_| Corrupt)?
+        {
+            let number = self.next_number;
+            let call = match record {
+                Record::Message { call, .. } if number < Record::NUMBER_LIMIT => call,
+                Record::Number(next) if next >= number => {
+                    self.next_number = next;
+                    inbox.consume(size);
+                    continue;
+                }
+                _ => return Err(Corrupt),
+            };
+            if self.binding.is_none() {
+                self.binding = desk.listeners.bind(&self.service);
+            }
+            match (payload, self.binding) {
+                (None, _) => {
+                    self.replies.settle(number, 1, Verdict::NotDelivered(Reason::TooLarge))
+                }
+                (_, None) if cx.now < desk.grace_ends => {
+                    self.held_until = desk.grace_ends;
+                    break;
+                }
+                (_, None) => {
+                    self.replies.settle(number, 1, Verdict::NotDelivered(Reason::NoService))
+                }
+                (Some(payload), Some(Binding { listener: id, .. })) => {
+                    let listener = &mut desk.listeners.table[id.0];
+                    let delivery = Delivery { from: desk.from, call, payload };
+                    if listener.blocked || desk.apps.deliver(id, delivery).is_err() {
+                        let had_turn = !core::mem::replace(&mut listener.blocked, true);
+                        desk.listeners.wait(id, desk.index, had_turn && !moved);
+                        break;
+                    }
+                    let held = Held { connection: desk.index, server: self.server, number, call };
+                    listener.held.push(listener.delivered, held);
+                    listener.delivered += 1;
+                    self.unsettled += 1;
+                    cx.counters.messages_delivered += 1;
+                    moved = true;
+                    if let Some(entry) = &mut self.entry {
+                        entry.quiet_since = cx.now;
+                    }
+                }
+            }
+            self.next_number += 1;
+            inbox.consume(size);
+        }
+        Ok(())
+    }
+
+    /// What it has to send, and when it next needs attention.
+    pub(super) fn plan(&self, cx: &Cx<'_>, flow: &Flow) -> (Wants, Time) {
+        let end = self.replies.stream.end();
+        let own = self.expires(cx).min(self.held_until).min(self.trim.deadline());
+        (self.duplex.wants(cx, end), own.min(self.duplex.deadline(cx, flow, end)))
+    }
+
+    pub(super) fn write(
+        &mut self,
+        cx: &mut Cx<'_>,
+        flow: &mut Flow,
+        node: NodeId,
+        out: &mut Writer<'_>,
+    ) -> Result<(), Full> {
+        let server = self.server;
+        let head = match self.phase {
+            Phase::HalfOpen => return Ok(()),
+            Phase::Admitted => Head::CrAck { server, admission: cx.params.admission, node },
+            Phase::Proved | Phase::Confirmed => Head::Data { server },
+        };
+        let envelope = Envelope { client: self.client, number: self.number, head };
+        let chunk = Outgoing { envelope, stream: Some(&self.replies.stream), probe: false };
+        self.duplex.write(cx, flow, chunk, out)
+    }
+}

@@ -1,0 +1,180 @@
+//! How a server answers chunks: Shankar's figure 8, with rules 3 and 6 to 10.
+
+use super::Server;
+use super::connection::{Connection, Phase};
+use crate::context::Cx;
+use crate::link::{LinkIx, Links};
+use crate::sabotage::flawed;
+use crate::wire::{Chunk, Envelope, Head, Quiet, Request};
+use crate::{Admission, ClientId, Reason, ServerIncarnation, Span};
+
+/// A chunk, and the link that brought it.
+struct Arrival<'a, 'b> {
+    links: &'a mut Links,
+    link: LinkIx,
+    chunk: &'a Chunk<'b>,
+}
+
+impl Arrival<'_, '_> {
+    fn answer(&mut self, cx: &mut Cx<'_>, head: Head<'static>) {
+        let Chunk { client, number, .. } = *self.chunk;
+        self.links.answer(cx, self.link, Envelope { client, number, head });
+    }
+}
+
+impl Server {
+    pub(crate) fn receive(
+        &mut self,
+        cx: &mut Cx<'_>,
+        links: &mut Links,
+        link: LinkIx,
+        chunk: &Chunk<'_>,
+    ) {
+        let mut arrival = Arrival { links, link, chunk };
+        let live = self.by_id.get(&chunk.client).copied();
+        let known = live.map(|index| (index, &self.connections[index])).and_then(|(index, it)| {
+            (it.number == chunk.number && Some(it.server) == chunk.head.server())
+                .then_some((index, it.phase))
+        });
+        match (chunk.head, known) {
+            (Head::Cr(request), _) => self.request(cx, &mut arrival, &request, live),
+            (Head::CrrAck { .. }, Some((index, Phase::HalfOpen))) => {
+                self.open(index, Phase::Proved);
+                self.carry(cx, &mut arrival, index);
+            }
+            (Head::Data { .. }, Some((index, Phase::Admitted))) => {
+                self.connections[index].phase = Phase::Confirmed;
+                self.carry(cx, &mut arrival, index);
+            }
+            (Head::CrrAck { .. }, Some((index, Phase::Proved)))
+            | (Head::Data { .. }, Some((index, Phase::Proved | Phase::Confirmed))) => {
+                self.carry(cx, &mut arrival, index);
+            }
+            (Head::CrrAck { server } | Head::Data { server }, None) => {
+                cx.counters.resets_sent += 1;
+                arrival.answer(cx, Head::Reset { server, quiet: self.quiet(cx, chunk.client) });
+            }
+            (Head::Dr { server, confirm }, _) => {
+                if let Some((index, _)) = known {
+                    self.remove(cx, arrival.links, index);
+                }
+                if confirm {
+                    arrival.answer(cx, Head::DrAck { server });
+                }
+            }
+            _ => cx.counters.dropped_stale += 1,
+        }
+    }
+
+    fn request(
+        &mut self,
+        cx: &mut Cx<'_>,
+        arrival: &mut Arrival<'_, '_>,
+        request: &Request<'_>,
+        live: Option<usize>,
+    ) {
+        let Chunk { client, number, .. } = *arrival.chunk;
+        let by_clock = cx.params.admission == Admission::Clock;
+        if by_clock && request.stamp > self.high && !flawed!(cx.params, AnswerAboveHigh) {
+            // No answer could be final: after a restart, `low` would lie below this stamp.
+            cx.counters.dropped_clock_skew += 1;
+            self.skewed = Some((arrival.links[arrival.link].path.remote, request.stamp));
+            return;
+        }
+        if let Some(reason) = request.terms.mismatch(cx.params) {
+            return self.refuse(cx, arrival, reason);
+        }
+        let mut reused = None;
+        if let Some(index) = live {
+            let old = &self.connections[index];
+            if (old.number, old.stamp) == (number, request.stamp) {
+                return self.repeat(cx, arrival, index);
+            }
+            let is_newer = match by_clock {
+                true => request.stamp > old.stamp,
+                false => {
+                    cx.params.incarnation_modulus.is_newer(number, old.number, cx.params.reach())
+                }
+            };
+            if !is_newer {
+                return cx.counters.dropped_stale += 1;
+            }
+            reused = Some(old.server).filter(|_| flawed!(cx.params, ReuseServerIncarnation));
+            self.remove(cx, arrival.links, index);
+        }
+
+        self.cache.expire(cx);
+        let addressed = request.node == Some(self.node) || flawed!(cx.params, IgnoreAddressee);
+        let admitted = self.cache.admit(cx, client, number, request.stamp) && addressed;
+        if self.connections.len() >= cx.params.max_connections {
+            return self.refuse(cx, arrival, Reason::Busy);
+        }
+        // An admitted connection refuses message by message, which keeps its id warm.
+        if !admitted && cx.now >= self.grace_ends && !self.listeners.serves(request.service) {
+            return self.refuse(cx, arrival, Reason::NoService);
+        }
+        let server = reused.unwrap_or_else(|| self.next_incarnation());
+        let index = self.connections.insert(Connection::new(
+            cx,
+            arrival.link,
+            (client, number, server),
+            request,
+        ));
+        self.by_id.insert(client, index);
+        arrival.links.retain(arrival.link);
+        if admitted {
+            cx.counters.cache_hits += 1;
+            self.open(index, Phase::Admitted);
+        } else {
+            cx.counters.cache_misses += 1;
+        }
+        self.repeat(cx, arrival, index);
+    }
+
+    /// Answers a request of the incarnation that the server has.
+    fn repeat(&mut self, cx: &mut Cx<'_>, arrival: &mut Arrival<'_, '_>, index: usize) {
+        let connection = &mut self.connections[index];
+        match connection.phase {
+            Phase::HalfOpen => {
+                connection.heard = cx.now;
+                let (server, admission) = (connection.server, cx.params.admission);
+                let quiet = self.quiet(cx, arrival.chunk.client);
+                arrival.answer(cx, Head::Crr { server, admission, quiet });
+                self.dirty.push(index);
+            }
+            // Rule 7: this data has been numbered afresh, or given up.
+            Phase::Proved if !flawed!(cx.params, KeepFirstFlight) => cx.counters.dropped_stale += 1,
+            Phase::Proved | Phase::Admitted | Phase::Confirmed => self.carry(cx, arrival, index),
+        }
+    }
+
+    fn refuse(&mut self, cx: &mut Cx<'_>, arrival: &mut Arrival<'_, '_>, reason: Reason) {
+        cx.counters.refusals_sent += 1;
+        arrival.answer(cx, Head::Rej { reason, quiet: self.quiet(cx, arrival.chunk.client) });
+    }
+
+    fn open(&mut self, index: usize, phase: Phase) {
+        let connection = &mut self.connections[index];
+        connection.phase = phase;
+        connection.entry =
+            Some(self.cache.take(connection.client, connection.number, connection.stamp));
+    }
+
+    fn carry(&mut self, cx: &mut Cx<'_>, arrival: &mut Arrival<'_, '_>, index: usize) {
+        let connection = &mut self.connections[index];
+        connection.receive(cx, &mut arrival.links[connection.link].flow, &arrival.chunk.body);
+        self.dirty.push(index);
+    }
+
+    fn next_incarnation(&mut self) -> ServerIncarnation {
+        self.incarnation.0 = self.incarnation.0.wrapping_add(1);
+        self.incarnation
+    }
+
+    fn quiet(&self, cx: &Cx<'_>, client: ClientId) -> Quiet {
+        let connection = self.by_id.get(&client).map(|&index| &self.connections[index]);
+        let is_open = connection.is_some_and(|connection| connection.phase != Phase::HalfOpen);
+        let time = if is_open { Span::ZERO } else { self.cache.quiet_time(cx, client) };
+        Quiet { node: self.node, time }
+    }
+}
