@@ -1,0 +1,150 @@
+//! Addresses: `host[:port]/service`, or `/service` on this host.
+
+use std::net::{IpAddr, Ipv6Addr};
+
+/// The UDP port of a daemon, unless an address names another.
+pub const DEFAULT_PORT: u16 = 7461;
+
+const MAX_SERVICE: usize = 255;
+const MAX_HOST: usize = 253;
+
+/// Where a service is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Host<'a> {
+    /// Behind the sender's own daemon.
+    Local,
+    /// At this address and port.
+    Ip(IpAddr, u16),
+    /// At a name to be resolved, and this port.
+    Name(&'a str, u16),
+}
+
+/// A service, and where it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address<'a> {
+    /// Where it is.
+    pub host: Host<'a>,
+    /// Its name.
+    pub service: &'a str,
+}
+
+/// What is wrong with an address or a service name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum AddressError {
+    /// There is no `/`.
+    #[error("it names no service; write host[:port]/service, or /service for this host")]
+    NoService,
+    /// The service name is empty or too long.
+    #[error("a service name has 1 to {MAX_SERVICE} bytes")]
+    ServiceLength,
+    /// The service name holds a character that cannot be seen, or starts with `/`.
+    #[error("a service name has no spaces or control characters, and does not start with /")]
+    ServiceCharacter,
+    /// The host is neither an IP address nor a possible name.
+    #[error("the host must be a name, an IPv4 address, or an IPv6 address in brackets")]
+    Host,
+    /// The port is not a number in range.
+    #[error("the port must be a number from 1 to 65535")]
+    Port,
+}
+
+/// Tests a service name.
+pub fn check_service(service: &str) -> Result<(), AddressError> {
+    if !(1..=MAX_SERVICE).contains(&service.len()) {
+        return Err(AddressError::ServiceLength);
+    }
+    let unseen = |c: char| c.is_control() || c.is_whitespace() || c == '\u{feff}';
+    if service.starts_with('/') || service.contains(unseen) {
+        return Err(AddressError::ServiceCharacter);
+    }
+    Ok(())
+}
+
+impl<'a> Address<'a> {
+    /// The longest that an address can be, in bytes.
+    pub const MAX_LEN: usize = MAX_HOST + MAX_SERVICE + 9;
+
+    /// Reads an address.
+    pub fn parse(text: &'a str) -> Result<Self, AddressError> {
+        let (host, service) = text.split_once('/').ok_or(AddressError::NoService)?;
+        let host = Host::parse(host)?;
+        check_service(service)?;
+        Ok(Self { host, service })
+    }
+}
+
+impl<'a> Host<'a> {
+    /// Reads the part of an address before its `/`.
+    pub fn parse(text: &'a str) -> Result<Self, AddressError> {
+        if text.is_empty() {
+            return Ok(Self::Local);
+        }
+        if let Ok(ip) = text.parse::<Ipv6Addr>() {
+            return Ok(Self::Ip(ip.to_canonical(), DEFAULT_PORT));
+        }
+        let (host, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
+            Some((host, port)) => (host, parse_port(port)?),
+            None => (text, DEFAULT_PORT),
+        };
+        if let Some(inner) = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+            let ip: Ipv6Addr = inner.parse().map_err(|_| AddressError::Host)?;
+            return Ok(Self::Ip(ip.to_canonical(), port));
+        }
+        if let Ok(ip) = host.parse() {
+            return Ok(Self::Ip(IpAddr::V4(ip), port));
+        }
+        let legal = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+        // A resolver would read "7461" or "10.1" as an address, and never the one meant.
+        let numeric = host.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+        if !legal || numeric || host.len() > MAX_HOST {
+            return Err(AddressError::Host);
+        }
+        Ok(Self::Name(host, port))
+    }
+}
+
+fn parse_port(text: &str) -> Result<u16, AddressError> {
+    text.parse().ok().filter(|&port| port != 0 && text.len() <= 5).ok_or(AddressError::Port)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_form_of_address_is_read() {
+        let ip = |text: &str, port| Host::Ip(text.parse().unwrap(), port);
+        for (text, host, service) in [
+            ("/echo", Host::Local, "echo"),
+            ("db-1.example/orders/v2", Host::Name("db-1.example", 7461), "orders/v2"),
+            ("db:80/é", Host::Name("db", 80), "é"),
+            ("10.0.0.1:9/a", ip("10.0.0.1", 9), "a"),
+            ("::1/a", ip("::1", 7461), "a"),
+            ("[::1]/a", ip("::1", 7461), "a"),
+            ("[::ffff:1.2.3.4]:9/a", ip("1.2.3.4", 9), "a"),
+        ] {
+            assert_eq!(Address::parse(text), Ok(Address { host, service }));
+        }
+    }
+
+    #[test]
+    fn each_mistake_is_named() {
+        for (text, error) in [
+            ("echo", AddressError::NoService),
+            ("host/", AddressError::ServiceLength),
+            (&format!("/{}", "x".repeat(256)), AddressError::ServiceLength),
+            ("host/echo\r", AddressError::ServiceCharacter),
+            ("//echo", AddressError::ServiceCharacter),
+            ("amo://host/echo", AddressError::Port),
+            ("host:0/a", AddressError::Port),
+            ("host:65536/a", AddressError::Port),
+            (" host/a", AddressError::Host),
+            (":7461/a", AddressError::Host),
+            ("10.0.0.256/a", AddressError::Host),
+            ("[host]:1/a", AddressError::Host),
+        ] {
+            assert_eq!(Address::parse(text), Err(error), "{text:?}");
+        }
+    }
+}

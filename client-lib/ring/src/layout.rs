@@ -1,0 +1,164 @@
+//! What lies where in shared memory. `docs/rings.md` draws it.
+
+use crate::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::atomic::{AtomicU32, AtomicU64};
+
+/// The version of the layout and of the attach protocol: the first byte of both.
+pub const VERSION: u8 = 1;
+
+/// What each message costs in its sender's buffer beyond its bytes.
+pub const MESSAGE_OVERHEAD: u64 = 32;
+
+/// A record's header is three words.
+pub(crate) const HEADER: usize = 24;
+/// The unit of layout, whatever the machine's page size.
+pub(crate) const BLOCK: usize = 4096;
+
+/// One end of a channel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Side {
+    Client = 0,
+    Daemon = 1,
+}
+
+/// The sizes of one attachment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    /// How many channels there are.
+    pub channels: u32,
+    /// How many senders each can have.
+    pub slots: u32,
+    /// How many bytes of a ring are cycled through: a power of two.
+    pub ring_size: u32,
+    /// The largest message. Each ring has a tail that such a record can run into.
+    pub max_message: u32,
+    /// A sender may submit while less than this is not yet freed.
+    pub send_buffer: u32,
+}
+
+impl Geometry {
+    /// The most channels that one attachment can have.
+    pub const MAX_CHANNELS: u32 = 128;
+    /// The most senders that one channel can have.
+    pub const MAX_SLOTS: u32 = 1 << 22;
+
+    pub(crate) fn is_valid(&self) -> bool {
+        (1..=Self::MAX_CHANNELS).contains(&self.channels)
+            && self.slots <= Self::MAX_SLOTS
+            && self.ring_size.is_power_of_two()
+            && (32..=1 << 30).contains(&self.ring_size)
+            && self.max_message <= 1 << 30
+    }
+
+    /// The largest payload. An address must fit, however small messages are.
+    pub(crate) fn max_payload(&self) -> usize {
+        (self.max_message as usize).max(if cfg!(loom) { 0 } else { 1024 })
+    }
+
+    pub(crate) fn ring_bytes(&self) -> usize {
+        let bytes = self.ring_size as usize + HEADER + self.max_payload();
+        bytes.next_multiple_of(if cfg!(loom) { 8 } else { BLOCK })
+    }
+
+    pub(crate) fn slot_bytes(&self) -> usize {
+        (self.slots as usize * size_of::<Slot>()).next_multiple_of(BLOCK)
+    }
+
+    pub(crate) fn channel_bytes(&self) -> usize {
+        BLOCK + self.slot_bytes() + 2 * self.ring_bytes()
+    }
+
+    /// The size of the whole mapping. Only the pages that are used take memory.
+    pub fn bytes(&self) -> usize {
+        self.channels as usize * self.channel_bytes()
+    }
+}
+
+/// The first block of a channel.
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Control {
+    pub(crate) version: AtomicU32,
+    pub(crate) parties: [Party; 2],
+}
+
+/// What one side publishes. Words that are read together share a cache line, and no others do.
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Party {
+    pub(crate) news: News,
+    pub(crate) progress: Progress,
+    pub(crate) wishes: Wishes,
+}
+
+#[derive(Default)]
+#[repr(C, align(128))]
+pub(crate) struct News {
+    /// The end of the last whole record in its outgoing ring.
+    pub(crate) written: AtomicU64,
+    /// Goes up when there is room that the other side wished for, or when it stops.
+    pub(crate) nudges: AtomicU32,
+    /// Set by a listener that will take no more.
+    pub(crate) stopped: AtomicU32,
+}
+
+#[derive(Default)]
+#[repr(C, align(128))]
+pub(crate) struct Progress {
+    /// It is done with its incoming ring before this. The daemon's is its "taken" cursor.
+    pub(crate) released: AtomicU64,
+    /// How many messages a listener has shown to its application.
+    pub(crate) taken: AtomicU64,
+}
+
+/// Set by their owner, and cleared by the side that grants them.
+#[derive(Default)]
+#[repr(C, align(128))]
+pub(crate) struct Wishes {
+    pub(crate) wake: AtomicU32,
+    pub(crate) room: AtomicU32,
+}
+
+/// A client id, its incarnation number and its stamp. They mean nothing to the library.
+pub type Identity = [u64; 4];
+
+/// What the daemon publishes about one sender.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Slot {
+    freed: AtomicU64,
+    has_identity: AtomicU64,
+    identity: [AtomicU64; 4],
+}
+
+impl Slot {
+    /// How many bytes have left the sender's buffer since it opened.
+    pub fn freed(&self) -> u64 {
+        self.freed.load(Acquire)
+    }
+
+    /// What a sender must bring back to its next daemon. Read it once this one is gone.
+    pub fn identity(&self) -> Option<Identity> {
+        let is_set = self.has_identity.load(Acquire) != 0;
+        is_set.then(|| self.identity.each_ref().map(|word| word.load(Relaxed)))
+    }
+
+    pub(crate) fn set_freed(&self, total: u64) {
+        self.freed.store(total, Release);
+    }
+
+    /// Only the number and stamp change later, so a crash in mid-write leaves one that was in use
+    /// or one that was about to be.
+    pub fn record(&self, identity: Identity) {
+        self.identity.iter().zip(identity).for_each(|(word, value)| word.store(value, Relaxed));
+        self.has_identity.store(1, Release);
+    }
+
+    /// Makes it ready for another sender.
+    pub fn erase(&self) {
+        self.has_identity.store(0, Release);
+        self.identity.iter().for_each(|word| word.store(0, Release));
+        self.freed.store(0, Release);
+    }
+}

@@ -1,0 +1,30 @@
+//! What `amo` and `amo-daemon` share: the attach protocol and the layout of shared memory.
+//!
+//! A client [attaches](attach) over a Unix socket and gets one [`Memory`], with a *channel* for each
+//! shard that it uses. A channel is a ring each way, and a [`Doorbell`] by which either side wakes
+//! the other or notices its death. Each side works its end through a [`Port`].
+//!
+//! Applications link `amo`, not this crate.
+
+mod address;
+pub mod attach;
+mod doorbell;
+mod layout;
+mod memory;
+pub mod paths;
+mod port;
+mod reason;
+mod record;
+
+pub use address::{Address, AddressError, DEFAULT_PORT, Host, check_service};
+pub use doorbell::{Doorbell, Hangup};
+pub use layout::{Geometry, Identity, MESSAGE_OVERHEAD, Side, Slot, VERSION};
+pub use memory::Memory;
+pub use port::{Corrupt, Frame, NoRoom, Port, Watch};
+pub use reason::{Reason, Verdict};
+pub use record::{Down, Record, Up};
+
+#[cfg(loom)]
+use loom::sync::atomic;
+#[cfg(not(loom))]
+use std::sync::atomic;

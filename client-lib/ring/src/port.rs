@@ -1,0 +1,392 @@
+//! One side's end of a channel: the ring that it writes, the ring that it reads, and the flags by
+//! which the two sides sleep and wake.
+//!
+//! Records are contiguous. One that passes the end of a ring runs on into the ring's tail, and the
+//! next starts at the front. So a ring stays small enough for the cache, yet takes any message.
+//!
+//! Nothing that the other side writes is trusted: each word is loaded once, then checked.
+
+use std::sync::Arc;
+
+use crate::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::atomic::{AtomicU64, fence};
+use crate::layout::{HEADER, Party};
+use crate::memory::Channel;
+use crate::record::Words;
+use crate::{Geometry, Memory, Record, Side, Slot};
+
+/// The ring is full. The other side will nudge this one when it has made room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NoRoom;
+
+/// The other side has written something that makes no sense.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Corrupt(pub &'static str);
+
+/// A record that has been read, and where its payload lies.
+#[derive(Clone, Copy, Debug)]
+pub struct Frame<R> {
+    /// The record.
+    pub record: R,
+    position: u64,
+    len: usize,
+}
+
+/// A channel, from one side.
+#[derive(Clone)]
+struct View {
+    memory: Arc<Memory>,
+    channel: Channel,
+    side: usize,
+}
+
+// SAFETY: the pointers lead to atomics that `memory` keeps alive.
+unsafe impl Send for View {}
+// SAFETY: as above.
+unsafe impl Sync for View {}
+
+impl View {
+    fn party(&self, side: usize) -> &Party {
+        // SAFETY: `self.memory` keeps it mapped, and any bytes are a valid value of it.
+        &unsafe { self.channel.control.as_ref() }.parties[side & 1]
+    }
+
+    fn ring(&self, side: usize) -> &[AtomicU64] {
+        // SAFETY: as above.
+        unsafe { self.channel.rings[side & 1].as_ref() }
+    }
+
+    fn own(&self) -> &Party {
+        self.party(self.side)
+    }
+
+    fn peer(&self) -> &Party {
+        self.party(self.side ^ 1)
+    }
+}
+
+/// One side's end of a channel.
+pub struct Port {
+    view: View,
+    size: u64,
+    max_payload: usize,
+    written: u64,
+    read: u64,
+    /// The last values seen of the other side's words.
+    peer_written: u64,
+    peer_released: u64,
+    peer_nudges: u32,
+    nudges: u32,
+    /// What has changed since the last flush.
+    has_news: bool,
+    made_room: bool,
+}
+
+impl Port {
+    /// The end of a channel that has not been used yet. There must be only one for each side.
+    pub fn new(memory: Arc<Memory>, channel: usize, side: Side) -> Self {
+        let geometry = memory.geometry();
+        Self {
+            view: View { channel: memory.channel(channel), memory, side: side as usize },
+            size: geometry.ring_size.into(),
+            max_payload: geometry.max_payload(),
+            written: 0,
+            read: 0,
+            peer_written: 0,
+            peer_released: 0,
+            peer_nudges: 0,
+            nudges: 0,
+            has_news: false,
+            made_room: false,
+        }
+    }
+
+    /// The sizes of its attachment.
+    pub fn geometry(&self) -> Geometry {
+        self.view.memory.geometry()
+    }
+
+    /// A sender's slot, if there is one with that index.
+    #[inline]
+    pub fn slot(&self, index: u32) -> Option<&Slot> {
+        // SAFETY: the view keeps the slots mapped, and any bytes are a valid value of them.
+        unsafe { self.view.channel.slots.as_ref() }.get(index as usize)
+    }
+
+    /// The word at which the record at `position` starts.
+    fn word(&self, position: u64) -> usize {
+        (position & (self.size - 1)) as usize / 8
+    }
+
+    /// The position after a record with `len` bytes of payload.
+    fn after(&self, position: u64, len: usize) -> u64 {
+        let to_end = self.size - (position & (self.size - 1));
+        position + ((HEADER + len).next_multiple_of(8) as u64).min(to_end)
+    }
+
+    /// Whether a record with `len` bytes of payload fits. If not, a nudge will follow.
+    #[inline]
+    pub fn has_room(&mut self, len: usize) -> bool {
+        let needed = self.after(self.written, len).saturating_sub(self.size);
+        self.peer_released >= needed || self.released() >= needed || {
+            self.wish_for_room();
+            self.released() >= needed
+        }
+    }
+
+    /// Asks for a nudge when room is next made, in the ring or in a sender's buffer. The caller
+    /// must then look once more.
+    pub fn wish_for_room(&self) {
+        self.view.own().wishes.room.store(1, Relaxed);
+        fence(SeqCst);
+    }
+
+    /// The position before which the other side has taken what this one wrote.
+    pub fn released(&mut self) -> u64 {
+        let released = self.view.peer().progress.released.load(Acquire);
+        self.peer_released = released.clamp(self.peer_released, self.written);
+        self.peer_released
+    }
+
+    /// The position after the last record written.
+    pub fn written(&self) -> u64 {
+        self.written
+    }
+
+    /// Writes a record whose payload `fill` makes in place. The other side sees all of it or none.
+    ///
+    /// # Panics
+    /// If `len` is over the geometry's limit.
+    #[inline]
+    pub fn write_with(
+        &mut self,
+        record: impl Record,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]),
+    ) -> Result<(), NoRoom> {
+        assert!(len <= self.max_payload);
+        if !self.has_room(len) {
+            return Err(NoRoom);
+        }
+        let words = &self.view.ring(self.view.side)[self.word(self.written)..];
+        let (header, payload) = words.split_at(HEADER / 8);
+        assert!(len <= payload.len() * 8);
+        // SAFETY: the range is in the ring, and the other side has released it. One that breaks
+        // that rule can change only which bytes it gets itself.
+        fill(unsafe { std::slice::from_raw_parts_mut(payload.as_ptr().cast_mut().cast(), len) });
+        header
+            .iter()
+            .zip(record.encode().pack(len))
+            .for_each(|(word, value)| word.store(value, Relaxed));
+        self.written = self.after(self.written, len);
+        self.has_news = true;
+        Ok(())
+    }
+
+    /// Writes a record with this payload.
+    #[inline]
+    pub fn write(&mut self, record: impl Record, payload: &[u8]) -> Result<(), NoRoom> {
+        self.write_with(record, payload.len(), |place| place.copy_from_slice(payload))
+    }
+
+    fn frame<R: Record>(&self, side: usize, position: u64, end: u64) -> Result<Frame<R>, Corrupt> {
+        let header = &self.view.ring(side)[self.word(position)..][..HEADER / 8];
+        let (words, len) = Words::unpack([0, 1, 2].map(|index| header[index].load(Relaxed)));
+        if len > self.max_payload || self.after(position, len) > end {
+            return Err(Corrupt("a record's length is out of range"));
+        }
+        Ok(Frame {
+            record: R::decode(words).ok_or(Corrupt("a record's kind is unknown"))?,
+            position,
+            len,
+        })
+    }
+
+    fn bytes<R>(&self, side: usize, frame: &Frame<R>) -> &[u8] {
+        let words = &self.view.ring(side)[self.word(frame.position) + HEADER / 8..];
+        assert!(frame.len <= words.len() * 8);
+        // SAFETY: the range is in the ring, and a side that keeps the rules leaves it alone until it
+        // is released. The daemon assumes no more than the range: it copies these bytes once, and
+        // acts only on the copy.
+        unsafe { std::slice::from_raw_parts(words.as_ptr().cast(), frame.len) }
+    }
+
+    /// The next record, which stays the next until [`Port::consume`].
+    #[inline]
+    pub fn peek<R: Record>(&mut self) -> Result<Option<Frame<R>>, Corrupt> {
+        if self.read == self.peer_written {
+            let written = self.view.peer().news.written.load(Acquire);
+            if written == self.read {
+                return Ok(None);
+            }
+            if written.wrapping_sub(self.read) > self.size {
+                return Err(Corrupt("the write cursor is out of range"));
+            }
+            self.peer_written = written;
+        }
+        self.frame(self.view.side ^ 1, self.read, self.peer_written).map(Some)
+    }
+
+    /// The payload of a record that has not been released.
+    #[inline]
+    pub fn payload<R>(&self, frame: &Frame<R>) -> &[u8] {
+        self.bytes(self.view.side ^ 1, frame)
+    }
+
+    /// Moves past the record that [`Port::peek`] gave.
+    #[inline]
+    pub fn consume<R>(&mut self, frame: &Frame<R>) {
+        self.read = self.after(frame.position, frame.len);
+    }
+
+    /// Gives back the space of every record consumed.
+    #[inline]
+    pub fn release(&mut self) {
+        self.view.own().progress.released.store(self.read, Release);
+        self.made_room = true;
+    }
+
+    /// The records that this side wrote and the other, which is gone, never took.
+    pub fn untaken<R: Record>(&mut self) -> impl Iterator<Item = (R, &[u8])> {
+        let mut position = self.released();
+        let this = &*self;
+        std::iter::from_fn(move || {
+            let frame = this.frame::<R>(this.view.side, position, this.written).ok()?;
+            position = this.after(position, frame.len);
+            Some((frame.record, this.bytes(this.view.side, &frame)))
+        })
+    }
+
+    /// Publishes how many bytes have left a sender's buffer.
+    pub fn set_freed(&mut self, slot: u32, total: u64) {
+        if let Some(slot) = self.slot(slot) {
+            slot.set_freed(total);
+        }
+        self.made_room = true;
+    }
+
+    /// Publishes how many messages the application has been shown, before it is shown the last.
+    #[inline]
+    pub fn set_taken(&self, count: u64) {
+        self.view.own().progress.taken.store(count, Release);
+        // A kill must not find the application's work done and this store not.
+        std::sync::atomic::compiler_fence(SeqCst);
+    }
+
+    /// How many messages the other side has taken. It is final once that side stops or dies.
+    pub fn taken(&self) -> u64 {
+        self.view.peer().progress.taken.load(Acquire)
+    }
+
+    /// Promises to take no more.
+    pub fn stop(&mut self) {
+        self.view.own().news.stopped.store(1, Release);
+        self.nudge();
+    }
+
+    /// Whether the other side has promised to take no more.
+    pub fn is_stopped(&self) -> bool {
+        self.view.peer().news.stopped.load(Acquire) != 0
+    }
+
+    fn nudge(&mut self) {
+        self.nudges = self.nudges.wrapping_add(1);
+        self.view.own().news.nudges.store(self.nudges, Release);
+        self.has_news = true;
+    }
+
+    /// Whether there has been a nudge since the last call.
+    #[inline]
+    pub fn take_nudge(&mut self) -> bool {
+        let nudges = self.view.peer().news.nudges.load(Acquire);
+        std::mem::replace(&mut self.peer_nudges, nudges) != nudges
+    }
+
+    /// Whether there is a nudge to take.
+    pub fn is_nudged(&self) -> bool {
+        self.view.peer().news.nudges.load(Relaxed) != self.peer_nudges
+    }
+
+    /// Publishes what has been written. Returns whether the caller must ring the doorbell.
+    #[inline]
+    #[must_use]
+    pub fn flush(&mut self) -> bool {
+        if self.has_news {
+            self.view.own().news.written.store(self.written, Release);
+        } else if !self.made_room {
+            return false;
+        }
+        // With the fence after each wish: either the wisher sees the news, or this sees the wish.
+        fence(SeqCst);
+        let granted =
+            |wish: &crate::atomic::AtomicU32| wish.load(Relaxed) != 0 && wish.swap(0, Relaxed) != 0;
+        if std::mem::take(&mut self.made_room) && granted(&self.view.peer().wishes.room) {
+            self.nudge();
+            fence(SeqCst);
+        }
+        std::mem::take(&mut self.has_news) && granted(&self.view.peer().wishes.wake)
+    }
+
+    /// Whether there is a record to read, or a nudge to take.
+    #[inline]
+    pub fn has_input(&self) -> bool {
+        self.view.has_moved(self.read, self.peer_nudges)
+    }
+
+    /// Asks for the doorbell at the next news. The caller must then look once more.
+    pub fn wish_to_wake(&self) {
+        self.view.wish_to_wake();
+    }
+
+    /// Spares the other side the doorbell.
+    pub fn stay_awake(&self) {
+        self.view.own().wishes.wake.store(0, Relaxed);
+    }
+
+    /// A way to wait for news without holding this port.
+    pub fn watch(&self) -> Watch {
+        Watch { view: self.view.clone(), written: self.peer_written, nudges: self.peer_nudges }
+    }
+
+    /// Makes `watch` wait for what comes after the news that this port has seen. With `records`,
+    /// any that are unread count as news.
+    pub fn aim(&self, watch: &mut Watch, records: bool) {
+        let written = if records { self.read } else { self.view.peer().news.written.load(Acquire) };
+        (watch.written, watch.nudges) = (written, self.peer_nudges);
+    }
+}
+
+impl View {
+    #[inline]
+    fn has_moved(&self, written: u64, nudges: u32) -> bool {
+        let news = &self.peer().news;
+        news.written.load(Relaxed) != written || news.nudges.load(Relaxed) != nudges
+    }
+
+    fn wish_to_wake(&self) {
+        self.own().wishes.wake.store(1, Relaxed);
+        fence(SeqCst);
+    }
+}
+
+/// Waits for news on a channel while other threads use its port. It keeps the memory mapped.
+#[derive(Clone)]
+pub struct Watch {
+    view: View,
+    written: u64,
+    nudges: u32,
+}
+
+impl Watch {
+    /// Whether there is news.
+    #[inline]
+    pub fn has_fired(&self) -> bool {
+        self.view.has_moved(self.written, self.nudges)
+    }
+
+    /// Asks for the doorbell at the next news. The caller must then look once more.
+    pub fn wish_to_wake(&self) {
+        self.view.wish_to_wake();
+    }
+}

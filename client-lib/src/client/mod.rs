@@ -1,0 +1,77 @@
+//! The sending side: a client, its senders and their outcomes.
+
+mod pending;
+mod sender;
+mod senders;
+mod tickets;
+
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use amo_ring::Address;
+use amo_ring::attach::Request;
+
+use crate::session::Session;
+use crate::{Error, Listener, Options};
+pub use pending::{Batch, Pending};
+use sender::Handle;
+pub use sender::{Sender, WouldBlock};
+use senders::Senders;
+
+/// An attachment to the daemon, for any number of senders. Clones share it.
+///
+/// One shard of the daemon serves it. A program that needs more than a core's worth connects
+/// more than once.
+#[derive(Clone)]
+pub struct Client {
+    session: Arc<Session<Senders>>,
+}
+
+impl Client {
+    pub(crate) fn new(options: &Options) -> Result<Self, Error> {
+        let role = |tie: &_| Senders::new(tie, options.wait_for_restart);
+        Ok(Self { session: Arc::new(Session::new(options, Request::Send, role)?) })
+    }
+
+    /// Makes a sender to `host[:port]/service`, or to `/service` on this host. Nothing is looked up
+    /// or sent before its first message.
+    pub fn sender(&self, address: &str) -> Result<Sender, Error> {
+        Address::parse(address).map_err(Error::address(address))?;
+        let mut state = self.session.lock();
+        self.session.pump(&mut state);
+        let slot =
+            state.role.add(address).ok_or(Error::TooManySenders(state.role.geometry.slots))?;
+        let handle = Handle { session: self.session.clone(), slot, address: address.into() };
+        Ok(Sender { handle: Arc::new(handle), timeout: None })
+    }
+
+    /// Listens on `service`, at the same daemon.
+    pub fn listen(&self, service: &str) -> Result<Listener, Error> {
+        self.session.options.listen(service)
+    }
+
+    /// The largest message that the daemon takes, in bytes.
+    pub fn max_message(&self) -> usize {
+        self.session.lock().role.geometry.max_message as usize
+    }
+
+    /// A descriptor for `poll` or `epoll`, which stays the same when the daemon restarts.
+    ///
+    /// When it is readable, call [`process`](Self::process); then [`Pending::try_wait`] may have
+    /// an outcome, and [`Sender::try_send`] may have room.
+    pub fn poll_fd(&self) -> io::Result<BorrowedFd<'_>> {
+        self.session.poll_fd()
+    }
+
+    /// Takes in the daemon's news, and clears [`poll_fd`](Self::poll_fd) until there is more.
+    pub fn process(&self) {
+        self.session.rearm(&mut self.session.lock());
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").finish_non_exhaustive()
+    }
+}

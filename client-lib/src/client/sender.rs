@@ -1,0 +1,250 @@
+//! The handle that sends to one service.
+
+use std::convert::identity;
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use amo_ring::{Reason, Verdict};
+
+use super::pending::{Batch, Claim, Pending, collect};
+use super::senders::{Draft, Senders};
+use crate::Outcome;
+use crate::session::{Attachment, Guard, Session, State};
+
+/// There is no room for the message now. It has not been sent, and has no outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("there is no room for the message now")]
+pub struct WouldBlock;
+
+/// A slot of a session, which closes when the last sender and claim let go.
+pub(super) struct Handle {
+    pub(super) session: Arc<Session<Senders>>,
+    pub(super) slot: usize,
+    pub(super) address: Box<str>,
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        let mut state = self.session.lock();
+        state.role.close(self.slot);
+        self.session.pump(&mut state);
+        if state.role.tickets.table.is_empty() {
+            return;
+        }
+        // Nobody may wait for these messages, so this is the last chance to see that their daemon
+        // has gone and to give them to the next.
+        self.session.check(&mut state);
+        drop(self.session.wait(state, None, |state| state.role.is_handed_over().then_some(())));
+    }
+}
+
+/// Sends to one service. Its messages arrive in the order sent; clones share that order.
+#[derive(Clone)]
+pub struct Sender {
+    pub(super) handle: Arc<Handle>,
+    pub(super) timeout: Option<Duration>,
+}
+
+impl Sender {
+    /// The address that it was made with.
+    pub fn address(&self) -> &str {
+        &self.handle.address
+    }
+
+    /// A clone whose messages each get their outcome within `timeout`: `NotDelivered` if one has
+    /// not left this host by then, else `Unknown`. With none, a live listener may take for ever.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { handle: self.handle.clone(), timeout: Some(timeout) }
+    }
+
+    /// Sends a message, and waits until the application there has settled it.
+    pub fn send(&self, message: impl AsRef<[u8]>) -> Outcome {
+        self.exchange(false, message.as_ref(), &mut Vec::new())
+    }
+
+    /// Sends a message, and waits for its reply.
+    pub fn call(&self, message: impl AsRef<[u8]>) -> Outcome<Vec<u8>> {
+        let mut reply = Vec::new();
+        self.exchange(true, message.as_ref(), &mut reply).map(|()| reply)
+    }
+
+    /// [`call`](Self::call) with no allocation: the reply replaces the contents of `reply`.
+    pub fn call_into(&self, message: impl AsRef<[u8]>, reply: &mut Vec<u8>) -> Outcome {
+        reply.clear();
+        self.exchange(true, message.as_ref(), reply)
+    }
+
+    /// Sends a message without waiting for its outcome. It waits only for room.
+    pub fn start_send(&self, message: impl AsRef<[u8]>) -> Pending {
+        let message = message.as_ref();
+        self.start_send_with(message.len(), |place| place.copy_from_slice(message))
+    }
+
+    /// Makes a call without waiting for its reply. It waits only for room.
+    pub fn start_call(&self, message: impl AsRef<[u8]>) -> Pending<Vec<u8>> {
+        let message = message.as_ref();
+        self.start_call_with(message.len(), |place| place.copy_from_slice(message))
+    }
+
+    /// [`start_send`](Self::start_send) of `len` bytes that `fill` writes straight into shared
+    /// memory. It must write them all, since the place holds earlier messages, and it must not use
+    /// this client, which is locked.
+    pub fn start_send_with(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Pending {
+        let ticket = self.submit(self.handle.session.lock(), false, len, fill).1;
+        Pending { claim: self.claim(ticket), reply: drop }
+    }
+
+    /// [`start_call`](Self::start_call), written as [`start_send_with`](Self::start_send_with) does.
+    pub fn start_call_with(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Pending<Vec<u8>> {
+        let ticket = self.submit(self.handle.session.lock(), true, len, fill).1;
+        Pending { claim: self.claim(ticket), reply: identity }
+    }
+
+    /// [`start_send`](Self::start_send) if there is room now.
+    pub fn try_send(&self, message: impl AsRef<[u8]>) -> Result<Pending, WouldBlock> {
+        Ok(Pending { claim: self.try_submit(false, message.as_ref())?, reply: drop })
+    }
+
+    /// [`start_call`](Self::start_call) if there is room now.
+    pub fn try_call(&self, message: impl AsRef<[u8]>) -> Result<Pending<Vec<u8>>, WouldBlock> {
+        Ok(Pending { claim: self.try_submit(true, message.as_ref())?, reply: identity })
+    }
+
+    /// Sends many messages at the cost of few. It waits only for room. They are not a unit: each
+    /// has its own outcome, and one timeout covers them all.
+    pub fn start_batch(&self, messages: &[impl AsRef<[u8]>]) -> Batch {
+        let session = &*self.handle.session;
+        let mut state = session.lock();
+        session.pump(&mut state);
+        let (deadline, ticket) = self.issue(&mut state, messages.len());
+        let mut draft = self.draft(false, 0);
+        for (place, message) in messages.iter().map(AsRef::as_ref).enumerate() {
+            draft.len = message.len();
+            let room;
+            (state, room) = self.make_room(state, &mut draft, deadline);
+            let State { role, tie, .. } = &mut *state;
+            match room {
+                Ok(()) => role.write(tie, draft, (ticket, place), |to| to.copy_from_slice(message)),
+                Err(reason) => role.tickets.decide(
+                    ticket,
+                    place..place + 1,
+                    Verdict::NotDelivered(reason),
+                    &[],
+                ),
+            }
+        }
+        state.tie.attachment.iter_mut().for_each(Attachment::flush);
+        Batch(self.claim(ticket))
+    }
+
+    fn claim(&self, ticket: usize) -> Claim {
+        Claim { handle: self.handle.clone(), ticket: Some(ticket) }
+    }
+
+    fn draft(&self, call: bool, len: usize) -> Draft {
+        Draft { slot: self.handle.slot, call, timeout: self.timeout, len }
+    }
+
+    #[inline]
+    fn issue(&self, state: &mut State<Senders>, len: usize) -> (Option<Instant>, usize) {
+        let deadline = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        if deadline.is_some() && state.role.tickets.timed == 0 {
+            self.handle.session.prompt(Duration::ZERO);
+        }
+        (deadline, state.role.tickets.issue(self.handle.slot, len, deadline))
+    }
+
+    /// Waits until the message can be written, or cannot be sent at all.
+    #[inline]
+    fn make_room<'a>(
+        &'a self,
+        mut state: Guard<'a, Senders>,
+        draft: &mut Draft,
+        deadline: Option<Instant>,
+    ) -> (Guard<'a, Senders>, Result<(), Reason>) {
+        if let Some(room) = room_for(&mut state, *draft) {
+            return (state, room);
+        }
+        let (state, room) =
+            self.handle.session.wait(state, deadline, |state| room_for(state, *draft));
+        draft.timeout = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        (state, room.unwrap_or(Err(Reason::Deadline)))
+    }
+
+    #[inline]
+    fn submit<'a>(
+        &'a self,
+        mut state: Guard<'a, Senders>,
+        call: bool,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]),
+    ) -> (Guard<'a, Senders>, usize) {
+        self.handle.session.pump(&mut state);
+        let (deadline, ticket) = self.issue(&mut state, 1);
+        let mut draft = self.draft(call, len);
+        let (mut state, room) = self.make_room(state, &mut draft, deadline);
+        finish(&mut state, draft, ticket, room, fill);
+        (state, ticket)
+    }
+
+    fn try_submit(&self, call: bool, message: &[u8]) -> Result<Claim, WouldBlock> {
+        let mut state = self.handle.session.lock();
+        self.handle.session.pump(&mut state);
+        let draft = self.draft(call, message.len());
+        let Some(room) = room_for(&mut state, draft) else {
+            state.tie.attachment.iter_mut().for_each(Attachment::flush);
+            return Err(WouldBlock);
+        };
+        let (_, ticket) = self.issue(&mut state, 1);
+        finish(&mut state, draft, ticket, room, |place| place.copy_from_slice(message));
+        Ok(self.claim(ticket))
+    }
+
+    fn exchange(&self, call: bool, message: &[u8], reply: &mut Vec<u8>) -> Outcome {
+        let session = &*self.handle.session;
+        let fill = |place: &mut [u8]| place.copy_from_slice(message);
+        let (mut state, key) = self.submit(session.lock(), call, message.len(), fill);
+        state.role.tickets.table[key].reply = std::mem::take(reply);
+        let ticket = collect(session, state, key, None)
+            .expect("a wait with no timeout ends with the outcome");
+        let verdict = ticket.verdict();
+        *reply = ticket.reply;
+        Outcome::new(verdict, || ())
+    }
+}
+
+/// `None` if the message must wait.
+#[inline]
+fn room_for(
+    State { role, tie, .. }: &mut State<Senders>,
+    draft: Draft,
+) -> Option<Result<(), Reason>> {
+    role.obstacle(tie, draft).map(Err).or_else(|| role.has_room(tie, draft).then_some(Ok(())))
+}
+
+#[inline]
+fn finish(
+    state: &mut State<Senders>,
+    draft: Draft,
+    ticket: usize,
+    room: Result<(), Reason>,
+    fill: impl FnOnce(&mut [u8]),
+) {
+    let State { role, tie, .. } = state;
+    match room {
+        Ok(()) => role.write(tie, draft, (ticket, 0), fill),
+        Err(reason) => role.tickets.decide(ticket, 0..1, Verdict::NotDelivered(reason), &[]),
+    }
+    tie.attachment.iter_mut().for_each(Attachment::flush);
+}
+
+impl fmt::Debug for Sender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sender")
+            .field("address", &self.address())
+            .field("timeout", &self.timeout)
+            .finish()
+    }
+}

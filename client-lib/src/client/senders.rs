@@ -1,0 +1,326 @@
+//! A client's senders, and what they have written to the daemon.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use amo_ring::{Down, Geometry, Identity, MESSAGE_OVERHEAD, NoRoom, Port, Reason, Up, Verdict};
+use slab::Slab;
+
+use super::tickets::{Awaited, Tickets};
+use crate::session::{Attachment, Role, Tie};
+
+pub(super) struct Line {
+    address: Box<str>,
+    /// Whether the present daemon has been told of it. That waits for its first message.
+    opened: bool,
+    /// What an earlier daemon knew it as.
+    identity: Option<Identity>,
+    /// Bytes submitted to the present daemon, and the last count seen of those freed.
+    submitted: u64,
+    freed: u64,
+    next_number: u64,
+    pub(super) awaited: Awaited,
+}
+
+/// A message that a dead daemon never took.
+struct Carried {
+    slot: usize,
+    number: u64,
+    call: bool,
+    payload: Vec<u8>,
+}
+
+/// A message to write.
+#[derive(Clone, Copy)]
+pub(super) struct Draft {
+    pub(super) slot: usize,
+    pub(super) call: bool,
+    pub(super) timeout: Option<Duration>,
+    pub(super) len: usize,
+}
+
+pub(super) struct Senders {
+    /// By slot.
+    pub(super) lines: Slab<Line>,
+    pub(super) tickets: Tickets,
+    /// The last daemon's limits.
+    pub(super) geometry: Geometry,
+    patience: Duration,
+    carried: VecDeque<Carried>,
+    /// Senders whose `Close` is yet to be written, and those whose `Close` ends at a position.
+    closing: VecDeque<usize>,
+    closed: VecDeque<(u64, usize)>,
+}
+
+impl Line {
+    /// Whether a message fits in the ring and in this sender's buffer. If not, a nudge will follow.
+    #[inline]
+    fn has_room(&mut self, port: &mut Port, slot: usize, len: usize, budget: u64) -> bool {
+        if !self.opened && self.open(port, slot).is_err() {
+            return false;
+        }
+        let mut fits = |port: &Port| {
+            if self.submitted - self.freed >= budget {
+                self.freed =
+                    port.slot(slot as u32).map_or(0, |slot| slot.freed()).min(self.submitted);
+            }
+            self.submitted - self.freed < budget
+        };
+        let buffered = fits(port) || {
+            port.wish_for_room();
+            fits(port)
+        };
+        buffered && port.has_room(len)
+    }
+
+    #[cold]
+    fn open(&mut self, port: &mut Port, slot: usize) -> Result<(), NoRoom> {
+        let identity = self.identity.iter().flatten().flat_map(|word| word.to_le_bytes());
+        let len = identity.clone().count() + self.address.len();
+        port.write_with(
+            Up::Open { slot: slot as u32, returning: self.identity.is_some() },
+            len,
+            |place| {
+                place
+                    .iter_mut()
+                    .zip(identity.chain(self.address.bytes()))
+                    .for_each(|(to, byte)| *to = byte);
+            },
+        )?;
+        self.opened = true;
+        Ok(())
+    }
+
+    #[inline]
+    fn write(&mut self, port: &mut Port, draft: Draft, number: u64, fill: impl FnOnce(&mut [u8])) {
+        let Draft { slot, call, timeout, len } = draft;
+        let record = Up::Send { slot: slot as u32, number, call, timeout };
+        port.write_with(record, len, fill).expect("there was room");
+        self.submitted += len as u64 + MESSAGE_OVERHEAD;
+    }
+}
+
+impl Senders {
+    pub(super) fn new(tie: &Tie, patience: Duration) -> Self {
+        Self {
+            lines: Slab::new(),
+            tickets: Tickets::default(),
+            geometry: tie.attachment.as_ref().expect("a session starts attached").ports[0]
+                .geometry(),
+            patience,
+            carried: VecDeque::new(),
+            closing: VecDeque::new(),
+            closed: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn add(&mut self, address: &str) -> Option<usize> {
+        (self.lines.vacant_key() < self.geometry.slots as usize).then(|| {
+            self.lines.insert(Line {
+                address: address.into(),
+                opened: false,
+                identity: None,
+                submitted: 0,
+                freed: 0,
+                next_number: 0,
+                awaited: Awaited::default(),
+            })
+        })
+    }
+
+    pub(super) fn close(&mut self, slot: usize) {
+        self.closing.push_back(slot);
+    }
+
+    /// Whether the daemon has everything that was submitted, or will get it with no more help.
+    pub(super) fn is_handed_over(&self) -> bool {
+        self.carried.is_empty()
+    }
+
+    /// Why a message cannot be sent, however long it waits.
+    #[inline]
+    pub(super) fn obstacle(&self, tie: &Tie, draft: Draft) -> Option<Reason> {
+        if draft.len > self.geometry.max_message as usize {
+            Some(Reason::TooLarge)
+        } else if draft.slot >= self.geometry.slots as usize {
+            Some(Reason::Busy)
+        } else {
+            (tie.attachment.is_none() && tie.broken_at.elapsed() >= self.patience)
+                .then_some(Reason::NoDaemon)
+        }
+    }
+
+    /// Whether a message can be written now. If not, the session's wait will end when it may.
+    #[inline]
+    pub(super) fn has_room(&mut self, tie: &mut Tie, draft: Draft) -> bool {
+        let Some(attachment) = &mut tie.attachment else { return false };
+        let (port, budget) = (&mut attachment.ports[0], self.geometry.send_buffer.into());
+        self.carried.is_empty()
+            && self.lines[draft.slot].has_room(port, draft.slot, draft.len, budget)
+    }
+
+    /// Writes a message for which there is room, as `place` of `ticket`.
+    #[inline]
+    pub(super) fn write(
+        &mut self,
+        tie: &mut Tie,
+        draft: Draft,
+        (ticket, place): (usize, usize),
+        fill: impl FnOnce(&mut [u8]),
+    ) {
+        let (line, attachment) =
+            (&mut self.lines[draft.slot], tie.attachment.as_mut().expect("there was room"));
+        line.write(&mut attachment.ports[0], draft, line.next_number, fill);
+        line.awaited.push(line.next_number, ticket, place);
+        line.next_number += 1;
+    }
+
+    /// Ends what is left of a ticket whose deadline the daemon has not kept.
+    pub(super) fn expire(&mut self, ticket: usize) {
+        let awaited = &mut self.lines[self.tickets.table[ticket].slot].awaited;
+        while let Some(numbers) = awaited.first_of(ticket) {
+            self.tickets.resolve(awaited, numbers, Verdict::Unknown(Reason::Deadline), &[]);
+        }
+    }
+
+    fn read_outcomes(&mut self, port: &mut Port) -> bool {
+        let mut any = false;
+        // The daemon is trusted. Memory that this process has itself overwritten reads as empty.
+        while let Ok(Some(frame)) = port.peek::<Down>() {
+            if let Down::Outcome { slot, first, count, verdict } = frame.record
+                && let Some(line) = self.lines.get_mut(slot as usize)
+            {
+                let numbers = first..first.saturating_add(count);
+                self.tickets.resolve(&mut line.awaited, numbers, verdict, port.payload(&frame));
+            }
+            port.consume(&frame);
+            any = true;
+        }
+        if any {
+            port.release();
+        }
+        any
+    }
+
+    /// Reads outcomes, and frees the slots that the daemon is done with.
+    fn catch_up(&mut self, port: &mut Port) -> bool {
+        // The daemon publishes a sender's last outcomes before it takes the `Close`.
+        let released = if self.closed.is_empty() { 0 } else { port.released() };
+        let any = self.read_outcomes(port);
+        while let Some((_, slot)) = self.closed.front().copied().filter(|&(end, _)| end <= released)
+        {
+            self.closed.pop_front();
+            self.remove(slot);
+        }
+        any
+    }
+
+    fn remove(&mut self, slot: usize) {
+        let mut awaited = self.lines.remove(slot).awaited;
+        // Only abandoned tickets are left, so nobody reads this verdict.
+        self.tickets.resolve(&mut awaited, 0..u64::MAX, Verdict::Unknown(Reason::Dropped), &[]);
+    }
+
+    /// Writes, or ends, the messages that the last daemon left.
+    #[cold]
+    fn carry(&mut self, tie: &mut Tie) {
+        while let Some(&Carried { slot, number, call, ref payload }) = self.carried.front() {
+            let ticket = self.lines[slot].awaited.ticket_of(number);
+            let deadline = ticket.and_then(|ticket| self.tickets.table[ticket].deadline);
+            let timeout =
+                deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+            let draft = Draft { slot, call, timeout, len: payload.len() };
+            let late = ticket.is_none() || timeout == Some(Duration::ZERO);
+            let obstacle = late.then_some(Reason::Deadline).or(self.obstacle(tie, draft));
+            let line = &mut self.lines[slot];
+            if let Some(reason) = obstacle {
+                self.tickets.resolve(
+                    &mut line.awaited,
+                    number..number + 1,
+                    Verdict::NotDelivered(reason),
+                    &[],
+                );
+            } else if let Some(port) =
+                tie.attachment.as_mut().map(|attachment| &mut attachment.ports[0])
+                && line.has_room(port, slot, draft.len, self.geometry.send_buffer.into())
+            {
+                line.write(port, draft, number, |place| place.copy_from_slice(payload));
+            } else {
+                return;
+            }
+            self.carried.pop_front();
+        }
+    }
+
+    fn write_closes(&mut self, tie: &mut Tie) {
+        while let Some(&slot) = self.closing.front().filter(|_| self.carried.is_empty()) {
+            match tie.attachment.as_mut().filter(|_| self.lines[slot].opened) {
+                None => self.remove(slot),
+                Some(Attachment { ports, .. }) => {
+                    if ports[0].write(Up::Close { slot: slot as u32 }, &[]).is_err() {
+                        return;
+                    }
+                    self.closed.push_back((ports[0].written(), slot));
+                }
+            }
+            self.closing.pop_front();
+        }
+    }
+}
+
+impl Role for Senders {
+    #[inline]
+    fn pump(&mut self, tie: &mut Tie) -> bool {
+        let mut changed = false;
+        if let Some(attachment) = &mut tie.attachment {
+            let port = &mut attachment.ports[0];
+            self.geometry = port.geometry();
+            changed = port.take_nudge() | self.catch_up(port);
+        }
+        if !self.carried.is_empty() {
+            self.carry(tie);
+            changed |= self.carried.is_empty();
+        }
+        self.write_closes(tie);
+        tie.attachment.iter_mut().for_each(Attachment::flush);
+        changed
+    }
+
+    fn detach(&mut self, mut attachment: Attachment) {
+        let port = &mut attachment.ports[0];
+        self.catch_up(port);
+        self.closing.extend(self.closed.drain(..).map(|(_, slot)| slot));
+
+        let earlier = std::mem::take(&mut self.carried);
+        for (record, payload) in port.untaken() {
+            if let Up::Send { slot, number, call, .. } = record {
+                self.carried.push_back(Carried {
+                    slot: slot as usize,
+                    number,
+                    call,
+                    payload: payload.into(),
+                });
+            }
+        }
+        self.carried.extend(earlier);
+        let mut first_untaken = vec![u64::MAX; self.lines.capacity()];
+        self.carried.iter().rev().for_each(|carried| first_untaken[carried.slot] = carried.number);
+
+        for (slot, line) in &mut self.lines {
+            let lost = Verdict::Unknown(Reason::DaemonLost);
+            self.tickets.resolve(&mut line.awaited, 0..first_untaken[slot], lost, &[]);
+            let recorded =
+                port.slot(slot as u32).filter(|_| line.opened).and_then(|slot| slot.identity());
+            line.identity = recorded.or(line.identity);
+            (line.opened, line.submitted, line.freed) = (false, 0, 0);
+        }
+    }
+
+    fn wants_records(&self) -> bool {
+        true
+    }
+
+    fn tick(&self) -> Option<Duration> {
+        (self.tickets.timed > 0).then_some(super::pending::GRACE)
+    }
+}

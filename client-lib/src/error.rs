@@ -1,0 +1,62 @@
+//! Why a handle could not be made. What becomes of a message is an outcome, never an error.
+
+use std::io;
+use std::path::PathBuf;
+
+use amo_ring::{AddressError, VERSION, paths};
+
+/// Why the library could not do what was asked.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// No daemon answers.
+    #[error(
+        "no amo daemon answers at {}; start one with `amod`, or name its socket in {}",
+        places(looked),
+        paths::SOCKET_VARIABLE
+    )]
+    #[non_exhaustive]
+    NoDaemon {
+        /// Each socket that was tried, and what came of it.
+        looked: Vec<(PathBuf, io::Error)>,
+    },
+    /// The daemon said no.
+    #[error("the daemon refused: {0}")]
+    Refused(String),
+    /// The daemon is of a release that this library cannot talk to.
+    #[error(
+        "the daemon has ring version {0} and this program has {VERSION}; upgrade the older one"
+    )]
+    Version(u8),
+    /// An address or a service name is malformed.
+    #[error("{text:?} is not valid: {problem}")]
+    #[non_exhaustive]
+    Address {
+        /// What was given.
+        text: String,
+        /// What is wrong with it.
+        problem: AddressError,
+    },
+    /// The client has as many senders as the daemon allows one.
+    #[error(
+        "this client has its limit of {0} senders; drop some, or raise senders_per_client"
+    )]
+    TooManySenders(u32),
+    /// A system call failed, or the daemon's answer made no sense.
+    #[error("cannot attach to the daemon: {0}")]
+    Io(#[from] io::Error),
+}
+
+fn places(looked: &[(PathBuf, io::Error)]) -> String {
+    let place = |(path, error): &(PathBuf, io::Error)| match error.kind() {
+        io::ErrorKind::NotFound => format!("{path:?} (no such socket)"),
+        _ => format!("{path:?} ({error})"),
+    };
+    looked.iter().map(place).collect::<Vec<_>>().join(" or ")
+}
+
+impl Error {
+    pub(crate) fn address(text: &str) -> impl FnOnce(AddressError) -> Self {
+        move |problem| Self::Address { text: text.into(), problem }
+    }
+}

@@ -1,0 +1,146 @@
+//! A received message, and the duty to settle it.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use amo_ring::{Reason, Up};
+
+use super::inbox::{Inbox, Taken, Token, settle};
+use crate::session::Session;
+
+/// The right to settle one message, from any thread and at any time.
+///
+/// If it is dropped unsettled, the sender's outcome is `Unknown`.
+#[must_use = "dropping a message unsettled makes its outcome Unknown"]
+pub struct Receipt {
+    session: Arc<Session<Inbox>>,
+    /// `None` once settled.
+    token: Option<Token>,
+    from: Option<SocketAddr>,
+    call: bool,
+}
+
+impl Receipt {
+    pub(super) fn new(session: &Arc<Session<Inbox>>, taken: &Taken) -> Self {
+        Self {
+            session: session.clone(),
+            token: Some(taken.token),
+            from: taken.from,
+            call: taken.call,
+        }
+    }
+
+    /// Whether the sender waits for a reply.
+    pub fn is_call(&self) -> bool {
+        self.call
+    }
+
+    /// The daemon that sent the message. `None` if it was sent to `/service` on this host.
+    pub fn source(&self) -> Option<SocketAddr> {
+        self.from
+    }
+
+    /// Settles the message as `Done`. A call gets an empty reply.
+    pub fn ack(mut self) {
+        self.settle(|first| Up::Ack { first, count: 1 }, 0, |_| ());
+    }
+
+    /// Settles the message as `Done`, with a reply if it is a call. A reply over the size limit
+    /// makes the outcome `Unknown`.
+    pub fn reply(self, reply: impl AsRef<[u8]>) {
+        let reply = reply.as_ref();
+        self.reply_with(reply.len(), |place| place.copy_from_slice(reply));
+    }
+
+    /// [`reply`](Self::reply) with `len` bytes that `fill` writes straight into shared memory. It
+    /// must write them all, since the place holds earlier replies, and it must not use this
+    /// listener, which is locked. It is not run if nobody would get the reply.
+    pub fn reply_with(mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
+        if !self.call {
+            return self.ack();
+        }
+        self.settle(|index| Up::Reply { index }, len, fill);
+    }
+
+    fn settle(&mut self, record: impl FnOnce(u64) -> Up, len: usize, fill: impl FnOnce(&mut [u8])) {
+        if let Some(token) = self.token {
+            drop(settle(
+                &self.session,
+                self.session.lock(),
+                token,
+                (record(token.index), len),
+                fill,
+            ));
+            self.token = None;
+        }
+    }
+}
+
+impl Drop for Receipt {
+    fn drop(&mut self) {
+        self.settle(|index| Up::Abandon { index, reason: Reason::Dropped }, 0, |_| ());
+    }
+}
+
+/// A received message. It dereferences to its bytes.
+///
+/// If it is dropped unsettled, the sender's outcome is `Unknown`.
+#[derive(Debug)]
+#[must_use = "dropping a message unsettled makes its outcome Unknown"]
+pub struct Incoming {
+    pub(super) payload: Vec<u8>,
+    pub(super) receipt: Receipt,
+}
+
+impl Incoming {
+    /// Its bytes.
+    pub fn payload(&self) -> &[u8] {
+        &self.payload
+    }
+
+    /// Whether the sender waits for a reply.
+    pub fn is_call(&self) -> bool {
+        self.receipt.is_call()
+    }
+
+    /// The daemon that sent it. `None` if it was sent to `/service` on this host.
+    pub fn source(&self) -> Option<SocketAddr> {
+        self.receipt.source()
+    }
+
+    /// Settles it as `Done`. A call gets an empty reply.
+    pub fn ack(self) {
+        self.receipt.ack();
+    }
+
+    /// Settles it as `Done`, with a reply if it is a call.
+    pub fn reply(self, reply: impl AsRef<[u8]>) {
+        self.receipt.reply(reply);
+    }
+
+    /// Its bytes, and the right to settle it.
+    pub fn into_parts(self) -> (Vec<u8>, Receipt) {
+        (self.payload, self.receipt)
+    }
+}
+
+impl Deref for Incoming {
+    type Target = [u8];
+    fn deref(&self) -> &[u8] {
+        &self.payload
+    }
+}
+
+impl AsRef<[u8]> for Incoming {
+    fn as_ref(&self) -> &[u8] {
+        &self.payload
+    }
+}
+
+impl fmt::Debug for Receipt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Receipt").field("source", &self.from).field("call", &self.call).finish()
+    }
+}

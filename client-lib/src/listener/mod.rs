@@ -1,0 +1,177 @@
+//! The receiving side: a listener, and the messages that it takes.
+
+mod batch;
+mod inbox;
+mod incoming;
+
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use amo_ring::Port;
+use amo_ring::attach::Request;
+
+use crate::session::{Attachment, Bells, Guard, Session, State};
+use crate::{Error, Options};
+use batch::Owed;
+use inbox::{Inbox, Taken};
+pub use incoming::{Incoming, Receipt};
+
+/// Takes the messages sent to one service.
+///
+/// Several listeners on a service share its senders: all of one sender's messages go to one of
+/// them while it lasts. Once a listener is dropped, what it had not taken is `NotDelivered`.
+///
+/// Its methods wait through a restart of the daemon. They fail only if the new daemon refuses it.
+pub struct Listener {
+    session: Arc<Session<Inbox>>,
+    service: String,
+    /// Keeps the bytes of the last borrowed message mapped, even if the daemon goes.
+    lent: Option<Arc<Bells>>,
+}
+
+impl Listener {
+    pub(crate) fn new(options: &Options, service: &str) -> Result<Self, Error> {
+        let session = Session::new(options, Request::Listen(service.into()), |_| Inbox::default())?;
+        Ok(Self { session: Arc::new(session), service: service.into(), lent: None })
+    }
+
+    /// The service that it listens on.
+    pub fn service(&self) -> &str {
+        &self.service
+    }
+
+    /// Waits for a message.
+    pub fn recv(&self) -> Result<Incoming, Error> {
+        Ok(self.recv_by(None)?.expect("a wait with no deadline ends with a message"))
+    }
+
+    /// Waits at most `timeout` for a message.
+    pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<Incoming>, Error> {
+        self.recv_by(Instant::now().checked_add(timeout))
+    }
+
+    /// A message, if one is there now.
+    pub fn try_recv(&self) -> Result<Option<Incoming>, Error> {
+        let mut state = self.session.lock();
+        self.session.pump(&mut state);
+        let taken = attempt(&mut state).or_else(|| {
+            self.session.rearm(&mut state);
+            attempt(&mut state)
+        });
+        Ok(taken.transpose()?.map(|taken| self.copy(&mut state, &taken)))
+    }
+
+    /// Waits for a message, and lends its bytes straight from shared memory.
+    pub fn recv_ref(&mut self) -> Result<(&[u8], Receipt), Error> {
+        let (state, taken) = take(&self.session, None);
+        let taken = taken?.expect("a wait with no deadline ends with a message");
+        keep_mapped(&mut self.lent, &state);
+        // SAFETY: `lent` keeps the bytes mapped, and only taking the next message releases them.
+        // The borrow of `self` rules that out.
+        Ok((unsafe { taken.payload.as_ref() }, Receipt::new(&self.session, &taken)))
+    }
+
+    /// Waits for a message, then runs `handle` on it and on those that are there already, up to
+    /// `limit` in all. Returns how many that was. This is the fastest way to receive.
+    ///
+    /// `handle` gets the bytes and an empty buffer for the reply to a call. A message is `Done` when
+    /// `handle` returns, though the sender may not be told before the batch ends.
+    pub fn recv_batch(
+        &mut self,
+        limit: usize,
+        mut handle: impl FnMut(&[u8], &mut Vec<u8>),
+    ) -> Result<usize, Error> {
+        if limit == 0 {
+            return Ok(0);
+        }
+        let session = &*self.session;
+        let (mut state, first) = take(session, None);
+        let (mut next, mut count) = (first?, 0);
+        let mut reply = std::mem::take(&mut state.role.reply);
+        let mut owed = Owed { session, acks: None, in_hand: None };
+        while let Some(taken) = next {
+            keep_mapped(&mut self.lent, &state);
+            drop(state);
+            owed.in_hand = Some(taken.token);
+            reply.clear();
+            // SAFETY: as in `recv_ref`.
+            handle(unsafe { taken.payload.as_ref() }, &mut reply);
+            state = owed.handled(session.lock(), taken.call.then_some(&reply));
+            count += 1;
+            let State { role, tie, .. } = &mut *state;
+            next = if count < limit { role.take(tie) } else { None };
+        }
+        state.role.reply = reply;
+        give_back(&mut owed.pay(state));
+        Ok(count)
+    }
+
+    /// A descriptor for `poll` or `epoll`, which stays the same when the daemon restarts.
+    ///
+    /// When it is readable, call [`try_recv`](Self::try_recv) until that gives `None`.
+    pub fn poll_fd(&self) -> io::Result<BorrowedFd<'_>> {
+        self.session.poll_fd()
+    }
+
+    fn recv_by(&self, deadline: Option<Instant>) -> Result<Option<Incoming>, Error> {
+        let (mut state, taken) = take(&self.session, deadline);
+        Ok(taken?.map(|taken| self.copy(&mut state, &taken)))
+    }
+
+    fn copy(&self, state: &mut State<Inbox>, taken: &Taken) -> Incoming {
+        // SAFETY: the lock has been held since the message was taken, so it is still in its ring.
+        let payload = unsafe { taken.payload.as_ref() }.to_vec();
+        give_back(state);
+        Incoming { payload, receipt: Receipt::new(&self.session, taken) }
+    }
+}
+
+fn attempt(State { role, tie, .. }: &mut State<Inbox>) -> Option<Result<Taken, Error>> {
+    let taken = role.take(tie);
+    tie.attachment.iter_mut().for_each(Attachment::flush);
+    taken.map(Ok).or_else(|| tie.refusal.take().map(Err))
+}
+
+fn take(
+    session: &Session<Inbox>,
+    deadline: Option<Instant>,
+) -> (Guard<'_, Inbox>, Result<Option<Taken>, Error>) {
+    let mut state = session.lock();
+    state.role.receivers += 1;
+    let (mut state, taken) = session.wait(state, deadline, attempt);
+    state.role.receivers -= 1;
+    (state, taken.transpose())
+}
+
+fn give_back(State { role, tie, .. }: &mut State<Inbox>) {
+    role.release(tie);
+    tie.attachment.iter_mut().for_each(Attachment::flush);
+}
+
+#[inline]
+fn keep_mapped(lent: &mut Option<Arc<Bells>>, state: &State<Inbox>) {
+    let bells = state.tie.attachment.as_ref().map(|attachment| &attachment.bells);
+    if lent.as_ref().map(Arc::as_ptr) != bells.map(Arc::as_ptr) {
+        *lent = bells.cloned();
+    }
+}
+
+impl Drop for Listener {
+    /// Receipts may outlive it, and keep the attachment for their settlements.
+    fn drop(&mut self) {
+        let mut state = self.session.lock();
+        state.tie.is_ending = true;
+        if let Some(attachment) = &mut state.tie.attachment {
+            attachment.ports.iter_mut().for_each(Port::stop);
+            attachment.flush();
+        }
+    }
+}
+
+impl fmt::Debug for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Listener").field("service", &self.service).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,92 @@
+//! How to find the daemon, and how to wait.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use amo_ring::attach::{Reply, Request};
+
+use crate::session::ask;
+use crate::{Client, Error, Listener};
+
+/// Settings for [`connect`](crate::connect) and [`listen`](crate::listen).
+///
+/// Unless a socket is named here or in `AMO_SOCKET`, the library looks for this user's own daemon
+/// (`$XDG_RUNTIME_DIR/amo/amo.sock`, `/tmp/amo-UID/amo.sock`), then for the system's
+/// (`/run/amo/amo.sock`).
+#[derive(Clone, Debug)]
+pub struct Options {
+    socket: Option<PathBuf>,
+    pub(crate) wait_for_daemon: Duration,
+    pub(crate) wait_for_restart: Duration,
+    pub(crate) spin: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            socket: None,
+            wait_for_daemon: Duration::from_secs(3),
+            wait_for_restart: Duration::from_secs(10),
+            spin: Duration::from_micros(100),
+        }
+    }
+}
+
+impl Options {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Names the daemon's socket.
+    #[must_use]
+    pub fn socket(mut self, path: impl Into<PathBuf>) -> Self {
+        self.socket = Some(path.into());
+        self
+    }
+
+    /// How long to wait for a daemon that has not started yet: 3 s by default.
+    #[must_use]
+    pub fn wait_for_daemon(mut self, wait: Duration) -> Self {
+        self.wait_for_daemon = wait;
+        self
+    }
+
+    /// How long messages wait for a daemon that has gone away, before they are `NotDelivered`:
+    /// 10 s by default. Listeners wait for as long as it takes.
+    #[must_use]
+    pub fn wait_for_restart(mut self, wait: Duration) -> Self {
+        self.wait_for_restart = wait;
+        self
+    }
+
+    /// How long a blocking call spins before it sleeps: 100 µs by default.
+    #[must_use]
+    pub fn spin(mut self, spin: Duration) -> Self {
+        self.spin = spin;
+        self
+    }
+
+    /// Attaches to the daemon, to send.
+    pub fn connect(&self) -> Result<Client, Error> {
+        Client::new(self)
+    }
+
+    /// Attaches to the daemon, and listens on `service`. Once this returns, messages arrive.
+    pub fn listen(&self, service: &str) -> Result<Listener, Error> {
+        amo_ring::check_service(service).map_err(Error::address(service))?;
+        Listener::new(self, service)
+    }
+
+    /// The daemon's state as a JSON object, as `amo status --json` prints it.
+    pub fn status(&self) -> Result<String, Error> {
+        match ask(self, &Request::Status)?.reply {
+            Reply::Status(json) => Ok(json),
+            _ => Err(crate::session::nonsense().into()),
+        }
+    }
+
+    pub(crate) fn search_path(&self) -> Vec<PathBuf> {
+        self.socket.clone().map_or_else(amo_ring::paths::search_path, |socket| vec![socket])
+    }
+}

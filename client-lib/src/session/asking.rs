@@ -1,0 +1,151 @@
+//! One request to the daemon, over its Unix socket.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use amo_ring::attach::{self, AttachError, Reply, Request};
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+use super::sleep::sleep;
+use crate::{Error, Options};
+
+/// How often to look for a daemon that is not there.
+pub(super) const RETRY: Duration = Duration::from_millis(10);
+/// How long a daemon that has accepted the connection may take to answer a first request.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub(crate) struct Answer {
+    pub(crate) reply: Reply,
+    pub(super) descriptors: Vec<OwnedFd>,
+    pub(super) path: PathBuf,
+}
+
+/// Why a request failed, and whether the same one may succeed later.
+pub(super) struct Setback {
+    pub(super) error: Error,
+    pub(super) passing: bool,
+}
+
+impl From<io::Error> for Setback {
+    fn from(error: io::Error) -> Self {
+        Self { error: error.into(), passing: true }
+    }
+}
+
+/// A request that has been sent.
+pub(super) struct Asking {
+    socket: OwnedFd,
+    path: PathBuf,
+    bytes: Vec<u8>,
+    descriptors: Vec<OwnedFd>,
+}
+
+pub(crate) fn nonsense() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "its answer makes no sense; is that socket amod's?")
+}
+
+impl Asking {
+    /// Asks the first daemon that answers at one of `paths`. It does not block.
+    pub(super) fn start(paths: &[PathBuf], request: &Request) -> Result<Self, Setback> {
+        let mut looked = Vec::new();
+        for path in paths {
+            let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+            let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)
+                .map_err(io::Error::from)?;
+            match connect(&socket, path) {
+                Ok(()) => {
+                    // A daemon that refuses at once may have closed already; its answer says why.
+                    let _ = attach::send(&socket, &request.encode(), &[]);
+                    return Ok(Self {
+                        socket,
+                        path: path.clone(),
+                        bytes: Vec::new(),
+                        descriptors: Vec::new(),
+                    });
+                }
+                Err(error) => looked.push((path.clone(), error)),
+            }
+        }
+        Err(Setback { error: Error::NoDaemon { looked }, passing: true })
+    }
+
+    /// The answer, once it has all come. It does not block.
+    pub(super) fn finish(&mut self) -> Result<Option<Answer>, Setback> {
+        loop {
+            match attach::receive(&self.socket, &mut self.bytes, &mut self.descriptors) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(None),
+                received => received?,
+            }
+            let (error, passing) = match Reply::decode(&self.bytes) {
+                Ok(None) => continue,
+                Ok(Some(Reply::Refused { passing, message })) => (Error::Refused(message), passing),
+                Ok(Some(reply)) => {
+                    let descriptors = std::mem::take(&mut self.descriptors);
+                    return Ok(Some(Answer { reply, descriptors, path: self.path.clone() }));
+                }
+                Err(AttachError::Version(version)) => (Error::Version(version), false),
+                Err(AttachError::Malformed) => (nonsense().into(), false),
+            };
+            return Err(Setback { error, passing });
+        }
+    }
+
+    fn wait(mut self) -> Result<Answer, Setback> {
+        let deadline = Instant::now() + PATIENCE;
+        while Instant::now() < deadline {
+            if let Some(answer) = self.finish()? {
+                return Ok(answer);
+            }
+            sleep([self.as_fd()].into_iter(), Some(deadline));
+        }
+        let silence = io::Error::new(io::ErrorKind::TimedOut, "it is stopped, or stuck");
+        Err(Setback {
+            error: Error::NoDaemon { looked: vec![(self.path, silence)] },
+            passing: false,
+        })
+    }
+}
+
+fn connect(socket: &OwnedFd, path: &Path) -> io::Result<()> {
+    Ok(net::connect(socket, &SocketAddrUnix::new(path)?)?)
+}
+
+impl AsFd for Asking {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// Asks the daemon, and waits a while for one that is only just starting.
+pub(crate) fn ask(options: &Options, request: &Request) -> Result<Answer, Error> {
+    let start = Instant::now();
+    loop {
+        match Asking::start(&options.search_path(), request).and_then(Asking::wait) {
+            Ok(answer) => return Ok(answer),
+            Err(Setback { error, passing })
+                if passing && is_starting(&error) && start.elapsed() < options.wait_for_daemon =>
+            {
+                std::thread::sleep(RETRY);
+            }
+            Err(setback) => return Err(setback.error),
+        }
+    }
+}
+
+/// Whether an error is one that a daemon which is starting, or restarting, gives.
+fn is_starting(error: &Error) -> bool {
+    use io::ErrorKind::{ConnectionRefused, ConnectionReset, NotFound, UnexpectedEof, WouldBlock};
+    let passes = |error: &io::Error| {
+        matches!(
+            error.kind(),
+            NotFound | ConnectionRefused | ConnectionReset | UnexpectedEof | WouldBlock
+        )
+    };
+    match error {
+        Error::NoDaemon { looked } => looked.iter().all(|(_, error)| passes(error)),
+        Error::Io(error) => passes(error),
+        _ => false,
+    }
+}

@@ -1,0 +1,238 @@
+//! What clients and listeners have in common: an attachment that many threads share and wait on.
+//!
+//! There is no thread of the library's own. Whichever thread is in a call does the work of all:
+//! one *leader* spins and sleeps on the channels, and the others wait for it.
+
+mod asking;
+mod sleep;
+mod tie;
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use amo_ring::Watch;
+use amo_ring::attach::Request;
+
+use crate::{Error, Options};
+pub(crate) use asking::{ask, nonsense};
+use sleep::Poller;
+pub(crate) use tie::{Attachment, Bells, Tie};
+
+/// What a session is for.
+pub(crate) trait Role {
+    /// Takes in what the daemon has written, and writes what was waiting for room. Returns whether
+    /// any thread's wait may be over.
+    fn pump(&mut self, tie: &mut Tie) -> bool;
+
+    /// The daemon is gone. Its memory can be read once more.
+    fn detach(&mut self, attachment: Attachment);
+
+    /// Whether a record that has not been read would end some thread's wait.
+    fn wants_records(&self) -> bool;
+
+    /// How soon an event loop must call again even if the daemon says nothing.
+    fn tick(&self) -> Option<Duration>;
+}
+
+pub(crate) struct State<R> {
+    pub(crate) role: R,
+    pub(crate) tie: Tie,
+    has_leader: bool,
+    followers: usize,
+}
+
+pub(crate) struct Session<R> {
+    state: Mutex<State<R>>,
+    changed: Condvar,
+    poller: OnceLock<Poller>,
+    pub(crate) options: Options,
+}
+
+pub(crate) type Guard<'a, R> = MutexGuard<'a, State<R>>;
+
+impl<R: Role> Session<R> {
+    pub(crate) fn new(
+        options: &Options,
+        request: Request,
+        role: impl FnOnce(&Tie) -> R,
+    ) -> Result<Self, Error> {
+        let tie = Tie::new(ask(options, &request)?, request)?;
+        let state = State { role: role(&tie), tie, has_leader: false, followers: 0 };
+        let (changed, poller) = (Condvar::new(), OnceLock::new());
+        Ok(Self { state: Mutex::new(state), changed, poller, options: options.clone() })
+    }
+
+    /// A caller's closure may panic under the lock, but only before anything has been changed.
+    #[inline]
+    pub(crate) fn lock(&self) -> Guard<'_, R> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Does what is due, without blocking.
+    #[inline]
+    pub(crate) fn pump(&self, state: &mut State<R>) {
+        let changed = match &mut state.tie.attachment {
+            Some(attachment) => {
+                attachment.check_now_and_then();
+                attachment.lost
+            }
+            None => true,
+        };
+        if changed {
+            self.mend(state);
+        }
+        if state.role.pump(&mut state.tie) | changed {
+            self.announce(state);
+        }
+    }
+
+    #[cold]
+    fn mend(&self, state: &mut State<R>) {
+        if let Some(attachment) = state.tie.take_lost(self.poller.get()) {
+            state.role.detach(attachment);
+        }
+        state.tie.mend(self.poller.get());
+    }
+
+    /// Lets the waiting threads look at the state again.
+    #[inline]
+    pub(crate) fn announce(&self, state: &State<R>) {
+        if state.followers > 0 {
+            self.changed.notify_all();
+        }
+    }
+
+    /// Notices now, not in a few milliseconds, whether the daemon has gone.
+    pub(crate) fn check(&self, state: &mut State<R>) {
+        state.tie.attachment.iter_mut().for_each(Attachment::check);
+        self.pump(state);
+    }
+
+    /// Waits until `attempt` gives something, or until the deadline.
+    #[inline]
+    pub(crate) fn wait<'a, T>(
+        &'a self,
+        mut state: Guard<'a, R>,
+        deadline: Option<Instant>,
+        mut attempt: impl FnMut(&mut State<R>) -> Option<T>,
+    ) -> (Guard<'a, R>, Option<T>) {
+        let mut spin_until = None;
+        loop {
+            self.pump(&mut state);
+            let result = attempt(&mut state);
+            if result.is_some() {
+                return (state, result);
+            }
+            let now = Instant::now();
+            if deadline.is_some_and(|deadline| deadline <= now) {
+                return (state, None);
+            }
+            let until = deadline.into_iter().chain(state.tie.retry_at()).min();
+            if state.has_leader || state.tie.attachment.is_none() {
+                state = self.follow(state, until.map(|until| until - now));
+            } else {
+                let spin_until =
+                    *spin_until.get_or_insert_with(|| now.checked_add(self.options.spin));
+                state = self.lead(state, spin_until.into_iter().chain(until).min(), until);
+            }
+        }
+    }
+
+    fn follow<'a>(&self, mut state: Guard<'a, R>, timeout: Option<Duration>) -> Guard<'a, R> {
+        state.followers += 1;
+        let woken = self.changed.wait_timeout(state, timeout.unwrap_or(Duration::MAX));
+        let (mut state, _) = woken.unwrap_or_else(PoisonError::into_inner);
+        state.followers -= 1;
+        state
+    }
+
+    fn lead<'a>(
+        &'a self,
+        mut state: Guard<'a, R>,
+        spin_until: Option<Instant>,
+        until: Option<Instant>,
+    ) -> Guard<'a, R> {
+        let (generation, records) = (state.tie.generation, state.role.wants_records());
+        let Some(attachment) = state.tie.attachment.as_mut().filter(|it| !it.lost) else {
+            return state;
+        };
+        attachment.flush();
+        let (bells, mut watches) =
+            (attachment.bells.clone(), std::mem::take(&mut attachment.watches));
+        attachment
+            .ports
+            .iter()
+            .zip(&mut watches)
+            .for_each(|(port, watch)| port.aim(watch, records));
+        state.has_leader = true;
+        drop(state);
+
+        let has_news = || watches.iter().any(Watch::has_fired);
+        // Even a thread told to spin for ever must come back to see whether the daemon lives.
+        let pause = Instant::now() + Duration::from_millis(50);
+        let spin_ends = spin_until.is_some_and(|end| end <= pause);
+        let mut slept = false;
+        if !sleep::spin(&bells.cpus, spin_until.map_or(pause, |end| end.min(pause)), has_news)
+            && spin_ends
+        {
+            watches.iter().for_each(Watch::wish_to_wake);
+            if !has_news() {
+                sleep::sleep(bells.doorbells.iter().map(AsFd::as_fd), until);
+                slept = true;
+            }
+        }
+
+        let mut state = self.lock();
+        state.has_leader = false;
+        self.announce(&state);
+        if state.tie.generation == generation
+            && let Some(attachment) = &mut state.tie.attachment
+        {
+            attachment.watches = watches;
+            if slept {
+                attachment.answer();
+                // The ring may have been meant for the event loop too.
+                self.poller.get().inspect(|poller| poller.set_timer(Some(Duration::ZERO)));
+            }
+        }
+        state
+    }
+
+    /// The descriptor for an event loop. It starts out readable.
+    pub(crate) fn poll_fd(&self) -> io::Result<BorrowedFd<'_>> {
+        let state = self.lock();
+        if self.poller.get().is_none() {
+            let poller = Poller::new()?;
+            state.tie.descriptors().try_for_each(|fd| poller.add(fd))?;
+            poller.set_timer(Some(Duration::ZERO));
+            return Ok(self.poller.get_or_init(|| poller).as_fd());
+        }
+        Ok(self.poller.wait().as_fd())
+    }
+
+    /// Clears the event loop's descriptor, if there is one, and has the next news set it again.
+    /// The caller must then look at the state once more.
+    pub(crate) fn rearm(&self, state: &mut State<R>) {
+        if let Some(poller) = self.poller.get() {
+            if let Some(attachment) = &mut state.tie.attachment {
+                // A leader that is about to sleep needs the ring, and will pass it on.
+                if !state.has_leader {
+                    attachment.answer();
+                }
+                attachment.ports.iter().for_each(amo_ring::Port::wish_to_wake);
+            }
+            let retry = state.tie.retry_at().map(|at| at.saturating_duration_since(Instant::now()));
+            poller.set_timer(retry.or(state.role.tick()));
+        }
+        self.pump(state);
+    }
+
+    /// Has an event loop, if there is one, call again soon.
+    pub(crate) fn prompt(&self, delay: Duration) {
+        if let Some(poller) = self.poller.get() {
+            poller.set_timer(Some(delay));
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Ways to wait: spinning, sleeping on descriptors, and lending one to the caller's own loop.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use amo_ring::Geometry;
+use rustix::event::{self, PollFd, PollFlags, Timespec, epoll};
+use rustix::time::{self, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags};
+
+/// Sleeps until a descriptor is readable, a signal comes or the deadline passes.
+pub(super) fn sleep<'a>(
+    descriptors: impl Iterator<Item = BorrowedFd<'a>>,
+    deadline: Option<Instant>,
+) {
+    let timeout = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+    let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
+    let mut descriptors =
+        descriptors.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).peekable();
+    let Some(first) = descriptors.peek().cloned() else {
+        let _ = event::poll(&mut [], timeout.as_ref());
+        return;
+    };
+    let mut set: [_; Geometry::MAX_CHANNELS as usize] = std::array::from_fn(|_| first.clone());
+    let len = set.iter_mut().zip(descriptors).map(|(place, fd)| *place = fd).count();
+    // Whatever the error, the caller looks at its state and comes back.
+    let _ = event::poll(&mut set[..len], timeout.as_ref());
+}
+
+/// Spins until `is_ready`, or until `end`. Returns whether it is ready.
+pub(super) fn spin(daemon_cpus: &[u32], end: Instant, is_ready: impl Fn() -> bool) -> bool {
+    while !is_ready() {
+        if !daemon_cpus.contains(&(rustix::thread::sched_getcpu() as u32)) {
+            for _ in 0..64 {
+                std::hint::spin_loop();
+                if is_ready() {
+                    return true;
+                }
+            }
+        }
+        // On the daemon's core nothing can happen until this thread gives way.
+        std::thread::yield_now();
+        if !is_ready() && Instant::now() >= end {
+            return false;
+        }
+    }
+    true
+}
+
+/// A clock that costs next to nothing to read, and ticks every few milliseconds.
+pub(super) fn coarse_now() -> Duration {
+    time::clock_gettime(time::ClockId::MonotonicCoarse).try_into().unwrap_or_default()
+}
+
+/// One descriptor that stands for whichever sockets a session has, and for its timer.
+pub(super) struct Poller {
+    epoll: OwnedFd,
+    timer: OwnedFd,
+}
+
+impl Poller {
+    pub(super) fn new() -> io::Result<Self> {
+        let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
+        let timer = time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
+        let this = Self { epoll: epoll::create(epoll::CreateFlags::CLOEXEC)?, timer };
+        this.add(this.timer.as_fd())?;
+        Ok(this)
+    }
+
+    pub(super) fn add(&self, fd: BorrowedFd<'_>) -> io::Result<()> {
+        Ok(epoll::add(&self.epoll, fd, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?)
+    }
+
+    pub(super) fn remove(&self, fd: BorrowedFd<'_>) {
+        let _ = epoll::delete(&self.epoll, fd);
+    }
+
+    /// Makes the descriptor readable after `delay`, and not by an earlier setting.
+    pub(super) fn set_timer(&self, delay: Option<Duration>) {
+        // Zero would turn the timer off.
+        let delay = delay.map_or(Duration::ZERO, |delay| delay.max(Duration::from_nanos(1)));
+        let setting = Itimerspec {
+            it_interval: Timespec::default(),
+            it_value: delay.try_into().unwrap_or_default(),
+        };
+        let _ = time::timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &setting);
+    }
+}
+
+impl AsFd for Poller {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.epoll.as_fd()
+    }
+}

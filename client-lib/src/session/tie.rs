@@ -1,0 +1,170 @@
+//! A session's tie to the daemon, which it makes again whenever it breaks.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use amo_ring::attach::{Reply, Request};
+use amo_ring::{Doorbell, Memory, Port, Side, Watch};
+
+use super::asking::{Answer, Asking, RETRY, Setback, nonsense};
+use super::sleep::{Poller, coarse_now};
+use crate::Error;
+
+/// How often a session that never sleeps checks that the daemon lives.
+const CHECK: Duration = Duration::from_millis(20);
+
+/// What a thread needs in order to sleep on an attachment while others use it.
+pub(crate) struct Bells {
+    pub(super) doorbells: Vec<Doorbell>,
+    pub(super) cpus: Vec<u32>,
+    /// Keeps the memory mapped, for a message that has been lent out.
+    _memory: Arc<Memory>,
+}
+
+/// The channels to one run of the daemon.
+pub(crate) struct Attachment {
+    pub(crate) ports: Vec<Port>,
+    pub(crate) bells: Arc<Bells>,
+    /// Out on loan while a thread waits.
+    pub(super) watches: Vec<Watch>,
+    /// The daemon has hung up, and touches the memory no more.
+    pub(super) lost: bool,
+    checked: Duration,
+}
+
+impl Attachment {
+    fn new(answer: Answer) -> Result<Self, Setback> {
+        let mut descriptors = answer.descriptors.into_iter();
+        let (Reply::Welcome { geometry, cpus }, Some(file)) = (answer.reply, descriptors.next())
+        else {
+            return Err(nonsense().into());
+        };
+        if descriptors.len() != geometry.channels as usize {
+            return Err(nonsense().into());
+        }
+        let memory = Arc::new(Memory::map(file, geometry)?);
+        let port = |channel| Port::new(memory.clone(), channel, Side::Client);
+        let ports: Vec<_> = (0..descriptors.len()).map(port).collect();
+        let doorbells = descriptors.map(Doorbell::from).collect();
+        let watches = ports.iter().map(Port::watch).collect();
+        let bells = Arc::new(Bells { doorbells, cpus, _memory: memory });
+        Ok(Self { ports, bells, watches, lost: false, checked: coarse_now() })
+    }
+
+    /// Publishes what has been written and released, and wakes the daemon if it sleeps.
+    #[inline]
+    pub(crate) fn flush(&mut self) {
+        for (port, doorbell) in self.ports.iter_mut().zip(&self.bells.doorbells) {
+            if port.flush() {
+                self.lost |= doorbell.ring().is_err();
+            }
+        }
+    }
+
+    pub(super) fn check(&mut self) {
+        self.lost |= self.bells.doorbells.iter().any(|doorbell| doorbell.check().is_err());
+    }
+
+    #[inline]
+    pub(super) fn check_now_and_then(&mut self) {
+        let now = coarse_now();
+        if now - self.checked >= CHECK {
+            self.checked = now;
+            self.check();
+        }
+    }
+
+    pub(super) fn answer(&mut self) {
+        self.lost |= self.bells.doorbells.iter().any(|doorbell| doorbell.answer().is_err());
+    }
+}
+
+pub(crate) struct Tie {
+    pub(crate) attachment: Option<Attachment>,
+    /// Counts attachments, so that nothing of an old one is taken for a new one's.
+    pub(crate) generation: u64,
+    /// When the last attachment broke.
+    pub(crate) broken_at: Instant,
+    /// A refusal that asking again will not change.
+    pub(crate) refusal: Option<Error>,
+    /// No new attachment is wanted.
+    pub(crate) is_ending: bool,
+    asking: Option<Asking>,
+    retry_at: Instant,
+    path: PathBuf,
+    request: Request,
+}
+
+impl Tie {
+    pub(super) fn new(answer: Answer, request: Request) -> Result<Self, Error> {
+        let (now, path) = (Instant::now(), answer.path.clone());
+        let attachment = Some(Attachment::new(answer).map_err(|setback| setback.error)?);
+        Ok(Self {
+            attachment,
+            generation: 0,
+            broken_at: now,
+            refusal: None,
+            is_ending: false,
+            asking: None,
+            retry_at: now,
+            path,
+            request,
+        })
+    }
+
+    pub(super) fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.attachment.iter().flat_map(|it| &it.bells.doorbells).map(AsFd::as_fd)
+    }
+
+    /// Takes the attachment away, if the daemon has hung up.
+    pub(super) fn take_lost(&mut self, poller: Option<&Poller>) -> Option<Attachment> {
+        self.attachment.as_ref().filter(|attachment| attachment.lost)?;
+        if let Some(poller) = poller {
+            self.descriptors().for_each(|fd| poller.remove(fd));
+            poller.set_timer(Some(Duration::ZERO));
+        }
+        self.generation += 1;
+        (self.broken_at, self.retry_at) = (Instant::now(), Instant::now());
+        self.attachment.take()
+    }
+
+    /// When to call [`Tie::mend`] next.
+    pub(super) fn retry_at(&self) -> Option<Instant> {
+        self.attachment.is_none().then_some(self.retry_at)
+    }
+
+    /// Takes one step towards a new attachment, without blocking.
+    pub(super) fn mend(&mut self, poller: Option<&Poller>) {
+        let now = Instant::now();
+        if now < self.retry_at || self.is_ending {
+            return;
+        }
+        // Quick at first, for a planned restart; a daemon that stays away costs next to nothing.
+        let pause = ((now - self.broken_at) / 50).clamp(RETRY, 10 * RETRY);
+        match self.step() {
+            Ok(None) => self.retry_at = now + pause / 10,
+            Ok(Some(attachment)) => {
+                (self.attachment, self.asking, self.refusal) = (Some(attachment), None, None);
+                if let Some(poller) = poller {
+                    let watched = self.descriptors().try_for_each(|fd| poller.add(fd));
+                    self.refusal = watched.err().map(Error::from);
+                    poller.set_timer(Some(Duration::ZERO));
+                }
+            }
+            Err(Setback { error, passing }) => {
+                (self.asking, self.retry_at) = (None, now + pause);
+                self.refusal = (!passing).then_some(error);
+            }
+        }
+    }
+
+    fn step(&mut self) -> Result<Option<Attachment>, Setback> {
+        let asking = match &mut self.asking {
+            Some(asking) => asking,
+            none => none.insert(Asking::start(std::slice::from_ref(&self.path), &self.request)?),
+        };
+        asking.finish()?.map(Attachment::new).transpose()
+    }
+}
