@@ -1,6 +1,8 @@
 //! The client's side of an endpoint: the table of senders.
 
 mod connection;
+#[cfg(feature = "inspect")]
+mod inspect;
 mod outbox;
 mod pool;
 mod sender;

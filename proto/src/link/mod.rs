@@ -247,6 +247,13 @@ impl Links {
         !self.ready.is_empty()
     }
 
+    #[cfg(feature = "inspect")]
+    pub(crate) fn fingerprint(&self, state: &mut impl core::hash::Hasher) {
+        use core::hash::Hash;
+        (self.links.len(), self.next_id).hash(state);
+        self.links.iter().for_each(|link| link.hash(state));
+    }
+
     pub(crate) fn reports(&self) -> impl Iterator<Item = PeerReport> {
         self.links.iter().map(|(_, link)| PeerReport {
             address: link.path.remote,

@@ -5,7 +5,7 @@ use lru::LruCache;
 use crate::collections::Hasher;
 use crate::context::{Cx, Timer};
 use crate::sabotage::flawed;
-use crate::{Admission, ClientId, Incarnation, Span, Stamp, Time};
+use crate::{Admission, ClientId, Identity, Incarnation, Params, Span, Stamp, Time};
 
 /// One client's entry. While its connection is open, the connection holds it (rule 11).
 #[derive(Clone, Copy, Debug, Hash)]
@@ -47,28 +47,26 @@ impl Cache {
         }
     }
 
-    /// Whether a request is one that this node has surely never answered. It never is again:
-    /// whatever the answer, the number or the stamp is burnt (rules 9 and 10).
-    pub(super) fn admit(
-        &mut self,
-        cx: &mut Cx<'_>,
-        client: ClientId,
-        number: Incarnation,
-        stamp: Stamp,
-    ) -> bool {
-        let params = cx.params;
-        let known = self.known(client);
-        let is_new = match params.admission {
+    /// Whether a request is one that this node has surely never answered.
+    pub(super) fn is_new(&self, params: &Params, now: Time, request: Identity) -> bool {
+        match params.admission {
             Admission::Handshake => false,
-            Admission::Clock => stamp > known.low,
-            Admission::Cached if !self.entries.contains(&client) => false,
-            Admission::Cached => {
-                let is_old =
-                    params.trust_packet_lifetime && cx.now - known.idle_since > params.old_age();
-                is_old || params.incarnation_modulus.is_newer(number, known.number, params.reach())
-            }
-        };
-        if is_new && !flawed!(params, RefusalNotFinal) {
+            Admission::Clock => request.stamp > self.known(request.client).low,
+            Admission::Cached => self.entries.peek(&request.client).is_some_and(|known| {
+                let modulus = params.incarnation_modulus;
+                (params.trust_packet_lifetime && now - known.idle_since > params.old_age())
+                    || modulus.is_newer(request.number, known.number, params.reach())
+            }),
+        }
+    }
+
+    /// Whether a request is new. It never is again: whatever the answer, the number or the stamp
+    /// is burnt (rules 9 and 10).
+    pub(super) fn admit(&mut self, cx: &mut Cx<'_>, request: Identity) -> bool {
+        let is_new = self.is_new(cx.params, cx.now, request);
+        if is_new && !flawed!(cx.params, RefusalNotFinal) {
+            let Identity { client, number, stamp } = request;
+            let known = self.known(client);
             self.put(cx, client, Entry { number, low: stamp.max(known.low), ..known });
         }
         is_new

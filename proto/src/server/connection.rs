@@ -11,8 +11,8 @@ use crate::link::{Flow, LinkIx, Wants};
 use crate::window::{Duplex, Item, Outgoing, Stream, Trim};
 use crate::wire::{Body, Envelope, Head, Record, Request, Writer};
 use crate::{
-    Apps, ClientId, Delivery, Full, Incarnation, NodeId, Reason, ServerIncarnation, Span, Stamp,
-    Time, Verdict,
+    Admission, Apps, ClientId, Delivery, Full, Incarnation, NodeId, Params, Reason,
+    ServerIncarnation, Span, Stamp, Time, Verdict,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,8 +42,8 @@ pub(super) struct Desk<'a, A> {
 
 /// The stream back to the client.
 #[derive(Clone, Debug, Default, Hash)]
-struct Replies {
-    stream: Stream,
+pub(super) struct Replies {
+    pub(super) stream: Stream,
     /// The latest run of settlements, kept out of the stream while it may still grow.
     run: Option<(u64, u64, Verdict)>,
 }
@@ -82,7 +82,7 @@ pub(super) struct Connection {
     service: Box<str>,
     pub(super) binding: Option<Binding>,
     pub(super) duplex: Duplex,
-    replies: Replies,
+    pub(super) replies: Replies,
     next_number: u64,
     unsettled: u64,
     /// Since when a listener has waited for this caller to take its replies.
@@ -118,6 +118,16 @@ impl Connection {
             stalled_since: None,
             held_until: Time::NEVER,
             trim: Trim::default(),
+        }
+    }
+
+    /// Whether a request of the same client is of a later incarnation.
+    pub(super) fn yields_to(&self, params: &Params, number: Incarnation, stamp: Stamp) -> bool {
+        match params.admission {
+            Admission::Clock => stamp > self.stamp,
+            Admission::Cached | Admission::Handshake => {
+                params.incarnation_modulus.is_newer(number, self.number, params.reach())
+            }
         }
     }
 

@@ -2,6 +2,8 @@
 
 mod cache;
 mod connection;
+#[cfg(feature = "inspect")]
+mod inspect;
 mod listeners;
 mod opening;
 

@@ -6,7 +6,7 @@ use crate::context::Cx;
 use crate::link::{LinkIx, Links};
 use crate::sabotage::flawed;
 use crate::wire::{Chunk, Envelope, Head, Quiet, Request};
-use crate::{Admission, ClientId, Reason, ServerIncarnation, Span};
+use crate::{Admission, ClientId, Identity, Reason, ServerIncarnation, Span};
 
 /// A chunk, and the link that brought it.
 struct Arrival<'a, 'b> {
@@ -90,13 +90,7 @@ impl Server {
             if (old.number, old.stamp) == (number, request.stamp) {
                 return self.repeat(cx, arrival, index);
             }
-            let is_newer = match by_clock {
-                true => request.stamp > old.stamp,
-                false => {
-                    cx.params.incarnation_modulus.is_newer(number, old.number, cx.params.reach())
-                }
-            };
-            if !is_newer {
+            if !old.yields_to(cx.params, number, request.stamp) {
                 return cx.counters.dropped_stale += 1;
             }
             reused = Some(old.server).filter(|_| flawed!(cx.params, ReuseServerIncarnation));
@@ -105,7 +99,8 @@ impl Server {
 
         self.cache.expire(cx);
         let addressed = request.node == Some(self.node) || flawed!(cx.params, IgnoreAddressee);
-        let admitted = self.cache.admit(cx, client, number, request.stamp) && addressed;
+        let admitted =
+            self.cache.admit(cx, Identity { client, number, stamp: request.stamp }) && addressed;
         if self.connections.len() >= cx.params.max_connections {
             return self.refuse(cx, arrival, Reason::Busy);
         }

@@ -1,6 +1,8 @@
 //! A modulo-N sliding window each way, which turns two streams into segments and back.
 
 mod guard;
+#[cfg(feature = "inspect")]
+pub(crate) mod inspect;
 mod receive;
 mod recovery;
 mod send;

@@ -7,7 +7,7 @@ use super::stream::Inbox;
 use crate::context::Cx;
 use crate::sabotage::flawed;
 use crate::wire::{Block, BodyWriter, Segment};
-use crate::{Guard, Params, Seq, Time};
+use crate::{Guard, Params, Seq, Span, Time};
 
 const MAX_BLOCKS: usize = 16;
 /// A segment that starts within the credit may end this far beyond it.
@@ -16,7 +16,7 @@ const OVERSHOOT: u64 = 1 << 16;
 /// A segment that arrived before its turn.
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Early {
-    payload: Box<[u8]>,
+    pub(super) payload: Box<[u8]>,
     at: Time,
 }
 
@@ -112,7 +112,7 @@ impl ReceiveWindow {
         self.accept(cx.params, segment.payload, cx.now);
         while let Some(early) = self.early.front_mut().and_then(Option::take) {
             self.early_bytes -= early.payload.len() as u64;
-            if is_stale(cx, early.at) {
+            if is_stale(cx.params, cx.now - early.at) {
                 break;
             }
             self.accept(cx.params, &early.payload, early.at);
@@ -160,7 +160,7 @@ impl ReceiveWindow {
 
     pub(super) fn blocks(&mut self, cx: &Cx<'_>) -> Blocks {
         if cx.params.guard == Guard::Block {
-            self.owed.retain(|&(_, arrived)| !is_stale(cx, arrived));
+            self.owed.retain(|&(_, arrived)| !is_stale(cx.params, cx.now - arrived));
             return Blocks::of(cx.params, self.owed.iter().map(|&(index, _)| index));
         }
         let held = (self.next..).zip(&self.early).filter(|(_, early)| early.is_some());
@@ -179,8 +179,6 @@ impl ReceiveWindow {
 
 /// Schoone's rule: past the maximum reply time a segment is forgotten, since its sender will count
 /// on there being no acknowledgement of it in transit.
-fn is_stale(cx: &Cx<'_>, arrived: Time) -> bool {
-    cx.params.guard == Guard::Block
-        && cx.now - arrived > cx.params.reply_time
-        && !flawed!(cx.params, AckLate)
+pub(super) fn is_stale(params: &Params, age: Span) -> bool {
+    params.guard == Guard::Block && age > params.reply_time && !flawed!(params, AckLate)
 }

@@ -25,8 +25,8 @@ pub(super) enum Fate {
 /// A segment at or after the first unacknowledged one.
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Sent {
-    offset: u64,
-    len: u32,
+    pub(super) offset: u64,
+    pub(super) len: u32,
     pub(super) fate: Fate,
     resent: bool,
     /// When it was last sent, and that transmission's place among all of them.

@@ -1,0 +1,103 @@
+//! The seeded simulator. A seed fixes the settings, the hosts and everything that befalls them.
+
+mod moves;
+mod plan;
+mod run;
+
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use crate::world::{Failure, Line, Tally};
+pub use moves::move_names;
+pub use plan::Plan;
+use run::Run;
+
+/// How runs are set up, beyond their seeds.
+#[derive(Clone, Copy, Debug)]
+pub struct Rig {
+    /// Changes each plan before it runs.
+    pub adjust: fn(&mut Plan),
+    /// Whether the papers' invariants are checked, besides the promises.
+    pub invariants: bool,
+    /// Whether to keep a trace.
+    pub trace: bool,
+    /// Breaks rule 4: every host starts with the same node id.
+    pub share_node_id: bool,
+    /// Breaks rule 4: a change of admission keeps the node id.
+    pub keep_node_ids: bool,
+}
+
+impl Rig {
+    /// Nothing broken, everything checked.
+    pub const SOUND: Self = Self {
+        adjust: |_| (),
+        invariants: true,
+        trace: false,
+        share_node_id: false,
+        keep_node_ids: false,
+    };
+}
+
+/// How one seed went.
+#[derive(Debug)]
+pub struct Report {
+    /// What it set out to do.
+    pub plan: Plan,
+    /// The first thing that went wrong.
+    pub failure: Option<Failure>,
+    /// What happened, in numbers.
+    pub tally: Tally,
+    /// What happened, if the rig asked for a trace.
+    pub trace: Vec<Line>,
+}
+
+/// Runs one seed.
+pub fn run(seed: u64, rig: Rig) -> Report {
+    let mut run = Run::new(seed, rig);
+    let plan = run.plan.clone();
+    let result = catch_unwind(AssertUnwindSafe(|| run.play())).unwrap_or_else(|panic| {
+        let words = panic.downcast_ref::<String>().map(String::as_str);
+        let words = words.or(panic.downcast_ref::<&str>().copied()).unwrap_or_default();
+        Err(Failure::Defect(format!("panic: {words}")))
+    });
+    let mut tally = run.sim.world.tally();
+    for name in [plan.params.admission.name(), plan.params.guard.name()] {
+        tally.add(name, 1);
+    }
+    tally.add("trust_packet_lifetime", plan.params.trust_packet_lifetime.into());
+    let trace = run.sim.world.journal.trace.unwrap_or_default();
+    Report { plan, failure: result.err(), tally, trace }
+}
+
+/// How many seeds went.
+#[derive(Debug, Default)]
+pub struct Sweep {
+    /// The totals of all runs.
+    pub tally: Tally,
+    /// The seeds that failed, in order.
+    pub failures: Vec<(u64, Failure)>,
+}
+
+/// Runs every seed of a range.
+pub fn sweep(seeds: Range<u64>, threads: usize, rig: Rig) -> Sweep {
+    let share = |first: usize| {
+        let mut share = Sweep::default();
+        for seed in seeds.clone().skip(first).step_by(threads) {
+            let report = run(seed, rig);
+            share.tally.merge(&report.tally);
+            share.failures.extend(report.failure.map(|failure| (seed, failure)));
+        }
+        share
+    };
+    let mut whole = Sweep::default();
+    std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..threads).map(|first| scope.spawn(move || share(first))).collect();
+        for worker in workers {
+            let share = worker.join().expect("a run's panic is caught");
+            whole.tally.merge(&share.tally);
+            whole.failures.extend(share.failures);
+        }
+    });
+    whole.failures.sort_by_key(|&(seed, _)| seed);
+    whole
+}

@@ -1,0 +1,240 @@
+//! The things that applications, operators and bad luck do during a run.
+
+use amo_proto::{Admission, NodeId, Span};
+
+use super::plan::{disagree, one_in, pick};
+use super::run::{Chore, Run};
+use crate::network::up_to;
+use crate::world::{Draft, Listener, Lookup};
+
+type Move = fn(&mut Run, usize);
+
+/// The moves that must cost no message, each with its name and usual weight.
+const HARMLESS: [(&str, u32, Move); 4] = [
+    ("sends", 12, Run::send),
+    ("brief_senders", 6, Run::brief_sender),
+    ("replays", 8, Run::replay),
+    ("idle_closes", 2, Run::close_idle),
+];
+
+/// The moves that may.
+const HARMFUL: [(&str, u32, Move); 11] = [
+    ("daemon_crashes", 3, Run::crash),
+    ("sender_deaths", 1, Run::kill_sender),
+    ("listener_deaths", 2, Run::lose_listener),
+    ("dropped_messages", 1, Run::drop_message),
+    ("partitions", 2, Run::partition),
+    ("pauses", 1, Run::pause),
+    ("address_moves", 2, Run::move_address),
+    ("clock_steps", 1, Run::step_clock),
+    ("disk_stalls", 1, Run::stall_disk),
+    ("lookup_failures", 1, Run::upset_lookup),
+    ("reconfigurations", 1, Run::reconfigure),
+];
+
+/// The names under which moves are counted.
+pub fn move_names() -> impl Iterator<Item = &'static str> {
+    HARMLESS.iter().chain(&HARMFUL).map(|&(name, ..)| name)
+}
+
+impl Run {
+    /// A run leaves some kinds of move out and favours others, which reaches corners that an even
+    /// mixture does not.
+    pub(super) fn choose_moves(&mut self) -> Vec<(&'static str, Move)> {
+        let harmful = if self.plan.rough { &HARMFUL[..] } else { &[] };
+        let mut urn = vec![("sends", Self::send as Move); 3];
+        for &(name, weight, act) in HARMLESS.iter().chain(harmful) {
+            let tickets = weight * pick(&mut self.rng, &[0, 0, 1, 1, 3]);
+            if name != "replays" || self.plan.echoes {
+                urn.extend((0..tickets).map(|_| (name, act)));
+            }
+        }
+        urn
+    }
+
+    /// From an instant to a few waits, mostly short.
+    pub(super) fn a_while(&mut self) -> Span {
+        let most = self.plan.params.wait * 2 / pick(&mut self.rng, &[1, 8, 40, 400]);
+        up_to(&mut self.rng, most)
+    }
+
+    fn draft(&mut self) -> Draft {
+        let longest = if one_in(&mut self.rng, 3) { self.plan.longest } else { 3 };
+        Draft {
+            len: self.rng.usize(..=longest),
+            call: self.rng.bool(),
+            timeout: one_in(&mut self.rng, 8).then(|| self.a_while()),
+            gap: if one_in(&mut self.rng, 10) { self.rng.u64(..40) } else { 0 },
+        }
+    }
+
+    pub(super) fn new_sender(&mut self, host: usize) -> usize {
+        // Most traffic meets at one service of one address.
+        let rng = &mut self.rng;
+        let to = self.addresses[if one_in(rng, 5) { rng.usize(..self.plan.hosts) } else { 1 }];
+        let index = self.sim.world.add_sender(host, to, one_in(rng, 6).into());
+        let sender = &mut self.sim.world.hosts[host].senders[index];
+        sender.owner = one_in(rng, 8).into();
+        sender.shard = if one_in(rng, 3) { rng.usize(..4) } else { 0 };
+        sender.room = if one_in(rng, 5) { 1 } else { u32::MAX };
+        index
+    }
+
+    fn open_sender(&mut self, host: usize) -> Option<usize> {
+        let senders = self.sim.world.hosts[host].senders.iter().enumerate();
+        let open: Vec<_> = senders.filter(|(_, it)| !it.closing).map(|(index, _)| index).collect();
+        self.rng.choice(open)
+    }
+
+    fn send(&mut self, host: usize) {
+        let sender = self.open_sender(host).filter(|_| !one_in(&mut self.rng, 10));
+        let sender = sender.unwrap_or_else(|| self.new_sender(host));
+        for _ in 0..pick(&mut self.rng, &[1, 1, 2, 5]) {
+            let draft = self.draft();
+            self.sim.on(host, |host, _| host.senders[sender].backlog.push_back(draft));
+        }
+    }
+
+    /// A process that sends once and exits, so that its id passes to the next.
+    fn brief_sender(&mut self, host: usize) {
+        let (sender, draft) = (self.new_sender(host), self.draft());
+        self.sim.on(host, |host, _| host.senders[sender].backlog.push_back(draft));
+        self.sim.world.hosts[host].senders[sender].closing = self.plan.rough && self.rng.bool();
+        self.leaving.push((host, sender));
+    }
+
+    fn close_idle(&mut self, host: usize) {
+        let sender = self.open_sender(host);
+        self.leaving.extend(sender.map(|sender| (host, sender)));
+    }
+
+    fn replay(&mut self, _: usize) {
+        let now = self.sim.world.now();
+        for packet in self.sim.network.recall(now).to_vec() {
+            self.sim.post(now, packet);
+        }
+    }
+
+    fn crash(&mut self, _: usize) {
+        let host = self.victim();
+        if self.sim.world.hosts[host].is_up() {
+            self.sim.on(host, |host, journal| host.crash(journal));
+            self.later(host, Chore::Restart);
+        }
+    }
+
+    fn kill_sender(&mut self, host: usize) {
+        if let Some(sender) = self.open_sender(host) {
+            self.sim.on(host, |host, journal| host.senders[sender].kill(journal));
+        }
+    }
+
+    pub(super) fn add_listener(&mut self, host: usize, service: usize) {
+        let own = self.sim.world.hosts[host].listeners.len() as u64 + 1;
+        let reader = host as u64 | if self.crowded { own << 8 } else { 0 };
+        let mut listener = Listener::new(service, reader);
+        listener.prompt = self.rng.bool();
+        listener.capacity = pick(&mut self.rng, &[1, 2, usize::MAX]);
+        listener.reply_len = self.rng.usize(..=self.plan.longest);
+        self.sim.on(host, |host, _| host.listeners.push(listener));
+    }
+
+    fn lose_listener(&mut self, _: usize) {
+        let host = self.victim();
+        let listeners = self.sim.world.hosts[host].listeners.iter().enumerate();
+        let live: Vec<_> =
+            listeners.filter(|(_, it)| it.is_listening()).map(|(n, it)| (n, it.service)).collect();
+        let Some((listener, service)) = self.rng.choice(live) else { return };
+        if self.rng.bool() {
+            self.sim.on(host, |host, journal| host.kill_listener(listener, journal));
+        } else {
+            self.sim.on(host, |host, journal| host.stop_listener(listener, journal));
+            self.later(host, Chore::Bury(listener));
+        }
+        self.later(host, Chore::Listen(service));
+    }
+
+    fn drop_message(&mut self, _: usize) {
+        let host = self.victim();
+        self.sim.on(host, |host, journal| {
+            if let Some(listener) = host.listeners.iter_mut().find(|it| it.holds() > 0) {
+                listener.settle(host.index, 0, false, journal);
+            }
+        });
+    }
+
+    fn partition(&mut self, host: usize) {
+        let (other, until) = (self.victim(), self.sim.world.now() + self.a_while());
+        let ways = [(host, other, until), (other, host, until)];
+        self.sim.network.cuts.extend(pick(&mut self.rng, &[&ways[..1], &ways[1..], &ways[..]]));
+    }
+
+    fn pause(&mut self, _: usize) {
+        let (host, until) = (self.victim(), self.sim.world.now() + self.a_while());
+        self.sim.pause(host, until);
+    }
+
+    fn move_address(&mut self, _: usize) {
+        self.sim.world.swap_addresses(1, self.plan.hosts - 1 - usize::from(self.plan.hosts == 2));
+    }
+
+    fn step_clock(&mut self, _: usize) {
+        let (host, step) = (self.victim(), self.a_while().0 as i64);
+        let skew = pick(&mut self.rng, &[-step, 0, step]);
+        self.sim.on(host, |host, journal| {
+            journal.note(host.index, format_args!("wall clock is set {} ms off", skew / 1_000_000));
+            host.clock.skew = skew;
+        });
+    }
+
+    fn stall_disk(&mut self, _: usize) {
+        let host = self.victim();
+        self.sim.world.hosts[host].disk_stalled = true;
+        self.later(host, Chore::MendDisk);
+    }
+
+    fn upset_lookup(&mut self, host: usize) {
+        let Some(sender) = self.open_sender(host) else { return };
+        let lookup = pick(&mut self.rng, &[Lookup::Pending, Lookup::Failed]);
+        self.sim.on(host, |host, _| host.senders[sender].resolve(lookup));
+        self.later(host, Chore::Resolve(sender));
+    }
+
+    /// A restart with other settings.
+    fn reconfigure(&mut self, _: usize) {
+        let index = self.victim();
+        if !self.sim.world.hosts[index].is_up() {
+            return;
+        }
+        self.sim.on(index, |host, journal| host.crash(journal));
+        self.later(index, Chore::Restart);
+        let host = &mut self.sim.world.hosts[index];
+        match self.rng.u8(..3) {
+            0 => disagree(&mut self.rng, &mut host.params),
+            1 => host.params.max_message = (self.plan.longest / 2).max(3),
+            _ => {
+                host.params.admission = pick(&mut self.rng, &Admission::ALL);
+                host.params.trust_packet_lifetime &= host.params.admission == Admission::Cached;
+                self.renew_node(index);
+            }
+        }
+        if self.sim.world.hosts[index].params.check().is_err() {
+            self.sim.world.hosts[index].params = self.plan.params.clone();
+            self.renew_node(index);
+        }
+    }
+
+    /// Rule 4: another admission makes another node.
+    pub(super) fn renew_node(&mut self, host: usize) {
+        if !self.rig.keep_node_ids {
+            let node = &mut self.sim.world.hosts[host].node;
+            *node = NodeId(node.0 + 0x10);
+        }
+    }
+
+    /// Any host, but most often the one that most traffic goes to.
+    fn victim(&mut self) -> usize {
+        let busiest = self.sim.world.host_at(self.addresses[1]).filter(|_| self.rng.bool());
+        busiest.unwrap_or_else(|| self.rng.usize(..self.plan.hosts))
+    }
+}

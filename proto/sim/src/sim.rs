@@ -1,0 +1,191 @@
+//! A world on a network, in virtual time.
+
+use std::collections::BTreeMap;
+
+use amo_proto::{Params, Span, Time};
+
+use crate::checker::{Event, Limits};
+use crate::network::{Network, Weather};
+use crate::world::{Draft, Failure, Host, Journal, Listener, Packet, World};
+
+/// How a host's daemon is scheduled.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Schedule {
+    /// How long it gathers events before it polls.
+    pub lag: Span,
+    /// The host does nothing until then, and its datagrams queue.
+    pub paused_until: Time,
+    due: Time,
+}
+
+/// A world, its network and the passing of time.
+pub struct Sim {
+    /// The hosts and their record.
+    pub world: World,
+    /// What lies between them.
+    pub network: Network,
+    /// One for each host.
+    pub schedules: Vec<Schedule>,
+    /// Where batches are built. Its length bounds them.
+    pub buffer: Vec<u8>,
+    /// How many more steps the run may take before it counts as spinning.
+    pub fuel: u64,
+    /// By arrival, and then in the order posted.
+    in_transit: BTreeMap<(Time, u64), Packet>,
+    posted: u64,
+    woken: Option<usize>,
+}
+
+impl Sim {
+    /// Every daemon that is up runs at once.
+    pub fn new(world: World, network: Network) -> Self {
+        let schedules = vec![Schedule::default(); world.hosts.len()];
+        let (buffer, in_transit) = (vec![0; 1 << 14], BTreeMap::new());
+        Self {
+            world,
+            network,
+            schedules,
+            buffer,
+            fuel: 10_000_000,
+            in_transit,
+            posted: 0,
+            woken: None,
+        }
+    }
+
+    /// Two daemons on a perfect network: host 0 for senders, and host 1 with a prompt listener.
+    pub fn pair(client: Params, server: Params, latency: Span) -> Self {
+        let mut world = World::new(vec![Host::new(0, client), Host::new(1, server)], Limits::NONE);
+        world.hosts[1].listeners.push(Listener::new(0, 1));
+        world.hosts.iter_mut().for_each(|host| host.start(1, &mut world.journal));
+        Self::new(world, Network::new(Weather { latency, ..Weather::default() }, 0))
+    }
+
+    /// Opens a sender on host 0 to the first service of host 1, and gives it `drafts`.
+    pub fn open(&mut self, drafts: impl IntoIterator<Item = Draft>) -> usize {
+        let sender = self.world.add_sender(0, self.world.hosts[1].address, 0);
+        self.on(0, |host, _| host.senders[sender].backlog.extend(drafts));
+        sender
+    }
+
+    /// Does something on a host, whose daemon will then notice.
+    pub fn on<T>(&mut self, host: usize, act: impl FnOnce(&mut Host, &mut Journal) -> T) -> T {
+        self.nudge(host);
+        act(&mut self.world.hosts[host], &mut self.world.journal)
+    }
+
+    fn nudge(&mut self, host: usize) {
+        let schedule = &mut self.schedules[host];
+        schedule.due = schedule.due.min(self.world.now() + schedule.lag);
+    }
+
+    /// Stops a whole host until `until`.
+    pub fn pause(&mut self, host: usize, until: Time) {
+        let schedule = &mut self.schedules[host];
+        schedule.paused_until = schedule.paused_until.max(until);
+        self.on(host, |host, journal| {
+            journal.note(host.index, format_args!("PAUSES for {}", until - journal.now));
+            for sender in &host.senders {
+                journal.record(Event::Stall { sender: sender.name, until: until.0 });
+            }
+        });
+    }
+
+    /// Makes a packet arrive at `time`.
+    pub fn post(&mut self, time: Time, packet: Packet) {
+        self.posted += 1;
+        self.in_transit.insert((time, self.posted), packet);
+    }
+
+    /// Does the next thing, if it is due by `limit`. Otherwise time moves to `limit`, unless that
+    /// is never, and the result is `false`.
+    pub fn step(&mut self, limit: Time) -> Result<bool, Failure> {
+        let arrival = self.in_transit.first_key_value().map_or(Time::NEVER, |(key, _)| key.0);
+        let wakes = self.schedules.iter().map(|it| it.due.max(it.paused_until)).zip(0..);
+        let (wake, host) = wakes.min().expect("a world has hosts");
+        let next = arrival.min(wake);
+        if next > limit || next == Time::NEVER {
+            if limit != Time::NEVER {
+                self.world.journal.now = self.world.now().max(limit);
+            }
+            return Ok(false);
+        }
+        self.fuel = self.fuel.checked_sub(1).ok_or(Failure::Defect("the run spins".into()))?;
+        self.world.journal.now = self.world.now().max(next);
+        if arrival <= wake {
+            self.arrive()
+        } else {
+            self.wake(host)?
+        }
+        Ok(true)
+    }
+
+    fn arrive(&mut self) {
+        let Some((_, packet)) = self.in_transit.pop_first() else { return };
+        let Some(host) = self.world.host_at(packet.to) else { return };
+        let paused_until = self.schedules[host].paused_until;
+        if paused_until > self.world.now() {
+            self.post(paused_until, packet);
+        } else if self.network.passes(&packet, host, self.world.now()) {
+            self.world.receive(host, &packet);
+            self.nudge(host);
+        }
+    }
+
+    fn wake(&mut self, host: usize) -> Result<(), Failure> {
+        self.world.run(host, &mut self.buffer)?;
+        self.woken = Some(host);
+        self.schedules[host].due = self.world.hosts[host].next_deadline();
+        let mut outbound = std::mem::take(&mut self.world.outbound);
+        for packet in outbound.drain(..) {
+            for time in self.network.carry(&packet, &mut self.world.journal).into_iter().flatten() {
+                self.post(time, packet.clone());
+            }
+        }
+        self.world.outbound = outbound;
+        Ok(())
+    }
+
+    /// The host whose daemon ran last, once.
+    pub(crate) fn take_woken(&mut self) -> Option<usize> {
+        self.woken.take()
+    }
+
+    /// Lets `span` pass.
+    pub fn run_for(&mut self, span: Span) -> Result<(), Failure> {
+        let limit = self.world.now() + span;
+        while self.step(limit)? {}
+        Ok(())
+    }
+
+    /// Runs until every message has its outcome, or nothing is left to happen. Returns how long
+    /// that took.
+    pub fn run_until_idle(&mut self) -> Result<Span, Failure> {
+        let start = self.world.now();
+        while !self.is_idle() && self.step(Time::NEVER)? {}
+        Ok(self.world.now() - start)
+    }
+
+    /// Whether every message has its outcome.
+    pub fn is_idle(&self) -> bool {
+        self.world.hosts.iter().flat_map(|host| &host.senders).all(|sender| sender.is_idle())
+    }
+
+    /// Closes every sender, runs until no timer is left, and judges the whole history.
+    pub fn finish(&mut self) -> Result<(), Failure> {
+        for host in 0..self.world.hosts.len() {
+            self.on(host, |host, _| host.senders.iter_mut().for_each(|it| it.closing = true));
+        }
+        while self.step(Time::NEVER)? {}
+        for host in &self.world.hosts {
+            self.world.journal.record(Event::Residue { pieces: host.residue() });
+        }
+        self.judge()
+    }
+
+    /// Judges the history so far as a whole one.
+    pub fn judge(&self) -> Result<(), Failure> {
+        let violations = self.world.journal.checker.finish();
+        violations.first().map_or(Ok(()), |&first| Err(Failure::Promise(first)))
+    }
+}

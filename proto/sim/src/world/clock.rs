@@ -1,0 +1,37 @@
+//! A host's two clocks, as functions of true time.
+
+use amo_proto::{Span, Stamp, Time};
+
+const MILLION: u128 = 1_000_000;
+const EPOCH: u64 = Span::secs(1_700_000_000).0;
+
+/// A steady clock that runs at its own rate, and a wall clock that may be set wrong.
+#[derive(Clone, Copy, Debug, Default, Hash)]
+pub struct Clock {
+    /// What the steady clock reads at true time zero.
+    pub origin: u64,
+    /// How fast it runs, in parts per million.
+    pub drift_ppm: i64,
+    /// How far the wall clock is ahead, in nanoseconds.
+    pub skew: i64,
+}
+
+impl Clock {
+    fn rate(&self) -> u128 {
+        MILLION.saturating_add_signed(self.drift_ppm.into())
+    }
+
+    pub(super) fn steady(&self, now: Time) -> Time {
+        Time(self.origin + (u128::from(now.0) * self.rate() / MILLION) as u64)
+    }
+
+    /// The first true time at which the steady clock reads `reading` or more.
+    pub(super) fn when(&self, reading: Time) -> Time {
+        let elapsed = u128::from(reading.0.saturating_sub(self.origin));
+        Time((elapsed * MILLION).div_ceil(self.rate()) as u64)
+    }
+
+    pub(super) fn wall(&self, now: Time) -> Stamp {
+        Stamp((EPOCH + now.0).saturating_add_signed(self.skew))
+    }
+}

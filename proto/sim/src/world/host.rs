@@ -1,0 +1,189 @@
+//! One machine: a daemon of several shards, its applications, its clocks and its disk.
+
+use std::hash::{Hash, Hasher};
+use std::net::SocketAddr;
+
+use amo_proto::wire::STEERING_OFFSET;
+use amo_proto::{
+    Admission, Boot, Endpoint, LinkId, NodeId, Params, Path, ServerIncarnation, Stamp, Time,
+};
+
+use super::port::Port;
+use super::{Clock, Journal, Listener, Packet, Sender};
+
+/// One machine.
+#[derive(Clone)]
+pub struct Host {
+    /// Its place in the world.
+    pub index: usize,
+    /// The settings of its daemon's next start.
+    pub params: Params,
+    /// The node id of its daemon's next start.
+    pub node: NodeId,
+    /// Where it receives.
+    pub address: SocketAddr,
+    /// Its clocks.
+    pub clock: Clock,
+    /// Its daemon, which is down if there are none.
+    pub shards: Vec<Endpoint>,
+    /// Its sending applications.
+    pub senders: Vec<Sender>,
+    /// Its receiving applications.
+    pub listeners: Vec<Listener>,
+    /// Whether its listeners have yet to notice a restart.
+    pub listeners_away: bool,
+    /// Whether its disk takes no writes.
+    pub disk_stalled: bool,
+    /// The `high` on its disk.
+    high: Stamp,
+    boots: u64,
+    minted: u64,
+}
+
+impl Host {
+    /// A machine whose daemon has not started.
+    pub fn new(index: usize, params: Params) -> Self {
+        Self {
+            index,
+            params,
+            node: NodeId(index as u128 + 0xa),
+            address: SocketAddr::from(([192, 0, 2, index as u8 + 1], 7461)),
+            clock: Clock::default(),
+            shards: Vec::new(),
+            senders: Vec::new(),
+            listeners: Vec::new(),
+            listeners_away: false,
+            disk_stalled: false,
+            high: Stamp(0),
+            boots: 0,
+            minted: 0,
+        }
+    }
+
+    /// Whether its daemon runs.
+    pub fn is_up(&self) -> bool {
+        !self.shards.is_empty()
+    }
+
+    /// Starts its daemon.
+    pub fn start(&mut self, shards: u8, journal: &mut Journal) {
+        journal.note(self.index, format_args!("daemon starts as node {:x}", self.node.0));
+        self.boots += 1;
+        for steering in 0..shards {
+            // As distinct as the random numbers of a real daemon, and legible in a diagram.
+            let run = (self.index as u64 + 1) << 48 | self.boots << 32 | u64::from(steering) << 24;
+            let boot = Boot {
+                node: self.node,
+                start: self.clock.steady(journal.now),
+                high: self.high,
+                steering,
+                incarnation: ServerIncarnation(run),
+                link: LinkId(run),
+                hash_seed: run,
+            };
+            self.shards.push(Endpoint::new(self.params.clone(), boot));
+        }
+    }
+
+    /// Kills its daemon.
+    pub fn crash(&mut self, journal: &mut Journal) {
+        journal.note(self.index, format_args!("DAEMON CRASHES"));
+        self.count(journal);
+        self.shards.clear();
+        self.senders.iter_mut().for_each(|sender| sender.orphan(self.index, journal));
+        self.listeners.iter_mut().for_each(Listener::orphan);
+    }
+
+    /// Adds its daemon's counters to the totals.
+    pub(super) fn count(&self, journal: &mut Journal) {
+        for (name, value) in self.shards.iter().flat_map(|shard| shard.counters().named()) {
+            journal.count(name, value);
+        }
+    }
+
+    /// A listener takes no more messages.
+    pub fn stop_listener(&mut self, listener: usize, journal: &mut Journal) {
+        journal.note(self.index, format_args!("listener {listener} stops"));
+        self.listeners[listener].stop(&mut self.shards);
+    }
+
+    /// A listener's application dies.
+    pub fn kill_listener(&mut self, listener: usize, journal: &mut Journal) {
+        journal.note(self.index, format_args!("listener {listener} dies"));
+        self.listeners[listener].kill(&mut self.shards);
+    }
+
+    /// Does what a daemon does whenever it wakes.
+    fn prepare(&mut self, journal: &mut Journal) -> Time {
+        let (now, wall) = (self.clock.steady(journal.now), self.clock.wall(journal.now));
+        let wanted = self.params.high_at(wall);
+        let by_clock = self.params.admission == Admission::Clock;
+        if by_clock && !self.disk_stalled && wanted - self.params.clock_lead / 2 > self.high {
+            self.high = wanted;
+            journal.count("stable_writes", 1);
+        }
+        for shard in &mut self.shards {
+            shard.set_wall_clock(wall);
+            shard.set_high(self.high);
+        }
+        if !self.listeners_away {
+            self.listeners.iter_mut().for_each(|listener| listener.attach(&mut self.shards, now));
+        }
+        now
+    }
+
+    pub(super) fn receive(&mut self, packet: &Packet, journal: &mut Journal) {
+        let now = self.prepare(journal);
+        let steering = packet.bytes.get(STEERING_OFFSET).map_or(0, |&byte| usize::from(byte));
+        let shard = steering % self.shards.len();
+        let path = Path { remote: packet.from, local: packet.to };
+        self.shards[shard].handle_datagram(now, path, &packet.bytes);
+    }
+
+    /// Runs the daemon and the prompt applications until neither has more to tell the other.
+    pub(super) fn poll(&mut self, journal: &mut Journal) {
+        let (now, host) = (self.prepare(journal), self.index);
+        let Self { shards, senders, listeners, minted, clock, params, .. } = self;
+        listeners.iter_mut().for_each(|listener| _ = listener.feed(shards, now));
+        loop {
+            senders.iter_mut().for_each(|sender| sender.feed(shards, (host, clock), journal));
+            for (shard, endpoint) in shards.iter_mut().enumerate() {
+                endpoint.poll(now, &mut Port { host, shard, senders, listeners, minted, journal });
+            }
+            let mut again = senders.iter().any(|sender| sender.is_hungry(params.send_buffer));
+            for listener in listeners.iter_mut() {
+                while listener.prompt && listener.has_mail() {
+                    listener.take(host, 0, journal);
+                    listener.settle(host, listener.holds() - 1, true, journal);
+                }
+                again |= listener.feed(shards, now);
+            }
+            if !again {
+                return;
+            }
+        }
+    }
+
+    /// The true time at which its daemon next wants to run.
+    pub fn next_deadline(&self) -> Time {
+        let earliest = self.shards.iter().filter_map(Endpoint::next_deadline).min();
+        earliest.map_or(Time::NEVER, |deadline| self.clock.when(deadline))
+    }
+
+    /// How many entries its daemon's tables hold.
+    pub fn residue(&self) -> u64 {
+        let pieces = |it: amo_proto::Census| {
+            it.senders + it.outgoing + it.incoming + it.cache_entries + it.spare_ids + it.links
+        };
+        self.shards.iter().map(|shard| pieces(shard.census()) as u64).sum()
+    }
+}
+
+impl Hash for Host {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.node, self.address, self.clock, self.high, self.boots, self.minted).hash(state);
+        (&self.senders, &self.listeners, self.listeners_away, self.disk_stalled).hash(state);
+        self.shards.len().hash(state);
+        self.shards.iter().for_each(|shard| amo_proto::inspect::fingerprint(shard, state));
+    }
+}
