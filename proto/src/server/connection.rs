@@ -146,6 +146,10 @@ impl Connection {
         stalled.min(self.heard + self.patience)
     }
 
+    pub(super) fn is_stalled(&self) -> bool {
+        self.stalled_since.is_some()
+    }
+
     /// Settles `count` messages from `first` with no reply.
     pub(super) fn settle(&mut self, first: u64, count: u64, verdict: Verdict) {
         self.unsettled -= count;

@@ -104,8 +104,13 @@ impl Server {
                     ledger.first_in(&first).map(|run| run.value).filter(|held| held.call)
                     && let Some(connection) = holder(&mut self.connections, held)
                 {
-                    self.dirty.push(held.connection);
-                    connection.reply(cx, held.number, reply)?;
+                    // A repeated refusal changes nothing, and must not keep the host awake.
+                    let was_stalled = connection.is_stalled();
+                    let replied = connection.reply(cx, held.number, reply);
+                    if replied.is_ok() || !was_stalled {
+                        self.dirty.push(held.connection);
+                    }
+                    replied?;
                     ledger.take_first_in(&first);
                 } else {
                     self.conclude(listener, first, Verdict::Done);
