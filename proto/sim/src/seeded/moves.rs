@@ -175,6 +175,7 @@ impl Run {
     }
 
     fn move_address(&mut self, _: usize) {
+        self.nodes_changed = true;
         self.sim.world.swap_addresses(1, self.plan.hosts - 1 - usize::from(self.plan.hosts == 2));
     }
 
@@ -227,6 +228,7 @@ impl Run {
     /// Rule 4: another admission makes another node.
     pub(super) fn renew_node(&mut self, host: usize) {
         if !self.rig.keep_node_ids {
+            self.nodes_changed = true;
             let node = &mut self.sim.world.hosts[host].node;
             *node = NodeId(node.0 + 0x10);
         }

@@ -44,6 +44,8 @@ pub(super) struct Run {
     pub(super) crowded: bool,
     /// The senders that close once they are idle.
     pub(super) leaving: Vec<(usize, usize)>,
+    /// Whether an address has ever passed to another node id.
+    pub(super) nodes_changed: bool,
     chores: BTreeMap<(Time, u64), (usize, Chore)>,
     chores_set: u64,
     calm: bool,
@@ -73,6 +75,7 @@ impl Run {
             crowded: one_in(&mut rng, 5),
             leaving: Vec::new(),
             chores: BTreeMap::new(),
+            nodes_changed: false,
             chores_set: 0,
             calm: false,
             plan,
@@ -160,30 +163,36 @@ impl Run {
         }
         self.pass(wait * AFTERMATH)?;
         self.drain()?;
-        self.excuse();
-        self.pass(Span(1))
+        self.excuse()
     }
 
     /// Declares all that has happened so far to be a fault.
-    fn excuse(&mut self) {
+    fn excuse(&mut self) -> Result<(), Failure> {
         let until = self.sim.world.now().0;
         self.sim.world.journal.checker.record(0, Event::Fault { until });
+        self.pass(Span(1))
     }
 
     /// Every open sender, and a new one, sends a message that must be `Done`.
     fn prove_progress(&mut self) -> Result<(), Failure> {
         self.new_sender(0);
+        // A warm id learns that its address has another node only by losing a first flight to it.
+        if self.nodes_changed {
+            self.round()?;
+            self.excuse()?;
+        }
+        self.round()?;
+        if self.plan.cramped { self.excuse() } else { Ok(()) }
+    }
+
+    fn round(&mut self) -> Result<(), Failure> {
         for host in 0..self.plan.hosts {
             self.sim.on(host, |host, _| {
                 let open = host.senders.iter_mut().filter(|sender| !sender.closing);
                 open.for_each(|sender| sender.backlog.push_back(Draft::default()));
             });
         }
-        self.drain()?;
-        if self.plan.cramped {
-            self.excuse();
-        }
-        Ok(())
+        self.drain()
     }
 
     fn drain(&mut self) -> Result<(), Failure> {
