@@ -19,7 +19,7 @@ pub enum Flaw {
     KeepFirstFlight,
     /// Rule 8: an open client heeds a refusal.
     HeedLateRefusal,
-    /// Rule 8: a client heeds a reset of another server incarnation.
+    /// Rule 8: a client heeds a reset whatever its incarnation numbers.
     HeedAnyReset,
     /// Rule 9: a refusal does not burn the number.
     RefusalNotFinal,

@@ -7,7 +7,13 @@
 pub mod checker;
 
 #[cfg(feature = "simulator")]
+pub mod compare;
+#[cfg(feature = "simulator")]
 pub mod diagram;
+#[cfg(feature = "simulator")]
+pub mod explore;
+#[cfg(all(feature = "simulator", debug_assertions))]
+pub mod flaws;
 #[cfg(feature = "simulator")]
 pub mod invariants;
 #[cfg(feature = "simulator")]

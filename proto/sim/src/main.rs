@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::process::ExitCode;
 use std::time::Instant;
 
-use amo_sim::diagram;
+use amo_sim::explore::{self, Search};
 use amo_sim::seeded::{self, Rig};
+use amo_sim::{compare, diagram};
 use clap::Parser;
 
 /// Checks amo's protocol code against its promise. The exit status is 1 if a check fails.
@@ -23,6 +24,23 @@ enum Command {
     },
     /// Run one seed, and print its settings and its sequence diagram
     Replay { seed: u64 },
+    /// Visit every state of small worlds, for each admission and each guard
+    Explore {
+        /// Only the scopes whose names contain this
+        #[arg(default_value = "")]
+        only: String,
+        /// How many packets may be duplicated or replayed in one run
+        #[arg(long, default_value = "1")]
+        copies: u8,
+    },
+    /// Take each rule out, and search for the damage (only in a build with debug assertions)
+    #[cfg(debug_assertions)]
+    Flaws {
+        /// Only the flaws whose names contain this, each with its sequence diagram
+        only: Option<String>,
+    },
+    /// Print the protocols side by side
+    Compare,
 }
 
 fn parse_range(text: &str) -> Result<Range<u64>, &'static str> {
@@ -35,6 +53,10 @@ fn main() -> ExitCode {
     let passed = match Command::parse() {
         Command::Run { seeds, threads } => run(seeds, threads.get()),
         Command::Replay { seed } => replay(seed, usize::MAX),
+        Command::Explore { only, copies } => explore(&only, copies),
+        #[cfg(debug_assertions)]
+        Command::Flaws { only } => flaws(only.as_deref()),
+        Command::Compare => compare(),
     };
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
@@ -65,4 +87,62 @@ fn replay(seed: u64, lines: usize) -> bool {
         None => println!("seed {seed}: passed"),
     }
     report.failure.is_none()
+}
+
+fn explore(only: &str, copies: u8) -> bool {
+    let mut scopes = explore::scopes(copies);
+    scopes.retain(|scope| scope.name.contains(only));
+    let mut passed = is_any(scopes.len(), only);
+    for scope in scopes {
+        let start = Instant::now();
+        let found = explore::explore(&scope, Search::DepthFirst);
+        let verdict = match &found.counterexample {
+            Some((failure, trace)) => format!("{failure}\n{}", diagram::draw(trace, usize::MAX)),
+            None if found.useful => "passed".into(),
+            None => "no run got every message through".into(),
+        };
+        let (name, seconds) = (&scope.name, start.elapsed().as_secs_f64());
+        let (states, depth) = (found.states, found.depth);
+        println!("{name:26}{states:>10} states, depth {depth:>2}, {seconds:>5.1} s: {verdict}");
+        passed &= found.useful && found.counterexample.is_none();
+    }
+    passed
+}
+
+#[cfg(debug_assertions)]
+fn flaws(only: Option<&str>) -> bool {
+    let mut all = amo_sim::flaws::planted();
+    all.retain(|planted| planted.name.contains(only.unwrap_or_default()));
+    let mut passed = is_any(all.len(), only.unwrap_or_default());
+    for planted in all {
+        let Some(catch) = planted.hunt() else {
+            println!("{:30}NOT CAUGHT", planted.name);
+            passed = false;
+            continue;
+        };
+        if only.is_some() {
+            println!("{}", diagram::draw(&catch.trace, usize::MAX));
+        }
+        println!("{:30}{:14}{}", planted.name, catch.found_by, catch.failure);
+    }
+    passed
+}
+
+fn is_any(matches: usize, only: &str) -> bool {
+    if matches == 0 {
+        eprintln!("no name contains {only:?}; leave it out to run them all");
+    }
+    matches > 0
+}
+
+fn compare() -> bool {
+    let tables = compare::admissions().and_then(|first| Ok((first, compare::guards()?)));
+    match &tables {
+        Ok((admissions, guards)) => println!(
+            "One message from each sender, 10 ms round trip:\n\n{admissions}\n\
+             Goodput in kB/s against loss, window 64, L = 50 ms, 10 ms round trip:\n\n{guards}"
+        ),
+        Err(failure) => println!("{failure}"),
+    }
+    tables.is_ok()
 }

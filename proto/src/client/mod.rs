@@ -14,6 +14,7 @@ use slab::Slab;
 use crate::collections::{Map, Queue, map};
 use crate::context::{Cx, Timer};
 use crate::link::{Flow, LinkIx, Links, Wants};
+use crate::sabotage::flawed;
 use crate::wire::{Chunk, Envelope, Head, Writer};
 use crate::{
     Apps, ClientId, Full, Identity, Message, Params, SenderId, Stamp, SubmitError, Time, Verdict,
@@ -101,7 +102,8 @@ impl Client {
     ) {
         if let Some(&index) = self.by_id.get(&chunk.client)
             && let Sender { connection: Some(connection), outbox, .. } = &mut self.senders[index]
-            && connection.identity.number == chunk.number
+            && (connection.identity.number == chunk.number
+                || (flawed!(cx.params, HeedAnyReset) && matches!(chunk.head, Head::Reset { .. })))
         {
             if connection.receive(cx, &mut links[connection.link].flow, outbox, chunk) {
                 return self.dirty.push(index);

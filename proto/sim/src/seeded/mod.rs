@@ -21,10 +21,11 @@ pub struct Rig {
     pub invariants: bool,
     /// Whether to keep a trace.
     pub trace: bool,
+    /// The rule to take out of the protocol.
+    #[cfg(debug_assertions)]
+    pub flaw: Option<amo_proto::Flaw>,
     /// Breaks rule 4: every host starts with the same node id.
     pub share_node_id: bool,
-    /// Breaks rule 4: a change of admission keeps the node id.
-    pub keep_node_ids: bool,
 }
 
 impl Rig {
@@ -33,8 +34,9 @@ impl Rig {
         adjust: |_| (),
         invariants: true,
         trace: false,
+        #[cfg(debug_assertions)]
+        flaw: None,
         share_node_id: false,
-        keep_node_ids: false,
     };
 }
 

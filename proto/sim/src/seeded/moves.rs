@@ -1,6 +1,6 @@
 //! The things that applications, operators and bad luck do during a run.
 
-use amo_proto::{Admission, NodeId, Span};
+use amo_proto::{Admission, ClientId, Identity, Incarnation, Span, Stamp};
 
 use super::plan::{disagree, one_in, pick};
 use super::run::{Chore, Run};
@@ -49,6 +49,9 @@ impl Run {
                 urn.extend((0..tickets).map(|_| (name, act)));
             }
         }
+        if self.plan.churn {
+            urn.extend(vec![("brief_senders", Self::brief_sender as Move); urn.len() * 2]);
+        }
         urn
     }
 
@@ -76,6 +79,13 @@ impl Run {
         let sender = &mut self.sim.world.hosts[host].senders[index];
         sender.owner = one_in(rng, 8).into();
         sender.shard = if one_in(rng, 3) { rng.usize(..4) } else { 0 };
+        if one_in(rng, 10) {
+            // An id from long ago, whose numbers are about to wrap.
+            let client = ClientId::in_lane(u128::from(sender.name + 1000) << 8, rng.u8(..));
+            let number =
+                Incarnation((self.plan.params.incarnation_modulus.get() - rng.u64(1..=2)) as u32);
+            sender.identity = Some(Identity { client, number, stamp: Stamp(0) });
+        }
         sender.room = if one_in(rng, 5) { 1 } else { u32::MAX };
         index
     }
@@ -227,11 +237,8 @@ impl Run {
 
     /// Rule 4: another admission makes another node.
     pub(super) fn renew_node(&mut self, host: usize) {
-        if !self.rig.keep_node_ids {
-            self.nodes_changed = true;
-            let node = &mut self.sim.world.hosts[host].node;
-            *node = NodeId(node.0 + 0x10);
-        }
+        self.nodes_changed = true;
+        self.sim.world.hosts[host].renew_node();
     }
 
     /// Any host, but most often the one that most traffic goes to.

@@ -22,6 +22,8 @@ pub struct Plan {
     pub rough: bool,
     /// Whether tables are so small that a request may be refused at any time.
     pub cramped: bool,
+    /// Whether brief senders follow one another until their id's numbers have gone right round.
+    pub churn: bool,
     /// The longest message or reply.
     pub longest: usize,
     /// How many things happen before the faults stop.
@@ -54,7 +56,10 @@ impl Plan {
         let echoes = params.guard != Guard::Block;
         let mortal = tiny || !echoes || params.trust_packet_lifetime;
         let hold = if mortal { params.packet_lifetime } else { params.wait * pick(rng, &[1, 4]) };
+        let churn = tiny && params.incarnation_modulus.get() < 30 && one_in(rng, 4);
+        let pace = params.wait / pick(rng, &[100, 30, 10, 4]);
         Self {
+            churn,
             hosts: rng.usize(2..=4),
             weather: weather(rng, &params, hold, (rough, echoes)),
             mortal,
@@ -62,8 +67,8 @@ impl Plan {
             rough,
             cramped,
             longest: params.max_segment.min(1500) * pick(rng, &[1, 2, 4]),
-            moves: rng.u32(10..70),
-            pace: params.wait / pick(rng, &[100, 30, 10, 4]),
+            moves: if churn { 90 } else { rng.u32(10..60) },
+            pace: if churn { params.incarnation_interval * 3 } else { pace },
             params,
         }
     }

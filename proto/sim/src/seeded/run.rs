@@ -56,6 +56,10 @@ impl Run {
         let mut rng = Rng::with_seed(seed);
         let mut plan = Plan::new(&mut rng);
         (rig.adjust)(&mut plan);
+        #[cfg(debug_assertions)]
+        {
+            plan.params.flaw = rig.flaw;
+        }
         let wait = plan.params.wait;
         let limits = Limits {
             outcome: (wait * PATIENCE).0,

@@ -60,6 +60,11 @@ impl Host {
         }
     }
 
+    /// Takes a node id that no host has had.
+    pub fn renew_node(&mut self) {
+        self.node.0 += 0x10;
+    }
+
     /// Whether its daemon runs.
     pub fn is_up(&self) -> bool {
         !self.shards.is_empty()

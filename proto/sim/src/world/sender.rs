@@ -58,7 +58,8 @@ pub struct Sender {
     /// Whether the daemon must be told of room or of a route.
     pub(super) wake: bool,
     pub(super) session: Option<Session>,
-    pub(super) identity: Option<Identity>,
+    /// What it brings back after its daemon's crash (rule 1).
+    pub identity: Option<Identity>,
     next_number: u64,
     /// What the daemon has taken and not reported on.
     taken: BTreeSet<u64>,

@@ -1,0 +1,154 @@
+//! The small worlds that are explored.
+
+use amo_proto::{Admission, Guard, Modulus, Params, Span};
+
+/// How many times each thing may happen in one run. Loss, delay and reordering have no limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Budget {
+    /// Messages sent.
+    pub messages: u8,
+    /// An idle sender closing, so that the next takes its id.
+    pub reopens: u8,
+    /// Packets duplicated or replayed.
+    pub copies: u8,
+    /// Short steps of time, each enough for a timer to fire.
+    pub ticks: u8,
+    /// Long steps of time, each enough for a timeout.
+    pub sleeps: u8,
+    /// Crashes of the sender's daemon.
+    pub client_crashes: u8,
+    /// Crashes of the receiver's daemon.
+    pub server_crashes: u8,
+    /// The receiver's address passing to another node, or back.
+    pub moves: u8,
+    /// The sender's wall clock leaping far ahead, or back.
+    pub steps: u8,
+}
+
+/// Where an exploration begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    /// The two have never met.
+    Cold,
+    /// An earlier sender has come and gone. A copy of its request is still in transit.
+    Warm,
+    /// The connection is open and every message submitted. The listener takes, and never settles.
+    Open,
+}
+
+/// One small world.
+#[derive(Clone, Debug)]
+pub struct Scope {
+    /// What it is called.
+    pub name: String,
+    /// The settings of every host.
+    pub params: Params,
+    /// Where it begins.
+    pub start: Start,
+    /// What may happen.
+    pub budget: Budget,
+    /// The length of a tick.
+    pub tick: Span,
+    /// The length of each message.
+    pub message_len: usize,
+    /// The admission with which the receiver restarts.
+    pub restarts_as: Admission,
+    /// Whether another admission makes another node, as rule 4 asks.
+    pub renews_node: bool,
+    /// Whether a packet dies at the age `packet_lifetime`.
+    pub mortal: bool,
+    /// Whether the papers' invariants are checked, besides promises 1 to 4.
+    pub invariants: bool,
+}
+
+fn modulus(n: u64) -> Modulus {
+    Modulus::new(n).expect("it is small")
+}
+
+impl Scope {
+    /// Connections opening and ending under `admission`, with production moduli and immortal packets.
+    pub fn opening(admission: Admission, story: &str, start: Start, budget: Budget) -> Self {
+        let mut params = Params::default();
+        params.admission = admission;
+        (params.initial_rtt, params.startup_grace) = (Span::millis(1), Span::ZERO);
+        (params.datagram_size, params.drift_ppm) = (512, 0);
+        // Short enough for a stamp to pass the `high` that a crash leaves.
+        (params.clock_skew, params.clock_lead) = (Span::ZERO, Span::millis(150));
+        Self {
+            name: format!("{}/{story}", admission.name()),
+            params,
+            start,
+            budget,
+            tick: Span::millis(100),
+            message_len: 0,
+            restarts_as: admission,
+            renews_node: true,
+            mortal: false,
+            invariants: true,
+        }
+    }
+
+    /// One id used again and again, with incarnation numbers modulo `n`.
+    pub fn reuse(n: u64, trust_packet_lifetime: bool, budget: Budget) -> Self {
+        let story = if trust_packet_lifetime { "old-mark" } else { "least-modulus" };
+        let mut this = Self::opening(Admission::Cached, story, Start::Warm, budget);
+        let params = &mut this.params;
+        params.trust_packet_lifetime = trust_packet_lifetime;
+        (params.wait, params.cache_age) = (Span::secs(1), Span::secs(4));
+        (params.incarnation_interval, params.packet_lifetime) = (this.tick, this.tick * 3 / 2);
+        params.incarnation_modulus = modulus(n);
+        this.mortal = true;
+        this
+    }
+
+    /// A window of `w` segments numbered modulo `n`. Each message fills a segment, and each segment
+    /// a datagram. A packet outlives one tick, and not two.
+    pub fn window(guard: Guard, (w, n): (u32, u64), budget: Budget) -> Self {
+        let mut this = Self::opening(Admission::Cached, "", Start::Open, budget);
+        let params = &mut this.params;
+        (params.guard, params.window, params.sequence_modulus) = (guard, w, modulus(n));
+        (params.packet_lifetime, params.reply_time) = (this.tick * 11 / 10, this.tick * 3 / 2);
+        params.segment_interval = params.packet_lifetime;
+        // So long a wait keeps probes out of it.
+        (params.wait, params.incarnation_interval) = (Span::secs(3600), Span::millis(1));
+        (params.max_segment, this.message_len, this.mortal) = (400, 398, true);
+        this.name = format!("{}/w={w},N={n}", guard.name());
+        this
+    }
+}
+
+/// The scopes in which nothing may go wrong. Each step of `size` allows more to happen.
+pub fn scopes(size: u8) -> Vec<Scope> {
+    let base = Budget { messages: 2, ticks: 1, copies: size, ..Budget::default() };
+    let stories = [
+        ("cold", Start::Cold, Budget { reopens: 1, ..base }),
+        ("receiver-crash", Start::Warm, Budget { server_crashes: 1, ..base }),
+        ("sender-crash", Start::Warm, Budget { client_crashes: 1, ..base }),
+        ("timeout", Start::Warm, Budget { sleeps: 1, ticks: 0, ..base }),
+        ("address-moves", Start::Warm, Budget { moves: 1, ..base }),
+    ];
+    let mut scopes = Vec::new();
+    for admission in Admission::ALL {
+        let scope = |(story, start, budget)| Scope::opening(admission, story, start, budget);
+        scopes.extend(stories.map(scope));
+    }
+    let crash = Budget { messages: 1, server_crashes: 1, ..base };
+    scopes.push(Scope::opening(
+        Admission::Clock,
+        "step",
+        Start::Warm,
+        Budget { steps: 2, ..crash },
+    ));
+    let changed = Scope::opening(Admission::Cached, "then-clock", Start::Warm, crash);
+    scopes.push(Scope { restarts_as: Admission::Clock, ..changed });
+    scopes.push(Scope::reuse(95, false, Budget { reopens: 1, ticks: 2, ..base }));
+    scopes.push(Scope::reuse(89, true, Budget { sleeps: 1, ..base }));
+    for guard in Guard::ALL {
+        let copies = if guard == Guard::Block { 0 } else { size };
+        let extra = u64::from(guard == Guard::Rate);
+        let budget = |messages, ticks| Budget { messages, ticks, copies, ..Budget::default() };
+        scopes.push(Scope::window(guard, (1, 2 + extra), budget(3, 8)));
+        scopes.push(Scope::window(guard, (2, 4 + extra), budget(5, 8)));
+    }
+    scopes
+}
