@@ -3,10 +3,22 @@
 //! They exist only with the `sabotage` feature *and* debug assertions. Cargo unifies features
 //! across a workspace, so the feature alone could not keep them out of a release build.
 
-/// One rule taken out.
 #[cfg(all(feature = "sabotage", debug_assertions))]
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Flaw {
+macro_rules! flaws {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// One rule taken out.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Flaw { $($(#[$doc])* $name,)* }
+
+        impl Flaw {
+            /// Every flaw.
+            pub const ALL: &[Self] = &[$(Self::$name,)*];
+        }
+    };
+}
+
+#[cfg(all(feature = "sabotage", debug_assertions))]
+flaws! {
     /// Rule 3: a half-open connection keeps its server incarnation for a newer client.
     ReuseServerIncarnation,
     /// Rule 5: a cold id puts data in its first flight.

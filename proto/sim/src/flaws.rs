@@ -34,18 +34,20 @@ pub struct Catch {
 }
 
 impl Planted {
-    /// Searches for a run that goes wrong.
-    pub fn hunt(&self) -> Option<Catch> {
+    /// Searches for a run that goes wrong. Without `invariants`, only what applications see counts,
+    /// unless they can see nothing of this flaw.
+    pub fn hunt(&self, invariants: bool) -> Option<Catch> {
         match &self.hunt {
             Hunt::Explore(scope) => {
                 let mut scope = Scope::clone(scope);
                 scope.params.flaw = self.flaw;
+                scope.invariants |= invariants;
                 let found = explore(&scope, Search::BreadthFirst);
                 let (failure, trace) = found.counterexample?;
                 Some(Catch { failure, found_by: format!("{} states", found.states), trace })
             }
             &Hunt::Seeds(rig) => {
-                let flawed = Rig { flaw: self.flaw, ..rig };
+                let flawed = Rig { flaw: self.flaw, invariants, ..rig };
                 let seed = (0..SEEDS).find(|&seed| seeded::run(seed, flawed).failure.is_some())?;
                 let mended = seeded::run(seed, Rig { adjust: rig.adjust, ..Rig::SOUND });
                 assert_eq!(mended.failure, None, "seed {seed} fails without the flaw too");

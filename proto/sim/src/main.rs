@@ -115,7 +115,7 @@ fn flaws(only: Option<&str>) -> bool {
     all.retain(|planted| planted.name.contains(only.unwrap_or_default()));
     let mut passed = is_any(all.len(), only.unwrap_or_default());
     for planted in all {
-        let Some(catch) = planted.hunt() else {
+        let Some(catch) = planted.hunt(false) else {
             println!("{:30}NOT CAUGHT", planted.name);
             passed = false;
             continue;

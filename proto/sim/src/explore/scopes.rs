@@ -117,9 +117,9 @@ impl Scope {
     }
 }
 
-/// The scopes in which nothing may go wrong. Each step of `size` allows more to happen.
-pub fn scopes(size: u8) -> Vec<Scope> {
-    let base = Budget { messages: 2, ticks: 1, copies: size, ..Budget::default() };
+/// The scopes in which nothing may go wrong. `copies` bounds duplication and replay.
+pub fn scopes(copies: u8) -> Vec<Scope> {
+    let base = Budget { messages: 2, ticks: 1, copies, ..Budget::default() };
     let stories = [
         ("cold", Start::Cold, Budget { reopens: 1, ..base }),
         ("receiver-crash", Start::Warm, Budget { server_crashes: 1, ..base }),
@@ -144,7 +144,7 @@ pub fn scopes(size: u8) -> Vec<Scope> {
     scopes.push(Scope::reuse(95, false, Budget { reopens: 1, ticks: 2, ..base }));
     scopes.push(Scope::reuse(89, true, Budget { sleeps: 1, ..base }));
     for guard in Guard::ALL {
-        let copies = if guard == Guard::Block { 0 } else { size };
+        let copies = if guard == Guard::Block { 0 } else { copies };
         let extra = u64::from(guard == Guard::Rate);
         let budget = |messages, ticks| Budget { messages, ticks, copies, ..Budget::default() };
         scopes.push(Scope::window(guard, (1, 2 + extra), budget(3, 8)));

@@ -193,7 +193,7 @@ impl State {
             }
         }
         for packet in self.world.outbound.drain(..) {
-            // Where any packet may be copied, a second one just like it adds nothing new.
+            // Equal packets are kept as one, so the arrival of both counts as a copy.
             if scope.budget.copies > 0 {
                 self.in_transit.retain(|old| (old.to, &old.bytes) != (packet.to, &packet.bytes));
             }

@@ -1,0 +1,46 @@
+//! The checks can fail.
+#![cfg(debug_assertions)]
+
+use amo_proto::Flaw;
+use amo_sim::checker::Kind;
+use amo_sim::flaws::planted;
+use amo_sim::world::Failure;
+
+fn hunt(name: &str, invariants: bool) -> Failure {
+    let planted = planted().into_iter().find(|planted| planted.name == name).unwrap();
+    planted.hunt(invariants).unwrap_or_else(|| panic!("{name} was not caught")).failure
+}
+
+#[test]
+fn every_switch_is_planted() {
+    for flaw in Flaw::ALL {
+        assert!(planted().iter().any(|planted| planted.flaw == Some(*flaw)), "{flaw:?}");
+    }
+}
+
+#[test]
+fn applications_see_the_damage_of_every_flaw_but_figure_6() {
+    for planted in planted().iter().filter(|planted| planted.name != "shankar-figure-6") {
+        let failure = hunt(planted.name, false);
+        let Failure::Promise(violation) = failure else { panic!("{}: {failure}", planted.name) };
+        assert!(violation.kind.promise() <= 4, "{}: {violation}", planted.name);
+        if planted.name.contains("figure") || planted.name.contains("wrap") {
+            assert_eq!(violation.kind, Kind::Duplicate, "{}", planted.name);
+        }
+    }
+}
+
+#[test]
+fn each_papers_invariants_catch_a_flaw_in_its_protocol() {
+    for (name, expected) in [
+        ("shankar-figure-6", "Shankar's consistency"),
+        ("incarnation-wrap", "Lampson G7"),
+        ("rule-10-above-high", "Lampson C2"),
+        ("window-wrap", "Shankar–Lam A"),
+        ("no-reuse-guard", "Shankar–Lam A"),
+        ("schoone-figure-1", "Schoone"),
+    ] {
+        let failure = hunt(name, true);
+        assert!(failure.to_string().starts_with(expected), "{name}: {failure}");
+    }
+}

@@ -1,0 +1,54 @@
+//! A short run of the seeded simulator.
+
+use amo_proto::{Admission, Counters, Guard};
+use amo_sim::diagram;
+use amo_sim::seeded::{Rig, move_names, run, sweep};
+
+/// Counters that only damaged datagrams, a flood or a peer that ignores its credit can move.
+const UNREACHED: [&str; 5] = [
+    "dropped_malformed",
+    "dropped_version",
+    "dropped_answers",
+    "dropped_no_credit",
+    "corrupt_streams",
+];
+
+const REACHED: [&str; 10] = [
+    "packets_lost",
+    "packets_held",
+    "packets_duplicated",
+    "full_rings",
+    "full_outcome_rings",
+    "ids_brought_back",
+    "incarnation_wraps",
+    "sequence_wraps",
+    "stable_writes",
+    "trust_packet_lifetime",
+];
+
+#[test]
+fn the_first_seeds_pass_and_reach_everything() {
+    let sweep = sweep(0..4000, 1, Rig::SOUND);
+    assert_eq!(sweep.failures, [], "`amo-sim replay SEED` shows what happened");
+    let counters = Counters::default().named().map(|(name, _)| name);
+    let names = (counters.filter(|name| !UNREACHED.contains(name)).chain(REACHED))
+        .chain(move_names())
+        .chain(Admission::ALL.map(Admission::name))
+        .chain(Guard::ALL.map(Guard::name));
+    for name in names {
+        assert!(sweep.tally.get(name) > 0, "no seed reached {name}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let traced = Rig { trace: true, ..Rig::SOUND };
+    for seed in 0..20 {
+        let [first, second] = [run(seed, traced), run(seed, traced)];
+        let drawn = diagram::draw(&first.trace, usize::MAX);
+        assert!(drawn.contains("submit"));
+        assert_eq!(drawn, diagram::draw(&second.trace, usize::MAX));
+        assert_eq!(first.tally, run(seed, Rig::SOUND).tally);
+    }
+    assert_eq!(sweep(0..50, 1, Rig::SOUND).tally, sweep(0..50, 3, Rig::SOUND).tally);
+}
