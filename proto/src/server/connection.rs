@@ -11,8 +11,8 @@ use crate::link::{Flow, LinkIx, Wants};
 use crate::window::{Duplex, Item, Outgoing, Stream, Trim};
 use crate::wire::{Body, Envelope, Head, Record, Request, Writer};
 use crate::{
-    Apps, ClientId, Delivery, Full, Incarnation, NodeId, Reason, ServerIncarnation, Span, Stamp,
-    Time, Verdict,
+    Admission, Apps, ClientId, Delivery, Full, Incarnation, NodeId, Params, Reason,
+    ServerIncarnation, Span, Stamp, Time, Verdict,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,8 +42,8 @@ pub(super) struct Desk<'a, A> {
 
 /// The stream back to the client.
 #[derive(Clone, Debug, Default, Hash)]
-struct Replies {
-    stream: Stream,
+pub(super) struct Replies {
+    pub(super) stream: Stream,
     /// The latest run of settlements, kept out of the stream while it may still grow.
     run: Option<(u64, u64, Verdict)>,
 }
@@ -82,7 +82,7 @@ pub(super) struct Connection {
     service: Box<str>,
     pub(super) binding: Option<Binding>,
     pub(super) duplex: Duplex,
-    replies: Replies,
+    pub(super) replies: Replies,
     next_number: u64,
     unsettled: u64,
     /// Since when a listener has waited for this caller to take its replies.
@@ -121,6 +121,16 @@ impl Connection {
         }
     }
 
+    /// Whether a request of the same client is of a later incarnation.
+    pub(super) fn yields_to(&self, params: &Params, number: Incarnation, stamp: Stamp) -> bool {
+        match params.admission {
+            Admission::Clock => stamp > self.stamp,
+            Admission::Cached | Admission::Handshake => {
+                params.incarnation_modulus.is_newer(number, self.number, params.reach())
+            }
+        }
+    }
+
     pub(super) fn receive(&mut self, cx: &mut Cx<'_>, flow: &mut Flow, body: &Body<'_>) {
         self.heard = cx.now;
         self.duplex.receive(cx, flow, body);
@@ -134,6 +144,10 @@ impl Connection {
     pub(super) fn expires(&self, cx: &Cx<'_>) -> Time {
         let stalled = self.stalled_since.map_or(Time::NEVER, |since| since + cx.params.wait);
         stalled.min(self.heard + self.patience)
+    }
+
+    pub(super) fn is_stalled(&self) -> bool {
+        self.stalled_since.is_some()
     }
 
     /// Settles `count` messages from `first` with no reply.
