@@ -22,24 +22,27 @@ pub struct Violation {
 /// The longest `wait`. A server bears a client's own wait up to this.
 pub(crate) const MAX_WAIT: Span = Span::secs(3600);
 
-fn within<T: PartialOrd + Display>(
-    settings: &'static [&'static str],
-    value: T,
-    range: RangeInclusive<T>,
-) -> Result<(), Violation> {
-    if range.contains(&value) {
-        return Ok(());
+impl Violation {
+    /// Tests that one setting lies in a range.
+    pub fn unless_within<T: PartialOrd + Display>(
+        settings: &'static [&'static str],
+        value: T,
+        range: RangeInclusive<T>,
+    ) -> Result<(), Violation> {
+        if range.contains(&value) {
+            return Ok(());
+        }
+        Err(Violation {
+            settings,
+            problem: format!("{value} is out of range"),
+            fix: format!("choose a value from {} to {}", range.start(), range.end()),
+        })
     }
-    Err(Violation {
-        settings,
-        problem: format!("{value} is out of range"),
-        fix: format!("choose a value from {} to {}", range.start(), range.end()),
-    })
 }
 
 macro_rules! ranges {
     ($params:ident: $($field:ident in $range:expr,)*) => {
-        $(within(&[stringify!($field)], $params.$field, $range)?;)*
+        $(Violation::unless_within(&[stringify!($field)], $params.$field, $range)?;)*
     };
 }
 

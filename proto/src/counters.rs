@@ -1,15 +1,17 @@
 //! A count of everything that happens, and of every way to drop something.
 
+/// Declares a struct of totals, which can be listed with their names.
+#[macro_export]
 macro_rules! counters {
-    ($($(#[$doc:meta])* $name:ident,)*) => {
-        /// Totals since the endpoint started.
+    ($(#[$about:meta])* $vis:vis struct $type:ident { $($(#[doc = $doc:literal])* $name:ident,)* }) => {
+        $(#[$about])*
         #[derive(Clone, Debug, Default, PartialEq, Eq)]
         #[non_exhaustive]
-        pub struct Counters { $($(#[$doc])* pub $name: u64,)* }
+        $vis struct $type { $($(#[doc = $doc])* $vis $name: u64,)* }
 
-        impl Counters {
+        impl $type {
             /// Every counter with its name.
-            pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+            $vis fn named(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
                 [$((stringify!($name), self.$name),)*].into_iter()
             }
         }
@@ -17,56 +19,59 @@ macro_rules! counters {
 }
 
 counters! {
-    /// Messages accepted from senders.
-    messages_accepted,
-    /// Messages handed over to listeners.
-    messages_delivered,
-    /// Messages that ended `Done`.
-    outcomes_done,
-    /// Messages that ended `NotDelivered`.
-    outcomes_not_delivered,
-    /// Messages that ended `Unknown`.
-    outcomes_unknown,
-    /// Datagrams built.
-    datagrams_sent,
-    /// Datagrams seen.
-    datagrams_received,
-    /// Segments sent for the first time.
-    segments_sent,
-    /// Segments sent again.
-    segments_resent,
-    /// Probes sent.
-    probes_sent,
-    /// Connections opened by their first flight.
-    cache_hits,
-    /// Requests answered with the 3-way handshake.
-    cache_misses,
-    /// Entries dropped before their time because the cache was full.
-    cache_evictions,
-    /// Requests refused.
-    refusals_sent,
-    /// Resets sent for connections that this node does not know.
-    resets_sent,
-    /// Connections given up after the whole wait.
-    timeouts,
-    /// Datagrams that did not parse.
-    dropped_malformed,
-    /// Datagrams of another wire version.
-    dropped_version,
-    /// Datagrams for a link that this node does not have.
-    dropped_unknown_link,
-    /// Datagrams that needed a link when the table was full.
-    dropped_link_limit,
-    /// Chunks of an incarnation that is over, or not yet open.
-    dropped_stale,
-    /// Segments that had arrived before, or lay outside the window.
-    dropped_duplicate,
-    /// Segments beyond the credit given.
-    dropped_no_credit,
-    /// Answers dropped because too many were waiting.
-    dropped_answers,
-    /// Requests stamped above `high`.
-    dropped_clock_skew,
-    /// Connections dropped because their stream did not parse.
-    corrupt_streams,
+    /// An endpoint's totals since it started.
+    pub struct Counters {
+        /// Messages accepted from senders.
+        messages_accepted,
+        /// Messages handed over to listeners.
+        messages_delivered,
+        /// Messages that ended `Done`.
+        outcomes_done,
+        /// Messages that ended `NotDelivered`.
+        outcomes_not_delivered,
+        /// Messages that ended `Unknown`.
+        outcomes_unknown,
+        /// Datagrams built.
+        datagrams_sent,
+        /// Datagrams seen.
+        datagrams_received,
+        /// Segments sent for the first time.
+        segments_sent,
+        /// Segments sent again.
+        segments_resent,
+        /// Probes sent.
+        probes_sent,
+        /// Connections opened by their first flight.
+        cache_hits,
+        /// Requests answered with the 3-way handshake.
+        cache_misses,
+        /// Entries dropped before their time because the cache was full.
+        cache_evictions,
+        /// Requests refused.
+        refusals_sent,
+        /// Resets sent for connections that this node does not know.
+        resets_sent,
+        /// Connections given up after the whole wait.
+        timeouts,
+        /// Datagrams that did not parse.
+        dropped_malformed,
+        /// Datagrams of another wire version.
+        dropped_version,
+        /// Datagrams for a link that this node does not have.
+        dropped_unknown_link,
+        /// Datagrams that needed a link when the table was full.
+        dropped_link_limit,
+        /// Chunks of an incarnation that is over, or not yet open.
+        dropped_stale,
+        /// Segments that had arrived before, or lay outside the window.
+        dropped_duplicate,
+        /// Segments beyond the credit given.
+        dropped_no_credit,
+        /// Answers dropped because too many were waiting.
+        dropped_answers,
+        /// Requests stamped above `high`.
+        dropped_clock_skew,
+        /// Connections dropped because their stream did not parse.
+        corrupt_streams,
+    }
 }

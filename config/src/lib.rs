@@ -1,0 +1,13 @@
+//! The settings of `amod`: their types, their defaults, and the bounds that they must keep.
+//!
+//! A [`Loader`] takes a file and then overrides. Every error names the key, where it was set, and
+//! the fix.
+
+mod loader;
+mod settings;
+pub mod text;
+mod values;
+
+pub use loader::{ConfigError, Loader};
+pub use settings::{Backend, Config, DEFAULT_PORT, LogLevel};
+pub use values::parse_duration;

@@ -1,0 +1,247 @@
+//! Every setting. `docs/configuration.md` describes them.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use amo_proto::{Admission, Params, Span, Violation};
+use toml::Value;
+
+use crate::values::{Bytes, Form, Plain};
+
+/// The UDP port of a daemon, unless it is told another.
+pub const DEFAULT_PORT: u16 = 7461;
+
+const MAX_SHARDS: usize = 128;
+const MAX_ADDRESSES: usize = 16;
+
+/// How datagrams reach the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Backend {
+    /// io_uring where it is allowed, else epoll.
+    Auto,
+    /// io_uring.
+    Uring,
+    /// epoll, with `recvmmsg` and `sendmmsg`.
+    Epoll,
+}
+
+impl Backend {
+    pub(crate) const ALL: [Self; 3] = [Self::Auto, Self::Uring, Self::Epoll];
+
+    /// Its name in a config file.
+    pub fn name(self) -> &'static str {
+        ["auto", "uring", "epoll"][self as usize]
+    }
+}
+
+/// The least important kind of event that is logged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
+
+impl LogLevel {
+    pub(crate) const ALL: [Self; 4] = [Self::Error, Self::Warn, Self::Info, Self::Debug];
+
+    /// Its name in a config file.
+    pub fn name(self) -> &'static str {
+        ["error", "warn", "info", "debug"][self as usize]
+    }
+}
+
+/// The daemon's settings. What is unset or empty is chosen to suit the host.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Config {
+    /// The UDP addresses to listen on and send from.
+    pub listen: Vec<SocketAddr>,
+    /// The Unix socket at which clients attach.
+    pub socket: Option<PathBuf>,
+    /// Where the node id is kept.
+    pub state_dir: Option<PathBuf>,
+    /// Whether to talk beyond loopback with no key.
+    pub insecure: bool,
+    /// How many shards to run.
+    pub shards: Option<usize>,
+    /// The processors to pin them to, in turn.
+    pub cpus: Vec<usize>,
+    /// How datagrams reach the kernel.
+    pub backend: Backend,
+    /// How long an idle shard spins before it sleeps.
+    pub spin: Span,
+    /// What is logged.
+    pub log: LogLevel,
+    /// The size asked for each UDP socket's buffers.
+    pub socket_buffer: usize,
+    /// The size of each shared-memory ring.
+    pub ring_size: usize,
+    /// How many clients and listeners may be attached.
+    pub max_clients: usize,
+    /// How many senders one client may have.
+    pub senders_per_client: usize,
+    /// The protocol's settings.
+    pub params: Params,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: Vec::new(),
+            socket: None,
+            state_dir: None,
+            insecure: false,
+            shards: None,
+            cpus: Vec::new(),
+            backend: Backend::Auto,
+            spin: Span::micros(200),
+            log: LogLevel::Info,
+            socket_buffer: 4 << 20,
+            ring_size: 512 << 10,
+            max_clients: 4096,
+            senders_per_client: 1 << 17,
+            params: Params::default(),
+        }
+    }
+}
+
+macro_rules! keys {
+    (daemon { $($own:ident: $own_form:ident,)* } protocol { $($param:ident: $param_form:ident,)* }) => {
+        impl Config {
+            /// Every key.
+            pub const KEYS: &[&str] = &[$(stringify!($own),)* $(stringify!($param),)*];
+
+            /// `None` if there is no such key.
+            pub(crate) fn set(&mut self, key: &str, value: &Value) -> Option<Result<(), String>> {
+                Some(match key {
+                    $(stringify!($own) => $own_form::read(value).map(|it| self.$own = it),)*
+                    $(stringify!($param) => $param_form::read(value).map(|it| self.params.$param = it),)*
+                    _ => return None,
+                })
+            }
+
+            fn values(&self) -> Vec<Option<Value>> {
+                vec![$($own_form::show(&self.$own),)* $($param_form::show(&self.params.$param),)*]
+            }
+        }
+    };
+}
+
+keys! {
+    daemon {
+        listen: Plain,
+        socket: Plain,
+        state_dir: Plain,
+        insecure: Plain,
+        shards: Plain,
+        cpus: Plain,
+        backend: Plain,
+        spin: Plain,
+        log: Plain,
+        socket_buffer: Bytes,
+        ring_size: Bytes,
+        max_clients: Plain,
+        senders_per_client: Plain,
+    }
+    protocol {
+        admission: Plain,
+        trust_packet_lifetime: Plain,
+        incarnation_modulus: Plain,
+        incarnation_interval: Plain,
+        guard: Plain,
+        sequence_modulus: Plain,
+        window: Plain,
+        segment_interval: Plain,
+        packet_lifetime: Plain,
+        wait: Plain,
+        cache_age: Plain,
+        reply_time: Plain,
+        initial_rtt: Plain,
+        drift_ppm: Plain,
+        startup_grace: Plain,
+        clock_skew: Plain,
+        clock_delay: Plain,
+        clock_lead: Plain,
+        datagram_size: Bytes,
+        max_message: Bytes,
+        send_buffer: Bytes,
+        receive_buffer: Bytes,
+        reply_buffer: Bytes,
+        max_unsettled: Plain,
+        max_senders: Plain,
+        max_connections: Plain,
+        max_links: Plain,
+        cache_entries: Plain,
+        spare_ids: Plain,
+    }
+}
+
+impl Config {
+    /// Every setting, as a config file that gives the same again.
+    pub fn to_toml(&self) -> String {
+        let line = |(key, value): (&&str, Option<Value>)| match value {
+            Some(value) => format!("{key} = {value}\n"),
+            None => format!("# {key} is not set\n"),
+        };
+        Self::KEYS.iter().zip(self.values()).map(line).collect()
+    }
+
+    /// Whether it may listen on, and send to, addresses other than loopback.
+    pub fn reaches_out(&self) -> bool {
+        self.insecure
+    }
+
+    /// Tests every bound.
+    pub fn check(&self) -> Result<(), Violation> {
+        self.params.check()?;
+        Violation::unless_within(&["shards"], self.shards.unwrap_or(1), 1..=MAX_SHARDS)?;
+        Violation::unless_within(&["spin"], self.spin, Span::ZERO..=Span::secs(24 * 3600))?;
+        Violation::unless_within(&["socket_buffer"], self.socket_buffer, 64 << 10..=1 << 29)?;
+        Violation::unless_within(&["ring_size"], self.ring_size, 4096..=1 << 30)?;
+        Violation::unless_within(&["max_clients"], self.max_clients, 1..=1 << 20)?;
+        Violation::unless_within(&["senders_per_client"], self.senders_per_client, 1..=1 << 22)?;
+        let broken = |settings, problem: String, fix: &str| {
+            Err(Violation { settings, problem, fix: fix.into() })
+        };
+        if !self.ring_size.is_power_of_two() {
+            let fix = format!("write {}", self.ring_size.next_power_of_two());
+            return broken(
+                &["ring_size"],
+                format!("{} is not a power of two", self.ring_size),
+                &fix,
+            );
+        }
+        for (key, len, most) in [
+            (&["listen"], self.listen.len(), MAX_ADDRESSES),
+            (&["cpus"], self.cpus.len(), MAX_SHARDS),
+        ] {
+            if len > most {
+                return broken(
+                    key,
+                    format!("the list has {len} items"),
+                    &format!("give at most {most}"),
+                );
+            }
+        }
+        if let Some(open) =
+            self.listen.iter().find(|address| !address.ip().is_loopback() && !self.reaches_out())
+        {
+            let problem =
+                format!("{open} is not loopback, and anyone who reaches it could make calls");
+            return broken(&["listen"], problem, "pass --insecure if you trust that network");
+        }
+        if self.params.admission == Admission::Clock && self.state_dir.is_none() {
+            let problem = "\"clock\" admission keeps its `high` on disk".into();
+            return broken(
+                &["admission"],
+                problem,
+                "give a directory with --state-dir or state_dir",
+            );
+        }
+        Ok(())
+    }
+}
