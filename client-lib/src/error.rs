@@ -38,9 +38,7 @@ pub enum Error {
         problem: AddressError,
     },
     /// The client has as many senders as the daemon allows one.
-    #[error(
-        "this client has its limit of {0} senders; drop some, or raise senders_per_client"
-    )]
+    #[error("this client has its limit of {0} senders; drop some, or raise senders_per_client")]
     TooManySenders(u32),
     /// A system call failed, or the daemon's answer made no sense.
     #[error("cannot attach to the daemon: {0}")]

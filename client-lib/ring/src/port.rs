@@ -33,6 +33,13 @@ pub struct Frame<R> {
     len: usize,
 }
 
+impl<R> Frame<R> {
+    /// The size of its header and its payload.
+    pub fn size(&self) -> usize {
+        HEADER + self.len
+    }
+}
+
 /// A channel, from one side.
 #[derive(Clone)]
 struct View {

@@ -1,0 +1,123 @@
+//! The driver for hosts that deny io_uring: `sendmmsg`, `recvmmsg`, and a poll of the rest.
+
+use std::io;
+use std::os::fd::RawFd;
+use std::ptr;
+use std::time::Duration;
+
+use super::message::Message;
+use super::{Driver, Sources};
+
+#[derive(Default)]
+pub(super) struct Epoll {
+    headers: Vec<libc::mmsghdr>,
+    polls: Vec<libc::pollfd>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Way {
+    Send,
+    Receive,
+}
+
+impl Epoll {
+    /// Does the operations of one socket.
+    fn run(&mut self, fd: RawFd, way: Way, messages: &mut [Message]) {
+        self.headers.clear();
+        self.headers.extend(
+            messages.iter().map(|message| libc::mmsghdr { msg_hdr: message.header, msg_len: 0 }),
+        );
+        messages.iter_mut().for_each(|message| message.result = -libc::EAGAIN);
+        let mut next = 0;
+        while next < messages.len() {
+            let (headers, len) =
+                (self.headers[next..].as_mut_ptr(), (messages.len() - next) as u32);
+            // SAFETY: each header points into its message and its buffer, which outlive the call.
+            let done = unsafe {
+                match way {
+                    Way::Send => libc::sendmmsg(fd, headers, len, libc::MSG_DONTWAIT as _),
+                    Way::Receive => {
+                        libc::recvmmsg(fd, headers, len, libc::MSG_DONTWAIT as _, ptr::null_mut())
+                    }
+                }
+            };
+            if done < 0 {
+                messages[next].result =
+                    -io::Error::last_os_error().raw_os_error().unwrap_or(libc::EIO);
+            }
+            for (message, header) in
+                messages[next..].iter_mut().zip(&self.headers[next..]).take(done.max(0) as usize)
+            {
+                (message.header, message.result) = (header.msg_hdr, header.msg_len as i32);
+            }
+            if way == Way::Receive {
+                return;
+            }
+            next += done.max(1) as usize;
+        }
+    }
+
+    fn poll(
+        &mut self,
+        fds: &[RawFd],
+        wanted: Sources,
+        timeout: Option<Duration>,
+    ) -> io::Result<Sources> {
+        // The kernel skips a negative descriptor.
+        let fd_of = |(index, &fd): (usize, &RawFd)| if wanted >> index & 1 != 0 { fd } else { -1 };
+        self.polls.clear();
+        self.polls.extend(fds.iter().enumerate().map(fd_of).map(|fd| libc::pollfd {
+            fd,
+            events: libc::POLLIN,
+            revents: 0,
+        }));
+        let timeout = timeout.map(|timeout| libc::timespec {
+            tv_sec: timeout.as_secs() as _,
+            tv_nsec: timeout.subsec_nanos().into(),
+        });
+        let timeout = timeout.as_ref().map_or(ptr::null(), ptr::from_ref);
+        // SAFETY: the pointers are to a live array of that length, and to a live value or nothing.
+        if unsafe {
+            libc::ppoll(self.polls.as_mut_ptr(), self.polls.len() as _, timeout, ptr::null())
+        } < 0
+        {
+            let error = io::Error::last_os_error();
+            return if matches!(error.raw_os_error(), Some(libc::EINTR | libc::ENOMEM)) {
+                Ok(0)
+            } else {
+                Err(error)
+            };
+        }
+        Ok(self
+            .polls
+            .iter()
+            .enumerate()
+            .map(|(index, poll)| Sources::from(poll.revents != 0) << index)
+            .sum())
+    }
+}
+
+impl Driver for Epoll {
+    fn name(&self) -> &'static str {
+        "epoll"
+    }
+
+    fn exchange(
+        &mut self,
+        fds: &[RawFd],
+        quiet: Sources,
+        sends: &mut [Message],
+        receives: &mut [Message],
+    ) -> io::Result<Sources> {
+        for (way, messages) in [(Way::Send, sends), (Way::Receive, receives)] {
+            for run in messages.chunk_by_mut(|a, b| a.socket == b.socket) {
+                self.run(fds[run[0].socket], way, run);
+            }
+        }
+        self.poll(fds, quiet, Some(Duration::ZERO))
+    }
+
+    fn sleep(&mut self, fds: &[RawFd], timeout: Option<Duration>) -> io::Result<Sources> {
+        self.poll(fds, Sources::MAX, timeout)
+    }
+}

@@ -1,0 +1,268 @@
+//! A shard's way to the network: batches of datagrams out and in, and sleep.
+
+mod epoll;
+mod message;
+mod sockets;
+mod uring;
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::time::Duration;
+
+use amo_config::Backend;
+use amo_proto::Path;
+use anyhow::{Context, Result};
+
+use crate::counters::Counters;
+use message::Message;
+pub(crate) use sockets::{Bound, UdpSocket, bind, reaches};
+
+/// The most that one send or receive carries.
+const BATCH: usize = 1 << 16;
+const MAX_SENDS: usize = 64;
+/// Small enough to stay in the cache between being written and being sent.
+const SEND_ARENA: usize = 4 * BATCH;
+/// Enough for one on each socket.
+const MAX_RECEIVES: usize = 32;
+const MAX_DEPTH: usize = 16;
+
+const URING_CAUSES: &str = "it needs Linux 6.1, and a container's seccomp profile, \
+    kernel.io_uring_disabled or a low memlock limit can deny it";
+
+/// A bit for each socket, and then one for the doorbells.
+type Sources = u64;
+
+/// A way to do a turn's system calls.
+trait Driver {
+    fn name(&self) -> &'static str;
+
+    /// Does every operation, without waiting. Returns which of the `quiet` sources are readable.
+    fn exchange(
+        &mut self,
+        fds: &[RawFd],
+        quiet: Sources,
+        sends: &mut [Message],
+        receives: &mut [Message],
+    ) -> io::Result<Sources>;
+
+    /// Waits until a source is readable, and returns those that are.
+    fn sleep(&mut self, fds: &[RawFd], timeout: Option<Duration>) -> io::Result<Sources>;
+}
+
+fn driver(backend: Backend) -> Result<Box<dyn Driver>> {
+    match (backend != Backend::Epoll).then(uring::Uring::new) {
+        Some(Ok(uring)) => return Ok(Box::new(uring)),
+        Some(Err(error)) if backend == Backend::Uring => {
+            return Err(error).with_context(|| {
+                format!("cannot use io_uring ({URING_CAUSES}); try --backend epoll")
+            });
+        }
+        Some(Err(error)) => {
+            tracing::warn!(%error, "io_uring is not available ({URING_CAUSES}), so epoll is used")
+        }
+        None => {}
+    }
+    Ok(Box::new(epoll::Epoll::default()))
+}
+
+/// A batch of datagrams in the send arena.
+struct Queued {
+    path: Path,
+    start: usize,
+    len: usize,
+    stride: usize,
+}
+
+pub(crate) struct Network {
+    driver: Box<dyn Driver>,
+    sockets: Vec<UdpSocket>,
+    /// The sockets' descriptors, then the doorbells'.
+    fds: Vec<RawFd>,
+    /// The sockets that have not been readable since the last sleep. The rest are read each turn.
+    quiet: Sources,
+    rung: bool,
+    queued: Vec<Queued>,
+    sends: Box<[Message]>,
+    arena: Box<[u8]>,
+    receives: Box<[Message]>,
+    buffers: Box<[u8]>,
+    /// How many receives the last exchange tried, and how many each socket gets in the next.
+    tried: usize,
+    depth: usize,
+}
+
+impl Network {
+    /// `bells` must outlive this.
+    pub(crate) fn new(
+        backend: Backend,
+        sockets: Vec<UdpSocket>,
+        bells: BorrowedFd<'_>,
+    ) -> Result<Self> {
+        let fds =
+            sockets.iter().map(|it| it.socket.as_raw_fd()).chain([bells.as_raw_fd()]).collect();
+        let messages = |count| (0..count).map(|_| Message::default()).collect();
+        Ok(Self {
+            driver: driver(backend)?,
+            sockets,
+            fds,
+            quiet: 0,
+            rung: false,
+            queued: Vec::with_capacity(MAX_SENDS),
+            sends: messages(MAX_SENDS),
+            arena: vec![0; SEND_ARENA].into(),
+            receives: messages(MAX_RECEIVES),
+            buffers: vec![0; MAX_RECEIVES * BATCH].into(),
+            tried: 0,
+            depth: 1,
+        })
+    }
+
+    pub(crate) fn name(&self) -> &'static str {
+        self.driver.name()
+    }
+
+    fn arena_used(&self) -> usize {
+        self.queued.last().map_or(0, |last| (last.start + last.len).next_multiple_of(64))
+    }
+
+    /// Where to build the next batch. `None` until the next exchange.
+    pub(crate) fn send_buffer(&mut self) -> Option<&mut [u8]> {
+        let start = self.arena_used();
+        self.arena.get_mut(start..start + BATCH).filter(|_| self.queued.len() < MAX_SENDS)
+    }
+
+    /// Queues the batch that has been built in [`Network::send_buffer`].
+    pub(crate) fn send(&mut self, path: Path, len: usize, stride: usize) {
+        self.queued.push(Queued { path, start: self.arena_used(), len, stride });
+    }
+
+    pub(crate) fn has_sends(&self) -> bool {
+        !self.queued.is_empty()
+    }
+
+    /// Whether a doorbell has rung since the last call.
+    pub(crate) fn take_rung(&mut self) -> bool {
+        std::mem::take(&mut self.rung)
+    }
+
+    fn note_ready(&mut self, ready: Sources) {
+        self.rung |= ready >> self.sockets.len() != 0;
+        self.quiet &= !ready;
+    }
+
+    /// Sends what is queued and receives what is there, without waiting. Returns whether there is
+    /// likely more to receive.
+    pub(crate) fn exchange(&mut self, counters: &mut Counters) -> io::Result<bool> {
+        for (queued, message) in self.queued.iter().zip(&mut self.sends) {
+            prepare(
+                message,
+                &self.sockets,
+                queued.path,
+                &self.arena[queued.start..][..queued.len],
+                queued.stride,
+            );
+        }
+        let busy = (0..self.sockets.len()).filter(|index| self.quiet >> index & 1 == 0);
+        let each = self.depth.min(MAX_RECEIVES / busy.clone().count().max(1));
+        let slots = self.receives.iter_mut().zip(self.buffers.chunks_exact_mut(BATCH));
+        self.tried = 0;
+        for (socket, (message, buffer)) in
+            busy.flat_map(|socket| std::iter::repeat_n(socket, each)).zip(slots)
+        {
+            message.prepare_receive(socket, buffer);
+            self.tried += 1;
+        }
+
+        let (sends, receives) =
+            (&mut self.sends[..self.queued.len()], &mut self.receives[..self.tried]);
+        let bells = 1 << self.sockets.len();
+        let mut ready = self.driver.exchange(&self.fds, self.quiet | bells, sends, receives)?;
+        counters.system_calls += 1;
+
+        let received = receives.iter().filter(|message| message.result >= 0).count();
+        self.depth = if received >= each { each * 2 } else { received + 1 }.min(MAX_DEPTH);
+        if sends.iter().any(|message| message.result < 0) {
+            ready |= self.recover(counters)?;
+        }
+        self.queued.clear();
+        self.note_ready(ready);
+        Ok(ready & !bells != 0 || received >= each.max(2))
+    }
+
+    /// Counts the sends that failed, which the protocol takes as loss. A batch that the path could
+    /// not segment goes again as single datagrams.
+    #[cold]
+    fn recover(&mut self, counters: &mut Counters) -> io::Result<Sources> {
+        let mut ready = 0;
+        for (queued, message) in
+            self.queued.iter().zip(&self.sends).filter(|(_, message)| message.result < 0)
+        {
+            let unsegmentable =
+                matches!(-message.result, libc::EIO | libc::EINVAL | libc::EMSGSIZE);
+            if !unsegmentable || queued.len <= queued.stride {
+                counters.count_send_error(-message.result);
+                continue;
+            }
+            counters.segmentation_failures += 1;
+            let mut singles: [Message; MAX_SENDS] = std::array::from_fn(|_| Message::default());
+            let singles = &mut singles[..queued.len.div_ceil(queued.stride)];
+            for (data, single) in
+                self.arena[queued.start..][..queued.len].chunks(queued.stride).zip(&mut *singles)
+            {
+                prepare(single, &self.sockets, queued.path, data, data.len());
+            }
+            ready |= self.driver.exchange(&self.fds, 0, singles, &mut [])?;
+            singles
+                .iter()
+                .filter(|single| single.result < 0)
+                .for_each(|single| counters.count_send_error(-single.result));
+        }
+        Ok(ready)
+    }
+
+    /// The batches that the last exchange received: each with its path and its datagrams' size.
+    pub(crate) fn take_received(&mut self) -> impl Iterator<Item = (Path, &[u8], usize)> {
+        let received = self
+            .receives
+            .iter()
+            .zip(self.buffers.chunks_exact(BATCH))
+            .take(std::mem::take(&mut self.tried));
+        received.filter(|(message, _)| message.result >= 0).map(|(message, buffer)| {
+            let (path, stride) = message.received(self.sockets[message.socket].address);
+            (path, &buffer[..(message.result as usize).min(BATCH)], stride)
+        })
+    }
+
+    /// Sleeps until a datagram comes, a doorbell rings or the time is up.
+    pub(crate) fn sleep(
+        &mut self,
+        timeout: Option<Duration>,
+        counters: &mut Counters,
+    ) -> io::Result<()> {
+        let ready = self.driver.sleep(&self.fds, timeout)?;
+        counters.system_calls += 1;
+        counters.sleeps += 1;
+        self.quiet = (1 << self.sockets.len()) - 1;
+        self.note_ready(ready);
+        Ok(())
+    }
+}
+
+/// An answer leaves from the address that was dialled; anything else from the first socket that can.
+fn prepare(
+    message: &mut Message,
+    sockets: &[UdpSocket],
+    Path { remote, local }: Path,
+    data: &[u8],
+    stride: usize,
+) {
+    let is_answer = local.port() != 0;
+    let fits = |&UdpSocket { address, .. }: &UdpSocket| {
+        let covers = address.ip() == local.ip()
+            || (address.ip().is_unspecified() && reaches(address, remote));
+        if is_answer { address.port() == local.port() && covers } else { reaches(address, remote) }
+    };
+    let socket = sockets.iter().position(fits).unwrap_or(0);
+    let source = (is_answer && sockets[socket].address.ip().is_unspecified()).then(|| local.ip());
+    message.prepare_send(socket, data, remote, source, stride);
+}

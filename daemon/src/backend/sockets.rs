@@ -1,0 +1,183 @@
+//! The UDP sockets: one for each address and shard, with the kernel steering between them.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{self, UnixDatagram};
+use std::time::{Duration, Instant};
+
+use amo_config::{Config, DEFAULT_PORT};
+use amo_proto::Time;
+use amo_proto::wire::STEERING_OFFSET;
+use anyhow::{Context, Result};
+use socket2::{Domain, SockFilter, Socket, Type};
+
+/// How long a killed daemon's sockets may outlive it: the kernel ends an io_uring at leisure.
+const TEARDOWN: Duration = Duration::from_secs(3);
+
+/// One shard's socket on one address.
+pub(crate) struct UdpSocket {
+    pub(super) socket: Socket,
+    pub(super) address: SocketAddr,
+}
+
+/// The addresses that this daemon has to itself.
+pub(crate) struct Bound {
+    pub(crate) addresses: Vec<SocketAddr>,
+    /// By shard, then by address.
+    pub(crate) sockets: Vec<Vec<UdpSocket>>,
+    /// When the first was found free, and so before any datagram came.
+    pub(crate) claimed_at: Time,
+    locks: Vec<UnixDatagram>,
+}
+
+/// Each address to bind, and whether the daemon can do without it.
+fn wanted(config: &Config) -> Vec<(SocketAddr, bool)> {
+    if config.listen.is_empty() {
+        let (v4, v6) = match config.reaches_out() {
+            true => (Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED),
+            false => (Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST),
+        };
+        return vec![((v4, DEFAULT_PORT).into(), false), ((v6, DEFAULT_PORT).into(), true)];
+    }
+    let mut wanted = Vec::new();
+    for &address in &config.listen {
+        // `[::]` means both families, as it does to most servers.
+        let has_v4 =
+            config.listen.iter().any(|other| other.is_ipv4() && other.port() == address.port());
+        let both = address.ip() == Ipv6Addr::UNSPECIFIED && !has_v4;
+        let implied = both.then(|| (Ipv4Addr::UNSPECIFIED, address.port()).into());
+        for address in implied.into_iter().chain([address]) {
+            if !wanted.contains(&(address, false)) {
+                wanted.push((address, false));
+            }
+        }
+    }
+    wanted
+}
+
+pub(crate) fn bind(config: &Config, shards: usize) -> Result<Bound> {
+    let sockets = (0..shards).map(|_| Vec::new()).collect();
+    let mut bound =
+        Bound { addresses: Vec::new(), sockets, claimed_at: Time::NEVER, locks: Vec::new() };
+    for (address, optional) in wanted(config) {
+        let (address, lock) = match claim(address) {
+            Err(error) if optional && error.kind() != io::ErrorKind::AddrInUse => {
+                tracing::info!(%address, %error, "not listening on IPv6");
+                continue;
+            }
+            claimed => claimed.with_context(|| {
+                format!("cannot listen on {address}; choose another with --listen")
+            })?,
+        };
+        bound.claimed_at = bound.claimed_at.min(crate::clock::now());
+        let group = group(address, shards, config.socket_buffer)
+            .with_context(|| format!("cannot listen on {address}"))?;
+        for (sockets, socket) in bound.sockets.iter_mut().zip(group) {
+            sockets.push(UdpSocket { socket, address });
+        }
+        bound.addresses.push(address);
+        bound.locks.push(lock);
+    }
+    let granted = bound.sockets[0][0].socket.recv_buffer_size()? / 2;
+    if granted < config.socket_buffer {
+        tracing::info!(
+            granted,
+            asked = config.socket_buffer,
+            "raise net.core.rmem_max for more throughput"
+        );
+    }
+    Ok(bound)
+}
+
+/// Waits until nobody has `address`, and locks it against other daemons. Joining another's
+/// `SO_REUSEPORT` group, even a dying one, would steer datagrams to the wrong sockets.
+fn claim(address: SocketAddr) -> io::Result<(SocketAddr, UnixDatagram)> {
+    let deadline = Instant::now() + TEARDOWN;
+    loop {
+        let attempt = open(address).and_then(|probe| {
+            probe.bind(&address.into())?;
+            let actual = probe.local_addr()?.as_socket().unwrap_or(address);
+            // An abstract name lives in the network namespace, as the port does, and dies with us.
+            let name = net::SocketAddr::from_abstract_name(format!("amo/udp/{actual}"))?;
+            Ok((actual, UnixDatagram::bind_addr(&name)?))
+        });
+        match attempt {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
+                std::thread::sleep(Duration::from_millis(2));
+            }
+            attempt => return attempt,
+        }
+    }
+}
+
+fn open(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    Ok(socket)
+}
+
+fn group(address: SocketAddr, shards: usize, buffer: usize) -> io::Result<Vec<Socket>> {
+    let member = |_| {
+        let socket = open(address)?;
+        socket.set_reuse_port(shards > 1)?;
+        tune(&socket, address, buffer)?;
+        socket.bind(&address.into())?;
+        Ok(socket)
+    };
+    let sockets: Vec<_> = (0..shards).map(member).collect::<io::Result<_>>()?;
+    if shards > 1
+        && let Err(error) = steer(&sockets[0], shards)
+    {
+        tracing::warn!(%error, "the kernel will not steer datagrams, so shards will forward them");
+    }
+    Ok(sockets)
+}
+
+fn tune(socket: &Socket, address: SocketAddr, buffer: usize) -> io::Result<()> {
+    for (forced, plain) in
+        [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)]
+    {
+        let size = buffer as libc::c_int;
+        set(socket, libc::SOL_SOCKET, forced, &size)
+            .or_else(|_| set(socket, libc::SOL_SOCKET, plain, &size))?;
+    }
+    if let Err(error) = set(socket, libc::SOL_UDP, libc::UDP_GRO, &1) {
+        tracing::debug!(%error, "no receive offload");
+    }
+    match address {
+        _ if !address.ip().is_unspecified() => Ok(()),
+        SocketAddr::V4(_) => set(socket, libc::SOL_IP, libc::IP_PKTINFO, &1),
+        SocketAddr::V6(_) => set(socket, libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, &1),
+    }
+}
+
+/// Has the kernel pick the socket by the steering byte, modulo the number of shards (rule 2).
+fn steer(socket: &Socket, shards: usize) -> io::Result<()> {
+    let step = |code: u32, k: usize| SockFilter::new(code as u16, 0, 0, k as u32);
+    let mut program = [
+        step(libc::BPF_LD | libc::BPF_B | libc::BPF_ABS, STEERING_OFFSET),
+        step(libc::BPF_ALU | libc::BPF_MOD | libc::BPF_K, shards),
+        step(libc::BPF_RET | libc::BPF_A, 0),
+    ];
+    let program =
+        libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr().cast() };
+    set(socket, libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF, &program)
+}
+
+fn set<T>(socket: &Socket, level: libc::c_int, name: libc::c_int, value: &T) -> io::Result<()> {
+    let (value, len) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the kernel reads at most `len` bytes of `value`, and checks any pointer in it.
+    match unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, len) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Whether a socket on `local` can send to `remote`.
+pub(crate) fn reaches(local: SocketAddr, remote: SocketAddr) -> bool {
+    local.is_ipv4() == remote.is_ipv4() && (remote.ip().is_loopback() || !local.ip().is_loopback())
+}

@@ -1,0 +1,137 @@
+//! `amo`: the command line.
+
+mod demo;
+mod listen;
+mod ping;
+mod send;
+mod status;
+
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use amo::Outcome;
+use anyhow::Result;
+
+/// Sends, receives and inspects at-most-once messages, through this host's amod.
+#[derive(clap::Parser, Debug)]
+#[command(name = "amo", version, after_help = EXIT_HELP)]
+pub struct Arguments {
+    /// The daemon's socket [default: $AMO_SOCKET, then this user's daemon, then the system's]
+    #[arg(long, global = true, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXIT_HELP: &str = "Exit status: 0 all done, 3 some not delivered and none unknown, \
+    4 some unknown, 2 usage, 1 any other failure.";
+
+#[derive(clap::Subcommand, Debug)]
+enum Command {
+    /// Print each message sent to a service as a line, then settle it
+    Listen(listen::Arguments),
+    /// Send a message, or each line of standard input
+    Send(send::Arguments),
+    /// Make a call, or one for each line of standard input, and print the replies
+    Call(send::Arguments),
+    /// Show the daemon's shards, services, peers and counters
+    Status {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Time calls to another host's daemon
+    Ping(ping::Arguments),
+    /// Check a config file, and print the settings that it gives
+    CheckConfig {
+        /// The file
+        file: PathBuf,
+    },
+    /// Run two daemons through packet loss and a crash, and count what arrives
+    Demo(demo::Arguments),
+}
+
+/// How a command ends, from best to worst.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Exit {
+    #[default]
+    Done = 0,
+    NotDelivered = 3,
+    Unknown = 4,
+}
+
+impl Exit {
+    fn of<T>(outcome: &Outcome<T>) -> Self {
+        match outcome {
+            Outcome::Done(_) => Self::Done,
+            Outcome::NotDelivered(_) => Self::NotDelivered,
+            Outcome::Unknown(_) => Self::Unknown,
+        }
+    }
+}
+
+impl Arguments {
+    /// Runs the command.
+    pub fn run(self) -> ExitCode {
+        let options = self.socket.into_iter().fold(amo::Options::new(), amo::Options::socket);
+        let result = match self.command {
+            Command::Listen(arguments) => listen::run(&options, &arguments),
+            Command::Send(arguments) => send::run(&options, arguments, false),
+            Command::Call(arguments) => send::run(&options, arguments, true),
+            Command::Status { json } => status::run(&options, json),
+            Command::Ping(arguments) => ping::run(&options, &arguments),
+            Command::CheckConfig { file } => check_config(&file),
+            Command::Demo(arguments) => demo::run(&arguments),
+        };
+        result.map_or_else(|error| fail(&error), |exit| ExitCode::from(exit as u8))
+    }
+}
+
+fn fail(error: &anyhow::Error) -> ExitCode {
+    // Whoever closed the pipe has all that they wanted.
+    if error
+        .downcast_ref::<io::Error>()
+        .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
+    {
+        let _ = writeln!(io::stderr(), "amo: {error:#}");
+    }
+    let is_usage = matches!(error.downcast_ref(), Some(amo::Error::Address { .. }));
+    ExitCode::from(if is_usage { 2 } else { 1 })
+}
+
+fn check_config(file: &std::path::Path) -> Result<Exit> {
+    let mut loader = amo_config::Loader::default();
+    loader.file(file)?;
+    io::stdout().write_all(loader.finish()?.to_toml().as_bytes())?;
+    Ok(Exit::Done)
+}
+
+/// Standard output, for other people's bytes.
+struct Output {
+    out: io::BufWriter<io::Stdout>,
+    is_terminal: bool,
+}
+
+impl Output {
+    fn new() -> Self {
+        Self { out: io::BufWriter::new(io::stdout()), is_terminal: io::stdout().is_terminal() }
+    }
+
+    /// Writes the bytes unchanged, except to a terminal, which they must not be able to steer.
+    fn line(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if !self.is_terminal {
+            self.out.write_all(bytes)?;
+        }
+        for chunk in bytes.utf8_chunks().filter(|_| self.is_terminal) {
+            for c in chunk.valid().chars() {
+                match c.is_control() && c != '\t' {
+                    true => write!(self.out, "{}", c.escape_default())?,
+                    false => write!(self.out, "{c}")?,
+                }
+            }
+            write!(self.out, "{}", chunk.invalid().escape_ascii())?;
+        }
+        self.out.write_all(b"\n")
+    }
+}

@@ -1,0 +1,210 @@
+//! `amo send` and `amo call`.
+
+use std::collections::VecDeque;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, BufRead, Read, Write};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use amo::{Client, Outcome, Pending, Sender};
+use anyhow::{Context, Result};
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+use serde_json::json;
+
+use super::{Exit, Output};
+
+/// How many messages may await their outcomes before no more input is read.
+const MAX_PENDING: usize = 1 << 16;
+/// How often the outcomes behind a slow one are looked at.
+const OVERTAKE: Duration = Duration::from_millis(20);
+
+#[derive(clap::Args, Debug)]
+pub(super) struct Arguments {
+    #[arg(help = "host[:port]/service, or /service on this host", value_parser = address)]
+    address: String,
+    /// The message [default: each line of standard input, as it comes]
+    message: Option<OsString>,
+    /// Send this file as one message; - is standard input
+    #[arg(long, value_name = "FILE", conflicts_with = "message")]
+    file: Option<PathBuf>,
+    /// Give each message this long to get its outcome, such as 5s [default: no limit]
+    #[arg(long, value_name = "TIME", value_parser = amo_config::parse_duration)]
+    timeout: Option<Duration>,
+    /// Print each outcome as a line of JSON, as soon as it is known
+    #[arg(long)]
+    json: bool,
+}
+
+fn address(text: &str) -> Result<String, amo::AddressError> {
+    amo_ring::Address::parse(text).map(|_| text.into())
+}
+
+/// A message's index, and its outcome to come.
+enum Awaited {
+    Send(u64, Pending),
+    Call(u64, Pending<Vec<u8>>),
+}
+
+/// A message's index, and its outcome. Only a call has a reply.
+type Known = (u64, Outcome<Option<Vec<u8>>>);
+
+impl Awaited {
+    fn start(sender: &Sender, index: u64, message: &[u8], call: bool) -> Self {
+        if call {
+            Self::Call(index, sender.start_call(message))
+        } else {
+            Self::Send(index, sender.start_send(message))
+        }
+    }
+
+    fn wait(&mut self, timeout: Duration) -> Option<Known> {
+        match self {
+            Self::Send(index, pending) => {
+                Some((*index, pending.wait_timeout(timeout)?.map(|()| None)))
+            }
+            Self::Call(index, pending) => Some((*index, pending.wait_timeout(timeout)?.map(Some))),
+        }
+    }
+}
+
+pub(super) fn run(options: &amo::Options, arguments: Arguments, call: bool) -> Result<Exit> {
+    let Arguments { address, message, file, timeout, json } = arguments;
+    let client = options.connect()?;
+    let sender = client.sender(&address)?;
+    let sender = timeout.map_or_else(|| sender.clone(), |timeout| sender.with_timeout(timeout));
+    let single = match file {
+        Some(path) => {
+            Some(read_file(&path, &client).with_context(|| format!("cannot read {path:?}"))?)
+        }
+        None => message.map(OsString::into_vec),
+    };
+    let (queue, awaited) =
+        crossbeam_channel::bounded(if single.is_some() { 1 } else { MAX_PENDING });
+    let reader = std::thread::spawn(move || {
+        let start = |index, message: &[u8]| {
+            queue.send(Awaited::start(&sender, index, message, call)).is_ok()
+        };
+        match single {
+            Some(message) => {
+                start(0, &message);
+                Ok(())
+            }
+            None => read_lines(&client, start),
+        }
+    });
+    let mut report = Report { output: Output::new(), json, exit: Exit::Done };
+    report.all(&awaited)?;
+    reader.join().expect("it does not panic").context("cannot read standard input")?;
+    Ok(report.exit)
+}
+
+/// One byte over the limit is enough to be refused, so no more is read.
+fn read_file(path: &Path, client: &Client) -> io::Result<Vec<u8>> {
+    let file: Box<dyn Read> =
+        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    let mut message = Vec::new();
+    file.take(client.max_message() as u64 + 1).read_to_end(&mut message)?;
+    Ok(message)
+}
+
+/// A line is the bytes up to a line feed, whatever they are.
+fn read_lines(client: &Client, mut start: impl FnMut(u64, &[u8]) -> bool) -> io::Result<()> {
+    let (mut input, mut line) = (io::stdin().lock(), Vec::new());
+    for index in 0.. {
+        line.clear();
+        let limit = client.max_message() + 1;
+        if (&mut input).take(limit as u64).read_until(b'\n', &mut line)? == 0 {
+            break;
+        }
+        if line.pop_if(|last| *last == b'\n').is_none() && line.len() == limit {
+            input.skip_until(b'\n')?;
+        }
+        if !start(index, &line) {
+            break;
+        }
+    }
+    Ok(())
+}
+
+struct Report {
+    output: Output,
+    json: bool,
+    exit: Exit,
+}
+
+impl Report {
+    /// Prints outcomes in order. As JSON, each names its message, so one may overtake a slow one.
+    fn all(&mut self, queue: &Receiver<Awaited>) -> io::Result<()> {
+        let mut line = VecDeque::new();
+        loop {
+            if line.is_empty() {
+                line.extend(self.next(queue)?);
+            }
+            let Some(first) = line.front_mut() else { return self.output.out.flush() };
+            let mut known = first.wait(Duration::ZERO);
+            if known.is_none() {
+                self.output.out.flush()?;
+                known = first.wait(if self.json { OVERTAKE } else { Duration::MAX });
+            }
+            match known {
+                Some(known) => {
+                    line.pop_front();
+                    self.one(known)?;
+                }
+                None => {
+                    line.extend(queue.try_iter().take(MAX_PENDING - line.len()));
+                    self.overtake(&mut line)?;
+                }
+            }
+        }
+    }
+
+    /// Prints what is known now. The line is read backwards, so that an outcome is never printed
+    /// without the earlier ones that came before it.
+    fn overtake(&mut self, line: &mut VecDeque<Awaited>) -> io::Result<()> {
+        let mut known: Vec<_> = line.iter_mut().rev().map(|it| it.wait(Duration::ZERO)).collect();
+        known.reverse();
+        let mut is_open = known.iter().map(Option::is_none);
+        line.retain(|_| is_open.next() == Some(true));
+        known.into_iter().flatten().try_for_each(|known| self.one(known))
+    }
+
+    fn next(&mut self, queue: &Receiver<Awaited>) -> io::Result<Option<Awaited>> {
+        match queue.recv_timeout(Duration::ZERO) {
+            Err(RecvTimeoutError::Timeout) => self.output.out.flush().map(|()| queue.recv().ok()),
+            received => Ok(received.ok()),
+        }
+    }
+
+    fn one(&mut self, (index, outcome): Known) -> io::Result<()> {
+        self.exit = self.exit.max(Exit::of(&outcome));
+        if self.json {
+            return writeln!(self.output.out, "{}", to_json(index, outcome));
+        }
+        match outcome {
+            Outcome::Done(Some(reply)) => self.output.line(&reply),
+            Outcome::Done(None) => Ok(()),
+            failure => writeln!(io::stderr(), "amo: message {index}: {failure}"),
+        }
+    }
+}
+
+fn to_json(index: u64, outcome: Outcome<Option<Vec<u8>>>) -> serde_json::Value {
+    match outcome {
+        Outcome::Done(None) => json!({"index": index, "outcome": "done"}),
+        Outcome::Done(Some(reply)) => match String::from_utf8(reply) {
+            Ok(text) => json!({"index": index, "outcome": "done", "reply": text}),
+            Err(bytes) => {
+                json!({"index": index, "outcome": "done", "reply_base64": data_encoding::BASE64.encode(bytes.as_bytes())})
+            }
+        },
+        Outcome::NotDelivered(reason) => {
+            json!({"index": index, "outcome": "not_delivered", "reason": reason.name()})
+        }
+        Outcome::Unknown(reason) => {
+            json!({"index": index, "outcome": "unknown", "reason": reason.name()})
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! One connection to the Unix socket: a request in, a reply out, and never a wait for either.
+
+use std::io::{self, Read};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use amo_ring::attach::{self, AttachError, MAX_REQUEST, Request};
+use rustix::event::{PollFd, PollFlags};
+
+use super::welcome::{Answer, Credentials, refuse};
+
+/// How long a caller has to ask and to take its answer.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+enum Stage {
+    Asking(Vec<u8>),
+    Answering { bytes: Vec<u8>, sent: usize, descriptors: Vec<OwnedFd> },
+}
+
+pub(super) struct Caller {
+    socket: UnixStream,
+    who: Credentials,
+    stage: Stage,
+    pub(super) deadline: Instant,
+}
+
+impl Caller {
+    pub(super) fn new(socket: UnixStream) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        let who = credentials(&socket)?;
+        Ok(Self {
+            socket,
+            who,
+            stage: Stage::Asking(Vec::new()),
+            deadline: Instant::now() + PATIENCE,
+        })
+    }
+
+    pub(super) fn poll_fd(&self) -> PollFd<'_> {
+        let wanted =
+            if matches!(self.stage, Stage::Asking(_)) { PollFlags::IN } else { PollFlags::OUT };
+        PollFd::new(&self.socket, wanted)
+    }
+
+    pub(super) fn answer(&mut self, (reply, descriptors): Answer) {
+        self.stage = Stage::Answering { bytes: reply.encode(), sent: 0, descriptors };
+    }
+
+    /// Does what can be done now. Returns whether there is more to do later.
+    pub(super) fn advance(
+        &mut self,
+        mut serve: impl FnMut(Credentials, Request) -> Answer,
+    ) -> bool {
+        loop {
+            match self.step(&mut serve) {
+                Ok(true) => {}
+                Ok(false) => return false,
+                Err(error) => {
+                    return error.kind() == io::ErrorKind::WouldBlock
+                        && Instant::now() < self.deadline;
+                }
+            }
+        }
+    }
+
+    fn step(&mut self, serve: &mut impl FnMut(Credentials, Request) -> Answer) -> io::Result<bool> {
+        match &mut self.stage {
+            Stage::Asking(bytes) => {
+                // A plain read makes the kernel close any descriptors that were sent along.
+                let mut buffer = [0; MAX_REQUEST];
+                let len = self.socket.read(&mut buffer)?;
+                bytes.extend_from_slice(&buffer[..len]);
+                let answer = match Request::decode(bytes) {
+                    Ok(None) => return Ok(len > 0),
+                    Ok(Some(request)) => serve(self.who, request),
+                    Err(AttachError::Version(theirs)) => refuse(
+                        false,
+                        format!(
+                            "it has ring version {}, and this program has {theirs}",
+                            amo_ring::VERSION
+                        ),
+                    ),
+                    Err(error) => refuse(false, error.to_string()),
+                };
+                self.answer(answer);
+                Ok(true)
+            }
+            Stage::Answering { bytes, sent, descriptors } => {
+                let borrowed: Vec<_> = descriptors.iter().map(AsFd::as_fd).collect();
+                *sent += attach::send(&self.socket, &bytes[*sent..], &borrowed)?;
+                descriptors.clear();
+                Ok(*sent < bytes.len())
+            }
+        }
+    }
+}
+
+/// The pid is zero for a process in a namespace that the daemon cannot see.
+fn credentials(socket: &UnixStream) -> io::Result<Credentials> {
+    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
+    let (fd, mut len) = (socket.as_raw_fd(), size_of_val(&peer) as libc::socklen_t);
+    // SAFETY: the kernel writes at most `len` bytes to `peer`.
+    match unsafe {
+        libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast(), &mut len)
+    } {
+        0 => Ok(Credentials { pid: peer.pid, uid: peer.uid }),
+        _ => Err(io::Error::last_os_error()),
+    }
+}

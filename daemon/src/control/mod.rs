@@ -1,0 +1,129 @@
+//! The control thread: it attaches clients and answers questions, off the data path.
+
+mod caller;
+mod socket;
+mod welcome;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::time::{Duration, Instant};
+
+use amo_ring::attach::{Reply, Request};
+use anyhow::Result;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+
+use crate::node::Running;
+use crate::shard::Command;
+use crate::status::Status;
+use caller::Caller;
+pub(crate) use socket::ControlSocket;
+pub(crate) use welcome::Pass;
+use welcome::{Answer, Doorkeeper, refuse};
+
+/// How many connections may be in mid-request. Beyond that, the oldest is closed.
+const MAX_CALLERS: usize = 256;
+/// How long a shard has to report.
+const REPORT_WAIT: Duration = Duration::from_secs(2);
+
+pub(crate) struct Control<'a> {
+    running: &'a Running,
+    socket: &'a ControlSocket,
+    callers: Vec<Caller>,
+    doorkeeper: Doorkeeper,
+    /// Given up when descriptors run out, so that a newcomer can be told so.
+    spare: Option<File>,
+}
+
+impl<'a> Control<'a> {
+    pub(crate) fn new(running: &'a Running, socket: &'a ControlSocket) -> Self {
+        Self {
+            running,
+            socket,
+            callers: Vec::new(),
+            doorkeeper: Doorkeeper::default(),
+            spare: spare(),
+        }
+    }
+
+    /// Serves until `interrupt` is readable.
+    pub(crate) fn serve(&mut self, interrupt: BorrowedFd<'_>) -> Result<()> {
+        while !self.wait(interrupt)? {
+            self.accept();
+            let Self { running, callers, doorkeeper, .. } = self;
+            callers.retain_mut(|caller| {
+                caller.advance(|who, request| match request {
+                    Request::Send => doorkeeper.welcome(&running.node, who, None),
+                    Request::Listen(service) => {
+                        doorkeeper.welcome(&running.node, who, Some(service))
+                    }
+                    Request::Status => status(running),
+                })
+            });
+        }
+        Ok(())
+    }
+
+    /// Returns whether it was interrupted.
+    fn wait(&self, interrupt: BorrowedFd<'_>) -> Result<bool> {
+        let own = [
+            PollFd::new(&interrupt, PollFlags::IN),
+            PollFd::new(&self.socket.listener, PollFlags::IN),
+        ];
+        let mut fds: Vec<_> =
+            own.into_iter().chain(self.callers.iter().map(Caller::poll_fd)).collect();
+        let timeout = self
+            .callers
+            .first()
+            .map(|oldest| oldest.deadline.saturating_duration_since(Instant::now()));
+        match poll(&mut fds, timeout.map(Timespec::try_from).transpose()?.as_ref()) {
+            Ok(_) | Err(Errno::INTR | Errno::NOMEM) => Ok(!fds[0].revents().is_empty()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn accept(&mut self) {
+        for _ in 0..MAX_CALLERS / 4 {
+            match self.socket.listener.accept().and_then(|(socket, _)| Caller::new(socket)) {
+                Ok(caller) => {
+                    if self.callers.len() >= MAX_CALLERS {
+                        self.callers.remove(0);
+                    }
+                    self.callers.push(caller);
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
+                Err(error) => return self.turn_away(&error),
+            }
+        }
+    }
+
+    fn turn_away(&mut self, error: &io::Error) {
+        self.spare = None;
+        match self.socket.listener.accept().and_then(|(socket, _)| Caller::new(socket)) {
+            Ok(mut caller) => {
+                caller.answer(refuse(true, format!("it is out of resources: {error}")));
+                caller.advance(|_, _| unreachable!("it has been answered"));
+            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(_) => std::thread::sleep(Duration::from_millis(10)),
+        }
+        self.spare = spare();
+    }
+}
+
+fn spare() -> Option<File> {
+    File::open("/dev/null").ok()
+}
+
+fn status(running: &Running) -> Answer {
+    let mailboxes = &running.node.mailboxes;
+    let (reply, reports) = crossbeam_channel::bounded(mailboxes.len());
+    mailboxes.iter().for_each(|mailbox| mailbox.send(Command::Report(reply.clone())));
+    let deadline = Instant::now() + REPORT_WAIT;
+    let Ok(shards) = mailboxes.iter().map(|_| reports.recv_deadline(deadline)).collect() else {
+        return refuse(true, format!("a shard has not reported within {REPORT_WAIT:?}"));
+    };
+    let status = Status::new(&running.node, running.backend, shards);
+    (Reply::Status(serde_json::to_string(&status).expect("its keys are strings")), Vec::new())
+}

@@ -1,0 +1,40 @@
+//! What a shard counts, besides what the protocol does.
+
+amo_proto::counters! {
+    /// A shard's totals.
+    pub(crate) struct Counters {
+        /// Calls into the kernel to send, receive or sleep.
+        system_calls,
+        /// Times that the shard went to sleep.
+        sleeps,
+        /// Sends that a firewall refused.
+        send_errors_denied,
+        /// Sends for which the kernel had no buffer.
+        send_errors_no_buffer,
+        /// Sends with no route, or no interface.
+        send_errors_no_route,
+        /// Sends that failed in any other way.
+        send_errors_other,
+        /// Batches sent again as single datagrams.
+        segmentation_failures,
+        /// Batches passed on to the shard that they were for.
+        batches_forwarded,
+        /// Batches dropped because that shard had too many waiting.
+        dropped_forwarding,
+        /// Clients cut off for breaking the rules of the rings.
+        clients_revoked,
+    }
+}
+
+impl Counters {
+    pub(crate) fn count_send_error(&mut self, errno: i32) {
+        *match errno {
+            libc::EPERM | libc::EACCES => &mut self.send_errors_denied,
+            libc::EAGAIN | libc::ENOBUFS | libc::ENOMEM => &mut self.send_errors_no_buffer,
+            libc::ENETUNREACH | libc::EHOSTUNREACH | libc::ENETDOWN | libc::EADDRNOTAVAIL => {
+                &mut self.send_errors_no_route
+            }
+            _ => &mut self.send_errors_other,
+        } += 1;
+    }
+}

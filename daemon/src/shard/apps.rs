@@ -1,0 +1,103 @@
+//! What the protocol has to tell clients, written to their rings.
+
+use std::ops::Range;
+use std::task::Poll;
+
+use amo_proto::{
+    Apps, ClientId, Delivery, Full, Identity, ListenerId, Reason, Route, SenderId, Verdict,
+};
+use amo_ring::Down;
+
+use super::attachment::Role;
+use super::clients::Clients;
+use super::routes::SELF;
+use super::sending::to_words;
+
+impl Apps for Clients {
+    fn route(&mut self, sender: SenderId, failures: u32) -> Poll<Result<Route, Reason>> {
+        self.routes.route(self.now, sender, &mut self.senders.get(sender).target, failures)
+    }
+
+    fn mint(&mut self, lane: u8) -> ClientId {
+        self.senders.node.ids.mint(lane)
+    }
+
+    fn retire(&mut self, client: ClientId) {
+        self.senders.node.ids.retire(client);
+    }
+
+    fn record(&mut self, sender: SenderId, identity: Identity) {
+        if let Some((index, slot)) = self.senders.get(sender).home {
+            self.table[index].port.slot(slot).inspect(|slot| slot.record(to_words(identity)));
+        }
+    }
+
+    #[inline]
+    fn freed(&mut self, sender: SenderId, total: u64) {
+        let info = self.senders.get(sender);
+        if let (Some((index, slot)), refused) = (info.home, info.refused) {
+            self.warm(index).port.set_freed(slot, refused + total);
+        }
+    }
+
+    #[inline]
+    fn outcome(
+        &mut self,
+        sender: SenderId,
+        numbers: Range<u64>,
+        verdict: Verdict,
+        reply: &[u8],
+    ) -> Result<(), Full> {
+        let Some((index, slot)) = self.senders.get(sender).home else { return Ok(()) };
+        let verdict = match verdict {
+            Verdict::Done => amo_ring::Verdict::Done,
+            Verdict::NotDelivered(reason) => amo_ring::Verdict::NotDelivered(public(reason)),
+            Verdict::Unknown(reason) => amo_ring::Verdict::Unknown(public(reason)),
+        };
+        let outcome = Down::Outcome {
+            slot,
+            first: numbers.start,
+            count: numbers.end - numbers.start,
+            verdict,
+        };
+        if self.warm(index).port.write(outcome, reply).is_ok() {
+            return Ok(());
+        }
+        if let Role::Sending(sending) = &mut self.table[index].role
+            && !std::mem::replace(&mut self.senders.get(sender).is_blocked, true)
+        {
+            sending.blocked.push(sender);
+        }
+        Err(Full)
+    }
+
+    fn finished(&mut self, sender: SenderId) {
+        self.senders.infos[sender.0] = None;
+    }
+
+    #[inline]
+    fn deliver(
+        &mut self,
+        listener: ListenerId,
+        Delivery { from, call, payload }: Delivery<'_>,
+    ) -> Result<(), Full> {
+        if listener == self.ping.0 {
+            self.ping.1.end += 1;
+            return Ok(());
+        }
+        let message = Down::Message { from: (from != SELF).then_some(from), call };
+        self.warm(self.listeners[listener.0]).port.write(message, payload).map_err(|_| Full)
+    }
+}
+
+/// The protocol's reasons are the wire's; the library's are a public interface of their own.
+fn public(reason: Reason) -> amo_ring::Reason {
+    macro_rules! same_names {
+        ($($name:ident)*) => { match reason { $(Reason::$name => amo_ring::Reason::$name,)* } };
+    }
+    same_names! {
+        Other NoService ListenerGone Dropped Unreachable PeerRestarted Deadline TooLarge
+        ReplyTooLarge Busy Unresolved NoRoute LoopbackOnly GuardMismatch SequenceMismatch
+        WindowMismatch IncarnationMismatch TimingMismatch
+    }
+}

@@ -1,0 +1,65 @@
+//! The records of a client that listens.
+
+use amo_proto::{ListenerId, Reason, Settlement};
+use amo_ring::{Corrupt, Port, Up};
+
+use super::attachment::{Serving, TURN_BYTES};
+
+pub(super) struct Listening {
+    pub(super) id: ListenerId,
+    pub(super) is_stopped: bool,
+    /// Its next record is a reply for which the caller has no room.
+    pub(super) is_stalled: bool,
+}
+
+impl Listening {
+    pub(super) fn new(id: ListenerId) -> Self {
+        Self { id, is_stopped: false, is_stalled: false }
+    }
+
+    #[inline]
+    pub(super) fn serve(
+        &mut self,
+        port: &mut Port,
+        serving: &mut Serving<'_>,
+    ) -> Result<bool, Corrupt> {
+        let nudged = port.take_nudge();
+        if nudged && !self.is_stopped {
+            self.is_stopped = port.is_stopped();
+            match self.is_stopped {
+                true => serving.endpoint.stop_listener(self.id, port.taken()),
+                false => serving.endpoint.wake_listener(self.id),
+            }
+        }
+        let mut bytes = 0;
+        while bytes < TURN_BYTES
+            && let Some(frame) = port.peek()?
+        {
+            let (first, count, settlement) = match frame.record {
+                Up::Ack { first, count } => (first, count, Settlement::Ack),
+                Up::Reply { index } => (index, 1, Settlement::Reply(port.payload(&frame))),
+                Up::Abandon { index, reason: amo_ring::Reason::ReplyTooLarge } => {
+                    (index, 1, Settlement::Abandon(Reason::ReplyTooLarge))
+                }
+                Up::Abandon { index, .. } => (index, 1, Settlement::Abandon(Reason::Dropped)),
+                _ => return Err(Corrupt("a listener wrote a sender's record")),
+            };
+            let settled = serving.endpoint.settle(
+                serving.now,
+                self.id,
+                first..first.saturating_add(count),
+                settlement,
+            );
+            self.is_stalled = settled.is_err() && !serving.is_last;
+            if self.is_stalled {
+                break;
+            }
+            bytes += frame.size();
+            port.consume(&frame);
+        }
+        if bytes > 0 {
+            port.release();
+        }
+        Ok(nudged || bytes > 0)
+    }
+}

@@ -1,0 +1,265 @@
+//! A shard: one thread's loop over its sockets, its clients and its share of the protocol.
+//!
+//! It takes no lock and makes no allocation for a message.
+
+mod apps;
+mod attachment;
+mod bells;
+mod clients;
+mod listening;
+mod mail;
+mod routes;
+mod sending;
+
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use amo_proto::wire::STEERING_OFFSET;
+use amo_proto::{Endpoint, Path, Span, Time};
+use anyhow::Result;
+
+use crate::backend::{Network, UdpSocket};
+use crate::clock;
+use crate::counters::Counters;
+use crate::node::Node;
+use crate::status::ShardStatus;
+pub(crate) use attachment::Attachment;
+use bells::Bells;
+use clients::Clients;
+pub(crate) use clients::PING;
+use mail::Parcel;
+pub(crate) use mail::{Command, Mailbox};
+pub(crate) use routes::Name;
+use routes::SELF;
+
+/// How often a reply that waits for room is tried again, if nothing else happens.
+const STALL_RETRY: Duration = Duration::from_millis(10);
+/// How many batches for this daemon itself one turn builds.
+const LOCAL_BATCHES: usize = 8;
+
+pub(crate) struct Shard {
+    node: Arc<Node>,
+    index: usize,
+    endpoint: Endpoint,
+    network: Network,
+    clients: Clients,
+    counters: Counters,
+    /// Scratch space, kept between turns.
+    parcels: Vec<Parcel>,
+    rung: Vec<(usize, bool)>,
+    /// When it last had anything to do.
+    active: Time,
+    skipped_exchange: bool,
+    /// When a clock that is off may next be logged.
+    next_warning: Time,
+    is_stopping: bool,
+}
+
+impl Shard {
+    /// It must be made on the thread that will run it.
+    pub(crate) fn new(node: Arc<Node>, index: usize, sockets: Vec<UdpSocket>) -> Result<Self> {
+        let bells = Bells::new()?;
+        bells.add(&node.mailboxes[index], bells::MAIL)?;
+        let network = Network::new(node.config.backend, sockets, bells.as_fd())?;
+        let (mut endpoint, now) =
+            (Endpoint::new(node.config.params.clone(), node.boot(index)), clock::now());
+        Ok(Self {
+            clients: Clients::new(&node, index, bells, &mut endpoint, now),
+            node,
+            index,
+            endpoint,
+            network,
+            counters: Counters::default(),
+            parcels: Vec::new(),
+            rung: Vec::new(),
+            active: now,
+            skipped_exchange: false,
+            next_warning: now,
+            is_stopping: false,
+        })
+    }
+
+    pub(crate) fn backend(&self) -> &'static str {
+        self.network.name()
+    }
+
+    pub(crate) fn run(&mut self) -> io::Result<()> {
+        while !self.is_stopping {
+            if self.turn()? {
+                continue;
+            }
+            if self.clients.now - self.active < self.node.config.spin {
+                // A client on this core can do nothing until the shard gives way.
+                std::thread::yield_now();
+            } else if !self.is_stopping {
+                self.sleep()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn mailbox(&self) -> &Mailbox {
+        &self.node.mailboxes[self.index]
+    }
+
+    /// Does a bounded batch of everything. Returns whether there is more to do at once.
+    fn turn(&mut self) -> io::Result<bool> {
+        // A message that waits in a ring goes out with the next system call, not after it.
+        self.skipped_exchange =
+            !self.skipped_exchange && !self.network.has_sends() && self.clients.has_input();
+        let has_more = !self.skipped_exchange && self.network.exchange(&mut self.counters)?;
+        let has_mail = !self.mailbox().is_empty();
+        if has_mail {
+            self.node.mailboxes[self.index].collect(&mut self.parcels);
+        }
+        // The quiet-time rule needs a time that is no earlier than any datagram's arrival.
+        let now = clock::now();
+        self.clients.now = now;
+        let rung = self.network.take_rung();
+        if rung {
+            self.answer_bells();
+        }
+        // A listener that has been welcomed is attached before any datagram that followed is read.
+        while let Some(command) = has_mail.then(|| self.mailbox().next_command()).flatten() {
+            self.obey(command);
+        }
+        let received = self.receive(now);
+        let served = self.clients.serve(&mut self.endpoint, &mut self.counters);
+        if received || served || has_mail || rung {
+            self.active = now;
+        }
+        self.poll(now);
+        let has_input = self.clients.flush(self.node.config.spin);
+        let looped = self.transmit(now);
+        let is_due = self.endpoint.next_deadline().is_some_and(|deadline| deadline <= now);
+        Ok(has_more || has_input || looped || is_due || self.network.has_sends())
+    }
+
+    fn answer_bells(&mut self) {
+        self.clients.bells.rung(&mut self.rung);
+        for (key, hung_up) in self.rung.drain(..) {
+            match key {
+                bells::MAIL => self.node.mailboxes[self.index].answer(),
+                _ => self.clients.answer(&mut self.endpoint, key, hung_up),
+            }
+        }
+    }
+
+    fn obey(&mut self, command: Command) {
+        match command {
+            Command::Attach(attachment) => self.clients.attach(&mut self.endpoint, *attachment),
+            Command::Resolved(name, addresses) => {
+                let waiting = self.clients.routes.resolved(self.clients.now, &name, addresses);
+                waiting.into_iter().for_each(|sender| self.endpoint.wake_sender(sender));
+            }
+            Command::High(high) => self.endpoint.set_high(high),
+            Command::Report(reply) => {
+                let status = ShardStatus::new(
+                    self.index,
+                    &self.endpoint,
+                    &self.counters,
+                    self.clients.status(),
+                );
+                let _ = reply.try_send(status);
+            }
+            Command::Stop => self.is_stopping = true,
+        }
+    }
+
+    /// Returns whether any datagram came.
+    fn receive(&mut self, now: Time) -> bool {
+        let mut any = !self.parcels.is_empty();
+        for parcel in self.parcels.drain(..) {
+            for datagram in parcel.bytes.chunks(parcel.stride) {
+                self.endpoint.handle_datagram(now, parcel.path, datagram);
+            }
+            self.node.mailboxes[self.index].recycle(parcel);
+        }
+        for (path, batch, stride) in self.network.take_received() {
+            any = true;
+            // Offload merges datagrams by address, so a batch may hold some for other shards.
+            for datagram in batch.chunks(stride).chain(batch.is_empty().then_some(batch)) {
+                match owner(&self.node, datagram).filter(|&shard| shard != self.index) {
+                    None => self.endpoint.handle_datagram(now, path, datagram),
+                    Some(shard) => {
+                        self.counters.batches_forwarded += 1;
+                        post(
+                            &self.node.mailboxes[shard],
+                            path,
+                            (datagram, stride),
+                            &mut self.counters,
+                        );
+                    }
+                }
+            }
+        }
+        any
+    }
+
+    fn poll(&mut self, now: Time) {
+        for sender in self.clients.routes.expire(now) {
+            self.endpoint.wake_sender(sender);
+        }
+        self.endpoint.set_wall_clock(clock::wall());
+        self.endpoint.poll(now, &mut self.clients);
+        self.clients.answer_pings(&mut self.endpoint);
+        if let Some((peer, stamp)) =
+            self.endpoint.take_skewed().filter(|_| now >= self.next_warning)
+        {
+            self.next_warning = now + Span::secs(1);
+            let ahead = Span(stamp.0.saturating_sub(clock::wall().0));
+            tracing::warn!(%peer, %ahead, "ignored a peer whose clock is ahead by more than clock_skew allows");
+        }
+    }
+
+    /// Returns whether any datagram was for this daemon itself.
+    fn transmit(&mut self, now: Time) -> bool {
+        let mut local = 0;
+        while local < LOCAL_BATCHES
+            && let Some(buffer) = self.network.send_buffer()
+            && let Some(transmit) = self.endpoint.poll_transmit(now, buffer)
+        {
+            if transmit.path.remote == SELF {
+                let shard = owner(&self.node, buffer).unwrap_or(self.index);
+                let batch = (&buffer[..transmit.len], transmit.stride);
+                post(&self.node.mailboxes[shard], transmit.path, batch, &mut self.counters);
+                local += 1;
+            } else {
+                self.network.send(transmit.path, transmit.len, transmit.stride);
+            }
+        }
+        local > 0
+    }
+
+    fn sleep(&mut self) -> io::Result<()> {
+        if !self.clients.flush(Span::ZERO) && self.mailbox().may_sleep() {
+            let deadline = self
+                .endpoint
+                .next_deadline()
+                .into_iter()
+                .chain(self.clients.routes.deadline())
+                .min();
+            let timeout = deadline.map(|deadline| Duration::from(deadline - clock::now()));
+            let stalled = (!self.clients.hot.is_empty()).then_some(STALL_RETRY);
+            self.network.sleep(timeout.into_iter().chain(stalled).min(), &mut self.counters)?;
+        }
+        self.mailbox().awake();
+        Ok(())
+    }
+}
+
+/// The shard that a datagram is for (rule 2).
+#[inline]
+fn owner(node: &Node, datagram: &[u8]) -> Option<usize> {
+    let shards = node.mailboxes.len();
+    datagram
+        .get(STEERING_OFFSET)
+        .filter(|_| shards > 1)
+        .map(|&steering| usize::from(steering) % shards)
+}
+
+fn post(mailbox: &Mailbox, path: Path, (batch, stride): (&[u8], usize), counters: &mut Counters) {
+    counters.dropped_forwarding += u64::from(!mailbox.post(path, batch, stride));
+}

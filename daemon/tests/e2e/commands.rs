@@ -1,0 +1,102 @@
+//! The command line.
+
+use std::io::Write;
+use std::process::Command;
+
+use crate::bed::*;
+
+fn bare_amo(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_amo"));
+    command.args(arguments);
+    command
+}
+
+#[test]
+fn with_no_daemon_the_client_says_where_it_looked_and_how_to_start_one() {
+    let directory = tempfile::tempdir().unwrap();
+    let socket = directory.path().join("absent.sock");
+    let ran = run(bare_amo(&["send", "/test", "hi"]).env("AMO_SOCKET", &socket), b"");
+    assert_eq!(ran.status, Some(1));
+    assert!(
+        ran.stderr.contains(socket.to_str().unwrap())
+            && ran.stderr.contains("start one with `amod`"),
+        "{ran:?}"
+    );
+}
+
+#[test]
+fn any_bytes_pass_unchanged() {
+    let host = daemon(&[]);
+    let echo = Echo::at(&host);
+    let input = b"\xef\xbb\xbfa\r\n\n\0\xff\x1b[2J\nlast";
+    let ran = run(&mut amo(&host, &["call", "/test"]), input);
+    assert_eq!((ran.status, ran.stdout), (Some(0), [&input[..], b"\n"].concat()));
+    let ran = run(&mut amo(&host, &["call", "/test", "--file", "-", "--json"]), b"\xff\n");
+    assert_eq!(ran.text(), "{\"index\":0,\"outcome\":\"done\",\"reply_base64\":\"/wo=\"}\n");
+    assert_eq!(echo.finish().len(), 5);
+}
+
+#[test]
+fn an_overlong_line_fails_alone() {
+    let host = daemon(&["--set", "max_message=4"]);
+    let _echo = Echo::at(&host);
+    let ran = run(&mut amo(&host, &["call", "/test"]), b"four\nfive!\nmuch too long\nok\n");
+    assert_eq!(
+        (ran.status, ran.text(), ran.stderr.lines().count()),
+        (Some(3), "four\nok\n", 2),
+        "{ran:?}"
+    );
+}
+
+#[test]
+fn outcomes_are_printed_as_they_are_known() {
+    let host = daemon(&[]);
+    let listener = listener(&host);
+    let mut sending = spawn(&mut amo(&host, &["send", "/test", "--json"]));
+    let mut output = lines(&mut sending);
+    writeln!(sending.stdin.as_mut().unwrap(), "slow\nquick").unwrap();
+    let slow = next(&listener);
+    next(&listener).ack();
+    assert_eq!(output.next().unwrap(), r#"{"index":1,"outcome":"done"}"#);
+    drop(slow);
+    assert_eq!(output.next().unwrap(), r#"{"index":0,"outcome":"unknown","reason":"dropped"}"#);
+    assert_eq!(sending.wait().unwrap().code(), Some(4));
+}
+
+#[test]
+fn mistakes_in_usage_exit_with_2_and_name_the_fix() {
+    let ran = run(&mut bare_amo(&["send", "echo", "hi"]), b"");
+    assert!(ran.status == Some(2) && ran.stderr.contains("host[:port]/service"), "{ran:?}");
+    let ran = run(&mut bare_amo(&["send", "/echo", "hi", "--timeout", "5"]), b"");
+    assert!(ran.status == Some(2) && ran.stderr.contains("with its unit"), "{ran:?}");
+    let ran = run(amod().args(["--set", "windw=3"]), b"");
+    assert!(ran.status == Some(2) && ran.stderr.contains("did you mean window?"), "{ran:?}");
+}
+
+#[test]
+fn status_and_ping_show_the_peer() {
+    let (near, far) = pair(&[]);
+    let (_listener, address) = (listener(&near), far.address().to_string());
+    let ran = run(
+        &mut amo(
+            &near,
+            &["ping", &address, "--count", "2", "--interval", "0s", "--timeout", "30s"],
+        ),
+        b"",
+    );
+    assert!(ran.status == Some(0) && ran.text().ends_with("2 of 2 answered\n"), "{ran:?}");
+    let ran = run(&mut amo(&near, &["status"]), b"");
+    assert!(ran.text().contains(&address) && ran.text().contains("\ntest "), "{}", ran.text());
+}
+
+#[test]
+fn the_demo_counts_every_message() {
+    let ran = run(&mut bare_amo(&["demo", "--messages", "5000"]), b"");
+    assert_eq!(ran.status, Some(0), "{ran:?}");
+    let told = ran
+        .text()
+        .lines()
+        .filter(|line| line.starts_with("  "))
+        .map(|row| row.split_whitespace().nth(1).unwrap());
+    assert_eq!(told.map(|count| count.parse::<u32>().unwrap()).sum::<u32>(), 5000);
+}
