@@ -29,9 +29,6 @@ enum Command {
         /// Only the scopes whose names contain this
         #[arg(default_value = "")]
         only: String,
-        /// How many packets may be duplicated or replayed in one run
-        #[arg(long, default_value = "1")]
-        copies: u8,
     },
     /// Take each rule out, and search for the damage (only in a build with debug assertions)
     #[cfg(debug_assertions)]
@@ -53,7 +50,7 @@ fn main() -> ExitCode {
     let passed = match Command::parse() {
         Command::Run { seeds, threads } => run(seeds, threads.get()),
         Command::Replay { seed } => replay(seed, usize::MAX),
-        Command::Explore { only, copies } => explore(&only, copies),
+        Command::Explore { only } => explore(&only),
         #[cfg(debug_assertions)]
         Command::Flaws { only } => flaws(only.as_deref()),
         Command::Compare => compare(),
@@ -89,8 +86,8 @@ fn replay(seed: u64, lines: usize) -> bool {
     report.failure.is_none()
 }
 
-fn explore(only: &str, copies: u8) -> bool {
-    let mut scopes = explore::scopes(copies);
+fn explore(only: &str) -> bool {
+    let mut scopes = explore::scopes(true);
     scopes.retain(|scope| scope.name.contains(only));
     let mut passed = is_any(scopes.len(), only);
     for scope in scopes {
@@ -103,7 +100,7 @@ fn explore(only: &str, copies: u8) -> bool {
         };
         let (name, seconds) = (&scope.name, start.elapsed().as_secs_f64());
         let (states, depth) = (found.states, found.depth);
-        println!("{name:26}{states:>10} states, depth {depth:>2}, {seconds:>5.1} s: {verdict}");
+        println!("{name:34}{states:>10} states, depth {depth:>2}, {seconds:>5.1} s: {verdict}");
         passed &= found.useful && found.counterexample.is_none();
     }
     passed

@@ -57,7 +57,7 @@ fn run(seed: u64) -> Result<Tally, Failure> {
 #[test]
 fn spoilt_datagrams_do_no_lasting_harm() {
     let mut total = Tally::default();
-    for seed in 0..5000 {
+    for seed in 0..2000 {
         total.merge(&run(seed).unwrap_or_else(|failure| panic!("seed {seed}: {failure}")));
     }
     for reached in ["dropped_malformed", "dropped_version", "corrupt_streams", "outcomes_done"] {

@@ -4,14 +4,9 @@ use amo_proto::{Admission, Counters, Guard};
 use amo_sim::diagram;
 use amo_sim::seeded::{Rig, move_names, run, sweep};
 
-/// Counters that only damaged datagrams, a flood or a peer that ignores its credit can move.
-const UNREACHED: [&str; 5] = [
-    "dropped_malformed",
-    "dropped_version",
-    "dropped_answers",
-    "dropped_no_credit",
-    "corrupt_streams",
-];
+/// Counters that only damaged datagrams or a flood can move.
+const UNREACHED: [&str; 4] =
+    ["dropped_malformed", "dropped_version", "dropped_answers", "corrupt_streams"];
 
 const REACHED: [&str; 10] = [
     "packets_lost",

@@ -117,38 +117,41 @@ impl Scope {
     }
 }
 
-/// The scopes in which nothing may go wrong. `copies` bounds duplication and replay.
-pub fn scopes(copies: u8) -> Vec<Scope> {
-    let base = Budget { messages: 2, ticks: 1, copies, ..Budget::default() };
-    let stories = [
-        ("cold", Start::Cold, Budget { reopens: 1, ..base }),
-        ("receiver-crash", Start::Warm, Budget { server_crashes: 1, ..base }),
-        ("sender-crash", Start::Warm, Budget { client_crashes: 1, ..base }),
-        ("timeout", Start::Warm, Budget { sleeps: 1, ticks: 0, ..base }),
-        ("address-moves", Start::Warm, Budget { moves: 1, ..base }),
-    ];
-    let mut scopes = Vec::new();
+/// The scopes in which nothing may go wrong: those that take seconds, or `all`.
+pub fn scopes(all: bool) -> Vec<Scope> {
+    let (mut small, mut large) = (Vec::new(), Vec::new());
+    let one = Budget { messages: 1, ticks: 1, copies: 1, ..Budget::default() };
+    let two = Budget { messages: 2, ticks: 1, ..Budget::default() };
     for admission in Admission::ALL {
-        let scope = |(story, start, budget)| Scope::opening(admission, story, start, budget);
-        scopes.extend(stories.map(scope));
+        let cold = |story, budget| Scope::opening(admission, story, Start::Cold, budget);
+        let warm = |story, budget| Scope::opening(admission, story, Start::Warm, budget);
+        small.extend([
+            cold("cold", Budget { reopens: 1, ..two }),
+            warm("timeout", Budget { sleeps: 1, ticks: 0, ..two }),
+            warm("sender-crash", Budget { client_crashes: 1, ..two }),
+            warm("receiver-crash", Budget { server_crashes: 1, ..one }),
+        ]);
+        large.extend([
+            cold("cold+copy", Budget { reopens: 1, copies: 1, ..two }),
+            warm("timeout+copy", Budget { sleeps: 1, ticks: 0, copies: 1, ..two }),
+            warm("receiver-crash+message", Budget { server_crashes: 1, ..two }),
+            warm("address-moves", Budget { moves: 1, ..one }),
+        ]);
     }
-    let crash = Budget { messages: 1, server_crashes: 1, ..base };
-    scopes.push(Scope::opening(
-        Admission::Clock,
-        "step",
-        Start::Warm,
-        Budget { steps: 2, ..crash },
-    ));
-    let changed = Scope::opening(Admission::Cached, "then-clock", Start::Warm, crash);
-    scopes.push(Scope { restarts_as: Admission::Clock, ..changed });
-    scopes.push(Scope::reuse(95, false, Budget { reopens: 1, ticks: 2, ..base }));
-    scopes.push(Scope::reuse(89, true, Budget { sleeps: 1, ..base }));
+    let crash = Budget { server_crashes: 1, ..one };
+    let changed = Scope::opening(Admission::Cached, "restart-as-clock", Start::Warm, crash);
+    large.extend([
+        Scope { restarts_as: Admission::Clock, ..changed },
+        Scope::opening(Admission::Clock, "step", Start::Warm, Budget { steps: 1, ..crash }),
+        Scope::reuse(94, false, Budget { reopens: 1, ..two }),
+    ]);
+    small.push(Scope::reuse(88, true, Budget { sleeps: 1, ..two }));
     for guard in Guard::ALL {
-        let copies = if guard == Guard::Block { 0 } else { copies };
-        let extra = u64::from(guard == Guard::Rate);
-        let budget = |messages, ticks| Budget { messages, ticks, copies, ..Budget::default() };
-        scopes.push(Scope::window(guard, (1, 2 + extra), budget(3, 8)));
-        scopes.push(Scope::window(guard, (2, 4 + extra), budget(5, 8)));
+        let (copies, extra) = (u8::from(guard != Guard::Block), u64::from(guard == Guard::Rate));
+        let budget = |messages| Budget { messages, ticks: 8, copies, ..Budget::default() };
+        small.push(Scope::window(guard, (1, 2 + extra), budget(3)));
+        large.push(Scope::window(guard, (2, 4 + extra), budget(5)));
     }
-    scopes
+    small.extend(large.into_iter().filter(|_| all));
+    small
 }

@@ -230,7 +230,7 @@ impl Run {
             }
         }
         if self.sim.world.hosts[index].params.check().is_err() {
-            self.sim.world.hosts[index].params = self.plan.params.clone();
+            self.sim.world.hosts[index].params = self.settings[index].clone();
             self.renew_node(index);
         }
     }

@@ -8,7 +8,7 @@ use crate::network::Weather;
 /// The settings and the conditions of one run.
 #[derive(Clone, Debug)]
 pub struct Plan {
-    /// The settings that the hosts share.
+    /// The settings of the hosts, some of which may vary them.
     pub params: Params,
     /// How many hosts there are.
     pub hosts: usize,
@@ -44,7 +44,9 @@ impl Plan {
     pub(super) fn new(rng: &mut Rng) -> Self {
         let (rough, tiny) = (!one_in(rng, 4), rng.bool());
         let mut params = timing(rng);
-        limits(rng, &mut params, rough);
+        params.window = pick(rng, &[1, 2, 2, 3, 8, 64]);
+        params.max_segment = pick(rng, &[3, 16, 200, usize::MAX]);
+        buffers(rng, &mut params, rough);
         let cramped = rough && one_in(rng, 6);
         if cramped {
             (params.max_connections, params.max_links) = (rng.usize(1..=2), rng.usize(2..=4));
@@ -56,7 +58,7 @@ impl Plan {
         let echoes = params.guard != Guard::Block;
         let mortal = tiny || !echoes || params.trust_packet_lifetime;
         let hold = if mortal { params.packet_lifetime } else { params.wait * pick(rng, &[1, 4]) };
-        let churn = tiny && params.incarnation_modulus.get() < 30 && one_in(rng, 4);
+        let churn = tiny && params.incarnation_modulus.get() < 30 && one_in(rng, 8);
         let pace = params.wait / pick(rng, &[100, 30, 10, 4]);
         Self {
             churn,
@@ -67,7 +69,7 @@ impl Plan {
             rough,
             cramped,
             longest: params.max_segment.min(1500) * pick(rng, &[1, 2, 4]),
-            moves: if churn { 90 } else { rng.u32(10..60) },
+            moves: if churn { 90 } else { rng.u32(8..40) },
             pace: if churn { params.incarnation_interval * 3 } else { pace },
             params,
         }
@@ -95,10 +97,8 @@ fn timing(rng: &mut Rng) -> Params {
     params
 }
 
-fn limits(rng: &mut Rng, params: &mut Params, rough: bool) {
-    params.window = pick(rng, &[1, 2, 2, 3, 8, 64]);
+fn buffers(rng: &mut Rng, params: &mut Params, rough: bool) {
     params.datagram_size = pick(rng, &[512, 1452]);
-    params.max_segment = pick(rng, &[3, 16, 200, usize::MAX]);
     let unit = params.max_segment.min(1500);
     params.send_buffer = pick(rng, &[1, 100 + unit, 1 << 20, 1 << 20]);
     params.receive_buffer = pick(rng, &[unit / 3, unit * 3, 1 << 20, 1 << 20]);
@@ -142,6 +142,23 @@ fn weather(rng: &mut Rng, params: &Params, hold: Span, (rough, echoes): (bool, b
         // Losses this far apart can never add up to a timeout.
         respite: if rough { Span::ZERO } else { params.wait / 2 },
     }
+}
+
+/// `shared`, with other values for the settings on which two ends need not agree.
+pub(super) fn vary(rng: &mut Rng, shared: &Params, rough: bool) -> Params {
+    let mut own = shared.clone();
+    buffers(rng, &mut own, rough);
+    if one_in(rng, 3) {
+        own.admission = pick(rng, &Admission::ALL);
+    }
+    own.cache_age = shared.cache_age * rng.u64(1..=2);
+    if !shared.trust_packet_lifetime {
+        own.wait = shared.wait * rng.u64(2..=3) / 2;
+    }
+    if shared.guard != Guard::Block {
+        own.reply_time = shared.reply_time / rng.u64(1..=4);
+    }
+    if own.check().is_ok() { own } else { shared.clone() }
 }
 
 /// Changes one setting on which both ends must agree, keeping within the bounds.

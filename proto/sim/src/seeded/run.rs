@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use amo_proto::{NodeId, Span, Time};
+use amo_proto::{NodeId, Params, Span, Time};
 use fastrand::Rng;
 
 use super::Rig;
-use super::plan::{Plan, one_in, pick};
+use super::plan::{Plan, one_in, pick, vary};
 use crate::checker::{Event, Limits};
 use crate::network::{Network, Weather, up_to};
 use crate::sim::Sim;
@@ -44,6 +44,8 @@ pub(super) struct Run {
     pub(super) crowded: bool,
     /// The senders that close once they are idle.
     pub(super) leaving: Vec<(usize, usize)>,
+    /// The settings with which each host starts, and to which it returns.
+    pub(super) settings: Vec<Params>,
     /// Whether an address has ever passed to another node id.
     pub(super) nodes_changed: bool,
     chores: BTreeMap<(Time, u64), (usize, Chore)>,
@@ -66,7 +68,12 @@ impl Run {
             lateness: Span::millis(3).0,
             silence: (wait * AFTERMATH).0,
         };
-        let hosts = (0..plan.hosts).map(|index| Host::new(index, plan.params.clone())).collect();
+        let mut settings = vec![plan.params.clone(); plan.hosts];
+        if one_in(&mut rng, 3) {
+            settings.fill_with(|| vary(&mut rng, &plan.params, plan.rough));
+        }
+        let hosts =
+            (0..plan.hosts).map(|index| Host::new(index, settings[index].clone())).collect();
         let mut world = World::new(hosts, limits);
         world.monitor.take_if(|_| !rig.invariants);
         world.journal.trace = rig.trace.then(Vec::new);
@@ -79,6 +86,7 @@ impl Run {
             crowded: one_in(&mut rng, 5),
             leaving: Vec::new(),
             chores: BTreeMap::new(),
+            settings,
             nodes_changed: false,
             chores_set: 0,
             calm: false,
@@ -103,7 +111,7 @@ impl Run {
     fn boot(&mut self) {
         let params = self.plan.params.clone();
         self.sim.fuel = 300_000;
-        self.sim.buffer.truncate(params.datagram_size * pick(&mut self.rng, &[1, 3, 64]));
+        self.sim.buffer.truncate(1452 * pick(&mut self.rng, &[1, 3, 64]));
         for host in 0..self.plan.hosts {
             let (drift, skew) = (i64::from(params.drift_ppm), params.clock_skew.0 as i64);
             self.sim.world.hosts[host].clock = Clock {
@@ -114,7 +122,8 @@ impl Run {
             if self.rig.share_node_id {
                 self.sim.world.hosts[host].node = NodeId(0xa);
             }
-            self.sim.schedules[host].lag = params.reply_time / 8 * u64::from(self.rng.bool());
+            self.sim.schedules[host].lag =
+                self.settings[host].reply_time / 8 * u64::from(self.rng.bool());
             self.start(host);
             for service in (0..SERVICES.len()).chain(self.crowded.then_some(0)) {
                 self.add_listener(host, service);
@@ -157,9 +166,9 @@ impl Run {
         self.pass(wait * 2)?;
         for host in 0..self.plan.hosts {
             self.sim.world.hosts[host].clock.skew = 0;
-            if self.sim.world.hosts[host].params != self.plan.params {
+            if self.sim.world.hosts[host].params != self.settings[host] {
                 self.sim.on(host, |host, journal| host.crash(journal));
-                self.sim.world.hosts[host].params = self.plan.params.clone();
+                self.sim.world.hosts[host].params = self.settings[host].clone();
                 self.renew_node(host);
                 self.chores.retain(|_, &mut chore| chore != (host, Chore::Restart));
                 self.start(host);

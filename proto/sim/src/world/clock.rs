@@ -2,7 +2,7 @@
 
 use amo_proto::{Span, Stamp, Time};
 
-const MILLION: u128 = 1_000_000;
+const MILLION: u64 = 1_000_000;
 const EPOCH: u64 = Span::secs(1_700_000_000).0;
 
 /// A steady clock that runs at its own rate, and a wall clock that may be set wrong.
@@ -17,18 +17,18 @@ pub struct Clock {
 }
 
 impl Clock {
-    fn rate(&self) -> u128 {
-        MILLION.saturating_add_signed(self.drift_ppm.into())
+    fn rate(&self) -> u64 {
+        MILLION.saturating_add_signed(self.drift_ppm)
     }
 
     pub(super) fn steady(&self, now: Time) -> Time {
-        Time(self.origin + (u128::from(now.0) * self.rate() / MILLION) as u64)
+        Time(self.origin + now.0 / MILLION * self.rate() + now.0 % MILLION * self.rate() / MILLION)
     }
 
     /// The first true time at which the steady clock reads `reading` or more.
     pub(super) fn when(&self, reading: Time) -> Time {
-        let elapsed = u128::from(reading.0.saturating_sub(self.origin));
-        Time((elapsed * MILLION).div_ceil(self.rate()) as u64)
+        let (elapsed, rate) = (reading.0.saturating_sub(self.origin), self.rate());
+        Time(elapsed / rate * MILLION + (elapsed % rate * MILLION).div_ceil(rate))
     }
 
     pub(super) fn wall(&self, now: Time) -> Stamp {
