@@ -2,12 +2,12 @@
 
 use amo_proto::{Admission, Flaw, Guard};
 
-use crate::explore::{Budget, Scope, Search, Start, explore};
+use crate::explore::{Budget, Scope, Search, Start, explore, modulus};
 use crate::seeded::{self, Plan, Rig};
 use crate::world::{Failure, Line};
 
 /// How many seeds a hunt may try.
-const SEEDS: u64 = 4000;
+const SEEDS: u64 = 20_000;
 
 /// One thing broken on purpose.
 pub struct Planted {
@@ -73,7 +73,8 @@ fn papers() -> [Planted; 5] {
     let figure_6 = cached(Start::Cold, Budget { messages: 2, ticks: 1, client_crashes: 1, ..none });
     // The 82 numbers after the cached one count as newer, and the last of them is the one before it.
     let reuse = Budget { messages: 2, reopens: 1, ticks: 1, copies: 1, ..none };
-    let wrap = Scope::reuse(83, false, reuse);
+    let mut wrap = Scope::reuse(false, reuse);
+    wrap.params.incarnation_modulus = modulus(83);
     // N = SW + RW, with nothing to spare for the five segments of one packet lifetime.
     let budget = Budget { messages: 3, copies: 1, ticks: 3, ..none };
     let mut hasty = Scope::window(Guard::Rate, (1, 2), budget);
@@ -126,15 +127,16 @@ fn rules() -> Vec<Planted> {
     let cached = Rig { adjust: |plan| admit(plan, Admission::Cached), ..any };
     let handshake = Rig { adjust: |plan| admit(plan, Admission::Handshake), ..any };
     let clock = Rig { adjust: |plan| admit(plan, Admission::Clock), ..any };
+    let cramped = Rig { adjust: cramp, ..any };
     let rules = [
         ("rule-4-shared-node-id", None, Rig { share_node_id: true, ..any }),
         ("rule-5-cold-first-flight", Some(Flaw::ColdFirstFlight), any),
         ("rule-5-warm-under-handshake", Some(Flaw::WarmUnderHandshake), handshake),
         ("rule-6-any-addressee", Some(Flaw::IgnoreAddressee), clock),
         ("rule-7-first-flight-kept", Some(Flaw::KeepFirstFlight), cached),
-        ("rule-8-late-refusal", Some(Flaw::HeedLateRefusal), any),
+        ("rule-8-late-refusal", Some(Flaw::HeedLateRefusal), cramped),
         ("rule-8-any-reset", Some(Flaw::HeedAnyReset), any),
-        ("rule-9-refusal-not-final", Some(Flaw::RefusalNotFinal), Rig { adjust: cramp, ..any }),
+        ("rule-9-refusal-not-final", Some(Flaw::RefusalNotFinal), cramped),
         ("rule-11-open-entry-lost", Some(Flaw::DropOpenEntry), any),
         ("rule-12-any-node", Some(Flaw::TrustAnyNode), any),
         ("rule-14-early-drop", Some(Flaw::DropIdleEarly), any),

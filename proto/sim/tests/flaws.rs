@@ -1,8 +1,9 @@
 //! The checks can fail.
 #![cfg(debug_assertions)]
 
-use amo_proto::Flaw;
+use amo_proto::{Flaw, Guard};
 use amo_sim::checker::Kind;
+use amo_sim::explore::{Search, explore, scopes};
 use amo_sim::flaws::planted;
 use amo_sim::world::Failure;
 
@@ -43,4 +44,19 @@ fn each_papers_invariants_catch_a_flaw_in_its_protocol() {
         let failure = hunt(name, true);
         assert!(failure.to_string().starts_with(expected), "{name}: {failure}");
     }
+}
+
+#[test]
+fn the_window_scopes_are_large_enough_to_need_their_guards() {
+    let windows = scopes(true).into_iter().filter(|scope| scope.params.window == 2);
+    let mut guards = Vec::new();
+    for mut scope in windows {
+        let guard = scope.params.guard;
+        let flaw = if guard == Guard::Block { Flaw::AckLate } else { Flaw::NoReuseGuard };
+        (scope.params.flaw, scope.invariants) = (Some(flaw), false);
+        let found = explore(&scope, Search::BreadthFirst);
+        assert!(found.counterexample.is_some(), "{}", scope.name);
+        guards.push(guard);
+    }
+    assert_eq!(guards, Guard::ALL);
 }

@@ -2,7 +2,7 @@
 
 use amo_proto::{Admission, Guard, Modulus, Params, Span, Time};
 use amo_sim::checker::Event;
-use amo_sim::compare::{Errand, errand, pair};
+use amo_sim::compare::{Errand, admissions, errand, guards, pair};
 use amo_sim::sim::Sim;
 use amo_sim::world::{Draft, Failure, Step};
 
@@ -258,4 +258,17 @@ fn a_very_long_incarnation_is_followed_by_the_next_number() -> Test {
     assert!(sim.run_until_idle()? < LATENCY * 3);
     assert_eq!(sim.world.hosts[0].senders[1].identity.map(|it| it.number.0), Some(2));
     sim.finish()
+}
+
+#[test]
+fn in_the_comparison_heavy_loss_costs_every_guard_goodput() -> Test {
+    assert_eq!(admissions()?.lines().count(), 2 + Admission::ALL.len());
+    let table = guards()?;
+    assert_eq!(table.lines().count(), 2 + 2 * Guard::ALL.len());
+    for row in table.lines().skip(2) {
+        let cells: Vec<u64> = row.split('|').filter_map(|cell| cell.trim().parse().ok()).collect();
+        let [_modulus, clean, .., lossy] = cells[..] else { panic!("{row}") };
+        assert!(0 < lossy && lossy < clean / 2, "{row}");
+    }
+    Ok(())
 }

@@ -115,3 +115,14 @@ fn an_idle_pair_is_silent_and_keeps_nothing() {
     assert_eq!(then(999, Event::Residue { pieces: 0 }), []);
     assert_eq!(then(999, Event::Residue { pieces: 1 }), [Kind::StateLeft]);
 }
+
+#[test]
+fn one_duplicate_is_found_among_a_million_messages() {
+    let mut checker = Checker::new(Limits::NONE);
+    for index in 0..1_000_000 {
+        let id = MessageId { sender: index % 100, number: index / 100 };
+        life(id, 20).into_iter().for_each(|(at, event)| checker.record(index + at, event));
+    }
+    checker.record(2_000_000, seen(B));
+    assert_eq!(checker.finish(), [Violation { kind: Kind::Duplicate, id: Some(B), at: 2_000_000 }]);
+}

@@ -10,6 +10,8 @@ mod state;
 use stateright::{Checker, HasDiscoveries, Model, Property};
 
 use crate::world::{Failure, Line};
+#[cfg(debug_assertions)]
+pub(crate) use scopes::modulus;
 pub use scopes::{Budget, Scope, Start, scopes};
 use state::{Action, State};
 

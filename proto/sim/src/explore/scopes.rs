@@ -61,7 +61,7 @@ pub struct Scope {
     pub invariants: bool,
 }
 
-fn modulus(n: u64) -> Modulus {
+pub(crate) fn modulus(n: u64) -> Modulus {
     Modulus::new(n).expect("it is small")
 }
 
@@ -88,15 +88,18 @@ impl Scope {
         }
     }
 
-    /// One id used again and again, with incarnation numbers modulo `n`.
-    pub fn reuse(n: u64, trust_packet_lifetime: bool, budget: Budget) -> Self {
+    /// One id used again and again, with the least incarnation modulus that T2′ allows.
+    pub fn reuse(trust_packet_lifetime: bool, budget: Budget) -> Self {
         let story = if trust_packet_lifetime { "old-mark" } else { "least-modulus" };
         let mut this = Self::opening(Admission::Cached, story, Start::Warm, budget);
         let params = &mut this.params;
         params.trust_packet_lifetime = trust_packet_lifetime;
         (params.wait, params.cache_age) = (Span::secs(1), Span::secs(4));
         (params.incarnation_interval, params.packet_lifetime) = (this.tick, this.tick * 3 / 2);
-        params.incarnation_modulus = modulus(n);
+        params.incarnation_modulus = modulus(2);
+        while params.check().is_err() {
+            params.incarnation_modulus = modulus(params.incarnation_modulus.get() + 1);
+        }
         this.mortal = true;
         this
     }
@@ -143,9 +146,9 @@ pub fn scopes(all: bool) -> Vec<Scope> {
     large.extend([
         Scope { restarts_as: Admission::Clock, ..changed },
         Scope::opening(Admission::Clock, "step", Start::Warm, Budget { steps: 1, ..crash }),
-        Scope::reuse(94, false, Budget { reopens: 1, ..two }),
+        Scope::reuse(false, Budget { reopens: 1, ..two }),
     ]);
-    small.push(Scope::reuse(88, true, Budget { sleeps: 1, ..two }));
+    small.push(Scope::reuse(true, Budget { sleeps: 1, ..two }));
     for guard in Guard::ALL {
         let (copies, extra) = (u8::from(guard != Guard::Block), u64::from(guard == Guard::Rate));
         let budget = |messages| Budget { messages, ticks: 8, copies, ..Budget::default() };
