@@ -9,8 +9,8 @@ use crate::link::{Flow, Links, Talkers, Wants};
 use crate::server::Server;
 use crate::wire::{Chunks, Direction, Header, MAX_SERVICE, WireError, Writer};
 use crate::{
-    Apps, Counters, Full, Identity, LinkId, ListenerId, Message, NodeId, Params, Path, PeerReport,
-    SenderId, ServerIncarnation, Settlement, Stamp, SubmitError, Time, Transmit,
+    Apps, Arrival, Counters, Full, Identity, Keyring, LinkId, ListenerId, Message, NodeId, Params,
+    Path, PeerReport, SenderId, ServerIncarnation, Settlement, Stamp, SubmitError, Time, Transmit,
 };
 
 /// What one run of an endpoint starts from.
@@ -138,6 +138,9 @@ impl Endpoint {
         self.sides.client.wall = wall;
     }
 
+    /// Encrypts every link from now on.
+    pub fn set_keys(&mut self, _now: Time, _keys: Keyring) {}
+
     /// Raises `high`, which the host has made stable.
     pub fn set_high(&mut self, high: Stamp) {
         self.sides.server.high = self.sides.server.high.max(high);
@@ -216,9 +219,9 @@ impl Endpoint {
     }
 
     /// Takes one datagram, whatever its bytes.
-    pub fn handle_datagram(&mut self, now: Time, path: Path, datagram: &[u8]) {
+    pub fn handle_datagram(&mut self, now: Time, arrival: Arrival, datagram: &mut [u8]) {
         self.counters.datagrams_received += 1;
-        match self.read(now, path, datagram) {
+        match self.read(now, arrival.path, datagram) {
             Ok(()) => {}
             Err(WireError::Version(_)) => self.counters.dropped_version += 1,
             Err(_) => self.counters.dropped_malformed += 1,

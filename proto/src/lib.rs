@@ -43,7 +43,7 @@ pub use bounds::Violation;
 pub use counters::Counters;
 pub use endpoint::{Boot, Census, Endpoint};
 pub use ids::{ClientId, Identity, LinkId, ListenerId, NodeId, SenderId, ServerIncarnation};
-pub use link::{Path, PeerReport, Transmit};
+pub use link::{Arrival, Key, Keyring, Path, PeerReport, Transmit};
 pub use modular::{Incarnation, Modulus, Seq};
 pub use outcome::{Reason, Verdict};
 pub use params::{Admission, Guard, Params};

@@ -91,6 +91,12 @@ pub struct Params {
     pub clock_lead: Span,
     /// The largest datagram sent, in bytes of UDP payload.
     pub datagram_size: usize,
+    /// Whether datagrams are sent as able to take a congestion mark (ECN).
+    pub ecn: bool,
+    /// How many datagrams a link seals before it takes new keys.
+    pub rekey_after: u32,
+    /// How many link handshakes are answered in a second.
+    pub handshake_rate: u32,
     /// The largest segment, if that is to be less than a datagram holds.
     pub max_segment: usize,
     /// The largest message or reply.
@@ -140,6 +146,9 @@ impl Default for Params {
             clock_delay: Span::secs(10),
             clock_lead: Span::secs(10),
             datagram_size: 1452,
+            ecn: true,
+            rekey_after: 1 << 22,
+            handshake_rate: 1000,
             max_segment: usize::MAX,
             max_message: 16 << 20,
             send_buffer: 2 << 20,

@@ -10,7 +10,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
 use amo_config::Backend;
-use amo_proto::Path;
+use amo_proto::{Arrival, Path};
 use anyhow::{Context, Result};
 
 use crate::counters::Counters;
@@ -221,15 +221,15 @@ impl Network {
     }
 
     /// The batches that the last exchange received: each with its path and its datagrams' size.
-    pub(crate) fn take_received(&mut self) -> impl Iterator<Item = (Path, &[u8], usize)> {
+    pub(crate) fn take_received(&mut self) -> impl Iterator<Item = (Arrival, &mut [u8], usize)> {
         let received = self
             .receives
             .iter()
-            .zip(self.buffers.chunks_exact(BATCH))
+            .zip(self.buffers.chunks_exact_mut(BATCH))
             .take(std::mem::take(&mut self.tried));
         received.filter(|(message, _)| message.result >= 0).map(|(message, buffer)| {
             let (path, stride) = message.received(self.sockets[message.socket].address);
-            (path, &buffer[..(message.result as usize).min(BATCH)], stride)
+            (path.into(), &mut buffer[..(message.result as usize).min(BATCH)], stride)
         })
     }
 

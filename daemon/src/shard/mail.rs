@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, fence};
 
-use amo_proto::{Path, Stamp};
+use amo_proto::{Arrival, Keyring, Stamp};
 use crossbeam_queue::{ArrayQueue, SegQueue};
 use rustix::event::{EventfdFlags, eventfd};
 
@@ -23,13 +23,15 @@ pub(crate) enum Command {
     Resolved(Name, Vec<SocketAddr>),
     /// Lampson's `high` has been made stable.
     High(Stamp),
+    #[allow(dead_code)]
+    Keys(Keyring),
     Report(crossbeam_channel::Sender<ShardStatus>),
     Stop,
 }
 
 /// Datagrams of `stride` bytes each, end to end.
 pub(super) struct Parcel {
-    pub(super) path: Path,
+    pub(super) arrival: Arrival,
     pub(super) bytes: Vec<u8>,
     pub(super) stride: usize,
 }
@@ -60,10 +62,10 @@ impl Mailbox {
     }
 
     /// Returns whether there was room.
-    pub(super) fn post(&self, path: Path, datagrams: &[u8], stride: usize) -> bool {
+    pub(super) fn post(&self, arrival: Arrival, datagrams: &[u8], stride: usize) -> bool {
         let mut bytes = self.spare.pop().unwrap_or_default();
         bytes.extend_from_slice(datagrams);
-        let posted = self.parcels.push(Parcel { path, bytes, stride }).is_ok();
+        let posted = self.parcels.push(Parcel { arrival, bytes, stride }).is_ok();
         self.wake();
         posted
     }

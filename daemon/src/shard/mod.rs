@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amo_proto::wire::STEERING_OFFSET;
-use amo_proto::{Endpoint, Path, Span, Time};
+use amo_proto::{Arrival, Endpoint, Span, Time};
 use anyhow::Result;
 
 use crate::backend::{Network, UdpSocket};
@@ -155,6 +155,7 @@ impl Shard {
                 waiting.into_iter().for_each(|sender| self.endpoint.wake_sender(sender));
             }
             Command::High(high) => self.endpoint.set_high(high),
+            Command::Keys(keys) => self.endpoint.set_keys(self.clients.now, keys),
             Command::Report(reply) => {
                 let status = ShardStatus::new(
                     self.index,
@@ -171,23 +172,24 @@ impl Shard {
     /// Returns whether any datagram came.
     fn receive(&mut self, now: Time) -> bool {
         let mut any = !self.parcels.is_empty();
-        for parcel in self.parcels.drain(..) {
-            for datagram in parcel.bytes.chunks(parcel.stride) {
-                self.endpoint.handle_datagram(now, parcel.path, datagram);
+        for mut parcel in self.parcels.drain(..) {
+            for datagram in parcel.bytes.chunks_mut(parcel.stride) {
+                self.endpoint.handle_datagram(now, parcel.arrival, datagram);
             }
             self.node.mailboxes[self.index].recycle(parcel);
         }
-        for (path, batch, stride) in self.network.take_received() {
+        for (arrival, batch, stride) in self.network.take_received() {
             any = true;
+            let empty = batch.is_empty().then_some(&mut [][..]);
             // Offload merges datagrams by address, so a batch may hold some for other shards.
-            for datagram in batch.chunks(stride).chain(batch.is_empty().then_some(batch)) {
+            for datagram in empty.into_iter().chain(batch.chunks_mut(stride)) {
                 match owner(&self.node, datagram).filter(|&shard| shard != self.index) {
-                    None => self.endpoint.handle_datagram(now, path, datagram),
+                    None => self.endpoint.handle_datagram(now, arrival, datagram),
                     Some(shard) => {
                         self.counters.batches_forwarded += 1;
                         post(
                             &self.node.mailboxes[shard],
-                            path,
+                            arrival,
                             (datagram, stride),
                             &mut self.counters,
                         );
@@ -224,7 +226,7 @@ impl Shard {
             if transmit.path.remote == SELF {
                 let shard = owner(&self.node, buffer).unwrap_or(self.index);
                 let batch = (&buffer[..transmit.len], transmit.stride);
-                post(&self.node.mailboxes[shard], transmit.path, batch, &mut self.counters);
+                post(&self.node.mailboxes[shard], transmit.path.into(), batch, &mut self.counters);
                 local += 1;
             } else {
                 self.network.send(transmit.path, transmit.len, transmit.stride);
@@ -260,6 +262,11 @@ fn owner(node: &Node, datagram: &[u8]) -> Option<usize> {
         .map(|&steering| usize::from(steering) % shards)
 }
 
-fn post(mailbox: &Mailbox, path: Path, (batch, stride): (&[u8], usize), counters: &mut Counters) {
-    counters.dropped_forwarding += u64::from(!mailbox.post(path, batch, stride));
+fn post(
+    mailbox: &Mailbox,
+    arrival: Arrival,
+    (batch, stride): (&[u8], usize),
+    counters: &mut Counters,
+) {
+    counters.dropped_forwarding += u64::from(!mailbox.post(arrival, batch, stride));
 }

@@ -1,9 +1,16 @@
 //! Tests that start the real binaries. `AMO_TEST_BACKEND` names the daemons' backend.
 
+mod access;
 mod bed;
 mod commands;
 mod crashes;
 mod delivery;
+mod encryption;
+mod hostile;
+mod hosts;
+mod kernels;
+mod keys;
 mod library;
+mod network;
 mod outcomes;
 mod protocols;

@@ -2,6 +2,7 @@
 
 mod cubic;
 mod flow;
+mod keys;
 mod rtt;
 mod transmit;
 
@@ -16,6 +17,7 @@ use crate::context::{Cx, Timer};
 use crate::wire::{Direction, Envelope, Header};
 use crate::{LinkId, Route, Span, Time};
 pub(crate) use flow::Flow;
+pub use keys::{Key, Keyring};
 pub use transmit::Transmit;
 pub(crate) use transmit::{Talkers, Wants};
 
@@ -35,6 +37,21 @@ impl Path {
     /// The path to `remote` from whichever socket reaches it.
     pub fn to(remote: SocketAddr) -> Self {
         Self { remote, local: SocketAddr::new(IpAddr::from([0; 4]), 0) }
+    }
+}
+
+/// How a datagram came.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Arrival {
+    /// Its two ends.
+    pub path: Path,
+    /// Whether a router has marked it "congestion experienced".
+    pub congested: bool,
+}
+
+impl From<Path> for Arrival {
+    fn from(path: Path) -> Self {
+        Self { path, congested: false }
     }
 }
 

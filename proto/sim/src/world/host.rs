@@ -142,7 +142,7 @@ impl Host {
         let steering = packet.bytes.get(STEERING_OFFSET).map_or(0, |&byte| usize::from(byte));
         let shard = steering % self.shards.len();
         let path = Path { remote: packet.from, local: packet.to };
-        self.shards[shard].handle_datagram(now, path, &packet.bytes);
+        self.shards[shard].handle_datagram(now, path.into(), &mut packet.bytes.to_vec());
     }
 
     /// Runs the daemon and the prompt applications until neither has more to tell the other.

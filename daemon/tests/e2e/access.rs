@@ -1,0 +1,1 @@
+//! Who may attach, listen and send.

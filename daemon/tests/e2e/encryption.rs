@@ -1,0 +1,1 @@
+//! What the network can see and do.

@@ -1,0 +1,1 @@
+//! Kernels that deny or limit things.
