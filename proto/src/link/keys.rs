@@ -28,7 +28,7 @@ impl fmt::Debug for Key {
 
 /// What an endpoint needs to encrypt its links.
 #[derive(Clone)]
-#[allow(dead_code)]
+#[allow(dead_code, clippy::type_complexity)]
 pub struct Keyring {
     keys: Vec<Key>,
     entropy: Arc<dyn Fn(&mut [u8]) + Send + Sync>,
