@@ -1,10 +1,14 @@
-//! Real daemons and a faulty network on loopback, for the demo, the tests and the benchmarks.
+//! Real daemons and faulty networks, for the demo, the tests and the benchmarks.
 
 mod daemon;
+mod namespace;
 mod process;
 mod relay;
+mod routed;
 
 pub use crate::node::{allowed_cpus, pin};
 pub use daemon::Daemon;
+pub use namespace::{End, Namespace};
 pub use process::Process;
 pub use relay::{Faults, Relay, Way};
+pub use routed::Routed;

@@ -1,0 +1,123 @@
+//! Network namespaces that leave nothing behind.
+//!
+//! They have no name. The kernel takes one down, with its interfaces and rules, once the last
+//! descriptor, socket and process in it is gone, however its maker ended.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space, unshare_unsafe};
+
+const CARRIER_WAIT: Duration = Duration::from_secs(30);
+
+/// A host of its own, as far as the network goes. A clone is the same namespace.
+#[derive(Clone, Debug)]
+pub struct Namespace(Arc<File>);
+
+/// One end of a veth pair: its namespace, its name there, and addresses such as `10.0.0.1/24`.
+pub type End<'a> = (&'a Namespace, &'a str, &'a [&'a str]);
+
+impl Namespace {
+    /// Makes one, with its loopback up.
+    pub fn new() -> Result<Self> {
+        let file = on_a_thread(|| {
+            // SAFETY: the thread keeps sharing its descriptors; only its network changes.
+            unsafe { unshare_unsafe(UnshareFlags::NEWNET) }?;
+            // An IPv6 address is then usable at once. Without IPv6 there is no such file.
+            let _ = fs::write("/proc/sys/net/ipv6/conf/default/accept_dad", "0");
+            File::open("/proc/thread-self/ns/net")
+        });
+        let file =
+            file.context("cannot make a network namespace; run as root, or `unshare -Ur`")?;
+        let this = Self(Arc::new(file));
+        this.run("ip link set lo up")?;
+        Ok(this)
+    }
+
+    /// Moves this thread in for good, with the threads and processes that it starts from now on.
+    pub fn enter(&self) -> io::Result<()> {
+        Ok(move_into_link_name_space(self.0.as_fd(), Some(LinkNameSpaceType::Network))?)
+    }
+
+    /// Runs `body` on a thread inside. A socket that it returns stays inside, wherever it is used.
+    /// A [`Process`](super::Process) would die with the thread: start one by [`Self::command`].
+    pub fn within<T: Send>(&self, body: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+        on_a_thread(|| self.enter().and_then(|()| body()))
+    }
+
+    /// Makes `command` run inside.
+    pub fn confine(&self, mut command: Command) -> Command {
+        let this = self.clone();
+        // SAFETY: the closure makes one system call, which is safe between fork and exec.
+        unsafe { command.pre_exec(move || this.enter()) };
+        command
+    }
+
+    /// A command that will run inside.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        self.confine(Command::new(program))
+    }
+
+    /// Runs a line of `ip`, `tc` or `nft` inside, and returns what it printed. The line is split at
+    /// white space; no shell sees it.
+    pub fn run(&self, line: &str) -> Result<String> {
+        let mut words = line.split_whitespace();
+        let output = self.command(words.next().unwrap_or_default()).args(words).output();
+        let output = output
+            .with_context(|| format!("cannot run `{line}`; install iproute2 and nftables"))?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "`{line}` failed: {}", complaint.trim());
+        Ok(String::from_utf8_lossy(&output.stdout).into())
+    }
+
+    /// Changes a setting of this namespace alone, such as `ipv4/ip_forward`.
+    pub fn set(&self, setting: &str, value: &str) -> Result<()> {
+        self.within(|| fs::write(format!("/proc/sys/net/{setting}"), value))
+            .with_context(|| format!("cannot set {setting} in a namespace"))
+    }
+
+    /// Gives an interface its addresses and its MTU, and brings it up.
+    pub fn raise(&self, interface: &str, addresses: &[&str], mtu: u32) -> Result<()> {
+        self.run(&format!("ip link set {interface} mtu {mtu} up"))?;
+        for address in addresses {
+            self.run(&format!("ip address add {address} dev {interface}"))?;
+        }
+        Ok(())
+    }
+
+    /// Joins two namespaces by a veth pair, and waits until it carries packets.
+    pub fn join(a: End<'_>, b: End<'_>, mtu: u32) -> Result<()> {
+        // The kernel may take a second to notice the carrier of ends that have the same index.
+        static INDEX: AtomicU32 = AtomicU32::new(100);
+        let [here, there] = [(); 2].map(|()| INDEX.fetch_add(1, Relaxed));
+        let peer = format!("/proc/{}/fd/{}", std::process::id(), b.0.0.as_raw_fd());
+        a.0.run(&format!(
+            "ip link add {} index {here} type veth peer name {} index {there} netns {peer}",
+            a.1, b.1
+        ))?;
+        for (namespace, interface, addresses) in [a, b] {
+            namespace.raise(interface, addresses, mtu)?;
+        }
+        let deadline = Instant::now() + CARRIER_WAIT;
+        for (namespace, interface, _) in [a, b] {
+            while !namespace.run(&format!("ip link show {interface}"))?.contains("state UP") {
+                ensure!(Instant::now() < deadline, "{interface} did not come up");
+            }
+        }
+        Ok(())
+    }
+}
+
+fn on_a_thread<T: Send>(body: impl FnOnce() -> T + Send) -> T {
+    let ended = std::thread::scope(|scope| scope.spawn(body).join());
+    ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}

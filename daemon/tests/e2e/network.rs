@@ -1,1 +1,0 @@
-//! Networks as they really are.
