@@ -26,7 +26,7 @@ pub(crate) struct Flow {
 
 impl Flow {
     pub(crate) fn new(params: &Params) -> Self {
-        let packet = params.datagram_size as u64;
+        let packet = params.datagram_size.min(1200) as u64;
         Self {
             rtt: Rtt::new(params.initial_rtt),
             cubic: Cubic::new(packet),
@@ -86,6 +86,19 @@ impl Flow {
         self.segments_lost += 1;
         self.in_flight -= bytes;
         self.cubic.reduce(now, sent_at, self.packet);
+    }
+
+    /// The peer has echoed a congestion mark, which counts as a loss does.
+    #[allow(dead_code)]
+    pub(crate) fn congested(&mut self, now: Time) {
+        let sent_at = Time(now.0.saturating_sub(self.rtt.smoothed().0));
+        self.cubic.reduce(now, sent_at, self.packet);
+    }
+
+    /// The link's datagrams have this size from now on.
+    #[allow(dead_code)]
+    pub(crate) fn set_packet(&mut self, size: usize) {
+        self.packet = size as u64;
     }
 
     /// A connection has heard nothing of what it sent at `sent_at`, through several timeouts.
