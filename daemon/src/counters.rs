@@ -13,6 +13,8 @@ amo_proto::counters! {
         send_errors_no_buffer,
         /// Sends with no route, or no interface.
         send_errors_no_route,
+        /// Sends larger than the interface takes, such as the probes for a larger datagram size.
+        send_errors_too_large,
         /// Sends that failed in any other way.
         send_errors_other,
         /// Batches sent again as single datagrams.
@@ -34,6 +36,7 @@ impl Counters {
             libc::ENETUNREACH | libc::EHOSTUNREACH | libc::ENETDOWN | libc::EADDRNOTAVAIL => {
                 &mut self.send_errors_no_route
             }
+            libc::EMSGSIZE => &mut self.send_errors_too_large,
             _ => &mut self.send_errors_other,
         } += 1;
     }

@@ -64,4 +64,12 @@ reasons! {
     IncarnationMismatch = 16,
     /// The two ends differ in a time bound that the guard or the `old` mark relies on.
     TimingMismatch = 17,
+    /// The peer does not accept this node's key.
+    KeyMismatch = 18,
+    /// The peer has a key, and this node has none.
+    KeyRequired = 19,
+    /// This node has a key, and the peer has none.
+    PeerHasNoKey = 20,
+    /// The two ends speak different wire versions.
+    VersionMismatch = 21,
 }

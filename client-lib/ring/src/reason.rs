@@ -59,6 +59,14 @@ reasons! {
     IncarnationMismatch = 16, "incarnation_mismatch",
         "the two daemons differ in incarnation_modulus or incarnation_interval";
     TimingMismatch = 17, "timing_mismatch", "the two daemons differ in reply_time or wait";
+    KeyMismatch = 18, "key_mismatch",
+        "the peer does not accept this daemon's key; give both the same --key-file";
+    KeyRequired = 19, "key_required",
+        "the peer has a key and this daemon has none; start it with --key-file";
+    PeerHasNoKey = 20, "peer_has_no_key",
+        "this daemon has a key and the peer has none; start the peer with --key-file";
+    VersionMismatch = 21, "version_mismatch",
+        "the two daemons speak different wire versions; upgrade the older";
     NoDaemon = 128, "no_daemon", "this host's daemon went away and did not come back";
     DaemonLost = 129, "daemon_lost", "this host's daemon went away while it had the message";
 }

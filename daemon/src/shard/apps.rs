@@ -98,6 +98,7 @@ fn public(reason: Reason) -> amo_ring::Reason {
     same_names! {
         Other NoService ListenerGone Dropped Unreachable PeerRestarted Deadline TooLarge
         ReplyTooLarge Busy Unresolved NoRoute LoopbackOnly GuardMismatch SequenceMismatch
-        WindowMismatch IncarnationMismatch TimingMismatch
+        WindowMismatch IncarnationMismatch TimingMismatch KeyMismatch KeyRequired PeerHasNoKey
+        VersionMismatch
     }
 }
