@@ -4,7 +4,10 @@ use std::mem::{self, MaybeUninit};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::ptr;
 
-use amo_proto::Path;
+use amo_proto::{Arrival, Path};
+
+/// The ECN bits of a packet that a router has marked "congestion experienced".
+const CE: u8 = 0b11;
 
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -98,9 +101,9 @@ impl Message {
         self.header.msg_controllen = (used + space) as _;
     }
 
-    /// Where a finished receive came from and went to, and the size of each datagram in it.
-    pub(super) fn received(&self, mut local: SocketAddr) -> (Path, usize) {
-        let mut stride = self.result as usize;
+    /// How a finished receive came, and the size of each datagram in it.
+    pub(super) fn received(&self, mut local: SocketAddr) -> (Arrival, usize) {
+        let (mut stride, mut class) = (self.result as usize, 0);
         // SAFETY: the kernel has filled `control` with whole entries, each of the type that its
         // level and kind imply, and `name` with an address of the socket's family.
         unsafe {
@@ -119,6 +122,10 @@ impl Message {
                         let dialled = data.cast::<libc::in6_pktinfo>().read_unaligned().ipi6_addr;
                         local.set_ip(Ipv6Addr::from(dialled.s6_addr).into());
                     }
+                    (libc::SOL_IP, libc::IP_TOS) => class = data.read(),
+                    (libc::SOL_IPV6, libc::IPV6_TCLASS) => {
+                        class = data.cast::<libc::c_int>().read_unaligned() as u8
+                    }
                     _ => {}
                 }
                 next = libc::CMSG_NXTHDR(&self.header, next);
@@ -136,7 +143,7 @@ impl Message {
                 )
                 .into(),
             };
-            (Path { remote, local }, stride.max(1))
+            (Arrival { path: Path { remote, local }, congested: class & CE == CE }, stride.max(1))
         }
     }
 }

@@ -3,6 +3,8 @@
 mod epoll;
 mod message;
 mod sockets;
+#[cfg(test)]
+mod tests;
 mod uring;
 
 use std::io;
@@ -37,6 +39,8 @@ trait Driver {
     fn name(&self) -> &'static str;
 
     /// Does every operation, without waiting. Returns which of the `quiet` sources are readable.
+    ///
+    /// Each message must have been prepared since it last moved, and its buffer must be alive.
     fn exchange(
         &mut self,
         fds: &[RawFd],
@@ -190,7 +194,8 @@ impl Network {
     }
 
     /// Counts the sends that failed, which the protocol takes as loss. A batch that the path could
-    /// not segment goes again as single datagrams.
+    /// not segment goes again as single datagrams. The next batch tries offload afresh, since the
+    /// cause may be one route, or one size.
     #[cold]
     fn recover(&mut self, counters: &mut Counters) -> io::Result<Sources> {
         let mut ready = 0;
@@ -205,17 +210,16 @@ impl Network {
             }
             counters.segmentation_failures += 1;
             let mut singles: [Message; MAX_SENDS] = std::array::from_fn(|_| Message::default());
-            let singles = &mut singles[..queued.len.div_ceil(queued.stride)];
-            for (data, single) in
-                self.arena[queued.start..][..queued.len].chunks(queued.stride).zip(&mut *singles)
-            {
-                prepare(single, &self.sockets, queued.path, data, data.len());
+            for part in self.arena[queued.start..][..queued.len].chunks(MAX_SENDS * queued.stride) {
+                let singles = &mut singles[..part.len().div_ceil(queued.stride)];
+                for (data, single) in part.chunks(queued.stride).zip(&mut *singles) {
+                    prepare(single, &self.sockets, queued.path, data, data.len());
+                }
+                ready |= self.driver.exchange(&self.fds, 0, singles, &mut [])?;
+                for single in singles.iter().filter(|single| single.result < 0) {
+                    counters.count_send_error(-single.result);
+                }
             }
-            ready |= self.driver.exchange(&self.fds, 0, singles, &mut [])?;
-            singles
-                .iter()
-                .filter(|single| single.result < 0)
-                .for_each(|single| counters.count_send_error(-single.result));
         }
         Ok(ready)
     }
@@ -228,8 +232,8 @@ impl Network {
             .zip(self.buffers.chunks_exact_mut(BATCH))
             .take(std::mem::take(&mut self.tried));
         received.filter(|(message, _)| message.result >= 0).map(|(message, buffer)| {
-            let (path, stride) = message.received(self.sockets[message.socket].address);
-            (path.into(), &mut buffer[..(message.result as usize).min(BATCH)], stride)
+            let (arrival, stride) = message.received(self.sockets[message.socket].address);
+            (arrival, &mut buffer[..(message.result as usize).min(BATCH)], stride)
         })
     }
 

@@ -16,6 +16,9 @@ use socket2::{Domain, SockFilter, Socket, Type};
 /// How long a killed daemon's sockets may outlive it: the kernel ends an io_uring at leisure.
 const TEARDOWN: Duration = Duration::from_secs(3);
 
+/// The ECN bits that ask a router to mark a packet that it would otherwise drop.
+const ECT_0: libc::c_int = 0b10;
+
 /// One shard's socket on one address.
 pub(crate) struct UdpSocket {
     pub(super) socket: Socket,
@@ -72,7 +75,7 @@ pub(crate) fn bind(config: &Config, shards: usize) -> Result<Bound> {
             })?,
         };
         bound.claimed_at = bound.claimed_at.min(crate::clock::now());
-        let group = group(address, shards, config.socket_buffer)
+        let group = group(address, shards, config)
             .with_context(|| format!("cannot listen on {address}"))?;
         for (sockets, socket) in bound.sockets.iter_mut().zip(group) {
             sockets.push(UdpSocket { socket, address });
@@ -120,11 +123,12 @@ fn open(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn group(address: SocketAddr, shards: usize, buffer: usize) -> io::Result<Vec<Socket>> {
+fn group(address: SocketAddr, shards: usize, config: &Config) -> io::Result<Vec<Socket>> {
     let member = |_| {
         let socket = open(address)?;
         socket.set_reuse_port(shards > 1)?;
-        tune(&socket, address, buffer)?;
+        tune(&socket, address, config.socket_buffer)?;
+        set_header_options(&socket, address, config.params.ecn);
         socket.bind(&address.into())?;
         Ok(socket)
     };
@@ -152,6 +156,36 @@ fn tune(socket: &Socket, address: SocketAddr, buffer: usize) -> io::Result<()> {
         _ if !address.ip().is_unspecified() => Ok(()),
         SocketAddr::V4(_) => set(socket, libc::SOL_IP, libc::IP_PKTINFO, &1),
         SocketAddr::V6(_) => set(socket, libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, &1),
+    }
+}
+
+/// Asks for congestion marks, and forbids fragments whatever ICMP has said: a link finds its own
+/// datagram size. A sandbox may lack any of these, and the protocol works without them.
+fn set_header_options(socket: &Socket, address: SocketAddr, ecn: bool) {
+    let class = if ecn { ECT_0 } else { 0 };
+    let (level, options): (_, &[_]) = match address {
+        SocketAddr::V4(_) => (
+            libc::SOL_IP,
+            &[
+                (libc::IP_TOS, class),
+                (libc::IP_RECVTOS, 1),
+                (libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE),
+            ],
+        ),
+        SocketAddr::V6(_) => (
+            libc::SOL_IPV6,
+            &[
+                (libc::IPV6_TCLASS, class),
+                (libc::IPV6_RECVTCLASS, 1),
+                (libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE),
+                (libc::IPV6_DONTFRAG, 1),
+            ],
+        ),
+    };
+    for &(option, value) in options {
+        if let Err(error) = set(socket, level, option, &value) {
+            tracing::debug!(%error, %address, option, "a socket option was refused");
+        }
     }
 }
 

@@ -31,6 +31,8 @@ impl Uring {
             .setup_defer_taskrun()
             .setup_submit_all()
             .build(ENTRIES)?;
+        // A seccomp filter may let a ring be made, and not used.
+        ring.submit()?;
         Ok(Self { ring, armed: 0 })
     }
 

@@ -1,6 +1,6 @@
 //! From a sender's address to a path. Names are looked up on other threads, and remembered here.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::task::Poll;
@@ -50,7 +50,7 @@ struct Entry {
     usable: bool,
     expires: Time,
     looking_up: bool,
-    waiting: Vec<SenderId>,
+    waiting: HashSet<SenderId>,
 }
 
 pub(super) struct Routes {
@@ -134,9 +134,7 @@ impl Routes {
             }
         }
         if !entry.usable && entry.looking_up {
-            if !entry.waiting.contains(&sender) {
-                entry.waiting.push(sender);
-            }
+            entry.waiting.insert(sender);
             return Poll::Pending;
         }
         let Entry { addresses, failed, .. } = &self.names[name];
@@ -164,7 +162,7 @@ impl Routes {
             entry.addresses = addresses;
         }
         (entry.usable, entry.looking_up) = (true, false);
-        std::mem::take(&mut entry.waiting)
+        std::mem::take(&mut entry.waiting).into_iter().collect()
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {

@@ -1,0 +1,64 @@
+//! Hosts with many addresses, and senders behind NAT.
+
+use super::*;
+
+#[test]
+fn a_daemon_on_a_wildcard_replies_from_the_address_that_was_dialled() {
+    let Some(network) = network(1500) else { return };
+    network.far.raise("eth0", &["10.0.2.3/24", "fd02::3/64"], 1500).unwrap();
+    // As any stateful firewall does, this drops a reply that comes from another address.
+    firewall(&network.router, &[("forward", "iifname to-far ct state != established drop")]);
+    let (near, far) = pair_on(&network, &["--shards", "2"]);
+    let _echo = Echo::at(&far);
+    for host in ["10.0.2.2", "10.0.2.3", "[fd02::2]", "[fd02::3]"] {
+        let sender = sender(&near, format!("{host}:{PORT}").parse().unwrap());
+        // One datagram, and then whole batches.
+        for message in [pattern(1, 10), pattern(2, 100_000)] {
+            let is_echo = sender.call(&message).map(|reply| reply == message);
+            assert_eq!(is_echo, Outcome::Done(true), "{host}");
+        }
+    }
+}
+
+/// Shows the near host as `public`, and forgets any mapping that it had before.
+fn translate(network: &Routed, public: SocketAddr) {
+    let (ip, port) = (public.ip(), public.port());
+    let out = format!("oifname to-far udp sport {PORT} ip saddr set {ip} udp sport set {port}");
+    let back = format!("ip daddr {ip} udp dport {port} ip daddr set 10.0.1.2 udp dport set {PORT}");
+    firewall(&network.router, &[("postrouting", &out), ("prerouting", &back)]);
+}
+
+#[test]
+fn a_sender_behind_nat_goes_on_when_its_port_or_its_address_changes() {
+    let Some(network) = network(1500) else { return };
+    network.router.raise("to-far", &["10.0.2.9/24"], 1500).unwrap();
+    let mappings = ["10.0.2.1:40001", "10.0.2.1:40002", "10.0.2.9:40002", "10.0.2.1:40001"];
+    let mappings = mappings.map(|public| public.parse::<SocketAddr>().unwrap());
+    translate(&network, mappings[0]);
+    let (near, far) = pair_on(&network, &["--shards", "2"]);
+    let mut traffic = Traffic::start(&near, &far, FAR, 20_000);
+    for public in mappings {
+        traffic.push(20);
+        translate(&network, public);
+        traffic.advance(50);
+        assert_eq!(far.status().unwrap()["peers"][0]["address"], public.to_string());
+    }
+    traffic.finish();
+    assert_eq!(count(&far, "cache_misses"), 1, "one connection carried it all");
+}
+
+#[test]
+fn a_reply_finds_a_caller_whose_port_changed_while_it_waited() {
+    let Some(network) = network(1500) else { return };
+    translate(&network, "10.0.2.1:40001".parse().unwrap());
+    let (near, far) = pair_on(&network, &[]);
+    let (listener, sender) = (listener(&far), sender(&near, FAR));
+    let (call, request) = (sender.start_call("ask"), next(&listener));
+    assert_eq!(request.source(), "10.0.2.1:40001".parse().ok());
+    until("the request is acknowledged", || {
+        near.status().unwrap()["peers"][0]["in_flight_bytes"] == 0
+    });
+    translate(&network, "10.0.2.1:40002".parse().unwrap());
+    request.reply(pattern(1, 100_000));
+    assert!(call.wait() == Outcome::Done(pattern(1, 100_000)));
+}

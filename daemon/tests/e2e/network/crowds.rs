@@ -1,0 +1,54 @@
+//! Senders that share a bottleneck. `amo-bench congestion` measures how fast they go.
+
+use super::*;
+
+/// Each sender sends 128 KiB through a queue of 40 packets. Returns the share that was sent again.
+fn converge(daemons: usize, senders_each: usize) -> Option<f64> {
+    let network = network(1500)?;
+    network.narrow(100, 60_000).unwrap();
+    let far = daemon_on(&network.far, &[]);
+    let start = |_| {
+        let host = network.near.clone();
+        let arguments =
+            ["--insecure", "--listen", "0.0.0.0:0", "--shards", "1", "--set", "spin=0s"];
+        Daemon::start(move || host.confine(amod()), &arguments).unwrap()
+    };
+    let (listener, nears) = (listener(&far), (0..daemons).map(start).collect::<Vec<_>>());
+    let senders = nears.iter().flat_map(|near| (0..senders_each).map(|_| sender(near, FAR)));
+    let (senders, message) = (senders.collect::<Vec<_>>(), pattern(1, 128 << 10));
+    let pending: Vec<_> = senders.iter().map(|sender| sender.start_send(&message)).collect();
+    for _ in &pending {
+        let arrived = next(&listener);
+        assert!(*arrived == message);
+        arrived.ack();
+    }
+    pending.into_iter().for_each(|pending| assert_eq!(pending.wait(), Outcome::Done(())));
+    let queue = network.router.run("tc -s qdisc show dev to-far").unwrap();
+    assert!(!queue.contains("dropped 0,"), "the queue never overflowed: {queue}");
+    let total = |counter| nears.iter().map(|near| count(near, counter)).sum::<u64>() as f64;
+    Some(total("segments_resent") / total("segments_sent"))
+}
+
+#[test]
+fn a_hundred_senders_into_one_receiver_do_not_collapse() {
+    for (daemons, senders_each) in [(1, 100), (20, 5)] {
+        let Some(resent) = converge(daemons, senders_each) else { return };
+        assert!(resent < 0.5, "{daemons} daemons sent {resent} of their segments again");
+    }
+}
+
+#[test]
+fn a_small_call_is_not_stuck_behind_another_senders_bulk() {
+    let Some(network) = network(1500) else { return };
+    // The bulk would take over a minute.
+    network.narrow(2, 8000).unwrap();
+    let (near, far) = pair_on(&network, &["--shards", "1"]);
+    let (_echo, client) = (Echo::at(&far), near.options().connect().unwrap());
+    let [bulk, sibling] = [(); 2].map(|()| client.sender(&format!("{FAR}/test")).unwrap());
+    let mut transfer = bulk.start_send(vec![0; 16 << 20]);
+    until("the bulk is under way", || count(&near, "segments_sent") > 30);
+    for small in [sibling, sender(&near, FAR)] {
+        (0..5).for_each(|_| assert_eq!(small.call("hi"), Outcome::Done(b"hi".into())));
+    }
+    assert_eq!(transfer.try_wait(), None);
+}

@@ -1,0 +1,105 @@
+//! Real networks: two hosts and a router, each a namespace, with the kernel's firewall and queues.
+
+mod addresses;
+mod crowds;
+mod failures;
+mod names;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::process::Command;
+
+use amo::{Outcome, Sender};
+use amo_daemon::lab::{Namespace, Routed};
+
+use crate::bed::*;
+
+const PORT: u16 = 7461;
+const FAR: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Routed::FAR), PORT);
+
+/// `None`, and the test is skipped, unless this is root.
+fn network(mtu: u32) -> Option<Routed> {
+    if !rustix::process::geteuid().is_root() {
+        skip("a routed network: making namespaces needs root");
+        return None;
+    }
+    Some(Routed::new(mtu).unwrap())
+}
+
+/// A daemon on every address of `host`.
+fn daemon_on(host: &Namespace, arguments: &[&str]) -> Daemon {
+    launch_on(host, amod, arguments)
+}
+
+fn launch_on(
+    host: &Namespace,
+    program: impl Fn() -> Command + Send + Sync + 'static,
+    arguments: &[&str],
+) -> Daemon {
+    let (host, everywhere) = (host.clone(), format!("[::]:{PORT}"));
+    let arguments = [&["--insecure", "--listen", &everywhere], arguments].concat();
+    Daemon::start(move || host.confine(program()), &arguments).unwrap()
+}
+
+fn pair_on(network: &Routed, arguments: &[&str]) -> (Daemon, Daemon) {
+    (daemon_on(&network.near, arguments), daemon_on(&network.far, arguments))
+}
+
+/// Replaces a host's firewall, in one step, by these rules, each with the name of its hook.
+fn firewall(host: &Namespace, rules: &[(&str, &str)]) {
+    let chain = |(index, (hook, rule)): (usize, &(&str, &str))| {
+        format!("chain c{index} {{ type filter hook {hook} priority {index}; {rule}; }};")
+    };
+    let chains: String = rules.iter().enumerate().map(chain).collect();
+    host.run(&format!("nft flush ruleset; table inet test {{ {chains} }}")).unwrap();
+}
+
+/// Calls that are in flight for as long as a test needs, and must all be echoed.
+struct Traffic {
+    sender: Sender,
+    echo: Echo,
+    len: usize,
+    started: u64,
+    pending: VecDeque<(u64, amo::Pending<Vec<u8>>)>,
+}
+
+impl Traffic {
+    const IN_FLIGHT: usize = 8;
+
+    fn start(near: &Daemon, far: &Daemon, address: SocketAddr, len: usize) -> Self {
+        let (echo, sender) = (Echo::at(far), sender(near, address));
+        let mut this = Self { sender, echo, len, started: 0, pending: VecDeque::new() };
+        this.advance(Self::IN_FLIGHT);
+        this
+    }
+
+    /// Starts more calls, and waits for none.
+    fn push(&mut self, calls: usize) {
+        for _ in 0..calls {
+            let call = self.sender.start_call(pattern(self.started, self.len));
+            self.pending.push_back((self.started, call));
+            self.started += 1;
+        }
+    }
+
+    /// Waits for the oldest calls, with others in flight behind them.
+    fn advance(&mut self, calls: usize) {
+        for _ in 0..calls {
+            self.push(Self::IN_FLIGHT.saturating_sub(self.pending.len()));
+            self.settle_one();
+        }
+    }
+
+    fn settle_one(&mut self) {
+        let (seed, call) = self.pending.pop_front().unwrap();
+        let is_echo = call.wait().map(|reply| reply == pattern(seed, self.len));
+        assert_eq!(is_echo, Outcome::Done(true), "call {seed}");
+    }
+
+    /// Every call arrived once, in order and whole.
+    fn finish(mut self) {
+        (0..self.pending.len()).for_each(|_| self.settle_one());
+        let sent = (0..self.started).map(|seed| pattern(seed, self.len));
+        assert!(self.echo.finish().into_iter().eq(sent));
+    }
+}
