@@ -1,13 +1,158 @@
-//! `amo-bench chaos`.
+//! `amo-bench chaos`: real daemons and clients under packet faults, kills and stops, judged by the
+//! simulator's checker.
+//!
+//! A run has four phases: packet faults alone, the storm, a calm in which every message must be
+//! `Done`, and silence.
 
+mod cluster;
+mod history;
+mod judge;
+mod listener;
+mod message;
+mod sender;
+mod storm;
+mod weather;
+
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::thread::sleep;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::builder::PossibleValuesParser;
+use fastrand::Rng;
+
+use cluster::Cluster;
+use history::{Entry, Journal, Signpost, Timing};
+use judge::Judgement;
+use weather::Weather;
+
+/// How long the phases last in which messages flow and nothing excuses a failure.
+const FAIR_SPELL: Duration = Duration::from_millis(700);
+
+/// Kills and stops real daemons and clients, and checks that the promise holds.
+#[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
+pub(crate) struct Arguments {
+    #[command(subcommand)]
+    part: Option<Part>,
+    #[command(flatten)]
+    plan: Plan,
+}
+
+#[derive(clap::Subcommand)]
+enum Part {
+    /// Judge the history that an earlier run left in a directory
+    Judge { directory: PathBuf },
+    #[command(hide = true)]
+    Send(sender::Arguments),
+    #[command(hide = true)]
+    Listen(listener::Arguments),
+}
 
 #[derive(clap::Args)]
-pub(crate) struct Arguments {}
+struct Plan {
+    /// How many processes to kill
+    #[arg(long, value_name = "N", default_value_t = 100)]
+    #[arg(value_parser = clap::value_parser!(u32).range(..=100_000))]
+    kills: u32,
+    /// Picks the faults and the messages, though not how they interleave [default: random]
+    #[arg(long)]
+    seed: Option<u64>,
+    /// The daemons' admission
+    #[arg(long, default_value = "cached")]
+    #[arg(value_parser = PossibleValuesParser::new(["cached", "handshake", "clock"]))]
+    admission: String,
+    /// The daemons' reuse guard; `block` is spared duplicates and replays
+    #[arg(long, default_value = "rate")]
+    #[arg(value_parser = PossibleValuesParser::new(["rate", "sent-and-acked", "acked", "block"]))]
+    guard: String,
+    /// The daemons' backend
+    #[arg(long, default_value = "auto")]
+    backend: String,
+    /// The daemons' `wait`, which also scales the outages and the calm
+    #[arg(long, default_value = "1s", value_parser = parse_wait)]
+    wait: Duration,
+    /// Set any other key of the daemons' config; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+    /// Write the history and the logs to this new directory, and keep them even if all is well
+    #[arg(long, value_name = "DIR")]
+    keep: Option<PathBuf>,
+    /// Have each sender send its last message twice, to show that a run can fail
+    #[arg(long)]
+    plant_duplicate: bool,
+}
+
+fn parse_wait(text: &str) -> Result<Duration> {
+    let wait = humantime::parse_duration(text)?;
+    let range = Duration::from_millis(500)..=Duration::from_secs(10);
+    ensure!(range.contains(&wait), "choose a time from 500ms to 10s");
+    Ok(wait)
+}
 
 impl Arguments {
     pub(crate) fn run(&self) -> ExitCode {
-        eprintln!("amo-bench: chaos is not built yet");
-        ExitCode::FAILURE
+        let result = match &self.part {
+            None => self.plan.run(),
+            Some(Part::Judge { directory }) => Judgement::of(directory).and_then(|it| it.report()),
+            Some(Part::Send(sender)) => sender.run(),
+            Some(Part::Listen(listener)) => listener.run(),
+        };
+        result.map_or_else(
+            |error| {
+                eprintln!("amo-bench chaos: {error:#}");
+                ExitCode::FAILURE
+            },
+            |()| ExitCode::SUCCESS,
+        )
+    }
+}
+
+impl Plan {
+    fn run(&self) -> Result<()> {
+        let directory = match &self.keep {
+            Some(path) => std::fs::create_dir(path)
+                .and_then(|()| path.canonicalize())
+                .with_context(|| format!("cannot make the new directory {path:?}"))?,
+            None => tempfile::Builder::new().prefix("amo-chaos-").tempdir()?.keep(),
+        };
+        let seed = self.seed.unwrap_or_else(|| fastrand::u64(..1 << 32));
+        println!("seed {seed}: {}, {}, {}", self.admission, self.guard, self.backend);
+        let conducted = self.conduct(&directory, Rng::with_seed(seed));
+        // A run that broke off is judged too: what it shows may be the cause.
+        let judged = Judgement::of(&directory).and_then(|judgement| judgement.report());
+        conducted
+            .and(judged)
+            .with_context(|| format!("the history and the logs are in {directory:?}"))?;
+        if self.keep.is_none() {
+            std::fs::remove_dir_all(directory)?;
+        }
+        Ok(())
+    }
+
+    fn conduct(&self, directory: &Path, mut rng: Rng) -> Result<()> {
+        let (journal, timing) = (Journal::create(directory, 0)?, Timing { wait: self.wait });
+        journal.note(Entry::Began(timing))?;
+        let mut cluster = Cluster::start(self, directory, rng.fork())?;
+        let weather = Weather::start(cluster.addresses(), self.guard != "block")?;
+        cluster.start_clients(weather.addresses())?;
+        sleep(FAIR_SPELL);
+
+        Signpost::Storm.raise(directory)?;
+        storm::rage(&mut cluster, &weather, &journal, timing, self.kills, rng)?;
+        Signpost::Storm.lower(directory)?;
+        weather.clear();
+        cluster.await_listeners()?;
+        journal.note(Entry::Calm)?;
+        sleep(timing.aftermath() + FAIR_SPELL);
+
+        Signpost::End.raise(directory)?;
+        cluster.await_senders()?;
+        sleep(timing.silence() + timing.wait);
+        let pieces = cluster.await_emptiness()?;
+        journal.note_at(weather.last_packet(), Entry::LastPacket)?;
+        journal.note(Entry::Counters(cluster.finish()?))?;
+        journal.note(Entry::Ended { pieces })
     }
 }

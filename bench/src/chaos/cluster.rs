@@ -1,0 +1,286 @@
+//! The processes of a run. Each has a seat, which a new process takes when it is killed.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use amo_daemon::lab::{Daemon, Process};
+use anyhow::{Context, Result, bail, ensure};
+use fastrand::Rng;
+use serde_json::Value;
+
+use super::Plan;
+use super::listener::service_name;
+
+pub(super) const HOSTS: usize = 2;
+/// The host of each service.
+const SERVICES: [usize; 3] = [0, 1, 1];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Daemon { host: usize },
+    Listener { service: usize },
+    Sender { host: usize },
+}
+
+/// A daemon's seat is its host. The last service has two listeners.
+pub(super) const SEATS: [Role; 10] = [
+    Role::Daemon { host: 0 },
+    Role::Daemon { host: 1 },
+    Role::Listener { service: 0 },
+    Role::Listener { service: 1 },
+    Role::Listener { service: 2 },
+    Role::Listener { service: 2 },
+    Role::Sender { host: 0 },
+    Role::Sender { host: 0 },
+    Role::Sender { host: 1 },
+    Role::Sender { host: 1 },
+];
+
+/// Only a run that is failing waits this long.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// The fields of a shard's status that count its state.
+const STATE: [&str; 6] = [
+    "senders",
+    "outgoing_connections",
+    "incoming_connections",
+    "cache_entries",
+    "spare_ids",
+    "links",
+];
+
+impl Role {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Daemon { .. } => "daemon",
+            Self::Listener { .. } => "listener",
+            Self::Sender { .. } => "sender",
+        }
+    }
+}
+
+/// Small rings and buffers, so that they fill, and short ages, so that state goes within a run.
+fn daemon_arguments(plan: &Plan) -> Vec<String> {
+    let wait = plan.wait.as_millis();
+    let mut settings = vec![
+        format!("admission={}", plan.admission),
+        format!("guard={}", plan.guard),
+        format!("backend={}", plan.backend),
+        format!("wait={wait}ms"),
+        format!("cache_age={}ms", wait * 2),
+        format!("clock_delay={wait}ms"),
+        format!("clock_lead={}ms", wait * 2),
+    ];
+    let fixed = "shards=2 state_dir=state spin=10us ring_size=16KiB max_message=128KiB \
+        send_buffer=64KiB receive_buffer=64KiB reply_buffer=64KiB initial_rtt=10ms \
+        startup_grace=200ms clock_skew=10ms";
+    settings.extend(fixed.split(' ').map(String::from));
+    settings.extend((plan.guard == "block").then(|| "packet_lifetime=25ms".into()));
+    settings.extend(plan.set.iter().cloned());
+    settings.into_iter().flat_map(|setting| ["--set".into(), setting]).collect()
+}
+
+/// A loopback address that only this run uses, so that nobody takes the port of a daemon that is
+/// down. A pid has 22 bits.
+fn own_address(host: usize) -> SocketAddr {
+    let [_, a, b, c] = std::process::id().to_be_bytes();
+    ([127, 64 | a, b, c], 17461 + host as u16).into()
+}
+
+pub(super) struct Cluster {
+    program: PathBuf,
+    directory: PathBuf,
+    plant_duplicate: bool,
+    daemons: Vec<Daemon>,
+    /// By seat.
+    clients: BTreeMap<usize, Process>,
+    /// The number of the process in each seat, and the last number given.
+    numbers: [u64; SEATS.len()],
+    started: u64,
+    /// Where the other host reaches each daemon.
+    relays: Vec<SocketAddr>,
+    /// The last counters seen of each run of a daemon, by its number.
+    counters: BTreeMap<u64, BTreeMap<String, u64>>,
+    rng: Rng,
+}
+
+impl Cluster {
+    /// Starts the daemons.
+    pub(super) fn start(plan: &Plan, directory: &Path, rng: Rng) -> Result<Self> {
+        let mut this = Self {
+            program: std::env::current_exe()?,
+            directory: directory.into(),
+            plant_duplicate: plan.plant_duplicate,
+            daemons: Vec::new(),
+            clients: BTreeMap::new(),
+            numbers: [0; SEATS.len()],
+            started: 0,
+            relays: Vec::new(),
+            counters: BTreeMap::new(),
+            rng,
+        };
+        let arguments = daemon_arguments(plan);
+        for host in 0..HOSTS {
+            let address = own_address(host).to_string();
+            let arguments = arguments.iter().map(String::as_str).chain(["--listen", &address]);
+            let program = this.program.clone();
+            let amod = move || {
+                let mut command = Command::new(&program);
+                command.arg("amod");
+                command
+            };
+            this.daemons.push(Daemon::start(amod, &arguments.collect::<Vec<_>>())?);
+            this.number(host);
+        }
+        Ok(this)
+    }
+
+    pub(super) fn addresses(&self) -> Vec<SocketAddr> {
+        self.daemons.iter().map(Daemon::address).collect()
+    }
+
+    pub(super) fn start_clients(&mut self, relays: Vec<SocketAddr>) -> Result<()> {
+        self.relays = relays;
+        seats("listener").try_for_each(|seat| self.replace(seat))?;
+        self.await_listeners()?;
+        seats("sender").try_for_each(|seat| self.replace(seat))
+    }
+
+    fn number(&mut self, seat: usize) -> u64 {
+        self.started += 1;
+        self.numbers[seat] = self.started;
+        self.started
+    }
+
+    /// The process in a seat, and its number. It is an error if it has ended by itself.
+    pub(super) fn occupant(&mut self, seat: usize) -> Result<(&mut Process, u64)> {
+        let number = self.numbers[seat];
+        let process = self.clients.get_mut(&seat);
+        let process = process.unwrap_or_else(|| &mut self.daemons[seat].process);
+        if let Some(status) = process.try_wait()? {
+            bail!("{} {number} ended by itself ({status})", SEATS[seat].name());
+        }
+        Ok((process, number))
+    }
+
+    /// Starts a process in a seat that has none.
+    pub(super) fn replace(&mut self, seat: usize) -> Result<()> {
+        let number = self.number(seat);
+        let mut command = Command::new(&self.program);
+        let host = match SEATS[seat] {
+            Role::Daemon { host } => return self.daemons[host].restart(),
+            Role::Listener { service } => {
+                command.args(["chaos", "listen"]);
+                command.args([format!("--service={service}"), format!("--reader={seat}")]);
+                SERVICES[service]
+            }
+            Role::Sender { host } => {
+                command.args(["chaos", "send"]).args(self.services_from(host));
+                command.args(self.plant_duplicate.then_some("--plant-duplicate"));
+                host
+            }
+        };
+        let log = self.directory.join("clients.log");
+        command
+            .args([format!("--process={number}"), format!("--seed={}", self.rng.u64(..))])
+            .arg("--directory")
+            .arg(&self.directory)
+            .arg("--socket")
+            .arg(self.daemons[host].socket())
+            .stdin(Stdio::null())
+            .stderr(File::options().create(true).append(true).open(log)?);
+        self.clients.insert(seat, Process::spawn(&mut command).context("cannot start a client")?);
+        Ok(())
+    }
+
+    fn services_from(&self, host: usize) -> impl Iterator<Item = String> {
+        (0..).zip(SERVICES).map(move |(service, home)| match home == host {
+            true => format!("/{}", service_name(service)),
+            false => format!("{}/{}", self.relays[home], service_name(service)),
+        })
+    }
+
+    /// Reads a daemon's status, and keeps its counters, which a kill would lose.
+    pub(super) fn status(&mut self, host: usize) -> Result<Value> {
+        let number = self.occupant(host)?.1;
+        let status = self.daemons[host].status().context("a daemon does not answer")?;
+        self.counters.insert(number, serde_json::from_value(status["counters"].clone())?);
+        Ok(status)
+    }
+
+    /// Returns whether `holds` did in time.
+    fn wait(&mut self, mut holds: impl FnMut(&mut Self) -> Result<bool>) -> Result<bool> {
+        let deadline = Instant::now() + PATIENCE;
+        while !holds(self)? {
+            if Instant::now() > deadline {
+                return Ok(false);
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Ok(true)
+    }
+
+    pub(super) fn await_listeners(&mut self) -> Result<()> {
+        for (service, host) in SERVICES.into_iter().enumerate() {
+            let wanted = SEATS.iter().filter(|&&role| role == Role::Listener { service }).count();
+            let name = service_name(service as u64);
+            let are_there =
+                self.wait(|this| Ok(this.status(host)?["services"][&name] == wanted))?;
+            ensure!(are_there, "{name} has not got its {wanted} listeners back");
+        }
+        Ok(())
+    }
+
+    pub(super) fn await_senders(&mut self) -> Result<()> {
+        for seat in seats("sender") {
+            let number = self.numbers[seat];
+            let mut process = self.clients.remove(&seat).context("a seat is empty")?;
+            ensure!(self.wait(|_| Ok(process.try_wait()?.is_some()))?, "sender {number} is stuck");
+            ensure!(process.wait()?.success(), "sender {number} failed");
+        }
+        Ok(())
+    }
+
+    /// Waits until the daemons hold no state. Returns how many pieces are left.
+    pub(super) fn await_emptiness(&mut self) -> Result<u64> {
+        let mut pieces = 0;
+        self.wait(|this| {
+            pieces = 0;
+            for host in 0..HOSTS {
+                let shards: Vec<Value> =
+                    serde_json::from_value(this.status(host)?["shards"].take())?;
+                for count in shards.iter().flat_map(|shard| STATE.map(|field| &shard[field])) {
+                    pieces += count.as_u64().context("a daemon's status lacks a field")?;
+                }
+            }
+            Ok(pieces == 0)
+        })?;
+        Ok(pieces)
+    }
+
+    /// Checks that the listeners still run. Returns the totals of the daemons' counters.
+    pub(super) fn finish(&mut self) -> Result<BTreeMap<String, u64>> {
+        seats("listener").try_for_each(|seat| self.occupant(seat).map(drop))?;
+        let mut totals = BTreeMap::new();
+        for (name, count) in std::mem::take(&mut self.counters).into_values().flatten() {
+            *totals.entry(name).or_default() += count;
+        }
+        Ok(totals)
+    }
+}
+
+fn seats(role: &str) -> impl Iterator<Item = usize> {
+    (0..SEATS.len()).filter(move |&seat| SEATS[seat].name() == role)
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        for (host, daemon) in self.daemons.iter().enumerate() {
+            let _ = fs::write(self.directory.join(format!("daemon{host}.log")), daemon.log());
+        }
+    }
+}
