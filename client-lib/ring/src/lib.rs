@@ -24,7 +24,9 @@ pub use port::{Corrupt, Frame, NoRoom, Port, Watch};
 pub use reason::{Reason, Verdict};
 pub use record::{Down, Record, Up};
 
+// Loom's atomics, of which a model can weaken any one ordering.
 #[cfg(loom)]
-use loom::sync::atomic;
+#[path = "../tests/loom/atomic.rs"]
+pub mod atomic;
 #[cfg(not(loom))]
 use std::sync::atomic;

@@ -247,9 +247,13 @@ impl Port {
         self.read = self.after(frame.position, frame.len);
     }
 
-    /// Gives back the space of every record consumed.
+    /// Gives back the space of every record consumed. A side that sees this also sees every record
+    /// written before it, so an answer cannot outlive the slot that it was for.
     #[inline]
     pub fn release(&mut self) {
+        if self.has_news {
+            self.view.own().news.written.store(self.written, Release);
+        }
         self.view.own().progress.released.store(self.read, Release);
         self.made_room = true;
     }

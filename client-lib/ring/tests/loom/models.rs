@@ -1,0 +1,223 @@
+//! Each model has a thread for each side of one channel, using it as the library and the daemon do.
+//!
+//! No thread blocks. One that would go to sleep says so, and the model then requires that the other
+//! rang the doorbell. Loom cannot see payloads, which are plain bytes, so a cell stands for one.
+
+use std::sync::Arc;
+
+use amo_ring::{Down, Geometry, Memory, Port, Reason, Side, Up, Verdict};
+use loom::cell::Cell;
+
+macro_rules! models {
+    ($($model:ident,)*) => {
+        pub(crate) const MODELS: [(&str, fn()); [$(stringify!($model)),*].len()] =
+            [$((stringify!($model), $model),)*];
+    };
+}
+
+models! {
+    records_arrive_whole_and_their_space_is_reused_only_once_released,
+    a_sleeping_reader_is_woken,
+    a_sleeping_watch_is_woken,
+    a_writer_that_sleeps_for_room_is_woken,
+    a_sender_that_sleeps_for_its_buffer_is_woken,
+    a_refusal_is_seen_before_its_slot_is_free,
+    a_stopped_listeners_cursor_is_final,
+    an_identity_is_read_whole,
+    an_erased_slot_is_seen_before_it_is_free,
+}
+
+/// Two records fill a ring: the second runs into its tail.
+const CAPACITY: u64 = 2;
+
+/// The client's port and the daemon's.
+fn channel() -> (Port, Port) {
+    let geometry =
+        Geometry { channels: 1, slots: 1, ring_size: 32, max_message: 0, send_buffer: 1 };
+    let memory = Arc::new(Memory::model(geometry));
+    (Port::new(memory.clone(), 0, Side::Client), Port::new(memory, 0, Side::Daemon))
+}
+
+fn both<A: 'static, B>(a: impl FnOnce() -> A + 'static, b: impl FnOnce() -> B) -> (A, B) {
+    let other = loom::thread::spawn(a);
+    let b = b();
+    (other.join().unwrap(), b)
+}
+
+/// No word of it is zero, or the same as another record's.
+fn record(number: u64) -> Up {
+    Up::Ack { first: number + 1, count: number + 100 }
+}
+
+fn filled() -> (Port, Port) {
+    let (mut client, daemon) = channel();
+    (0..CAPACITY).for_each(|number| client.write(record(number), &[]).unwrap());
+    let _ = client.flush();
+    (client, daemon)
+}
+
+/// Consumes a record, if there is one.
+fn next<R: amo_ring::Record>(port: &mut Port) -> Option<R> {
+    let frame = port.peek().unwrap()?;
+    port.consume(&frame);
+    Some(frame.record)
+}
+
+fn records_arrive_whole_and_their_space_is_reused_only_once_released() {
+    let (mut client, mut daemon) = channel();
+    let payloads = Arc::new([(); CAPACITY as usize].map(|()| Cell::new(u64::MAX)));
+    let places = payloads.clone();
+    let write = move || {
+        for number in 0..=CAPACITY {
+            let fill = |_: &mut [u8]| places[(number % CAPACITY) as usize].set(number);
+            if client.write_with(record(number), 0, fill).is_ok() && number != 1 {
+                let _ = client.flush();
+            }
+        }
+    };
+    both(write, move || {
+        for number in 0..=CAPACITY {
+            let Some(read) = next::<Up>(&mut daemon) else { return };
+            assert_eq!(read, record(number));
+            assert_eq!(payloads[(number % CAPACITY) as usize].get(), number);
+            if number == 0 {
+                daemon.release();
+            }
+        }
+    });
+}
+
+fn write_and_flush(port: &mut Port) -> bool {
+    port.write(record(0), &[]).unwrap();
+    port.flush()
+}
+
+fn a_sleeping_reader_is_woken() {
+    let (mut client, daemon) = channel();
+    let sleep = move || {
+        // It has been idle, and busy again, before.
+        daemon.wish_to_wake();
+        daemon.stay_awake();
+        daemon.wish_to_wake();
+        !daemon.has_input()
+    };
+    let (sleeps, rang) = both(sleep, || write_and_flush(&mut client));
+    assert!(rang || !sleeps);
+}
+
+/// A listener's thread that waits for room only is aimed past the records that it has not read.
+fn a_sleeping_watch_is_woken() {
+    let (mut client, daemon) = channel();
+    assert!(!write_and_flush(&mut client));
+    let mut watch = daemon.watch();
+    for records in [true, false] {
+        daemon.aim(&mut watch, records);
+        assert_eq!(watch.has_fired(), records);
+    }
+    let sleep = move || {
+        watch.wish_to_wake();
+        !watch.has_fired()
+    };
+    let (sleeps, rang) = both(sleep, || write_and_flush(&mut client));
+    assert!(rang || !sleeps);
+}
+
+/// The library's wait: take any nudge, try, and sleep unless another nudge has come. Returns
+/// whether it sleeps. A nudge must never be taken without the room that it tells of.
+fn sleeps_for(mut port: Port, mut fits: impl FnMut(&mut Port) -> bool) -> bool {
+    if fits(&mut port) {
+        return false;
+    }
+    if port.take_nudge() {
+        assert!(fits(&mut port));
+        return false;
+    }
+    port.wish_to_wake();
+    !port.is_nudged()
+}
+
+fn a_writer_that_sleeps_for_room_is_woken() {
+    let (client, mut daemon) = filled();
+    let make_room = move || {
+        next::<Up>(&mut daemon).unwrap();
+        daemon.release();
+        daemon.flush()
+    };
+    let (rang, sleeps) = both(make_room, || sleeps_for(client, |port| port.has_room(0)));
+    assert!(rang || !sleeps);
+}
+
+fn a_sender_that_sleeps_for_its_buffer_is_woken() {
+    let (client, mut daemon) = channel();
+    let free = move || {
+        daemon.set_freed(0, 1);
+        daemon.flush()
+    };
+    let is_freed = |port: &Port| port.slot(0).unwrap().freed() == 1;
+    let fits = |port: &mut Port| {
+        is_freed(port) || {
+            port.wish_for_room();
+            is_freed(port)
+        }
+    };
+    let (rang, sleeps) = both(free, || sleeps_for(client, fits));
+    assert!(rang || !sleeps);
+}
+
+/// Else the slot's next sender would read the refusal as the outcome of its own message.
+fn a_refusal_is_seen_before_its_slot_is_free() {
+    let (mut client, mut daemon) = filled();
+    let verdict = Verdict::NotDelivered(Reason::Busy);
+    let refusal = Down::Outcome { slot: 0, first: 7, count: 1, verdict };
+    let serve = move || {
+        next::<Up>(&mut daemon).unwrap();
+        daemon.write(refusal, &[]).unwrap();
+        next::<Up>(&mut daemon).unwrap();
+        daemon.release();
+    };
+    both(serve, move || {
+        let is_free = client.released() == client.written();
+        let outcome = next(&mut client);
+        assert!(outcome == Some(refusal) || (outcome.is_none() && !is_free));
+    });
+}
+
+/// What lies beyond the cursor is `NotDelivered`, so a stale one would make that false.
+fn a_stopped_listeners_cursor_is_final() {
+    let (mut client, mut daemon) = channel();
+    let stop = move || {
+        client.set_taken(1);
+        client.stop();
+    };
+    both(stop, move || {
+        let (nudged, stopped) = (daemon.take_nudge(), daemon.is_stopped());
+        assert!(stopped || !nudged);
+        assert!(daemon.taken() == 1 || !stopped);
+    });
+}
+
+/// The client reads at any moment, since the daemon can be killed at any.
+fn an_identity_is_read_whole() {
+    let (client, daemon) = channel();
+    let record = move || daemon.slot(0).unwrap().record([1, 2, 3, 4]);
+    let ((), read) = both(record, || client.slot(0).unwrap().identity());
+    assert!(matches!(read, None | Some([1, 2, 3, 4])));
+}
+
+/// Else the slot's next sender would bring another's id to the next daemon.
+fn an_erased_slot_is_seen_before_it_is_free() {
+    let (mut client, mut daemon) = filled();
+    daemon.slot(0).unwrap().record([1, 2, 3, 4]);
+    daemon.set_freed(0, 9);
+    let close = move || {
+        next::<Up>(&mut daemon).unwrap();
+        daemon.slot(0).unwrap().erase();
+        daemon.release();
+    };
+    both(close, move || {
+        if client.released() > 0 {
+            let slot = client.slot(0).unwrap();
+            assert_eq!((slot.identity(), slot.freed()), (None, 0));
+        }
+    });
+}
