@@ -1,0 +1,8 @@
+#![no_main]
+
+#[path = "../../client-lib/ring/tests/hostile/attach.rs"]
+mod body;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    body::run(input);
+});
