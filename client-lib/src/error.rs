@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use amo_ring::{AddressError, VERSION, paths};
 
+use crate::session::Forked;
+
 /// Why the library could not do what was asked.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -20,9 +22,18 @@ pub enum Error {
         /// Each socket that was tried, and what came of it.
         looked: Vec<(PathBuf, io::Error)>,
     },
-    /// The daemon said no.
+    /// The daemon said no, and will again.
     #[error("the daemon refused: {0}")]
     Refused(String),
+    /// This user may not attach, or may not listen on that service.
+    #[error("permission denied: {0}")]
+    Denied(String),
+    /// The daemon is at one of its limits, or this user at a quota. A later try may succeed.
+    #[error("the daemon has no room: {0}")]
+    Busy(String),
+    /// The handle was made before a fork, and this is the child.
+    #[error("this handle belongs to the parent process; make a new one after the fork")]
+    Forked,
     /// The daemon is of a release that this library cannot talk to.
     #[error(
         "the daemon has ring version {0} and this program has {VERSION}; upgrade the older one"
@@ -51,6 +62,12 @@ fn places(looked: &[(PathBuf, io::Error)]) -> String {
         _ => format!("{path:?} ({error})"),
     };
     looked.iter().map(place).collect::<Vec<_>>().join(" or ")
+}
+
+impl From<Forked> for Error {
+    fn from(_: Forked) -> Self {
+        Self::Forked
+    }
 }
 
 impl Error {

@@ -46,6 +46,12 @@
 //!
 //! Handles attach to the new daemon by themselves. A message that the old one had taken ends
 //! `Unknown`; one that it had not is sent through the new one, in order.
+//!
+//! # After a fork
+//!
+//! Handles stay with the parent. In the child they give [`Error::Forked`] or [`Reason::Forked`],
+//! settle nothing and may be dropped; the child makes its own. Bytes that are lent from shared
+//! memory are not mapped in the child, so copy them before a fork.
 
 mod client;
 mod error;

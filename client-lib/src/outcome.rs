@@ -90,6 +90,7 @@ pub struct Outcomes {
 
 impl Outcomes {
     pub(crate) fn new(len: usize, mut failures: Vec<(Range<usize>, Verdict)>) -> Self {
+        failures.retain(|(places, _)| places.start < len);
         failures.sort_unstable_by_key(|(places, _)| places.start);
         Self { len, failures }
     }

@@ -3,11 +3,14 @@
 //! A [`Loader`] takes a file and then overrides. Every error names the key, where it was set, and
 //! the fix.
 
+pub mod keys;
 mod loader;
+mod rules;
 mod settings;
 pub mod text;
 mod values;
 
 pub use loader::{ConfigError, Loader};
+pub use rules::{Rule, Who};
 pub use settings::{Backend, Config, DEFAULT_PORT, LogLevel};
 pub use values::parse_duration;

@@ -6,8 +6,8 @@ use std::path::Path;
 use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
-use crate::Config;
 use crate::text::{self, line_at};
+use crate::{Config, keys};
 
 /// A setting that cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -18,6 +18,13 @@ pub struct ConfigError {
     pub place: String,
     /// The key, what is wrong with it, and the fix.
     pub problem: String,
+}
+
+impl ConfigError {
+    /// Both parts quote the user, who may have put a key where it does not belong.
+    fn new(place: &str, problem: &str) -> Self {
+        Self { place: keys::redact(place), problem: keys::redact(problem) }
+    }
 }
 
 /// Builds a [`Config`] from the defaults. A later setting overrides an earlier one.
@@ -34,9 +41,7 @@ impl Loader {
         let name = printable(&path.to_string_lossy());
         match text::read(path) {
             Ok(text) => self.text(&name, &text),
-            Err(error) => {
-                Err(ConfigError { place: name, problem: format!("cannot read it: {error}") })
-            }
+            Err(error) => Err(ConfigError::new(&name, &format!("cannot read it: {error}"))),
         }
     }
 
@@ -52,7 +57,7 @@ impl Loader {
                 printable(error.message()),
                 hint(line, error.message())
             );
-            ConfigError { place: place(offset), problem }
+            ConfigError::new(&place(offset), &problem)
         };
         let spans = DeTable::parse(text).map_err(syntax)?;
         let values: Table = text.parse().map_err(syntax)?;
@@ -68,7 +73,7 @@ impl Loader {
     pub fn assign(&mut self, assignment: &str) -> Result<(), ConfigError> {
         let place = format!("--set {}", printable(assignment));
         let Some((key, value)) = assignment.split_once('=') else {
-            return Err(ConfigError { place, problem: "write --set KEY=VALUE".into() });
+            return Err(ConfigError::new(&place, "write --set KEY=VALUE"));
         };
         self.apply(key.trim(), &value.trim().parse().unwrap_or_else(|_| value.trim().into()), place)
     }
@@ -87,7 +92,7 @@ impl Loader {
             Some(Err(fix)) => format!("{key} cannot be {}; {fix}", printable(&value.to_string())),
             None => format!("there is no key {key:?}; {}", suggestion(key)),
         };
-        Err(ConfigError { place, problem })
+        Err(ConfigError::new(&place, &problem))
     }
 
     /// The settings, if they keep every bound.
@@ -97,7 +102,7 @@ impl Loader {
             violation.settings.iter().find_map(|&key| Some((key, self.places.get(key)?.clone())));
         let (key, place) =
             set.unwrap_or((violation.settings[0], "a default that other settings rule out".into()));
-        Err(ConfigError { place, problem: format!("{key}: {violation}") })
+        Err(ConfigError::new(&place, &format!("{key}: {violation}")))
     }
 }
 
@@ -120,7 +125,9 @@ fn flatten<'a>(
 }
 
 fn hint(line: &str, message: &str) -> &'static str {
-    if line.contains(['“', '”', '‘', '’']) {
+    if keys::is_key(line) {
+        "; that is a key, so name this file in --key-file"
+    } else if line.contains(['“', '”', '‘', '’']) {
         "; use straight quotes"
     } else if line.contains(|c: char| {
         (c.is_whitespace() && !c.is_ascii()) || c == '\u{feff}' || c == '\u{200b}'
@@ -135,6 +142,9 @@ fn hint(line: &str, message: &str) -> &'static str {
 
 fn suggestion(key: &str) -> String {
     let last = key.rsplit('.').next().unwrap_or(key);
+    if key.starts_with("rules.") || key == "rule" {
+        return "start each rule with [[rules]]".into();
+    }
     if Config::KEYS.contains(&last) {
         return format!("put {last} at the top of the file, outside any table");
     }

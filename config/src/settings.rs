@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use amo_proto::{Admission, Params, Span, Violation};
 use toml::Value;
 
-use crate::values::{Bytes, Form, Plain};
+use crate::rules::{self, Rule};
+use crate::values::{Bytes, Form, Mode, Plain};
 
 /// The UDP port of a daemon, unless it is told another.
 pub const DEFAULT_PORT: u16 = 7461;
@@ -62,8 +63,14 @@ pub struct Config {
     pub listen: Vec<SocketAddr>,
     /// The Unix socket at which clients attach.
     pub socket: Option<PathBuf>,
+    /// Its mode.
+    pub socket_mode: Option<u32>,
+    /// Its group, by name or number.
+    pub socket_group: Option<String>,
     /// Where the node id is kept.
     pub state_dir: Option<PathBuf>,
+    /// The file of cluster keys. With one, every link is encrypted.
+    pub key_file: Option<PathBuf>,
     /// Whether to talk beyond loopback with no key.
     pub insecure: bool,
     /// How many shards to run.
@@ -84,6 +91,18 @@ pub struct Config {
     pub max_clients: usize,
     /// How many senders one client may have.
     pub senders_per_client: usize,
+    /// How many bytes of senders' messages may await their outcomes.
+    pub max_memory: Option<usize>,
+    /// One user's share of `max_clients`.
+    pub clients_per_user: Option<usize>,
+    /// How many senders one user may have, and so how many connections.
+    pub senders_per_user: Option<usize>,
+    /// One user's share of `max_memory`.
+    pub memory_per_user: Option<usize>,
+    /// How long after a restart a service is kept for the user who was listening on it.
+    pub service_hold: Span,
+    /// Who may listen on, and send to, which services.
+    pub rules: Vec<Rule>,
     /// The protocol's settings.
     pub params: Params,
 }
@@ -93,7 +112,10 @@ impl Default for Config {
         Self {
             listen: Vec::new(),
             socket: None,
+            socket_mode: None,
+            socket_group: None,
             state_dir: None,
+            key_file: None,
             insecure: false,
             shards: None,
             cpus: Vec::new(),
@@ -104,6 +126,12 @@ impl Default for Config {
             ring_size: 512 << 10,
             max_clients: 4096,
             senders_per_client: 1 << 17,
+            max_memory: None,
+            clients_per_user: None,
+            senders_per_user: None,
+            memory_per_user: None,
+            service_hold: Span::secs(60),
+            rules: Vec::new(),
             params: Params::default(),
         }
     }
@@ -135,7 +163,10 @@ keys! {
     daemon {
         listen: Plain,
         socket: Plain,
+        socket_mode: Mode,
+        socket_group: Plain,
         state_dir: Plain,
+        key_file: Plain,
         insecure: Plain,
         shards: Plain,
         cpus: Plain,
@@ -146,6 +177,12 @@ keys! {
         ring_size: Bytes,
         max_clients: Plain,
         senders_per_client: Plain,
+        max_memory: Bytes,
+        clients_per_user: Plain,
+        senders_per_user: Plain,
+        memory_per_user: Bytes,
+        service_hold: Plain,
+        rules: Plain,
     }
     protocol {
         admission: Plain,
@@ -193,20 +230,45 @@ impl Config {
         Self::KEYS.iter().zip(self.values()).map(line).collect()
     }
 
+    /// The keys that `other` sets differently.
+    pub fn differences(&self, other: &Self) -> Vec<&'static str> {
+        let values = self.values().into_iter().zip(other.values());
+        Self::KEYS.iter().zip(values).filter(|(_, (a, b))| a != b).map(|(&key, _)| key).collect()
+    }
+
     /// Whether it may listen on, and send to, addresses other than loopback.
     pub fn reaches_out(&self) -> bool {
-        self.insecure
+        self.key_file.is_some() || self.insecure
     }
 
     /// Tests every bound.
     pub fn check(&self) -> Result<(), Violation> {
         self.params.check()?;
+        self.check_ranges()?;
+        self.check_sense()
+    }
+
+    fn check_ranges(&self) -> Result<(), Violation> {
+        const DAY: Span = Span::secs(24 * 3600);
         Violation::unless_within(&["shards"], self.shards.unwrap_or(1), 1..=MAX_SHARDS)?;
-        Violation::unless_within(&["spin"], self.spin, Span::ZERO..=Span::secs(24 * 3600))?;
+        Violation::unless_within(&["spin"], self.spin, Span::ZERO..=DAY)?;
         Violation::unless_within(&["socket_buffer"], self.socket_buffer, 64 << 10..=1 << 29)?;
         Violation::unless_within(&["ring_size"], self.ring_size, 4096..=1 << 30)?;
         Violation::unless_within(&["max_clients"], self.max_clients, 1..=1 << 20)?;
         Violation::unless_within(&["senders_per_client"], self.senders_per_client, 1..=1 << 22)?;
+        Violation::unless_within(&["service_hold"], self.service_hold, Span::ZERO..=DAY)?;
+        for (key, limit) in [
+            (&["max_memory"], self.max_memory),
+            (&["clients_per_user"], self.clients_per_user),
+            (&["senders_per_user"], self.senders_per_user),
+            (&["memory_per_user"], self.memory_per_user),
+        ] {
+            Violation::unless_within(key, limit.unwrap_or(1), 1..=isize::MAX as usize)?;
+        }
+        Ok(())
+    }
+
+    fn check_sense(&self) -> Result<(), Violation> {
         let broken = |settings, problem: String, fix: &str| {
             Err(Violation { settings, problem, fix: fix.into() })
         };
@@ -234,8 +296,13 @@ impl Config {
             self.listen.iter().find(|address| !address.ip().is_loopback() && !self.reaches_out())
         {
             let problem =
-                format!("{open} is not loopback, and anyone who reaches it could make calls");
-            return broken(&["listen"], problem, "pass --insecure if you trust that network");
+                format!("{open} is not loopback, and with no key anyone could make calls");
+            let fix = "give --key-file a key from `amo keygen`, or pass --insecure if you trust \
+                       that network";
+            return broken(&["listen"], problem, fix);
+        }
+        if let Some(service) = rules::repeated(&self.rules) {
+            return broken(&["rules"], format!("two rules are for {service:?}"), "merge them");
         }
         if self.params.admission == Admission::Clock && self.state_dir.is_none() {
             let problem = "\"clock\" admission keeps its `high` on disk".into();

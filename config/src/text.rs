@@ -5,9 +5,11 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use zeroize::Zeroizing;
 
 /// The largest file read.
-const MAX_FILE: u64 = 1 << 20;
+const MAX_FILE: usize = 1 << 20;
+const MAX_SECRET: usize = 64 << 10;
 
 /// Reads a file in UTF-8 or UTF-16, with any line ending, as UTF-8 with line feeds.
 pub fn read(path: &Path) -> io::Result<String> {
@@ -16,17 +18,33 @@ pub fn read(path: &Path) -> io::Result<String> {
 
 /// [`read`] for a file that is open already.
 pub fn read_from(file: impl Read) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    if file.take(MAX_FILE + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE {
-        return Err(io::Error::other("it is larger than 1 MiB"));
+    decode(file, MAX_FILE).map(|mut text| std::mem::take(&mut *text))
+}
+
+/// [`read_from`] for a small file, of which no copy is left in memory.
+pub fn read_secret(file: impl Read) -> io::Result<Zeroizing<String>> {
+    decode(file, MAX_SECRET)
+}
+
+/// No buffer grows, since that would leave a copy behind.
+fn decode(file: impl Read, limit: usize) -> io::Result<Zeroizing<String>> {
+    let mut bytes = Zeroizing::new(Vec::with_capacity(limit + 2));
+    if file.take(limit as u64 + 1).read_to_end(&mut bytes)? > limit {
+        return Err(io::Error::other(format!("it is larger than {} KiB", limit >> 10)));
     }
     let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         [1..=255, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
     });
-    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let buffer = || Zeroizing::new(String::with_capacity(3 * bytes.len() + 16));
+    let (mut decoded, mut text) = (buffer(), buffer());
+    let mut decoder = encoding.new_decoder_without_bom_handling();
+    let (_, _, malformed) = decoder.decode_to_string(&bytes[mark..], &mut decoded, true);
+    for line in decoded.split_inclusive('\n') {
+        let (line, end) = line.strip_suffix("\r\n").map_or((line, ""), |line| (line, "\n"));
+        text.extend(line.chars().map(|c| if c == '\r' { '\n' } else { c }).chain(end.chars()));
+    }
     match text.find(|c| c == '\0' || (malformed && c == char::REPLACEMENT_CHARACTER)) {
         Some(offset) => Err(io::Error::other(format!(
             "line {} is not {} text; save the file as UTF-8",

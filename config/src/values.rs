@@ -20,9 +20,11 @@ pub(crate) trait Form<T> {
 pub(crate) struct Plain;
 /// A count of bytes, with or without a unit.
 pub(crate) struct Bytes;
+/// A file's mode, in octal.
+pub(crate) struct Mode;
 
 /// A value as text, so that `"2"` and `2` are the same.
-fn text(value: &Value) -> String {
+pub(crate) fn text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), |text| text.trim().into())
 }
 
@@ -135,8 +137,43 @@ impl Form<usize> for Bytes {
     }
 }
 
+impl Form<Option<usize>> for Bytes {
+    fn read(value: &Value) -> Result<Option<usize>, String> {
+        <Self as Form<usize>>::read(value).map(Some)
+    }
+    fn show(value: &Option<usize>) -> Option<Value> {
+        value.as_ref().and_then(<Self as Form<usize>>::show)
+    }
+}
+
+impl Form<Option<u32>> for Mode {
+    fn read(value: &Value) -> Result<Option<u32>, String> {
+        // The owner must have access, so TOML's 0o660 (432) cannot be mistaken for 660.
+        let is_mode = |mode: &u32| (0o600..=0o777).contains(mode);
+        let exact = value.as_integer().and_then(|mode| mode.try_into().ok()).filter(is_mode);
+        let digits = u32::from_str_radix(text(value).trim_start_matches("0o"), 8).ok();
+        let mode = exact.or(digits.filter(is_mode));
+        mode.map(Some).ok_or("write a mode from \"0600\" to \"0777\", such as \"0660\"".into())
+    }
+    fn show(value: &Option<u32>) -> Option<Value> {
+        value.map(|mode| format!("{mode:04o}").into())
+    }
+}
+
+impl Form<String> for Plain {
+    fn read(value: &Value) -> Result<String, String> {
+        Some(text(value)).filter(|text| !text.is_empty()).ok_or("write a name in quotes".into())
+    }
+    fn show(value: &String) -> Option<Value> {
+        Some(value.as_str().into())
+    }
+}
+
 impl Form<PathBuf> for Plain {
     fn read(value: &Value) -> Result<PathBuf, String> {
+        if value.as_str().is_some_and(crate::keys::is_key) {
+            return Err("that is a key; save it in a file, and name the file in key_file".into());
+        }
         value
             .as_str()
             .filter(|path| !path.is_empty())

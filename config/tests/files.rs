@@ -1,7 +1,7 @@
 //! Config files, good and bad.
 
-use amo_config::{Config, Loader, text};
-use amo_proto::{Guard, Span};
+use amo_config::{Config, Loader, Who, keys, text};
+use amo_proto::{Guard, Key, Span};
 
 fn load(text: &str) -> Result<Config, String> {
     let mut loader = Loader::default();
@@ -36,6 +36,15 @@ fn each_mistake_names_its_key_its_line_and_the_fix() {
         ("incarnation_modulus = 1000", "T2′"),
         ("guard = 'block'", "lower packet_lifetime"),
         ("listen = '0.0.0.0:7461'", "--insecure"),
+        ("listen = '0.0.0.0:7461'", "--key-file"),
+        ("socket_mode = 'rw'", "such as \"0660\""),
+        ("clients_per_user = 0", "0 is out of range"),
+        ("rules.service = 'a'", "start each rule with [[rules]]"),
+        ("[[rules]]\nservice = 'a'", "at least one of listen, send and shared"),
+        ("[[rules]]\nservice = 'a*b'\nsend = []", "put * at the end only"),
+        ("[[rules]]\nservice = '/a'\nsend = []", "does not start with /"),
+        ("[[rules]]\nservice = 'a'\nsend = []\nwait = '1s'", "above the first rule"),
+        ("rules = [{service = 'a', send = []}, {service = 'a', listen = []}]", "merge them"),
         ("admission = 'clock'", "--state-dir"),
         ("\"\\u001b[2J\" = 1", "\\u{1b}[2J"),
     ] {
@@ -73,4 +82,33 @@ fn every_encoding_reads_the_same_or_is_named() {
     }
     let error = text::read_from(&b"\n# Caf\xe9\n"[..]).unwrap_err();
     assert_eq!(error.to_string(), "line 2 is not UTF-8 text; save the file as UTF-8");
+}
+
+#[test]
+fn modes_and_rules_are_read_in_each_spelling_and_print_back() {
+    for mode in ["'0660'", "660", "0o660", "'660'"] {
+        assert_eq!(load(&format!("socket_mode = {mode}")).unwrap().socket_mode, Some(0o660));
+    }
+    let text = "socket_mode = 666\n[[rules]]\nservice = 'db*'\nlisten = ['pg', 70]\nsend = []\n\
+                [[rules]]\nservice = '*'\nsend = '@web, *'\nshared = true";
+    let config = load(text).unwrap();
+    let [db, rest] = &config.rules[..] else { panic!("{config:?}") };
+    assert_eq!(db.listen, Some(vec![Who::User("pg".into()), Who::User("70".into())]));
+    assert_eq!((&db.send, &rest.listen, rest.shared), (&Some(vec![]), &None, Some(true)));
+    assert_eq!(rest.send, Some(vec![Who::Group("web".into()), Who::Anyone]));
+    assert_eq!(load(&config.to_toml()), Ok(config));
+}
+
+#[test]
+fn a_key_has_a_fixed_form_and_no_slip_in_one_passes() {
+    let (bytes, line) = ([0xab; 32], format!("amo1-{}d98acb08\n", "ab".repeat(32)));
+    assert_eq!(*keys::format(&bytes), line);
+    assert_eq!(keys::parse(&line), Ok(vec![Key::from_bytes(&bytes)]));
+    for place in 0..line.len() - 1 {
+        for slip in ["", "7", "é"] {
+            let mut spoilt = line.clone();
+            spoilt.replace_range(place..=place, slip);
+            assert!(spoilt == line || keys::parse(&spoilt).is_err(), "{spoilt}");
+        }
+    }
 }

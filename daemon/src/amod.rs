@@ -1,17 +1,23 @@
 //! `amod`: its options, and its life from start to signal.
 
+use std::io::Read;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use amo_config::{Config, ConfigError, Loader, LogLevel};
 use anyhow::Result;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use rustix::process::{
+    DumpableBehavior, Resource, Rlimit, getrlimit, set_dumpable_behavior, setrlimit,
+};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::control::{Control, ControlSocket};
-use crate::node::Running;
+use crate::node::{Event, Node, Running, keys};
 
 /// Carries messages and calls between programs, at most once.
 #[derive(clap::Parser, Debug)]
@@ -20,7 +26,7 @@ pub struct Arguments {
     /// Read settings from this TOML file; options override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Listen on this UDP address; may be repeated [default: port 7461, on loopback unless --insecure]
+    /// Listen on this UDP address; may be repeated [default: port 7461, on loopback only if there is no key]
     #[arg(long, value_name = "ADDR")]
     listen: Vec<String>,
     /// Let clients attach at this Unix socket [default: $AMO_SOCKET, or one for this user]
@@ -32,7 +38,11 @@ pub struct Arguments {
     /// Run this many pinned threads [default: half the processors, up to 4]
     #[arg(long, value_name = "N")]
     shards: Option<String>,
-    /// Talk beyond loopback with no encryption: anyone who can reach the port can make calls
+    /// Encrypt every link with the keys in this file; `amo keygen` makes one [default: the
+    /// systemd credential amo.key, if there is one]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<String>,
+    /// With no key, talk beyond loopback anyway: anyone who can reach the port can make calls
     #[arg(long)]
     insecure: bool,
     /// How to do network I/O: auto, uring or epoll [default: auto]
@@ -46,10 +56,14 @@ pub struct Arguments {
 impl Arguments {
     fn load(&self) -> Result<Config, ConfigError> {
         let mut loader = Loader::default();
+        keys::credential()
+            .iter()
+            .try_for_each(|it| loader.option("key_file", &*it.to_string_lossy()))?;
         self.config.iter().try_for_each(|path| loader.file(path))?;
         let options = [
             ("socket", &self.socket),
             ("state_dir", &self.state_dir),
+            ("key_file", &self.key_file),
             ("shards", &self.shards),
             ("backend", &self.backend),
         ];
@@ -66,9 +80,9 @@ impl Arguments {
         loader.finish()
     }
 
-    /// Runs the daemon until SIGTERM or SIGINT.
+    /// Runs the daemon until SIGTERM or SIGINT. SIGHUP has it read its files again.
     pub fn run(&self) -> ExitCode {
-        let (error, status) = match self.load().map(serve) {
+        let (error, status) = match self.load().map(|config| self.serve(config)) {
             Ok(Ok(())) => return ExitCode::SUCCESS,
             Ok(Err(error)) => (error, 1),
             Err(error) => (error.into(), 2),
@@ -76,10 +90,50 @@ impl Arguments {
         eprintln!("amod: {error:#}");
         ExitCode::from(status)
     }
+
+    fn serve(&self, config: Config) -> Result<()> {
+        start_logging(config.log);
+        prepare_process(&config)?;
+        let (mut signals, is_stopping) = catch_signals()?;
+        let socket = ControlSocket::bind(&config)?;
+        let running = Running::start(config)?;
+        let mut control = Control::new(&running, &socket)?;
+        let (node, encrypted) = (&running.node, running.node.config.key_file.is_some());
+        tracing::info!(listen = ?node.addresses, socket = ?socket.path, cpus = ?node.cpus, backend = running.backend, encrypted, "ready");
+        if node.config.insecure && !encrypted {
+            tracing::warn!(
+                "--insecure: nothing is encrypted, and anyone who can reach the port can make calls"
+            );
+        }
+        loop {
+            control.serve(signals.as_fd())?;
+            signals.read_exact(&mut [0])?;
+            if is_stopping.load(Relaxed) {
+                tracing::info!("stopping");
+                return Ok(());
+            }
+            self.reload(node);
+        }
+    }
+
+    fn reload(&self, node: &Node) {
+        match self.load().map_err(Into::into).and_then(|config| node.reload(&config)) {
+            Ok(fixed) => {
+                tracing::info!(keys = node.keys.load(Relaxed), "reloaded");
+                if !fixed.is_empty() {
+                    tracing::warn!("a restart is needed to change {}", fixed.join(", "));
+                }
+                node.usage.count(Event::Reload);
+            }
+            Err(error) => {
+                tracing::error!("not reloaded, so nothing has changed: {error:#}");
+                node.usage.count(Event::FailedReload);
+            }
+        }
+    }
 }
 
-fn serve(config: Config) -> Result<()> {
-    start_logging(config.log);
+fn prepare_process(config: &Config) -> Result<()> {
     // A daemon that has lost a shard must not linger: its crash is one that the protocol survives.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -88,23 +142,23 @@ fn serve(config: Config) -> Result<()> {
     }));
     let descriptors = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
-    let (signals, signaller) = UnixStream::pair()?;
+    if config.key_file.is_some() {
+        // Keys must not reach a core file, or another process of the same user.
+        set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
+    }
+    Ok(())
+}
+
+/// A socket that gets a byte for each signal, and whether any has asked it to stop.
+fn catch_signals() -> Result<(UnixStream, Arc<AtomicBool>)> {
+    let ((signals, signaller), is_stopping) = (UnixStream::pair()?, Arc::default());
     for signal in [SIGTERM, SIGINT] {
+        signal_hook::flag::register(signal, Arc::clone(&is_stopping))?;
+    }
+    for signal in [SIGTERM, SIGINT, SIGHUP] {
         signal_hook::low_level::pipe::register(signal, signaller.try_clone()?)?;
     }
-
-    let socket = ControlSocket::bind(config.socket.clone())?;
-    let running = Running::start(config)?;
-    let node = &running.node;
-    tracing::info!(listen = ?node.addresses, socket = ?socket.path, cpus = ?node.cpus, backend = running.backend, "ready");
-    if node.config.insecure {
-        tracing::warn!(
-            "--insecure: nothing is encrypted, and anyone who can reach the port can make calls"
-        );
-    }
-    Control::new(&running, &socket).serve(signals.as_fd())?;
-    tracing::info!("stopping");
-    Ok(())
+    Ok((signals, is_stopping))
 }
 
 fn start_logging(level: LogLevel) {

@@ -3,19 +3,21 @@
 use amo_proto::{Stamp, Time};
 use rustix::time::{ClockId, clock_gettime};
 
-fn nanos(clock: ClockId) -> u64 {
-    let time = clock_gettime(clock);
-    u64::try_from(time.tv_sec).unwrap_or(0) * 1_000_000_000 + time.tv_nsec as u64
+fn nanos(seconds: i64, nanos: i64) -> u64 {
+    u64::try_from(seconds).unwrap_or(0) * 1_000_000_000 + nanos as u64
 }
 
 /// The steady clock. It counts suspended time, as the quiet-time rule needs.
 #[inline]
 pub(crate) fn now() -> Time {
-    Time(nanos(ClockId::Boottime))
+    let time = clock_gettime(ClockId::Boottime);
+    Time(nanos(time.tv_sec, time.tv_nsec))
 }
 
-/// The wall clock, to within a few milliseconds.
+/// The wall clock, to within a few milliseconds. It is read through the C library, so that a test
+/// can step it for one process.
 #[inline]
 pub(crate) fn wall() -> Stamp {
-    Stamp(nanos(ClockId::RealtimeCoarse))
+    let time = nix::time::ClockId::CLOCK_REALTIME_COARSE.now();
+    Stamp(time.map_or(0, |time| nanos(time.tv_sec(), time.tv_nsec())))
 }

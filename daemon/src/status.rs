@@ -1,12 +1,13 @@
 //! The daemon's state, as `amo status --json` prints it. Fields are added, never changed.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 
 use amo_proto::Endpoint;
 use serde::{Deserialize, Serialize};
 
 use crate::counters::Counters;
-use crate::node::Node;
+use crate::node::{Account, Node};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -17,12 +18,16 @@ pub(crate) struct Status {
     pub(crate) uptime_seconds: u64,
     pub(crate) listen: Vec<String>,
     pub(crate) backend: String,
+    pub(crate) encrypted: bool,
+    /// How many keys it accepts.
+    pub(crate) keys: usize,
     pub(crate) admission: String,
     pub(crate) guard: String,
     pub(crate) shards: Vec<ShardLoad>,
     /// Each service's number of listeners.
     pub(crate) services: BTreeMap<String, usize>,
     pub(crate) clients: Vec<ClientStatus>,
+    pub(crate) users: Vec<UserStatus>,
     pub(crate) peers: Vec<PeerStatus>,
     /// Totals over all shards.
     pub(crate) counters: BTreeMap<String, u64>,
@@ -51,6 +56,23 @@ pub(crate) struct ClientStatus {
     /// What it listens on, if it is a listener.
     pub(crate) service: Option<String>,
     pub(crate) senders: usize,
+}
+
+/// What one user has of each quota.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct UserStatus {
+    pub(crate) uid: u32,
+    pub(crate) clients: usize,
+    pub(crate) senders: usize,
+    pub(crate) memory_bytes: usize,
+}
+
+impl UserStatus {
+    pub(crate) fn new(uid: u32, account: &Account) -> Self {
+        let Account { clients, senders, memory, .. } = account;
+        Self { uid, clients: clients.get(), senders: senders.get(), memory_bytes: memory.get() }
+    }
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -109,8 +131,13 @@ impl ShardStatus {
 }
 
 impl Status {
-    pub(crate) fn new(node: &Node, backend: &str, mut shards: Vec<ShardStatus>) -> Self {
-        let params = &node.config.params;
+    pub(crate) fn new(
+        node: &Node,
+        backend: &str,
+        mut shards: Vec<ShardStatus>,
+        users: Vec<UserStatus>,
+    ) -> Self {
+        let (params, keys) = (&node.config.params, node.keys.load(Relaxed));
         let mut status = Self {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
@@ -118,6 +145,10 @@ impl Status {
             uptime_seconds: (crate::clock::now() - node.start).0 / 1_000_000_000,
             listen: node.addresses.iter().map(ToString::to_string).collect(),
             backend: backend.into(),
+            encrypted: keys > 0,
+            keys,
+            users,
+            counters: node.usage.counters().map(|(name, count)| (name.into(), count)).collect(),
             admission: params.admission.name().into(),
             guard: params.guard.name().into(),
             ..Self::default()

@@ -45,6 +45,8 @@ pub enum SubmitError {
 pub struct Delivery<'a> {
     /// Where it came from.
     pub from: SocketAddr,
+    /// The id of its sender.
+    pub client: ClientId,
     /// Whether the sender wants a reply.
     pub call: bool,
     /// The bytes.
@@ -77,8 +79,8 @@ pub trait Apps {
     /// `Pending`, the host calls [`wake_sender`](crate::Endpoint::wake_sender) once it knows.
     fn route(&mut self, sender: SenderId, failures: u32) -> Poll<Result<Route, Reason>>;
 
-    /// Makes an unguessable id in `lane`.
-    fn mint(&mut self, lane: u8) -> ClientId;
+    /// Makes an unguessable id in `lane`, for the user `owner`.
+    fn mint(&mut self, lane: u8, owner: u32) -> ClientId;
 
     /// The endpoint has forgotten an id that it minted or adopted.
     fn retire(&mut self, client: ClientId);

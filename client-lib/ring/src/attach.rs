@@ -50,6 +50,8 @@ pub enum Reply {
         /// The cause and the fix.
         message: String,
     },
+    /// No, since this user may not. It has the cause and the fix.
+    Denied(String),
     /// The daemon's state, as JSON.
     Status(String),
 }
@@ -124,6 +126,7 @@ impl Reply {
             }
             Self::Refused { passing, message } => frame(2 + u8::from(*passing), message.as_bytes()),
             Self::Status(json) => frame(4, json.as_bytes()),
+            Self::Denied(message) => frame(5, message.as_bytes()),
         }
     }
 
@@ -145,6 +148,7 @@ impl Reply {
             },
             2 | 3 => Self::Refused { passing: kind == 3, message: text(body)? },
             4 => Self::Status(text(body)?),
+            5 => Self::Denied(text(body)?),
             _ => return Err(AttachError::Malformed),
         }))
     }

@@ -52,7 +52,8 @@ reasons! {
     Busy = 9, "busy", "a daemon has reached one of its limits";
     Unresolved = 10, "unresolved", "the host name did not resolve";
     NoRoute = 11, "no_route", "the daemon listens on no address from which to reach that one";
-    LoopbackOnly = 12, "loopback_only", "the daemon talks to loopback only; start it with --insecure";
+    LoopbackOnly = 12, "loopback_only",
+        "the daemon has no key, so it talks to loopback only; start it with --key-file";
     GuardMismatch = 13, "guard_mismatch", "the two daemons differ in guard";
     SequenceMismatch = 14, "sequence_mismatch", "the two daemons differ in sequence_modulus";
     WindowMismatch = 15, "window_mismatch", "the two daemons differ in window";
@@ -69,6 +70,9 @@ reasons! {
         "the two daemons speak different wire versions; upgrade the older";
     NoDaemon = 128, "no_daemon", "this host's daemon went away and did not come back";
     DaemonLost = 129, "daemon_lost", "this host's daemon went away while it had the message";
+    Denied = 130, "denied", "a rule of this host's daemon does not let this user send to that service";
+    Quota = 131, "quota", "this user has reached senders_per_user or memory_per_user";
+    Forked = 132, "forked", "the handle belongs to the parent process; make a new one after the fork";
 }
 
 impl Verdict {

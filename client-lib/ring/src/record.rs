@@ -65,8 +65,8 @@ pub enum Up {
 pub enum Down {
     /// The outcome of `count` messages, fewer than 2^48. The payload is the reply to a call.
     Outcome { slot: u32, first: u64, count: u64, verdict: Verdict },
-    /// A delivery. It is from this host if it has no address.
-    Message { from: Option<SocketAddr>, call: bool },
+    /// A delivery. If it has no address it is from `user` on this host; else that is zero.
+    Message { from: Option<SocketAddr>, user: u32, call: bool },
 }
 
 impl Record for Up {
@@ -113,8 +113,8 @@ impl Record for Down {
                 first,
                 second: count << 16 | u64::from(verdict.code()),
             },
-            Self::Message { from, call } => {
-                let ip = from.map_or(0, |from| match from.ip() {
+            Self::Message { from, user, call } => {
+                let ip = from.map_or(user.into(), |from| match from.ip() {
                     IpAddr::V4(ip) => ip.to_ipv6_mapped().to_bits(),
                     IpAddr::V6(ip) => ip.to_bits(),
                 });
@@ -140,7 +140,8 @@ impl Record for Down {
                 let ip = Ipv6Addr::from_bits(u128::from(second) << 64 | u128::from(first));
                 let from =
                     (small >> 16 != 0).then(|| SocketAddr::new(ip.to_canonical(), small as u16));
-                Self::Message { from, call: kind == 18 }
+                let user = if from.is_none() { first as u32 } else { 0 };
+                Self::Message { from, user, call: kind == 18 }
             }
             _ => return None,
         })

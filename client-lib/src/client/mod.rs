@@ -38,7 +38,7 @@ impl Client {
     /// or sent before its first message.
     pub fn sender(&self, address: &str) -> Result<Sender, Error> {
         Address::parse(address).map_err(Error::address(address))?;
-        let mut state = self.session.lock();
+        let mut state = self.session.lock()?;
         self.session.pump(&mut state);
         let slot =
             state.role.add(address).ok_or(Error::TooManySenders(state.role.geometry.slots))?;
@@ -53,7 +53,7 @@ impl Client {
 
     /// The largest message that the daemon takes, in bytes.
     pub fn max_message(&self) -> usize {
-        self.session.lock().role.geometry.max_message as usize
+        self.session.lock().map_or(0, |state| state.role.geometry.max_message as usize)
     }
 
     /// A descriptor for `poll` or `epoll`, which stays the same when the daemon restarts.
@@ -66,7 +66,9 @@ impl Client {
 
     /// Takes in the daemon's news, and clears [`poll_fd`](Self::poll_fd) until there is more.
     pub fn process(&self) {
-        self.session.rearm(&mut self.session.lock());
+        if let Ok(mut state) = self.session.lock() {
+            self.session.rearm(&mut state);
+        }
     }
 }
 

@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use amo_ring::{Reason, Verdict};
+
 use super::sender::Handle;
 use super::senders::Senders;
 use super::tickets::Ticket;
@@ -33,28 +35,36 @@ pub(super) fn collect<'a>(
     Some(state.role.tickets.redeem(key))
 }
 
+/// What came of a submission.
+#[derive(Clone, Copy)]
+pub(super) enum Stake {
+    Ticket(usize),
+    /// Nothing was sent, since the sender is the parent process's.
+    Forked,
+}
+
 /// The right to a ticket. It keeps its sender open.
 pub(super) struct Claim {
     pub(super) handle: Arc<Handle>,
-    pub(super) ticket: Option<usize>,
+    pub(super) stake: Option<Stake>,
 }
 
 impl Claim {
     fn collect(&mut self, timeout: Option<Duration>) -> Option<Ticket> {
-        let key = self.ticket.expect("the outcome has been returned already");
+        let stake = self.stake.expect("the outcome has been returned already");
         let session = &self.handle.session;
-        let mut state = session.lock();
-        let ticket = if state.role.tickets.table[key].open == 0 {
-            state.role.tickets.redeem(key)
-        } else {
-            collect(
-                session,
-                state,
-                key,
-                timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
-            )?
+        let ticket = match (stake, session.lock()) {
+            (Stake::Forked, _) => Ticket::failed(Verdict::NotDelivered(Reason::Forked)),
+            (_, Err(_)) => Ticket::failed(Verdict::Unknown(Reason::Forked)),
+            (Stake::Ticket(key), Ok(mut state)) if state.role.tickets.table[key].open == 0 => {
+                state.role.tickets.redeem(key)
+            }
+            (Stake::Ticket(key), Ok(state)) => {
+                let until = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+                collect(session, state, key, until)?
+            }
         };
-        self.ticket = None;
+        self.stake = None;
         Some(ticket)
     }
 
@@ -65,8 +75,10 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        if let Some(ticket) = self.ticket {
-            self.handle.session.lock().role.tickets.abandon(ticket);
+        if let Some(Stake::Ticket(ticket)) = self.stake
+            && let Ok(mut state) = self.handle.session.lock()
+        {
+            state.role.tickets.abandon(ticket);
         }
     }
 }
@@ -105,10 +117,9 @@ impl<T> Pending<T> {
 
 /// Messages whose outcomes are on their way. Dropping this does not stop them.
 #[must_use = "the messages may not be delivered; only their outcomes say"]
-pub struct Batch(pub(super) Claim);
-
-fn outcomes(ticket: Ticket) -> Outcomes {
-    Outcomes::new(ticket.len, ticket.failures)
+pub struct Batch {
+    pub(super) claim: Claim,
+    pub(super) len: usize,
 }
 
 impl Batch {
@@ -117,12 +128,12 @@ impl Batch {
     /// # Panics
     /// This and the other two methods panic if one of them has returned the outcomes already.
     pub fn wait(mut self) -> Outcomes {
-        outcomes(self.0.wait())
+        Outcomes::new(self.len, self.claim.wait().failures)
     }
 
     /// Waits at most `timeout` for every outcome.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Option<Outcomes> {
-        self.0.collect(Some(timeout)).map(outcomes)
+        self.claim.collect(Some(timeout)).map(|ticket| Outcomes::new(self.len, ticket.failures))
     }
 
     /// The outcomes, if they are all known now.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use amo_ring::{Reason, Verdict};
 
-use super::pending::{Batch, Claim, Pending, collect};
+use super::pending::{Batch, Claim, Pending, Stake, collect};
 use super::senders::{Draft, Senders};
 use crate::Outcome;
 use crate::session::{Attachment, Guard, Session, State};
@@ -26,7 +26,7 @@ pub(super) struct Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        let mut state = self.session.lock();
+        let Ok(mut state) = self.session.lock() else { return };
         state.role.close(self.slot);
         self.session.pump(&mut state);
         if state.role.tickets.table.is_empty() {
@@ -54,6 +54,9 @@ impl Sender {
 
     /// A clone whose messages each get their outcome within `timeout`: `NotDelivered` if one has
     /// not left this host by then, else `Unknown`. With none, a live listener may take for ever.
+    ///
+    /// The daemon counts from when it takes the message. If it is stopped, the outcome is `Unknown`
+    /// a second late, and the message may still be delivered once the daemon goes on.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { handle: self.handle.clone(), timeout: Some(timeout) }
@@ -92,14 +95,12 @@ impl Sender {
     /// memory. It must write them all, since the place holds earlier messages, and it must not use
     /// this client, which is locked.
     pub fn start_send_with(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Pending {
-        let ticket = self.submit(self.handle.session.lock(), false, len, fill).1;
-        Pending { claim: self.claim(ticket), reply: drop }
+        Pending { claim: self.start(false, len, fill), reply: drop }
     }
 
     /// [`start_call`](Self::start_call), written as [`start_send_with`](Self::start_send_with) does.
     pub fn start_call_with(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Pending<Vec<u8>> {
-        let ticket = self.submit(self.handle.session.lock(), true, len, fill).1;
-        Pending { claim: self.claim(ticket), reply: identity }
+        Pending { claim: self.start(true, len, fill), reply: identity }
     }
 
     /// [`start_send`](Self::start_send) if there is room now.
@@ -116,9 +117,13 @@ impl Sender {
     /// has its own outcome, and one timeout covers them all.
     pub fn start_batch(&self, messages: &[impl AsRef<[u8]>]) -> Batch {
         let session = &*self.handle.session;
-        let mut state = session.lock();
+        let len = messages.len();
+        let Ok(mut state) = session.lock() else {
+            return Batch { claim: self.claim(Stake::Forked), len };
+        };
         session.pump(&mut state);
-        let (deadline, ticket) = self.issue(&mut state, messages.len());
+        let deadline = self.deadline();
+        let ticket = self.issue(&mut state, len, deadline);
         let mut draft = self.draft(false, 0);
         for (place, message) in messages.iter().map(AsRef::as_ref).enumerate() {
             draft.len = message.len();
@@ -136,11 +141,17 @@ impl Sender {
             }
         }
         state.tie.attachment.iter_mut().for_each(Attachment::flush);
-        Batch(self.claim(ticket))
+        Batch { claim: self.claim(Stake::Ticket(ticket)), len }
     }
 
-    fn claim(&self, ticket: usize) -> Claim {
-        Claim { handle: self.handle.clone(), ticket: Some(ticket) }
+    fn claim(&self, stake: Stake) -> Claim {
+        Claim { handle: self.handle.clone(), stake: Some(stake) }
+    }
+
+    #[inline]
+    fn start(&self, call: bool, len: usize, fill: impl FnOnce(&mut [u8])) -> Claim {
+        let submit = |state| Stake::Ticket(self.submit(state, call, len, fill).1);
+        self.claim(self.handle.session.lock().map_or(Stake::Forked, submit))
     }
 
     fn draft(&self, call: bool, len: usize) -> Draft {
@@ -148,12 +159,37 @@ impl Sender {
     }
 
     #[inline]
-    fn issue(&self, state: &mut State<Senders>, len: usize) -> (Option<Instant>, usize) {
-        let deadline = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+    fn deadline(&self) -> Option<Instant> {
+        self.timeout.and_then(|timeout| Instant::now().checked_add(timeout))
+    }
+
+    #[inline]
+    fn issue(&self, state: &mut State<Senders>, len: usize, deadline: Option<Instant>) -> usize {
         if deadline.is_some() && state.role.tickets.timed == 0 {
             self.handle.session.prompt(Duration::ZERO);
         }
-        (deadline, state.role.tickets.issue(self.handle.slot, len, deadline))
+        state.role.tickets.issue(self.handle.slot, len, deadline)
+    }
+
+    /// Writes or refuses one message. Its ticket is issued after `fill`, which may panic.
+    #[inline]
+    fn finish(
+        &self,
+        state: &mut State<Senders>,
+        (draft, deadline): (Draft, Option<Instant>),
+        room: Result<(), Reason>,
+        fill: impl FnOnce(&mut [u8]),
+    ) -> usize {
+        if room.is_ok() {
+            let ticket = state.role.tickets.table.vacant_key();
+            state.role.write(&mut state.tie, draft, (ticket, 0), fill);
+            state.tie.attachment.iter_mut().for_each(Attachment::flush);
+        }
+        let ticket = self.issue(state, 1, deadline);
+        if let Err(reason) = room {
+            state.role.tickets.decide(ticket, 0..1, Verdict::NotDelivered(reason), &[]);
+        }
+        ticket
     }
 
     /// Waits until the message can be written, or cannot be sent at all.
@@ -182,30 +218,32 @@ impl Sender {
         fill: impl FnOnce(&mut [u8]),
     ) -> (Guard<'a, Senders>, usize) {
         self.handle.session.pump(&mut state);
-        let (deadline, ticket) = self.issue(&mut state, 1);
-        let mut draft = self.draft(call, len);
+        let (mut draft, deadline) = (self.draft(call, len), self.deadline());
         let (mut state, room) = self.make_room(state, &mut draft, deadline);
-        finish(&mut state, draft, ticket, room, fill);
+        let ticket = self.finish(&mut state, (draft, deadline), room, fill);
         (state, ticket)
     }
 
     fn try_submit(&self, call: bool, message: &[u8]) -> Result<Claim, WouldBlock> {
-        let mut state = self.handle.session.lock();
+        let Ok(mut state) = self.handle.session.lock() else {
+            return Ok(self.claim(Stake::Forked));
+        };
         self.handle.session.pump(&mut state);
         let draft = self.draft(call, message.len());
         let Some(room) = room_for(&mut state, draft) else {
             state.tie.attachment.iter_mut().for_each(Attachment::flush);
             return Err(WouldBlock);
         };
-        let (_, ticket) = self.issue(&mut state, 1);
-        finish(&mut state, draft, ticket, room, |place| place.copy_from_slice(message));
-        Ok(self.claim(ticket))
+        let fill = |place: &mut [u8]| place.copy_from_slice(message);
+        let ticket = self.finish(&mut state, (draft, self.deadline()), room, fill);
+        Ok(self.claim(Stake::Ticket(ticket)))
     }
 
     fn exchange(&self, call: bool, message: &[u8], reply: &mut Vec<u8>) -> Outcome {
         let session = &*self.handle.session;
         let fill = |place: &mut [u8]| place.copy_from_slice(message);
-        let (mut state, key) = self.submit(session.lock(), call, message.len(), fill);
+        let Ok(state) = session.lock() else { return Outcome::NotDelivered(Reason::Forked) };
+        let (mut state, key) = self.submit(state, call, message.len(), fill);
         state.role.tickets.table[key].reply = std::mem::take(reply);
         let ticket = collect(session, state, key, None)
             .expect("a wait with no timeout ends with the outcome");
@@ -222,22 +260,6 @@ fn room_for(
     draft: Draft,
 ) -> Option<Result<(), Reason>> {
     role.obstacle(tie, draft).map(Err).or_else(|| role.has_room(tie, draft).then_some(Ok(())))
-}
-
-#[inline]
-fn finish(
-    state: &mut State<Senders>,
-    draft: Draft,
-    ticket: usize,
-    room: Result<(), Reason>,
-    fill: impl FnOnce(&mut [u8]),
-) {
-    let State { role, tie, .. } = state;
-    match room {
-        Ok(()) => role.write(tie, draft, (ticket, 0), fill),
-        Err(reason) => role.tickets.decide(ticket, 0..1, Verdict::NotDelivered(reason), &[]),
-    }
-    tie.attachment.iter_mut().for_each(Attachment::flush);
 }
 
 impl fmt::Debug for Sender {

@@ -9,6 +9,9 @@ use slab::Slab;
 use super::tickets::{Awaited, Tickets};
 use crate::session::{Attachment, Role, Tie};
 
+/// A table of senders that has grown beyond this is given back once it is empty.
+const KEPT_LINES: usize = 1024;
+
 pub(super) struct Line {
     address: Box<str>,
     /// Whether the present daemon has been told of it. That waits for its first message.
@@ -46,6 +49,9 @@ pub(super) struct Senders {
     /// The last daemon's limits.
     pub(super) geometry: Geometry,
     patience: Duration,
+    /// Above every number that a closed sender used, so that no late outcome of one can be taken
+    /// for that of the next in its slot.
+    first_number: u64,
     carried: VecDeque<Carried>,
     /// Senders whose `Close` is yet to be written, and those whose `Close` ends at a position.
     closing: VecDeque<usize>,
@@ -108,6 +114,7 @@ impl Senders {
             geometry: tie.attachment.as_ref().expect("a session starts attached").ports[0]
                 .geometry(),
             patience,
+            first_number: 0,
             carried: VecDeque::new(),
             closing: VecDeque::new(),
             closed: VecDeque::new(),
@@ -122,7 +129,7 @@ impl Senders {
                 identity: None,
                 submitted: 0,
                 freed: 0,
-                next_number: 0,
+                next_number: self.first_number,
                 awaited: Awaited::default(),
             })
         })
@@ -216,9 +223,13 @@ impl Senders {
     }
 
     fn remove(&mut self, slot: usize) {
-        let mut awaited = self.lines.remove(slot).awaited;
+        let Line { mut awaited, next_number, .. } = self.lines.remove(slot);
+        self.first_number = self.first_number.max(next_number);
         // Only abandoned tickets are left, so nobody reads this verdict.
         self.tickets.resolve(&mut awaited, 0..u64::MAX, Verdict::Unknown(Reason::Dropped), &[]);
+        if self.lines.is_empty() && self.lines.capacity() > KEPT_LINES {
+            (self.lines, self.closing, self.closed) = Default::default();
+        }
     }
 
     /// Writes, or ends, the messages that the last daemon left.

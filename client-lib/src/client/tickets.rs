@@ -11,7 +11,6 @@ use slab::Slab;
 #[derive(Default)]
 pub(super) struct Ticket {
     pub(super) slot: usize,
-    pub(super) len: usize,
     /// How many of its messages have no outcome yet.
     pub(super) open: usize,
     pub(super) deadline: Option<Instant>,
@@ -23,6 +22,11 @@ pub(super) struct Ticket {
 }
 
 impl Ticket {
+    /// One whose messages, however many, all end so.
+    pub(super) fn failed(verdict: Verdict) -> Self {
+        Self { failures: vec![(0..usize::MAX, verdict)], ..Self::default() }
+    }
+
     pub(super) fn verdict(&self) -> Verdict {
         self.failures.first().map_or(Verdict::Done, |&(_, verdict)| verdict)
     }
@@ -115,7 +119,7 @@ impl Tickets {
     #[inline]
     pub(super) fn issue(&mut self, slot: usize, len: usize, deadline: Option<Instant>) -> usize {
         self.timed += usize::from(deadline.is_some());
-        self.table.insert(Ticket { slot, len, open: len, deadline, ..Ticket::default() })
+        self.table.insert(Ticket { slot, open: len, deadline, ..Ticket::default() })
     }
 
     #[inline]

@@ -46,8 +46,10 @@ impl<'a> Owed<'a> {
 
 impl Drop for Owed<'_> {
     fn drop(&mut self) {
-        if let Some(token) = self.in_hand.take() {
-            let state = self.pay(self.session.lock());
+        if let Some(token) = self.in_hand.take()
+            && let Ok(state) = self.session.lock()
+        {
+            let state = self.pay(state);
             let record = (Up::Abandon { index: token.index, reason: Reason::Dropped }, 0);
             drop(settle(self.session, state, token, record, |_| ()));
         }

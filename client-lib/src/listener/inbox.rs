@@ -20,6 +20,7 @@ pub(super) struct Token {
 pub(super) struct Taken {
     pub(super) token: Token,
     pub(super) from: Option<SocketAddr>,
+    pub(super) user: u32,
     pub(super) call: bool,
     pub(super) payload: NonNull<[u8]>,
 }
@@ -58,7 +59,7 @@ impl Inbox {
         for channel in (self.turn..ports.len()).chain(0..self.turn.min(ports.len())) {
             let port = &mut ports[channel];
             let Ok(Some(frame)) = port.peek() else { continue };
-            let Down::Message { from, call } = frame.record else { continue };
+            let Down::Message { from, user, call } = frame.record else { continue };
             let index = self.taken[channel];
             self.taken[channel] += 1;
             port.set_taken(index + 1);
@@ -66,7 +67,8 @@ impl Inbox {
             self.turn = channel + usize::from((index + 1).is_multiple_of(Self::TURN));
             self.unreleased = Some(channel);
             let token = Token { generation: tie.generation, channel, index };
-            return Some(Taken { token, from, call, payload: port.payload(&frame).into() });
+            let payload = port.payload(&frame).into();
+            return Some(Taken { token, from, user, call, payload });
         }
         None
     }

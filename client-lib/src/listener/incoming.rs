@@ -19,6 +19,7 @@ pub struct Receipt {
     /// `None` once settled.
     token: Option<Token>,
     from: Option<SocketAddr>,
+    user: u32,
     call: bool,
 }
 
@@ -28,6 +29,7 @@ impl Receipt {
             session: session.clone(),
             token: Some(taken.token),
             from: taken.from,
+            user: taken.user,
             call: taken.call,
         }
     }
@@ -40,6 +42,12 @@ impl Receipt {
     /// The daemon that sent the message. `None` if it was sent to `/service` on this host.
     pub fn source(&self) -> Option<SocketAddr> {
         self.from
+    }
+
+    /// The uid of the program that sent the message, if it was sent to `/service` on this host.
+    /// The kernel vouches for it, in the daemon's user namespace.
+    pub fn user(&self) -> Option<u32> {
+        self.from.is_none().then_some(self.user)
     }
 
     /// Settles the message as `Done`. A call gets an empty reply.
@@ -65,14 +73,10 @@ impl Receipt {
     }
 
     fn settle(&mut self, record: impl FnOnce(u64) -> Up, len: usize, fill: impl FnOnce(&mut [u8])) {
-        if let Some(token) = self.token {
-            drop(settle(
-                &self.session,
-                self.session.lock(),
-                token,
-                (record(token.index), len),
-                fill,
-            ));
+        if let Some(token) = self.token
+            && let Ok(state) = self.session.lock()
+        {
+            drop(settle(&self.session, state, token, (record(token.index), len), fill));
             self.token = None;
         }
     }
@@ -108,6 +112,11 @@ impl Incoming {
     /// The daemon that sent it. `None` if it was sent to `/service` on this host.
     pub fn source(&self) -> Option<SocketAddr> {
         self.receipt.source()
+    }
+
+    /// The uid of the program that sent it, if it was sent to `/service` on this host.
+    pub fn user(&self) -> Option<u32> {
+        self.receipt.user()
     }
 
     /// Settles it as `Done`. A call gets an empty reply.

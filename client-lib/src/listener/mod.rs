@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use amo_ring::Port;
 use amo_ring::attach::Request;
+use amo_ring::{Memory, Port};
 
-use crate::session::{Attachment, Bells, Guard, Session, State};
+use crate::session::{Attachment, Guard, Session, State};
 use crate::{Error, Options};
 use batch::Owed;
 use inbox::{Inbox, Taken};
@@ -23,12 +23,13 @@ pub use incoming::{Incoming, Receipt};
 /// Several listeners on a service share its senders: all of one sender's messages go to one of
 /// them while it lasts. Once a listener is dropped, what it had not taken is `NotDelivered`.
 ///
-/// Its methods wait through a restart of the daemon. They fail only if the new daemon refuses it.
+/// Its methods wait through a restart of the daemon. They fail only if the daemon no longer lets
+/// it listen, or in the child of a fork.
 pub struct Listener {
     session: Arc<Session<Inbox>>,
     service: String,
     /// Keeps the bytes of the last borrowed message mapped, even if the daemon goes.
-    lent: Option<Arc<Bells>>,
+    lent: Option<Arc<Memory>>,
 }
 
 impl Listener {
@@ -54,7 +55,7 @@ impl Listener {
 
     /// A message, if one is there now.
     pub fn try_recv(&self) -> Result<Option<Incoming>, Error> {
-        let mut state = self.session.lock();
+        let mut state = self.session.lock()?;
         self.session.pump(&mut state);
         let taken = attempt(&mut state).or_else(|| {
             self.session.rearm(&mut state);
@@ -65,8 +66,8 @@ impl Listener {
 
     /// Waits for a message, and lends its bytes straight from shared memory.
     pub fn recv_ref(&mut self) -> Result<(&[u8], Receipt), Error> {
-        let (state, taken) = take(&self.session, None);
-        let taken = taken?.expect("a wait with no deadline ends with a message");
+        let (state, taken) = take(&self.session, None)?;
+        let taken = taken.expect("a wait with no deadline ends with a message");
         keep_mapped(&mut self.lent, &state);
         // SAFETY: `lent` keeps the bytes mapped, and only taking the next message releases them.
         // The borrow of `self` rules that out.
@@ -87,8 +88,8 @@ impl Listener {
             return Ok(0);
         }
         let session = &*self.session;
-        let (mut state, first) = take(session, None);
-        let (mut next, mut count) = (first?, 0);
+        let (mut state, mut next) = take(session, None)?;
+        let mut count = 0;
         let mut reply = std::mem::take(&mut state.role.reply);
         let mut owed = Owed { session, acks: None, in_hand: None };
         while let Some(taken) = next {
@@ -98,7 +99,7 @@ impl Listener {
             reply.clear();
             // SAFETY: as in `recv_ref`.
             handle(unsafe { taken.payload.as_ref() }, &mut reply);
-            state = owed.handled(session.lock(), taken.call.then_some(&reply));
+            state = owed.handled(session.lock()?, taken.call.then_some(&reply));
             count += 1;
             let State { role, tie, .. } = &mut *state;
             next = if count < limit { role.take(tie) } else { None };
@@ -116,8 +117,8 @@ impl Listener {
     }
 
     fn recv_by(&self, deadline: Option<Instant>) -> Result<Option<Incoming>, Error> {
-        let (mut state, taken) = take(&self.session, deadline);
-        Ok(taken?.map(|taken| self.copy(&mut state, &taken)))
+        let (mut state, taken) = take(&self.session, deadline)?;
+        Ok(taken.map(|taken| self.copy(&mut state, &taken)))
     }
 
     fn copy(&self, state: &mut State<Inbox>, taken: &Taken) -> Incoming {
@@ -137,12 +138,12 @@ fn attempt(State { role, tie, .. }: &mut State<Inbox>) -> Option<Result<Taken, E
 fn take(
     session: &Session<Inbox>,
     deadline: Option<Instant>,
-) -> (Guard<'_, Inbox>, Result<Option<Taken>, Error>) {
-    let mut state = session.lock();
+) -> Result<(Guard<'_, Inbox>, Option<Taken>), Error> {
+    let mut state = session.lock()?;
     state.role.receivers += 1;
     let (mut state, taken) = session.wait(state, deadline, attempt);
     state.role.receivers -= 1;
-    (state, taken.transpose())
+    Ok((state, taken.transpose()?))
 }
 
 fn give_back(State { role, tie, .. }: &mut State<Inbox>) {
@@ -151,18 +152,18 @@ fn give_back(State { role, tie, .. }: &mut State<Inbox>) {
 }
 
 #[inline]
-fn keep_mapped(lent: &mut Option<Arc<Bells>>, state: &State<Inbox>) {
-    let bells = state.tie.attachment.as_ref().map(|attachment| &attachment.bells);
-    if lent.as_ref().map(Arc::as_ptr) != bells.map(Arc::as_ptr) {
-        *lent = bells.cloned();
+fn keep_mapped(lent: &mut Option<Arc<Memory>>, state: &State<Inbox>) {
+    let memory = state.tie.attachment.as_ref().map(|attachment| &attachment.memory);
+    if lent.as_ref().map(Arc::as_ptr) != memory.map(Arc::as_ptr) {
+        *lent = memory.cloned();
     }
 }
 
 impl Drop for Listener {
     /// Receipts may outlive it, and keep the attachment for their settlements.
     fn drop(&mut self) {
-        let mut state = self.session.lock();
-        state.tie.is_ending = true;
+        let Ok(mut state) = self.session.lock() else { return };
+        state.tie.end();
         if let Some(attachment) = &mut state.tie.attachment {
             attachment.ports.iter_mut().for_each(Port::stop);
             attachment.flush();

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use amo_ring::attach::{self, AttachError, Reply, Request};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
+use super::fork::{Private, Register};
 use super::sleep::sleep;
 use crate::{Error, Options};
 
@@ -18,7 +19,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Answer {
     pub(crate) reply: Reply,
-    pub(super) descriptors: Vec<OwnedFd>,
+    pub(super) descriptors: Vec<Private<OwnedFd>>,
     pub(super) path: PathBuf,
 }
 
@@ -36,10 +37,10 @@ impl From<io::Error> for Setback {
 
 /// A request that has been sent.
 pub(super) struct Asking {
-    socket: OwnedFd,
+    socket: Private<OwnedFd>,
     path: PathBuf,
     bytes: Vec<u8>,
-    descriptors: Vec<OwnedFd>,
+    descriptors: Vec<Private<OwnedFd>>,
 }
 
 pub(crate) fn nonsense() -> io::Error {
@@ -51,13 +52,11 @@ impl Asking {
     pub(super) fn start(paths: &[PathBuf], request: &Request) -> Result<Self, Setback> {
         let mut looked = Vec::new();
         for path in paths {
-            let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-            let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)
-                .map_err(io::Error::from)?;
+            let socket = open()?;
             match connect(&socket, path) {
                 Ok(()) => {
                     // A daemon that refuses at once may have closed already; its answer says why.
-                    let _ = attach::send(&socket, &request.encode(), &[]);
+                    let _ = attach::send(&*socket, &request.encode(), &[]);
                     return Ok(Self {
                         socket,
                         path: path.clone(),
@@ -68,19 +67,29 @@ impl Asking {
                 Err(error) => looked.push((path.clone(), error)),
             }
         }
-        Err(Setback { error: Error::NoDaemon { looked }, passing: true })
+        let shut = looked.iter().find(|(_, error)| error.kind() == io::ErrorKind::PermissionDenied);
+        let error = match shut {
+            Some((path, _)) => Error::Denied(format!(
+                "this user may not open {path:?}; join the socket's group, or change the \
+                 daemon's socket_group or socket_mode"
+            )),
+            None => Error::NoDaemon { looked },
+        };
+        Err(Setback { error, passing: true })
     }
 
     /// The answer, once it has all come. It does not block.
     pub(super) fn finish(&mut self) -> Result<Option<Answer>, Setback> {
         loop {
-            match attach::receive(&self.socket, &mut self.bytes, &mut self.descriptors) {
+            match self.receive() {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(None),
                 received => received?,
             }
             let (error, passing) = match Reply::decode(&self.bytes) {
                 Ok(None) => continue,
-                Ok(Some(Reply::Refused { passing, message })) => (Error::Refused(message), passing),
+                Ok(Some(Reply::Refused { passing: true, message })) => (Error::Busy(message), true),
+                Ok(Some(Reply::Refused { message, .. })) => (Error::Refused(message), false),
+                Ok(Some(Reply::Denied(message))) => (Error::Denied(message), false),
                 Ok(Some(reply)) => {
                     let descriptors = std::mem::take(&mut self.descriptors);
                     return Ok(Some(Answer { reply, descriptors, path: self.path.clone() }));
@@ -90,6 +99,13 @@ impl Asking {
             };
             return Err(Setback { error, passing });
         }
+    }
+
+    fn receive(&mut self) -> io::Result<()> {
+        let (mut register, mut descriptors) = (Register::lock(), Vec::new());
+        let received = attach::receive(&*self.socket, &mut self.bytes, &mut descriptors);
+        self.descriptors.extend(descriptors.into_iter().map(|it| register.keep(it)));
+        received
     }
 
     fn wait(mut self) -> Result<Answer, Setback> {
@@ -106,6 +122,11 @@ impl Asking {
             passing: false,
         })
     }
+}
+
+fn open() -> io::Result<Private<OwnedFd>> {
+    let (mut register, flags) = (Register::lock(), SocketFlags::CLOEXEC | SocketFlags::NONBLOCK);
+    Ok(register.keep(net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?))
 }
 
 fn connect(socket: &OwnedFd, path: &Path) -> io::Result<()> {

@@ -4,6 +4,7 @@
 //! one *leader* spins and sleeps on the channels, and the others wait for it.
 
 mod asking;
+mod fork;
 mod sleep;
 mod tie;
 
@@ -17,8 +18,10 @@ use amo_ring::attach::Request;
 
 use crate::{Error, Options};
 pub(crate) use asking::{ask, nonsense};
+pub(crate) use fork::Forked;
+use fork::Origin;
 use sleep::Poller;
-pub(crate) use tie::{Attachment, Bells, Tie};
+pub(crate) use tie::{Attachment, Tie};
 
 /// What a session is for.
 pub(crate) trait Role {
@@ -47,6 +50,7 @@ pub(crate) struct Session<R> {
     state: Mutex<State<R>>,
     changed: Condvar,
     poller: OnceLock<Poller>,
+    origin: Origin,
     pub(crate) options: Options,
 }
 
@@ -61,12 +65,19 @@ impl<R: Role> Session<R> {
         let tie = Tie::new(ask(options, &request)?, request)?;
         let state = State { role: role(&tie), tie, has_leader: false, followers: 0 };
         let (changed, poller) = (Condvar::new(), OnceLock::new());
-        Ok(Self { state: Mutex::new(state), changed, poller, options: options.clone() })
+        let (state, origin) = (Mutex::new(state), Origin::here());
+        Ok(Self { state, changed, poller, origin, options: options.clone() })
+    }
+
+    /// The only way to the state. A fork has no rings, and no thread that might unlock it.
+    #[inline]
+    pub(crate) fn lock(&self) -> Result<Guard<'_, R>, Forked> {
+        self.origin.check().map(|()| self.relock())
     }
 
     /// A caller's closure may panic under the lock, but only before anything has been changed.
     #[inline]
-    pub(crate) fn lock(&self) -> Guard<'_, R> {
+    fn relock(&self) -> Guard<'_, R> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -179,12 +190,12 @@ impl<R: Role> Session<R> {
         {
             watches.iter().for_each(Watch::wish_to_wake);
             if !has_news() {
-                sleep::sleep(bells.doorbells.iter().map(AsFd::as_fd), until);
+                sleep::sleep(bells.doorbells.iter().map(|it| it.as_fd()), until);
                 slept = true;
             }
         }
 
-        let mut state = self.lock();
+        let mut state = self.relock();
         state.has_leader = false;
         self.announce(&state);
         if state.tie.generation == generation
@@ -202,7 +213,7 @@ impl<R: Role> Session<R> {
 
     /// The descriptor for an event loop. It starts out readable.
     pub(crate) fn poll_fd(&self) -> io::Result<BorrowedFd<'_>> {
-        let state = self.lock();
+        let state = self.lock().map_err(|Forked| io::Error::other(Error::Forked))?;
         if self.poller.get().is_none() {
             let poller = Poller::new()?;
             state.tie.descriptors().try_for_each(|fd| poller.add(fd))?;

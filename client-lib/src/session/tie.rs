@@ -9,6 +9,7 @@ use amo_ring::attach::{Reply, Request};
 use amo_ring::{Doorbell, Memory, Port, Side, Watch};
 
 use super::asking::{Answer, Asking, RETRY, Setback, nonsense};
+use super::fork::Private;
 use super::sleep::{Poller, coarse_now};
 use crate::Error;
 
@@ -16,17 +17,16 @@ use crate::Error;
 const CHECK: Duration = Duration::from_millis(20);
 
 /// What a thread needs in order to sleep on an attachment while others use it.
-pub(crate) struct Bells {
-    pub(super) doorbells: Vec<Doorbell>,
+pub(super) struct Bells {
+    pub(super) doorbells: Vec<Private<Doorbell>>,
     pub(super) cpus: Vec<u32>,
-    /// Keeps the memory mapped, for a message that has been lent out.
-    _memory: Arc<Memory>,
 }
 
 /// The channels to one run of the daemon.
 pub(crate) struct Attachment {
     pub(crate) ports: Vec<Port>,
-    pub(crate) bells: Arc<Bells>,
+    pub(crate) memory: Arc<Memory>,
+    pub(super) bells: Arc<Bells>,
     /// Out on loan while a thread waits.
     pub(super) watches: Vec<Watch>,
     /// The daemon has hung up, and touches the memory no more.
@@ -44,13 +44,13 @@ impl Attachment {
         if descriptors.len() != geometry.channels as usize {
             return Err(nonsense().into());
         }
-        let memory = Arc::new(Memory::map(file, geometry)?);
+        let memory = Arc::new(Memory::map(&*file, geometry)?);
         let port = |channel| Port::new(memory.clone(), channel, Side::Client);
         let ports: Vec<_> = (0..descriptors.len()).map(port).collect();
-        let doorbells = descriptors.map(Doorbell::from).collect();
+        let doorbells = descriptors.map(Private::into).collect();
         let watches = ports.iter().map(Port::watch).collect();
-        let bells = Arc::new(Bells { doorbells, cpus, _memory: memory });
-        Ok(Self { ports, bells, watches, lost: false, checked: coarse_now() })
+        let bells = Arc::new(Bells { doorbells, cpus });
+        Ok(Self { ports, memory, bells, watches, lost: false, checked: coarse_now() })
     }
 
     /// Publishes what has been written and released, and wakes the daemon if it sleeps.
@@ -90,7 +90,7 @@ pub(crate) struct Tie {
     /// A refusal that asking again will not change.
     pub(crate) refusal: Option<Error>,
     /// No new attachment is wanted.
-    pub(crate) is_ending: bool,
+    is_ending: bool,
     asking: Option<Asking>,
     retry_at: Instant,
     path: PathBuf,
@@ -114,8 +114,13 @@ impl Tie {
         })
     }
 
+    /// Withdraws any request for a new attachment, and makes no more.
+    pub(crate) fn end(&mut self) {
+        (self.is_ending, self.asking) = (true, None);
+    }
+
     pub(super) fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.attachment.iter().flat_map(|it| &it.bells.doorbells).map(AsFd::as_fd)
+        self.attachment.iter().flat_map(|it| &it.bells.doorbells).map(|it| it.as_fd())
     }
 
     /// Takes the attachment away, if the daemon has hung up.

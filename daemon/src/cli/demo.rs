@@ -41,10 +41,16 @@ pub(super) fn run(arguments: &Arguments) -> Result<Exit> {
         command.arg("amod");
         command
     };
-    let (sending, mut receiving) =
-        (Daemon::start(this_program, &[])?, Daemon::start(this_program, &[])?);
+    let key = Daemon::key_file()?;
+    let start = || Daemon::start(this_program, &["--key-file", &key.to_string_lossy()]);
+    let (sending, mut receiving) = (start()?, start()?);
     let relay = Relay::start(receiving.address(), Faults::all(f64::from(loss) / 100.0))?;
-    writeln!(out, "Started two daemons, on {} and {}.", sending.address(), receiving.address())?;
+    writeln!(
+        out,
+        "Started two daemons with one key, on {} and {}.",
+        sending.address(),
+        receiving.address()
+    )?;
     writeln!(
         out,
         "Streaming {messages} messages through a relay that loses, duplicates and delays {loss}% each."

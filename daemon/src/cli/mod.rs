@@ -1,6 +1,7 @@
 //! `amo`: the command line.
 
 mod demo;
+mod keygen;
 mod listen;
 mod ping;
 mod send;
@@ -12,6 +13,8 @@ use std::process::ExitCode;
 
 use amo::Outcome;
 use anyhow::Result;
+
+use crate::node::{Secured, group_id};
 
 /// Sends, receives and inspects at-most-once messages, through this host's amod.
 #[derive(clap::Parser, Debug)]
@@ -43,10 +46,15 @@ enum Command {
     },
     /// Time calls to another host's daemon
     Ping(ping::Arguments),
-    /// Check a config file, and print the settings that it gives
+    /// Print a new cluster key, to be saved as a key file on every host
+    Keygen,
+    /// Check a config file, with its key file and its users, and print the settings that it gives
     CheckConfig {
         /// The file
         file: PathBuf,
+        /// The key file, if amod gets it as an option or as a credential
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<String>,
     },
     /// Run two daemons through packet loss and a crash, and count what arrives
     Demo(demo::Arguments),
@@ -81,7 +89,8 @@ impl Arguments {
             Command::Call(arguments) => send::run(&options, arguments, true),
             Command::Status { json } => status::run(&options, json),
             Command::Ping(arguments) => ping::run(&options, &arguments),
-            Command::CheckConfig { file } => check_config(&file),
+            Command::Keygen => keygen::run(),
+            Command::CheckConfig { file, key_file } => check_config(&file, key_file),
             Command::Demo(arguments) => demo::run(&arguments),
         };
         result.map_or_else(|error| fail(&error), |exit| ExitCode::from(exit as u8))
@@ -100,10 +109,14 @@ fn fail(error: &anyhow::Error) -> ExitCode {
     ExitCode::from(if is_usage { 2 } else { 1 })
 }
 
-fn check_config(file: &std::path::Path) -> Result<Exit> {
+fn check_config(file: &std::path::Path, key_file: Option<String>) -> Result<Exit> {
     let mut loader = amo_config::Loader::default();
     loader.file(file)?;
-    io::stdout().write_all(loader.finish()?.to_toml().as_bytes())?;
+    key_file.into_iter().try_for_each(|path| loader.option("key_file", path))?;
+    let config = loader.finish()?;
+    Secured::load(&config)?;
+    config.socket_group.as_deref().map(group_id).transpose()?;
+    io::stdout().write_all(config.to_toml().as_bytes())?;
     Ok(Exit::Done)
 }
 

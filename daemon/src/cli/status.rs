@@ -27,12 +27,20 @@ fn describe(status: &Status, out: &mut impl Write) -> io::Result<()> {
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     writeln!(out, "amod {version}, pid {pid}, up {uptime}")?;
     writeln!(out, "node\t{node}\nlisten\t{}\nbackend\t{backend}", status.listen.join(", "))?;
+    match status.keys {
+        0 => writeln!(out, "links\tnot encrypted: there is no key")?,
+        1 => writeln!(out, "links\tencrypted")?,
+        keys => writeln!(out, "links\tencrypted, with {keys} keys accepted")?,
+    }
     writeln!(
         out,
         "protocol\t{admission} admission, {guard} guard\nclients\t{}",
         status.clients.len()
     )?;
+    tabulate(status, out)
+}
 
+fn tabulate(status: &Status, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "\nshard\tcpu\tsenders\toutgoing\tincoming\tcached")?;
     for it in &status.shards {
         let (outgoing, incoming) = (it.outgoing_connections, it.incoming_connections);
@@ -47,6 +55,12 @@ fn describe(status: &Status, out: &mut impl Write) -> io::Result<()> {
     }
     for (service, listeners) in &status.services {
         writeln!(out, "{}\t{listeners}", service.escape_debug())?;
+    }
+    if !status.users.is_empty() {
+        writeln!(out, "\nuser\tclients\tsenders\tmemory")?;
+    }
+    for it in &status.users {
+        writeln!(out, "{}\t{}\t{}\t{} B", it.uid, it.clients, it.senders, it.memory_bytes)?;
     }
     if !status.peers.is_empty() {
         writeln!(out, "\npeer\tway\tround trip\tin flight\tsegments\tlost")?;

@@ -1,14 +1,16 @@
 //! One connection to the Unix socket: a request in, a reply out, and never a wait for either.
 
 use std::io::{self, Read};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use amo_ring::attach::{self, AttachError, MAX_REQUEST, Request};
 use rustix::event::{PollFd, PollFlags};
 
-use super::welcome::{Answer, Credentials, refuse};
+use super::credentials;
+use super::welcome::{Answer, refuse};
+use crate::node::Credentials;
 
 /// How long a caller has to ask and to take its answer.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -20,7 +22,7 @@ enum Stage {
 
 pub(super) struct Caller {
     socket: UnixStream,
-    who: Credentials,
+    pub(super) who: Credentials,
     stage: Stage,
     pub(super) deadline: Instant,
 }
@@ -28,7 +30,7 @@ pub(super) struct Caller {
 impl Caller {
     pub(super) fn new(socket: UnixStream) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        let who = credentials(&socket)?;
+        let who = credentials::of(&socket)?;
         Ok(Self {
             socket,
             who,
@@ -50,7 +52,7 @@ impl Caller {
     /// Does what can be done now. Returns whether there is more to do later.
     pub(super) fn advance(
         &mut self,
-        mut serve: impl FnMut(Credentials, Request) -> Answer,
+        mut serve: impl FnMut(&Credentials, Request) -> Answer,
     ) -> bool {
         loop {
             match self.step(&mut serve) {
@@ -64,7 +66,10 @@ impl Caller {
         }
     }
 
-    fn step(&mut self, serve: &mut impl FnMut(Credentials, Request) -> Answer) -> io::Result<bool> {
+    fn step(
+        &mut self,
+        serve: &mut impl FnMut(&Credentials, Request) -> Answer,
+    ) -> io::Result<bool> {
         match &mut self.stage {
             Stage::Asking(bytes) => {
                 // A plain read makes the kernel close any descriptors that were sent along.
@@ -73,7 +78,7 @@ impl Caller {
                 bytes.extend_from_slice(&buffer[..len]);
                 let answer = match Request::decode(bytes) {
                     Ok(None) => return Ok(len > 0),
-                    Ok(Some(request)) => serve(self.who, request),
+                    Ok(Some(request)) => serve(&self.who, request),
                     Err(AttachError::Version(theirs)) => refuse(
                         false,
                         format!(
@@ -93,18 +98,5 @@ impl Caller {
                 Ok(*sent < bytes.len())
             }
         }
-    }
-}
-
-/// The pid is zero for a process in a namespace that the daemon cannot see.
-fn credentials(socket: &UnixStream) -> io::Result<Credentials> {
-    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
-    let (fd, mut len) = (socket.as_raw_fd(), size_of_val(&peer) as libc::socklen_t);
-    // SAFETY: the kernel writes at most `len` bytes to `peer`.
-    match unsafe {
-        libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast(), &mut len)
-    } {
-        0 => Ok(Credentials { pid: peer.pid, uid: peer.uid }),
-        _ => Err(io::Error::last_os_error()),
     }
 }

@@ -1,6 +1,8 @@
 //! The control thread: it attaches clients and answers questions, off the data path.
 
 mod caller;
+mod credentials;
+mod owners;
 mod socket;
 mod welcome;
 
@@ -14,15 +16,15 @@ use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
-use crate::node::Running;
+use crate::node::{Event, Running};
 use crate::shard::Command;
 use crate::status::Status;
 use caller::Caller;
 pub(crate) use socket::ControlSocket;
 pub(crate) use welcome::Pass;
-use welcome::{Answer, Doorkeeper, refuse};
+use welcome::{Answer, Doorkeeper, exhausted, refuse};
 
-/// How many connections may be in mid-request. Beyond that, the oldest is closed.
+/// How many connections may be in mid-request. Beyond that, the user with most loses one.
 const MAX_CALLERS: usize = 256;
 /// How long a shard has to report.
 const REPORT_WAIT: Duration = Duration::from_secs(2);
@@ -37,19 +39,16 @@ pub(crate) struct Control<'a> {
 }
 
 impl<'a> Control<'a> {
-    pub(crate) fn new(running: &'a Running, socket: &'a ControlSocket) -> Self {
-        Self {
-            running,
-            socket,
-            callers: Vec::new(),
-            doorkeeper: Doorkeeper::default(),
-            spare: spare(),
-        }
+    pub(crate) fn new(running: &'a Running, socket: &'a ControlSocket) -> Result<Self> {
+        let owners = socket::beside(&socket.path, ".services");
+        let doorkeeper = Doorkeeper::new(&running.node, Some(owners))?;
+        Ok(Self { running, socket, callers: Vec::new(), doorkeeper, spare: spare() })
     }
 
     /// Serves until `interrupt` is readable.
     pub(crate) fn serve(&mut self, interrupt: BorrowedFd<'_>) -> Result<()> {
         while !self.wait(interrupt)? {
+            self.doorkeeper.owners.sweep();
             self.accept();
             let Self { running, callers, doorkeeper, .. } = self;
             callers.retain_mut(|caller| {
@@ -58,7 +57,7 @@ impl<'a> Control<'a> {
                     Request::Listen(service) => {
                         doorkeeper.welcome(&running.node, who, Some(service))
                     }
-                    Request::Status => status(running),
+                    Request::Status => status(running, doorkeeper),
                 })
             });
         }
@@ -70,13 +69,13 @@ impl<'a> Control<'a> {
         let own = [
             PollFd::new(&interrupt, PollFlags::IN),
             PollFd::new(&self.socket.listener, PollFlags::IN),
+            PollFd::new(&self.doorkeeper.owners, PollFlags::IN),
         ];
         let mut fds: Vec<_> =
             own.into_iter().chain(self.callers.iter().map(Caller::poll_fd)).collect();
-        let timeout = self
-            .callers
-            .first()
-            .map(|oldest| oldest.deadline.saturating_duration_since(Instant::now()));
+        let oldest = self.callers.first().map(|oldest| oldest.deadline);
+        let deadline = oldest.into_iter().chain(self.doorkeeper.owners.deadline).min();
+        let timeout = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         match poll(&mut fds, timeout.map(Timespec::try_from).transpose()?.as_ref()) {
             Ok(_) | Err(Errno::INTR | Errno::NOMEM) => Ok(!fds[0].revents().is_empty()),
             Err(error) => Err(error.into()),
@@ -88,7 +87,7 @@ impl<'a> Control<'a> {
             match self.socket.listener.accept().and_then(|(socket, _)| Caller::new(socket)) {
                 Ok(caller) => {
                     if self.callers.len() >= MAX_CALLERS {
-                        self.callers.remove(0);
+                        self.evict();
                     }
                     self.callers.push(caller);
                 }
@@ -98,11 +97,21 @@ impl<'a> Control<'a> {
         }
     }
 
+    fn evict(&mut self) {
+        let share = |uid| self.callers.iter().filter(|caller| caller.who.uid == uid).count();
+        // Of equals this picks the last, which is the oldest.
+        let places = (0..self.callers.len()).rev();
+        if let Some(place) = places.max_by_key(|&place| share(self.callers[place].who.uid)) {
+            self.callers.remove(place);
+        }
+    }
+
     fn turn_away(&mut self, error: &io::Error) {
         self.spare = None;
         match self.socket.listener.accept().and_then(|(socket, _)| Caller::new(socket)) {
             Ok(mut caller) => {
-                caller.answer(refuse(true, format!("it is out of resources: {error}")));
+                self.running.node.usage.count(Event::ClientOverLimit);
+                caller.answer(exhausted(error));
                 caller.advance(|_, _| unreachable!("it has been answered"));
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
@@ -116,7 +125,7 @@ fn spare() -> Option<File> {
     File::open("/dev/null").ok()
 }
 
-fn status(running: &Running) -> Answer {
+fn status(running: &Running, doorkeeper: &Doorkeeper) -> Answer {
     let mailboxes = &running.node.mailboxes;
     let (reply, reports) = crossbeam_channel::bounded(mailboxes.len());
     mailboxes.iter().for_each(|mailbox| mailbox.send(Command::Report(reply.clone())));
@@ -124,6 +133,6 @@ fn status(running: &Running) -> Answer {
     let Ok(shards) = mailboxes.iter().map(|_| reports.recv_deadline(deadline)).collect() else {
         return refuse(true, format!("a shard has not reported within {REPORT_WAIT:?}"));
     };
-    let status = Status::new(&running.node, running.backend, shards);
+    let status = Status::new(&running.node, running.backend, shards, doorkeeper.users());
     (Reply::Status(serde_json::to_string(&status).expect("its keys are strings")), Vec::new())
 }

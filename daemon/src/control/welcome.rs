@@ -1,91 +1,143 @@
-//! Granting a request to attach: the limits, the memory, and the hand-over to the shards.
+//! Granting a request to attach: the rules, the limits, the memory, and the hand-over to shards.
 
+use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::OwnedFd;
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
 
 use amo_ring::attach::Reply;
 use amo_ring::{Doorbell, Geometry, Memory, Port, Side};
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 
-use crate::node::Node;
+use super::owners::{Claim, Owners};
+use crate::node::{Account, Credentials, Event, Node, Policy, Unit, memory};
 use crate::shard::{Attachment, Command};
+use crate::status::UserStatus;
 
 /// The start of the names that the daemon keeps for its own services.
 const RESERVED: &str = "amo.";
-
-/// Who is asking, as the kernel says.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Credentials {
-    pub(crate) pid: i32,
-    pub(crate) uid: u32,
-}
+/// How many descriptors no attachment gets: they are for files, name lookups and refusals.
+const SPARE_DESCRIPTORS: u64 = 16;
 
 /// One client's place among those attached. It is given up when its last channel closes.
 pub(crate) struct Pass {
     pub(crate) id: u64,
-    pub(crate) pid: i32,
-    pub(crate) uid: u32,
+    pub(crate) who: Credentials,
     pub(crate) service: Option<String>,
-    attached: Arc<AtomicUsize>,
-}
-
-impl Drop for Pass {
-    fn drop(&mut self) {
-        self.attached.fetch_sub(1, Relaxed);
-    }
+    pub(crate) account: Arc<Account>,
+    _places: [Unit; 2],
+    _claim: Option<Arc<Claim>>,
 }
 
 /// A reply, and the descriptors that go with it.
 pub(super) type Answer = (Reply, Vec<OwnedFd>);
 
 pub(super) fn refuse(passing: bool, message: String) -> Answer {
-    tracing::debug!(why = ?message, "refused a client");
     (Reply::Refused { passing, message }, Vec::new())
 }
 
-#[derive(Default)]
+pub(super) fn exhausted(error: &io::Error) -> Answer {
+    let fix = match Errno::from_io_error(error) {
+        Some(Errno::MFILE | Errno::NFILE) => "descriptors; raise its limit on open files",
+        Some(Errno::NOMEM) => "memory; raise its limit, or lower max_message or ring_size",
+        _ => "resources",
+    };
+    refuse(true, format!("it is out of {fix} ({error})"))
+}
+
 pub(super) struct Doorkeeper {
-    attached: Arc<AtomicUsize>,
+    pub(super) owners: Owners,
+    accounts: BTreeMap<u32, Weak<Account>>,
     passes: u64,
     senders: usize,
 }
 
 impl Doorkeeper {
+    /// `owners` names the file that keeps each service's user across a restart.
+    pub(super) fn new(node: &Node, owners: Option<PathBuf>) -> io::Result<Self> {
+        let owners = Owners::new(owners, node.config.service_hold.into())?;
+        Ok(Self { owners, accounts: BTreeMap::new(), passes: 0, senders: 0 })
+    }
+
     /// Attaches a listener on `service`, or else a client that sends.
     pub(super) fn welcome(
         &mut self,
         node: &Node,
-        who: Credentials,
+        who: &Credentials,
         service: Option<String>,
     ) -> Answer {
-        if let Some(service) = &service {
-            if let Err(problem) = amo_ring::check_service(service) {
-                return refuse(false, problem.to_string());
-            }
-            if service.starts_with(RESERVED) {
-                return refuse(
-                    false,
-                    format!("service names that start with {RESERVED:?} are the daemon's own"),
-                );
-            }
-        }
-        let limit = node.config.max_clients;
-        if self.attached.load(Relaxed) >= limit {
-            return refuse(true, format!("it has its limit of {limit} clients; raise max_clients"));
-        }
-        self.attached.fetch_add(1, Relaxed);
-        self.passes += 1;
-        let pass = Pass {
-            id: self.passes,
-            pid: who.pid,
-            uid: who.uid,
-            service,
-            attached: self.attached.clone(),
+        let answer = match self.admit(node, who, service) {
+            Ok(pass) => self.attach(node, Arc::new(pass)).unwrap_or_else(|error| exhausted(&error)),
+            Err(refusal) => refusal,
         };
-        self.attach(node, Arc::new(pass))
-            .unwrap_or_else(|error| refuse(true, format!("it is out of resources: {error}")))
+        match answer.0 {
+            Reply::Denied(_) => node.usage.count(Event::ClientDenied),
+            Reply::Refused { passing: true, .. } => node.usage.count(Event::ClientOverLimit),
+            _ => {}
+        }
+        tracing::debug!(pid = who.pid, uid = who.uid, answer = ?answer.0, "asked to attach");
+        answer
+    }
+
+    fn admit(
+        &mut self,
+        node: &Node,
+        who: &Credentials,
+        service: Option<String>,
+    ) -> Result<Pass, Answer> {
+        let (policy, uid) = (node.policy(), who.uid);
+        service.iter().try_for_each(|service| self.check_listener(&policy, who, service))?;
+        let account = self.account(node, uid);
+        let (all, own) = (policy.max_clients, policy.clients_per_user);
+        let full = |whose: &str, limit, key| {
+            refuse(true, format!("{whose} has its limit of {limit} clients; raise {key}"))
+        };
+        let places = [
+            node.usage.clients.take(all).ok_or_else(|| full("it", all, "max_clients"))?,
+            (account.clients.take(own))
+                .ok_or_else(|| full(&format!("user {uid}"), own, "clients_per_user"))?,
+        ];
+        let claim = service.as_ref().map(|service| self.owners.claim(service, uid));
+        self.passes += 1;
+        let who = who.clone();
+        Ok(Pass { id: self.passes, who, service, account, _places: places, _claim: claim })
+    }
+
+    fn check_listener(
+        &self,
+        policy: &Policy,
+        who: &Credentials,
+        service: &str,
+    ) -> Result<(), Answer> {
+        amo_ring::check_service(service).map_err(|problem| refuse(false, problem.to_string()))?;
+        if service.starts_with(RESERVED) {
+            let why = format!("service names that start with {RESERVED:?} are the daemon's own");
+            return Err(refuse(false, why));
+        }
+        let denial = if policy.may_listen(who, service) {
+            self.owners.obstacle(service, who.uid).filter(|_| !policy.is_shared(service))
+        } else {
+            let uid = who.uid;
+            Some(format!("user {uid} may not listen on {service:?}; add it to the service's rule"))
+        };
+        denial.map_or(Ok(()), |why| Err((Reply::Denied(why), Vec::new())))
+    }
+
+    /// An account lasts as long as any client or sender of its user does.
+    fn account(&mut self, node: &Node, uid: u32) -> Arc<Account> {
+        self.accounts.get(&uid).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let account = Arc::new(Account::new(&node.usage));
+            self.accounts.retain(|_, account| account.strong_count() > 0);
+            self.accounts.insert(uid, Arc::downgrade(&account));
+            account
+        })
+    }
+
+    pub(super) fn users(&self) -> Vec<UserStatus> {
+        let status = |(&uid, it): (_, &Weak<_>)| Some(UserStatus::new(uid, &*it.upgrade()?));
+        self.accounts.iter().filter_map(status).collect()
     }
 
     fn attach(&mut self, node: &Node, pass: Arc<Pass>) -> io::Result<Answer> {
@@ -105,27 +157,28 @@ impl Doorkeeper {
             send_buffer: config.params.send_buffer as u32,
         };
         let (memory, file) = Memory::create(geometry)?;
+        memory::check_headroom()?;
         let memory = Arc::new(memory);
-        let doorbells: Vec<_> =
-            shards.clone().map(|_| Doorbell::pair()).collect::<io::Result<_>>()?;
+        let doorbells: Vec<_> = shards.clone().map(|_| doorbell()).collect::<io::Result<_>>()?;
         let mut descriptors = vec![file];
         // The shards hear of it before the client does, so a listener is live once it is welcomed.
         for (channel, (shard, (ours, theirs))) in shards.clone().zip(doorbells).enumerate() {
             let port = Port::new(memory.clone(), channel, Side::Daemon);
-            node.mailboxes[shard].send(Command::Attach(Box::new(Attachment::new(
-                port,
-                ours,
-                pass.clone(),
-            ))));
+            let attachment = Attachment::new(port, ours, pass.clone());
+            node.mailboxes[shard].send(Command::Attach(Box::new(attachment)));
             descriptors.push(theirs.into());
         }
-        tracing::debug!(pid = pass.pid, service = ?pass.service, "attached");
-        Ok((
-            Reply::Welcome {
-                geometry,
-                cpus: shards.map(|shard| node.cpus[shard] as u32).collect(),
-            },
-            descriptors,
-        ))
+        let cpus = shards.map(|shard| node.cpus[shard] as u32).collect();
+        Ok((Reply::Welcome { geometry, cpus }, descriptors))
     }
+}
+
+/// The kernel gives the lowest free number, so refusing the highest ones keeps them free.
+fn doorbell() -> io::Result<(Doorbell, Doorbell)> {
+    let (ours, theirs) = Doorbell::pair()?;
+    let needed = ours.as_fd().as_raw_fd() as u64 + SPARE_DESCRIPTORS;
+    if getrlimit(Resource::Nofile).current.is_some_and(|limit| needed >= limit) {
+        return Err(Errno::MFILE.into());
+    }
+    Ok((ours, theirs))
 }

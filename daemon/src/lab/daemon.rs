@@ -1,16 +1,19 @@
 //! A daemon in a process of its own, with its files in a temporary directory.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::Signal;
 use serde_json::Value;
-use tempfile::TempDir;
+use tempfile::{TempDir, TempPath};
 
 use super::Process;
+use crate::node::keys;
 
 const START_WAIT: Duration = Duration::from_secs(30);
 
@@ -68,6 +71,26 @@ impl Daemon {
             Self { process: launch.spawn("127.0.0.1:0")?, launch, addresses: Vec::new() };
         this.await_ready()?;
         Ok(this)
+    }
+
+    /// Writes a fresh key to a file for `--key-file`, which is removed when this is dropped.
+    pub fn key_file() -> Result<TempPath> {
+        let mut file = tempfile::Builder::new().prefix("amo-").suffix(".key").tempfile()?;
+        file.write_all(keys::generate().as_bytes())?;
+        Ok(file.into_temp_path())
+    }
+
+    /// Has it read its files again. Returns whether it has applied them.
+    pub fn reload(&mut self) -> Result<bool> {
+        let counts =
+            |this: &Self| anyhow::Ok([this.counter("reloads")?, this.counter("reloads_failed")?]);
+        let (before, deadline) = (counts(self)?, Instant::now() + START_WAIT);
+        self.process.signal(Signal::HUP);
+        while counts(self)? == before {
+            ensure!(Instant::now() < deadline, "a daemon did not reload: {}", self.log().trim());
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(counts(self)?[0] > before[0])
     }
 
     /// `kill -9` if it still runs, and at once a new one in its place.

@@ -12,18 +12,23 @@ use super::random;
 pub(crate) struct Ids(Mutex<HashSet<ClientId>>);
 
 impl Ids {
-    pub(crate) fn mint(&self, lane: u8) -> ClientId {
+    /// Whose id it is. That is in the id itself, so it holds across a restart with nothing stored.
+    pub(crate) fn user(client: ClientId) -> u32 {
+        (client.0 >> 8) as u32
+    }
+
+    pub(crate) fn mint(&self, lane: u8, user: u32) -> ClientId {
         loop {
-            let client = ClientId::in_lane(random(), lane);
-            if self.adopt(client) {
+            let client = ClientId::in_lane(random() << 32 | u128::from(user), lane);
+            if self.adopt(client, user) {
                 return client;
             }
         }
     }
 
-    /// Returns whether nobody had it.
-    pub(crate) fn adopt(&self, client: ClientId) -> bool {
-        self.0.lock().insert(client)
+    /// Returns whether it is this user's, and nobody had it.
+    pub(crate) fn adopt(&self, client: ClientId, user: u32) -> bool {
+        Self::user(client) == user && self.0.lock().insert(client)
     }
 
     pub(crate) fn retire(&self, client: ClientId) {

@@ -2,27 +2,52 @@
 
 mod identity;
 mod ids;
+pub(crate) mod keys;
+pub(crate) mod memory;
+mod policy;
 mod resolver;
 mod running;
+mod usage;
 
 use std::fs::{File, TryLockError};
 use std::net::SocketAddr;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use amo_config::Config;
-use amo_proto::{Boot, LinkId, NodeId, ServerIncarnation, Stamp, Time};
+use amo_proto::{Boot, Key, LinkId, NodeId, ServerIncarnation, Stamp, Time};
 use anyhow::{Result, bail};
+use parking_lot::Mutex;
 
 use crate::shard::{Command, Mailbox};
-use ids::Ids;
+pub(crate) use ids::Ids;
+pub(crate) use policy::{Credentials, Policy, group_id};
 use resolver::Resolver;
 pub(crate) use running::Running;
 pub use running::{allowed_cpus, pin};
+pub(crate) use usage::{Account, Event, Unit, Usage};
+
+/// What settings lead to outside themselves: the keys, and the users and groups. A reload gets
+/// all of it before it applies any.
+pub(crate) struct Secured {
+    keys: Vec<Key>,
+    policy: Policy,
+}
+
+impl Secured {
+    pub(crate) fn load(config: &Config) -> Result<Self> {
+        let keys = config.key_file.as_deref().map(keys::load).transpose()?.unwrap_or_default();
+        Ok(Self { keys, policy: Policy::new(config)? })
+    }
+}
 
 /// What every thread of a daemon can see.
 pub(crate) struct Node {
+    /// As it was at the start.
     pub(crate) config: Config,
     pub(crate) id: NodeId,
     pub(crate) start: Time,
@@ -36,6 +61,10 @@ pub(crate) struct Node {
     pub(crate) first_lane: u8,
     pub(crate) ids: Ids,
     pub(crate) resolver: Resolver,
+    pub(crate) usage: Usage,
+    policy: Mutex<Arc<Policy>>,
+    /// How many keys are accepted.
+    pub(crate) keys: AtomicUsize,
 }
 
 impl Node {
@@ -51,6 +80,33 @@ impl Node {
         }
     }
 
+    /// The one in force.
+    pub(crate) fn policy(&self) -> Arc<Policy> {
+        self.policy.lock().clone()
+    }
+
+    /// Applies what can change while it runs, or nothing. Returns the keys that need a restart.
+    pub(crate) fn reload(&self, config: &Config) -> Result<Vec<&'static str>> {
+        if config.key_file.is_some() != self.config.key_file.is_some() {
+            bail!("turning encryption on or off needs a restart");
+        }
+        let Secured { keys, policy } = Secured::load(config)?;
+        self.set_keys(&keys);
+        let policy = Arc::new(policy);
+        *self.policy.lock() = policy.clone();
+        self.tell_all(|| Command::Policy(policy.clone()));
+        let mut fixed = self.config.differences(config);
+        fixed.retain(|key| *key != "key_file" && !Policy::KEYS.contains(key));
+        Ok(fixed)
+    }
+
+    fn set_keys(&self, keys: &[Key]) {
+        if !keys.is_empty() {
+            self.tell_all(|| Command::Keys(keys::ring(keys)));
+            self.keys.store(keys.len(), Relaxed);
+        }
+    }
+
     fn tell_all(&self, command: impl Fn() -> Command) {
         self.mailboxes.iter().for_each(|mailbox| mailbox.send(command()));
     }
@@ -58,8 +114,12 @@ impl Node {
 
 pub(crate) fn random() -> u128 {
     let mut bytes = [0; 16];
-    getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
+    fill_random(&mut bytes);
     u128::from_ne_bytes(bytes)
+}
+
+fn fill_random(bytes: &mut [u8]) {
+    getrandom::fill(bytes).expect("the kernel gives random bytes");
 }
 
 /// Locks a file until it is closed. A daemon that has just been killed is given time to let go.

@@ -12,7 +12,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::identity::{self, StateDir};
 use super::resolver::{self, Resolver};
-use super::{Ids, Node, random};
+use super::{Ids, Node, Secured, Usage, random};
 use crate::backend::{self, Bound, UdpSocket};
 use crate::clock;
 use crate::shard::{Command, Mailbox, Shard};
@@ -31,6 +31,7 @@ pub(crate) struct Running {
 
 impl Running {
     pub(crate) fn start(config: Config) -> Result<Self> {
+        let Secured { keys, policy } = Secured::load(&config)?;
         let cpus = choose_cpus(&config)?;
         let admission = config.params.admission;
         let state =
@@ -50,8 +51,13 @@ impl Running {
             first_lane: random() as u8,
             ids: Ids::default(),
             resolver,
+            usage: Usage::default(),
+            policy: Mutex::new(Arc::new(policy)),
+            keys: 0.into(),
             config,
         });
+        // A shard obeys its mail before it reads a datagram, so it never reads one without keys.
+        node.set_keys(&keys);
         let (sockets, state) =
             (std::mem::take(&mut bound.sockets), state.map(|state| Arc::new(Mutex::new(state))));
         let mut this =

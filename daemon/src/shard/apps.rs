@@ -11,15 +11,16 @@ use amo_ring::Down;
 use super::attachment::Role;
 use super::clients::Clients;
 use super::routes::SELF;
-use super::sending::to_words;
+use super::senders::to_words;
+use crate::node::Ids;
 
 impl Apps for Clients {
     fn route(&mut self, sender: SenderId, failures: u32) -> Poll<Result<Route, Reason>> {
         self.routes.route(self.now, sender, &mut self.senders.get(sender).target, failures)
     }
 
-    fn mint(&mut self, lane: u8) -> ClientId {
-        self.senders.node.ids.mint(lane)
+    fn mint(&mut self, lane: u8, owner: u32) -> ClientId {
+        self.senders.node.ids.mint(lane, owner)
     }
 
     fn retire(&mut self, client: ClientId) {
@@ -35,8 +36,9 @@ impl Apps for Clients {
     #[inline]
     fn freed(&mut self, sender: SenderId, total: u64) {
         let info = self.senders.get(sender);
-        if let (Some((index, slot)), refused) = (info.home, info.refused) {
-            self.warm(index).port.set_freed(slot, refused + total);
+        info.tab.free(total);
+        if let (Some((index, slot)), freed) = (info.home, info.freed()) {
+            self.warm(index).port.set_freed(slot, freed);
         }
     }
 
@@ -48,7 +50,43 @@ impl Apps for Clients {
         verdict: Verdict,
         reply: &[u8],
     ) -> Result<(), Full> {
-        let Some((index, slot)) = self.senders.get(sender).home else { return Ok(()) };
+        if let Some(home) = self.senders.get(sender).home {
+            self.report(sender, home, &numbers, verdict, reply)?;
+        }
+        self.senders.get(sender).tab.settle(&numbers);
+        Ok(())
+    }
+
+    fn finished(&mut self, sender: SenderId) {
+        self.senders.infos[sender.0] = None;
+    }
+
+    #[inline]
+    fn deliver(
+        &mut self,
+        listener: ListenerId,
+        Delivery { from, client, call, payload }: Delivery<'_>,
+    ) -> Result<(), Full> {
+        if listener == self.ping.0 {
+            self.ping.1.end += 1;
+            return Ok(());
+        }
+        let (from, user) = if from == SELF { (None, Ids::user(client)) } else { (Some(from), 0) };
+        let message = Down::Message { from, user, call };
+        self.warm(self.listeners[listener.0]).port.write(message, payload).map_err(|_| Full)
+    }
+}
+
+impl Clients {
+    #[inline]
+    fn report(
+        &mut self,
+        sender: SenderId,
+        (index, slot): (usize, u32),
+        numbers: &Range<u64>,
+        verdict: Verdict,
+        reply: &[u8],
+    ) -> Result<(), Full> {
         let verdict = match verdict {
             Verdict::Done => amo_ring::Verdict::Done,
             Verdict::NotDelivered(reason) => amo_ring::Verdict::NotDelivered(public(reason)),
@@ -69,24 +107,6 @@ impl Apps for Clients {
             sending.blocked.push(sender);
         }
         Err(Full)
-    }
-
-    fn finished(&mut self, sender: SenderId) {
-        self.senders.infos[sender.0] = None;
-    }
-
-    #[inline]
-    fn deliver(
-        &mut self,
-        listener: ListenerId,
-        Delivery { from, call, payload }: Delivery<'_>,
-    ) -> Result<(), Full> {
-        if listener == self.ping.0 {
-            self.ping.1.end += 1;
-            return Ok(());
-        }
-        let message = Down::Message { from: (from != SELF).then_some(from), call };
-        self.warm(self.listeners[listener.0]).port.write(message, payload).map_err(|_| Full)
     }
 }
 

@@ -6,7 +6,8 @@ use amo_proto::{Endpoint, Time};
 use amo_ring::{Corrupt, Doorbell, Port};
 
 use super::listening::Listening;
-use super::sending::{SenderTable, Sending};
+use super::senders::SenderTable;
+use super::sending::Sending;
 use crate::control::Pass;
 
 /// How much of one client's ring a turn takes, so that others get theirs.

@@ -9,9 +9,9 @@ use super::attachment::{Attachment, Role, Serving, TURN_BYTES};
 use super::bells::Bells;
 use super::listening::Listening;
 use super::routes::Routes;
-use super::sending::SenderTable;
+use super::senders::SenderTable;
 use crate::counters::Counters;
-use crate::node::Node;
+use crate::node::{Node, Policy};
 use crate::status::ClientStatus;
 
 /// The service that the daemon answers itself, for `amo ping`.
@@ -43,7 +43,7 @@ impl Clients {
         Self {
             table: Slab::new(),
             hot: Vec::new(),
-            senders: SenderTable { node: node.clone(), infos: Vec::new() },
+            senders: SenderTable { node: node.clone(), policy: node.policy(), infos: Vec::new() },
             listeners: Vec::new(),
             routes: Routes::new(node.clone(), shard),
             bells,
@@ -55,7 +55,7 @@ impl Clients {
     pub(super) fn attach(&mut self, endpoint: &mut Endpoint, mut attachment: Attachment) {
         let index = self.table.vacant_key();
         if let Err(error) = self.bells.add(&attachment.doorbell, index) {
-            tracing::warn!(%error, pid = attachment.pass.pid, "cannot watch a client");
+            tracing::warn!(%error, pid = attachment.pass.who.pid, "cannot watch a client");
             return;
         }
         if let Some(service) = &attachment.pass.service {
@@ -66,6 +66,22 @@ impl Clients {
         }
         self.table.insert(attachment);
         self.warm(index);
+    }
+
+    /// Applies new rules to those who are attached already. A listener that is cut off asks
+    /// again, and so learns why.
+    pub(super) fn set_policy(&mut self, endpoint: &mut Endpoint, policy: Arc<Policy>) {
+        for info in self.senders.infos.iter_mut().flatten() {
+            if let Some((index, _)) = info.home {
+                info.is_denied = !policy.may_send(&self.table[index].pass.who, &info.service);
+            }
+        }
+        let is_denied = |(_, Attachment { pass, .. }): &(_, &Attachment)| {
+            pass.service.as_ref().is_some_and(|service| !policy.may_listen(&pass.who, service))
+        };
+        let denied: Vec<_> = self.table.iter().filter(is_denied).map(|(index, _)| index).collect();
+        denied.into_iter().for_each(|index| self.detach(endpoint, index, false));
+        self.senders.policy = policy;
     }
 
     /// Has an attachment polled, and flushed, each turn for a while.
@@ -97,7 +113,7 @@ impl Clients {
         let attachment = self.table.remove(index);
         self.hot.retain(|&hot| hot != index);
         self.bells.remove(&attachment.doorbell);
-        tracing::debug!(pid = attachment.pass.pid, service = ?attachment.pass.service, "detached");
+        tracing::debug!(pid = attachment.pass.who.pid, service = ?attachment.pass.service, "detached");
         let mut serving =
             Serving { now: self.now, endpoint, senders: &mut self.senders, index, is_last: true };
         attachment.close(&mut serving, is_dead);
@@ -127,7 +143,7 @@ impl Clients {
                 Ok(true) => attachment.hot = Some(self.now),
                 Err(problem) => {
                     counters.clients_revoked += 1;
-                    tracing::warn!(pid = attachment.pass.pid, %problem, "cut off a client that broke its rings");
+                    tracing::warn!(pid = attachment.pass.who.pid, %problem, "cut off a client that broke its rings");
                     // Whatever has been submitted will be transmitted, so it must count as taken.
                     attachment.port.release();
                     self.detach(endpoint, index, false);
@@ -181,8 +197,8 @@ impl Clients {
             let pass = &attachment.pass;
             Some(ClientStatus {
                 id: pass.id,
-                pid: pass.pid,
-                uid: pass.uid,
+                pid: pass.who.pid,
+                uid: pass.who.uid,
                 service: pass.service.clone(),
                 senders,
             })

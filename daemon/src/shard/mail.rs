@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, fence};
 
@@ -12,6 +13,7 @@ use rustix::event::{EventfdFlags, eventfd};
 
 use super::attachment::Attachment;
 use super::routes::Name;
+use crate::node::Policy;
 use crate::status::ShardStatus;
 
 /// How many batches may wait for one shard.
@@ -23,8 +25,8 @@ pub(crate) enum Command {
     Resolved(Name, Vec<SocketAddr>),
     /// Lampson's `high` has been made stable.
     High(Stamp),
-    #[allow(dead_code)]
     Keys(Keyring),
+    Policy(Arc<Policy>),
     Report(crossbeam_channel::Sender<ShardStatus>),
     Stop,
 }

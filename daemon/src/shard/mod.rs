@@ -9,7 +9,9 @@ mod clients;
 mod listening;
 mod mail;
 mod routes;
+mod senders;
 mod sending;
+mod tab;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -156,6 +158,7 @@ impl Shard {
             }
             Command::High(high) => self.endpoint.set_high(high),
             Command::Keys(keys) => self.endpoint.set_keys(self.clients.now, keys),
+            Command::Policy(policy) => self.clients.set_policy(&mut self.endpoint, policy),
             Command::Report(reply) => {
                 let status = ShardStatus::new(
                     self.index,

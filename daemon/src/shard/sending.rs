@@ -1,55 +1,25 @@
 //! The records of a client that sends.
 
-use std::sync::Arc;
-
-use amo_proto::{
-    ClientId, Identity, Incarnation, Message, SenderId, Span, Stamp, SubmitError, Time,
-};
-use amo_ring::{Address, Corrupt, Down, Frame, MESSAGE_OVERHEAD, Port, Reason, Up, Verdict};
+use amo_proto::{Message, SenderId, Span, SubmitError, Time};
+use amo_ring::{Corrupt, Down, Frame, MESSAGE_OVERHEAD, Port, Reason, Up, Verdict};
 
 use super::attachment::{Serving, TURN_BYTES};
-use super::routes::Target;
+use super::senders::Named;
 use crate::control::Pass;
-use crate::node::Node;
+use crate::node::Event;
 
 const _: () = assert!(MESSAGE_OVERHEAD == amo_proto::MESSAGE_OVERHEAD);
-
-/// What the shard knows of one of the endpoint's senders.
-pub(super) struct SenderInfo {
-    pub(super) target: Target,
-    /// Its client and slot, until it is closed.
-    pub(super) home: Option<(usize, u32)>,
-    /// The bytes of the messages that were refused before it could be opened.
-    pub(super) refused: u64,
-    /// Whether it is on its client's list of those that wait for room.
-    pub(super) is_blocked: bool,
-}
-
-pub(super) struct SenderTable {
-    pub(super) node: Arc<Node>,
-    pub(super) infos: Vec<Option<SenderInfo>>,
-}
-
-impl SenderTable {
-    #[inline]
-    pub(super) fn get(&mut self, sender: SenderId) -> &mut SenderInfo {
-        self.infos[sender.0].as_mut().expect("the endpoint names only senders that it was given")
-    }
-}
 
 #[derive(Default)]
 enum Slot {
     #[default]
     Free,
-    /// It becomes a sender at its first message that finds room in the endpoint.
+    /// It becomes a sender at its first message that is let in.
     Named(Box<Named>),
+    /// Its user has too many that are only named, so it has no address and never sends. This has
+    /// the bytes that it has been refused.
+    Nameless(u64),
     Open(SenderId),
-}
-
-struct Named {
-    address: String,
-    returning: Option<Identity>,
-    refused: u64,
 }
 
 #[derive(Default)]
@@ -59,16 +29,8 @@ pub(super) struct Sending {
     pub(super) blocked: Vec<SenderId>,
     /// Whether a refusal waits for room.
     is_refusing: bool,
-}
-
-pub(super) fn to_words(Identity { client, number, stamp }: Identity) -> amo_ring::Identity {
-    [client.0 as u64, (client.0 >> 64) as u64, number.0.into(), stamp.0]
-}
-
-fn from_bytes(bytes: &[u8; 32]) -> Identity {
-    let word = |index: usize| u64::from_le_bytes(bytes.as_chunks().0[index]);
-    let client = ClientId(u128::from(word(1)) << 64 | u128::from(word(0)));
-    Identity { client, number: Incarnation(word(2) as u32), stamp: Stamp(word(3)) }
+    /// What this turn has accepted. Other shards share the meters, so they are changed once a turn.
+    uncharged: usize,
 }
 
 impl Sending {
@@ -96,6 +58,18 @@ impl Sending {
                 serving.endpoint.wake_sender(sender);
             }
         }
+        let took = self.take_records(port, pass, serving);
+        pass.account.charge(std::mem::take(&mut self.uncharged));
+        Ok(took? || nudged)
+    }
+
+    #[inline]
+    fn take_records(
+        &mut self,
+        port: &mut Port,
+        pass: &Pass,
+        serving: &mut Serving<'_>,
+    ) -> Result<bool, Corrupt> {
         let mut bytes = 0;
         while bytes < TURN_BYTES
             && (!self.is_blocked() || serving.is_last)
@@ -105,18 +79,28 @@ impl Sending {
                 Up::Send { slot, number, call, timeout } => {
                     let deadline =
                         timeout.map_or(Time::NEVER, |timeout| serving.now + Span::from(timeout));
-                    if let Some(sender) = self.sender(slot, pass, serving)? {
-                        let message =
-                            Message { number, call, deadline, payload: port.payload(&frame) };
-                        serving.endpoint.submit(sender, message).map_err(misuse)?;
-                    } else if !self.refuse(port, &frame, (slot, number), Reason::Busy)
-                        && !serving.is_last
-                    {
+                    let message = Message { number, call, deadline, payload: port.payload(&frame) };
+                    let cost = message.payload.len() as u64 + MESSAGE_OVERHEAD;
+                    match self.admit(slot, pass, serving)? {
+                        Ok(sender) => {
+                            serving.endpoint.submit(sender, message).map_err(misuse)?;
+                            serving.senders.get(sender).tab.add(number, cost);
+                            self.uncharged += cost as usize;
+                        }
+                        Err(reason) => self.refuse(port, (slot, number, cost), reason, serving),
+                    }
+                    if self.is_refusing && !serving.is_last {
                         break;
                     }
                 }
-                Up::Open { slot, returning } => self.name(port, &frame, slot, returning)?,
-                Up::Close { slot } => self.close(port, slot, serving),
+                Up::Open { slot, returning } => {
+                    self.name(port, &frame, (slot, returning), pass, serving)?
+                }
+                Up::Close { slot } => {
+                    // Rule 1: a message that counts as untaken must find its sender's id still there.
+                    port.release();
+                    self.close(port, slot, serving);
+                }
                 _ => return Err(Corrupt("a sender wrote a listener's record")),
             }
             bytes += frame.size();
@@ -126,76 +110,86 @@ impl Sending {
             // "Taken" is published here, before the endpoint can transmit any of it.
             port.release();
         }
-        Ok(nudged || bytes > 0)
+        Ok(bytes > 0)
     }
 
     fn name(
         &mut self,
         port: &Port,
         frame: &Frame<Up>,
-        slot: u32,
-        returning: bool,
+        (slot, returning): (u32, bool),
+        pass: &Pass,
+        serving: &Serving<'_>,
     ) -> Result<(), Corrupt> {
-        const BAD: Corrupt = Corrupt("a sender's address is malformed");
         port.slot(slot).ok_or(Corrupt("a slot is out of range"))?;
-        let bytes = Some(port.payload(frame))
-            .filter(|bytes| bytes.len() <= 32 + Address::MAX_LEN)
-            .ok_or(BAD)?
-            .to_vec();
-        let (returning, address) = match returning {
-            true => bytes
-                .split_first_chunk()
-                .map(|(identity, rest)| (Some(from_bytes(identity)), rest))
-                .ok_or(BAD)?,
-            false => (None, &bytes[..]),
-        };
-        let address =
-            str::from_utf8(address).ok().filter(|text| Address::parse(text).is_ok()).ok_or(BAD)?;
         if self.slots.len() <= slot as usize {
             self.slots.resize_with(slot as usize + 1, Slot::default);
         }
         let Slot::Free = self.slots[slot as usize] else {
             return Err(Corrupt("a slot was opened twice"));
         };
-        self.slots[slot as usize] =
-            Slot::Named(Box::new(Named { address: address.into(), returning, refused: 0 }));
+        let limit = serving.senders.policy.senders_per_user + port.geometry().slots as usize;
+        self.slots[slot as usize] = match pass.account.waiting.take(limit) {
+            Some(place) => Slot::Named(Named::read(port.payload(frame), returning, place)?.into()),
+            None => Slot::Nameless(0),
+        };
         Ok(())
     }
 
-    /// `None` if the endpoint has no room for another sender.
+    /// The sender that gets a slot's next message, or why none does.
     #[inline]
-    fn sender(
+    fn admit(
         &mut self,
         slot: u32,
         pass: &Pass,
         serving: &mut Serving<'_>,
-    ) -> Result<Option<SenderId>, Corrupt> {
-        match self.slots.get(slot as usize) {
-            Some(&Slot::Open(sender)) => Ok(Some(sender)),
-            Some(Slot::Named(named)) => Ok(named
+    ) -> Result<Result<SenderId, Reason>, Corrupt> {
+        let sender = match self.slots.get(slot as usize) {
+            Some(&Slot::Open(sender)) if serving.senders.get(sender).is_denied => {
+                Err(Reason::Denied)
+            }
+            Some(&Slot::Open(sender)) => Ok(sender),
+            Some(Slot::Named(named)) => named
                 .open(slot, pass, serving)
-                .inspect(|&sender| self.slots[slot as usize] = Slot::Open(sender))),
-            Some(Slot::Free) | None => Err(Corrupt("a message names a slot that is not open")),
-        }
+                .inspect(|&sender| self.slots[slot as usize] = Slot::Open(sender)),
+            Some(Slot::Nameless(_)) => Err(Reason::Quota),
+            Some(Slot::Free) | None => {
+                return Err(Corrupt("a message names a slot that is not open"));
+            }
+        };
+        let memory = serving.senders.check_memory(&pass.account, self.uncharged);
+        Ok(sender.and_then(|sender| memory.map(|()| sender)))
     }
 
-    /// Returns whether the client had room for the refusal.
+    /// If the client has no room for the refusal, the message stays in its ring.
     #[cold]
     fn refuse(
         &mut self,
         port: &mut Port,
-        frame: &Frame<Up>,
-        (slot, first): (u32, u64),
+        (slot, first, cost): (u32, u64, u64),
         reason: Reason,
-    ) -> bool {
-        let outcome =
-            Down::Outcome { slot, first, count: 1, verdict: Verdict::NotDelivered(reason) };
-        self.is_refusing = port.write(outcome, &[]).is_err();
-        if let (Slot::Named(named), false) = (&mut self.slots[slot as usize], self.is_refusing) {
-            named.refused += port.payload(frame).len() as u64 + MESSAGE_OVERHEAD;
-            port.set_freed(slot, named.refused);
+        serving: &mut Serving<'_>,
+    ) {
+        let verdict = Verdict::NotDelivered(reason);
+        self.is_refusing =
+            port.write(Down::Outcome { slot, first, count: 1, verdict }, &[]).is_err();
+        if self.is_refusing {
+            return;
         }
-        !self.is_refusing
+        let is_denial = reason == Reason::Denied;
+        let event = if is_denial { Event::MessageDenied } else { Event::MessageOverLimit };
+        serving.senders.node.usage.count(event);
+        let (refused, sent) = match &mut self.slots[slot as usize] {
+            Slot::Free => return,
+            Slot::Named(named) => (&mut named.refused, 0),
+            Slot::Nameless(refused) => (refused, 0),
+            Slot::Open(sender) => {
+                let info = serving.senders.get(*sender);
+                (&mut info.refused, info.tab.freed())
+            }
+        };
+        *refused += cost;
+        port.set_freed(slot, *refused + sent);
     }
 
     fn close(&mut self, port: &Port, slot: u32, serving: &mut Serving<'_>) {
@@ -215,34 +209,6 @@ impl Sending {
                 self.close(port, slot as u32, serving);
             }
         }
-    }
-}
-
-impl Named {
-    #[cold]
-    fn open(&self, slot: u32, pass: &Pass, serving: &mut Serving<'_>) -> Option<SenderId> {
-        let Address { host, service } =
-            Address::parse(&self.address).expect("it was checked when it was named");
-        let ids = &serving.senders.node.ids;
-        // Rule 1: a second claimant gets a fresh id.
-        let returning = self.returning.filter(|identity| ids.adopt(identity.client));
-        let Ok(sender) = serving.endpoint.open_sender(serving.now, service, pass.uid, returning)
-        else {
-            returning.inspect(|identity| ids.retire(identity.client));
-            return None;
-        };
-        let infos = &mut serving.senders.infos;
-        if infos.len() <= sender.0 {
-            infos.resize_with(sender.0 + 1, || None);
-        }
-        let home = Some((serving.index, slot));
-        infos[sender.0] = Some(SenderInfo {
-            target: host.into(),
-            home,
-            refused: self.refused,
-            is_blocked: false,
-        });
-        Some(sender)
     }
 }
 

@@ -2,10 +2,11 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -18,14 +19,36 @@ pub(crate) const LONG: Duration = Duration::from_secs(60);
 /// Spares a test the wait for a service's old listeners to come back.
 pub(crate) const NO_GRACE: [&str; 2] = ["--set", "startup_grace=0s"];
 
+/// With `AMO_TEST_KEY` set, all these share a key, unless their arguments name another.
 pub(crate) fn amod() -> Command {
+    static CREDENTIALS: LazyLock<PathBuf> = LazyLock::new(|| {
+        let directory = Path::new(env!("CARGO_TARGET_TMPDIR"));
+        // Another run's daemons may be using the one that is there.
+        let draft = tempfile::NamedTempFile::new_in(directory).unwrap();
+        std::fs::copy(Daemon::key_file().unwrap(), &draft).unwrap();
+        let _ = draft.persist_noclobber(directory.join("amo.key"));
+        directory.into()
+    });
+    let mut command = keyless_amod();
+    if std::env::var_os("AMO_TEST_KEY").is_some() {
+        command.env("CREDENTIALS_DIRECTORY", &*CREDENTIALS);
+    }
+    command
+}
+
+pub(crate) fn keyless_amod() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_amod"));
     command.args(["--backend", &std::env::var("AMO_TEST_BACKEND").unwrap_or("auto".into())]);
+    command.env_remove("CREDENTIALS_DIRECTORY");
     command
 }
 
 pub(crate) fn daemon(arguments: &[&str]) -> Daemon {
     Daemon::start(amod, arguments).unwrap()
+}
+
+pub(crate) fn keyless_daemon(arguments: &[&str]) -> Daemon {
+    Daemon::start(keyless_amod, arguments).unwrap()
 }
 
 pub(crate) fn pair(arguments: &[&str]) -> (Daemon, Daemon) {
@@ -121,9 +144,15 @@ impl Drop for Echo {
     }
 }
 
-pub(crate) fn amo(daemon: &Daemon, arguments: &[&str]) -> Command {
+pub(crate) fn bare_amo(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_amo"));
-    command.env("AMO_SOCKET", daemon.socket()).args(arguments);
+    command.args(arguments);
+    command
+}
+
+pub(crate) fn amo(daemon: &Daemon, arguments: &[&str]) -> Command {
+    let mut command = bare_amo(arguments);
+    command.env("AMO_SOCKET", daemon.socket());
     command
 }
 
@@ -197,4 +226,57 @@ pub(crate) fn stop(process: &mut Process) {
     until("it stops", || {
         std::fs::read_dir(format!("/proc/{}/task", process.id())).unwrap().all(is_stopped)
     });
+}
+
+/// Whether this runs as root. If not, `what` is skipped.
+pub(crate) fn is_root(what: &str) -> bool {
+    let is_root = rustix::process::geteuid().is_root();
+    if !is_root {
+        skip(&format!("{what}, which needs root"));
+    }
+    is_root
+}
+
+/// Runs `body` on a thread that has another user's credentials. Its own group is `uid` too.
+pub(crate) fn as_user<T: Send>(uid: u32, groups: &[u32], body: impl FnOnce() -> T + Send) -> T {
+    use rustix::thread::{Gid, Uid, set_thread_gid, set_thread_groups, set_thread_uid};
+    let become_user = || {
+        set_thread_groups(&groups.iter().map(|&gid| Gid::from_raw(gid)).collect::<Vec<_>>())?;
+        set_thread_gid(Gid::from_raw(uid)).and_then(|()| set_thread_uid(Uid::from_raw(uid)))
+    };
+    std::thread::scope(|scope| scope.spawn(|| become_user().map(|()| body())).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        .unwrap()
+}
+
+pub(crate) fn chmod(path: impl AsRef<Path>, mode: u32) {
+    std::fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(mode)).unwrap();
+}
+
+/// A daemon that every user can reach.
+pub(crate) fn public_daemon(arguments: &[&str]) -> Daemon {
+    let daemon = daemon(&[&["--set", "socket_mode=0666"], arguments].concat());
+    chmod(daemon.directory(), 0o755);
+    daemon
+}
+
+/// This same test in a process of its own, in which [`part`] gives `text`.
+pub(crate) fn understudy(daemon: &Daemon, text: &str) -> Command {
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    command.args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
+    command.env("AMO_SOCKET", daemon.socket()).env("AMO_TEST_PART", text);
+    command
+}
+
+pub(crate) fn part() -> Option<String> {
+    std::env::var("AMO_TEST_PART").ok()
+}
+
+/// `full` if `AMO_TEST_FULL` is set, and otherwise what is quick enough for every run.
+pub(crate) fn scale<T>(quick: T, full: T) -> T {
+    if std::env::var_os("AMO_TEST_FULL").is_some() { full } else { quick }
+}
+
+pub(crate) fn settings<'a>(assignments: &[&'a str]) -> Vec<&'a str> {
+    assignments.iter().flat_map(|assignment| ["--set", assignment]).collect()
 }

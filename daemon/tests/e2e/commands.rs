@@ -1,15 +1,8 @@
 //! The command line.
 
 use std::io::Write;
-use std::process::Command;
 
 use crate::bed::*;
-
-fn bare_amo(arguments: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_amo"));
-    command.args(arguments);
-    command
-}
 
 #[test]
 fn with_no_daemon_the_client_says_where_it_looked_and_how_to_start_one() {

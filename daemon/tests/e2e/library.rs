@@ -1,11 +1,13 @@
 //! The library's forms of sending, receiving and waiting.
 
+use std::io::{Read, Write};
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
 use amo::Outcome::{Done, NotDelivered, Unknown};
-use amo::{Reason, WouldBlock};
+use amo::{Error, Reason, WouldBlock};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, WaitOptions, waitpid};
 
 use crate::bed::*;
 
@@ -151,4 +153,110 @@ fn closed_senders_give_their_slots_back() {
         assert_eq!(client.sender("/test").unwrap().call([index]), Done(vec![index]));
     }
     assert!(count(&host, "cache_hits") > 150, "new senders inherit warm ids");
+}
+
+/// Returns the child's pid, or zero in the child.
+fn fork() -> i32 {
+    // SAFETY: only an understudy calls this, and its other thread holds no lock.
+    unsafe { libc::fork() }
+}
+
+fn exit(status: i32) -> ! {
+    // SAFETY: it has no precondition.
+    unsafe { libc::_exit(status) }
+}
+
+fn use_handles_across_a_fork() {
+    let (mut listener, client) = (amo::listen("test").unwrap(), amo::connect().unwrap());
+    let sender = client.sender("/test").unwrap();
+    let (call, batch) = (sender.start_call("before"), sender.start_batch(&["a", "b"]));
+    let held = next(&listener);
+    let child = fork();
+    if child == 0 {
+        let checks = std::panic::AssertUnwindSafe(|| {
+            assert_eq!(sender.send("child"), NotDelivered(Reason::Forked));
+            assert_eq!(sender.start_send("child").wait(), NotDelivered(Reason::Forked));
+            assert_eq!(sender.try_call("child").unwrap().wait(), NotDelivered(Reason::Forked));
+            assert!(sender.start_batch(&["c"]).wait().iter().eq([NotDelivered(Reason::Forked)]));
+            assert_eq!(call.wait(), Unknown(Reason::Forked));
+            assert!(batch.wait().iter().eq([Unknown(Reason::Forked); 2]));
+            assert!(matches!(client.sender("/test"), Err(Error::Forked)));
+            assert!(matches!(listener.recv(), Err(Error::Forked)));
+            assert!(matches!(listener.recv_batch(1, |_, _| ()), Err(Error::Forked)));
+            assert!(client.poll_fd().unwrap_err().to_string().contains("after the fork"));
+            // These get the descriptor numbers that the inherited handles had.
+            let (own, echo) = (amo::connect().unwrap(), Echo::on(amo::listen("own").unwrap()));
+            held.reply("from the child");
+            drop((listener, sender, client));
+            assert_eq!(own.sender("/own").unwrap().call("new"), Done(b"new".into()));
+            drop(echo);
+        });
+        exit(std::panic::catch_unwind(checks).is_err().into());
+    }
+    let ended = waitpid(Pid::from_raw(child), WaitOptions::empty()).unwrap().unwrap().1;
+    assert_eq!(ended.exit_status(), Some(0), "{ended:?}");
+    held.reply("from the parent");
+    let echo = Echo::on(listener);
+    assert_eq!((call.wait(), sender.send("after")), (Done(b"from the parent".into()), Done(())));
+    assert!(batch.wait().all_done());
+    assert_eq!(echo.finish(), [&b"a"[..], b"b", b"after"]);
+}
+
+#[test]
+fn in_a_forked_child_inherited_handles_fail_clearly_and_change_nothing() {
+    if part().is_some() {
+        return use_handles_across_a_fork();
+    }
+    let host = daemon(&[]);
+    let ran = run(&mut understudy(&host, ""), b"");
+    assert_eq!((ran.status, count(&host, "messages_delivered")), (Some(0), 5), "{ran:?}");
+}
+
+#[test]
+fn a_forked_child_does_not_hide_its_parents_death() {
+    if part().is_some() {
+        let listener = amo::listen("test").unwrap();
+        let _held = next(&listener);
+        if fork() == 0 {
+            let _ = std::io::stdin().read(&mut [0]);
+            println!("the child lived");
+        }
+        exit(0);
+    }
+    let host = daemon(&["--set", "startup_grace=60s"]);
+    let mut parent = spawn(&mut understudy(&host, ""));
+    assert_eq!(sender(&host, host.address()).send("held"), Unknown(Reason::ListenerGone));
+    writeln!(parent.stdin.as_mut().unwrap()).unwrap();
+    assert!(lines(&mut parent).any(|line| line.ends_with("the child lived")));
+}
+
+#[test]
+fn a_client_attaches_whether_it_starts_before_its_daemon_or_with_it() {
+    let directory = tempfile::tempdir().unwrap();
+    let socket = directory.path().join("not made yet/amo.sock");
+    let options = amo::Options::new().socket(&socket).wait_for_daemon(LONG);
+    // The first finds no directory, and the others the socket of a daemon that was killed.
+    for head_start in [100, 50, 0, 0, 0].map(Duration::from_millis) {
+        std::thread::scope(|scope| {
+            let client = scope.spawn(|| {
+                let _echo = Echo::on(options.listen("test").unwrap());
+                options.connect().unwrap().sender("/test").unwrap().call("hi")
+            });
+            std::thread::sleep(head_start);
+            let _daemon = spawn(amod().args(["--listen", "127.0.0.1:0", "--socket"]).arg(&socket));
+            assert_eq!(client.join().unwrap(), Done(b"hi".into()));
+        });
+    }
+}
+
+#[test]
+fn a_listener_sees_the_daemon_or_the_local_user_that_a_message_came_from() {
+    let (near, far) = pair(&[]);
+    let listener = listener(&far);
+    let _remote = sender(&near, far.address()).start_send("");
+    let message = next(&listener);
+    assert_eq!((message.source(), message.user()), (Some(near.address()), None));
+    let _local = far.options().connect().unwrap().sender("/test").unwrap().start_send("");
+    let (message, us) = (next(&listener), rustix::process::geteuid().as_raw());
+    assert_eq!((message.source(), message.user()), (None, Some(us)));
 }

@@ -28,7 +28,7 @@ fn no_such_service_is_not_delivered_to_a_stranger_or_to_a_friend() {
 
 #[test]
 fn no_such_peer_is_not_delivered() {
-    let (near, silent) = (daemon(&QUICK), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let (near, silent) = (keyless_daemon(&QUICK), UdpSocket::bind("127.0.0.1:0").unwrap());
     assert_eq!(
         sender(&near, silent.local_addr().unwrap()).send("hi"),
         NotDelivered(Reason::Unreachable)
@@ -168,4 +168,45 @@ fn a_full_table_refuses_the_newcomer_until_there_is_room() {
     drop(first);
     until("the first is gone", || census(&near, "senders") == 0);
     assert_eq!(second.send("c"), Done(()));
+}
+
+#[test]
+fn a_listener_gets_no_more_than_max_unsettled_from_one_sender() {
+    let host = daemon(&["--set", "max_unsettled=2"]);
+    let (listener, sender) = (listener(&host), sender(&host, host.address()));
+    let _pending = ["a", "b", "c"].map(|message| sender.start_send(message));
+    let [first, _second] = [(); 2].map(|()| next(&listener));
+    let _other = crate::bed::sender(&host, host.address()).start_send("another sender");
+    assert_eq!(&*next(&listener), b"another sender");
+    first.ack();
+    assert_eq!(&*next(&listener), b"c");
+}
+
+#[test]
+fn a_caller_that_takes_no_replies_holds_a_listener_up_for_one_wait_at_most() {
+    let limits = ["wait=1s", "ring_size=4KiB", "receive_buffer=4KiB", "reply_buffer=4KiB"];
+    let (near, far) = (daemon(&settings(&limits[1..])), daemon(&settings(&limits)));
+    let (listener, deaf) = (listener(&far), sender(&near, far.address()));
+    let calls = [(); 8].map(|()| deaf.start_call(""));
+    [(); 8].map(|()| next(&listener)).into_iter().for_each(|call| call.reply([0; 8192]));
+    let _echo = Echo::on(listener);
+    assert_eq!(sender(&near, far.address()).send("another sender"), Done(()));
+    let outcomes = calls.map(|call| call.wait().map(drop));
+    assert_eq!((outcomes[0], outcomes[7]), (Done(()), Unknown(Reason::PeerRestarted)));
+}
+
+#[test]
+fn a_full_cache_or_pool_drops_its_oldest_and_costs_only_a_handshake() {
+    let (near, far) = pair(&settings(&["cache_entries=1", "spare_ids=2"]));
+    let _echo = Echo::at(&far);
+    for _ in 0..2 {
+        let senders = [(); 3].map(|()| sender(&near, far.address()));
+        assert!(senders.iter().all(|sender| sender.send("").is_done()));
+        drop(senders);
+        until("they are gone", || census(&far, "incoming_connections") == 0);
+        assert_eq!((census(&near, "spare_ids"), census(&far, "cache_entries")), (2, 1));
+        // The quiet time must exceed a round trip, and a loaded machine makes that long.
+        std::thread::sleep(Duration::from_millis(500));
+    }
+    assert!(count(&far, "cache_evictions") >= 4 && count(&far, "messages_delivered") == 6);
 }

@@ -233,7 +233,7 @@ impl Connection {
                 }
                 (Some(payload), Some(Binding { listener: id, .. })) => {
                     let listener = &mut desk.listeners.table[id.0];
-                    let delivery = Delivery { from: desk.from, call, payload };
+                    let delivery = Delivery { from: desk.from, client: self.client, call, payload };
                     if listener.blocked || desk.apps.deliver(id, delivery).is_err() {
                         let had_turn = !core::mem::replace(&mut listener.blocked, true);
                         desk.listeners.wait(id, desk.index, had_turn && !moved);

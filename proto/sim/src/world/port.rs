@@ -37,7 +37,7 @@ impl Apps for Port<'_> {
         }
     }
 
-    fn mint(&mut self, lane: u8) -> ClientId {
+    fn mint(&mut self, lane: u8, _owner: u32) -> ClientId {
         *self.minted += 1;
         ClientId::in_lane(u128::from(*self.minted) << 8 | self.host as u128, lane)
     }

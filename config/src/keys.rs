@@ -1,0 +1,85 @@
+//! Cluster keys as text: `amo1-`, then in hexadecimal the key's 32 bytes and their CRC-32.
+
+use amo_proto::{Key, Keyring};
+use data_encoding::HEXLOWER_PERMISSIVE as HEX;
+use zeroize::Zeroizing;
+
+/// The `1` is the version of this form.
+const PREFIX: &str = "amo1-";
+const BYTES: usize = Key::SIZE + 4;
+const DIGITS: usize = 2 * BYTES;
+/// A run of hexadecimal digits this long, in a message, is taken for a key or a part of one.
+const SUSPECT: usize = 24;
+
+/// The line that stands for a key, with its line feed.
+pub fn format(key: &[u8; Key::SIZE]) -> Zeroizing<String> {
+    let mut line = Zeroizing::new(String::with_capacity(PREFIX.len() + DIGITS + 1));
+    line.push_str(PREFIX);
+    HEX.encode_append(key, &mut line);
+    HEX.encode_append(&crc32fast::hash(key).to_be_bytes(), &mut line);
+    line.push('\n');
+    line
+}
+
+/// The keys in a file's text, in order. An error quotes none of the text.
+pub fn parse(text: &str) -> Result<Vec<Key>, String> {
+    // Growing would leave copies behind.
+    let mut keys = Vec::with_capacity(Keyring::MAX_KEYS);
+    let is_blank = |c: char| c.is_whitespace() || c == '\u{feff}' || c == '\u{200b}';
+    for (line, number) in text.lines().zip(1..) {
+        let line = line.split('#').next().unwrap_or_default().trim_matches(is_blank);
+        if line.is_empty() {
+            continue;
+        }
+        let key = parse_one(line).map_err(|problem| format!("line {number} {problem}"))?;
+        if keys.contains(&key) {
+            continue;
+        }
+        if keys.len() == Keyring::MAX_KEYS {
+            return Err(format!("it has more than {} keys; remove the old ones", keys.len()));
+        }
+        keys.push(key);
+    }
+    if keys.is_empty() {
+        return Err("it has no key; make one with `amo keygen`".into());
+    }
+    Ok(keys)
+}
+
+fn parse_one(line: &str) -> Result<Key, String> {
+    let Some(digits) = line.strip_prefix(PREFIX) else {
+        let version = line.strip_prefix("amo").and_then(|rest| rest.split_once('-'));
+        return Err(match version.and_then(|(version, _)| version.parse::<u8>().ok()) {
+            Some(version) => format!("has a key of version {version}; upgrade amod to read it"),
+            None => format!("does not start with {PREFIX}; write what `amo keygen` prints"),
+        });
+    };
+    let mut bytes = Zeroizing::new([0; BYTES]);
+    if digits.len() != DIGITS || HEX.decode_mut(digits.as_bytes(), &mut *bytes).is_err() {
+        return Err(format!(
+            "does not have just {DIGITS} hexadecimal digits after {PREFIX}; copy the whole key \
+             again, onto a line of its own"
+        ));
+    }
+    let (key, check) = bytes.split_first_chunk().expect("it is longer than a key");
+    if crc32fast::hash(key).to_be_bytes() != check {
+        return Err("has a key that fails its checksum; copy it again".into());
+    }
+    Ok(Key::from_bytes(key))
+}
+
+/// A message with anything that looks like a key taken out, for one that was put in a wrong place.
+pub fn redact(message: &str) -> String {
+    let mut clean = String::new();
+    for piece in message.split_inclusive(|c: char| !c.is_ascii_hexdigit()) {
+        let end = piece.trim_start_matches(|c: char| c.is_ascii_hexdigit());
+        let is_key = piece.len() - end.len() >= SUSPECT;
+        clean.extend(if is_key { ["(hidden)", end] } else { ["", piece] });
+    }
+    clean
+}
+
+/// Whether a setting is a key, where the name of a key file should be.
+pub(crate) fn is_key(text: &str) -> bool {
+    text.trim().starts_with(PREFIX) && redact(text) != text
+}

@@ -1,0 +1,114 @@
+//! What one sender costs its user: each message, until it is both let go of and settled.
+//!
+//! Either alone could be evaded. One that has been received may wait in this daemon for a
+//! listener, and one that is past its deadline may still have to be transmitted.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::node::Account;
+
+/// Small messages are booked together up to this many bytes, and refunded together.
+const LOT: u64 = 4096;
+
+struct Lot {
+    numbers: Range<u64>,
+    /// How many of them have no outcome yet.
+    open: u64,
+    bytes: u64,
+}
+
+pub(super) struct Tab {
+    account: Arc<Account>,
+    accepted: u64,
+    freed: u64,
+    lots: VecDeque<Lot>,
+    /// The sum of the lots.
+    unsettled: u64,
+}
+
+impl Tab {
+    pub(super) fn new(account: Arc<Account>) -> Self {
+        Self { account, accepted: 0, freed: 0, lots: VecDeque::new(), unsettled: 0 }
+    }
+
+    pub(super) fn freed(&self) -> u64 {
+        self.freed
+    }
+
+    fn owed(&self) -> u64 {
+        self.unsettled.max(self.accepted - self.freed)
+    }
+
+    /// The caller charges the account, once for a whole turn's messages.
+    #[inline]
+    pub(super) fn add(&mut self, number: u64, bytes: u64) {
+        self.accepted += bytes;
+        self.unsettled += bytes;
+        match self.lots.back_mut().filter(|last| last.bytes + bytes <= LOT) {
+            Some(last) => {
+                (last.numbers.end, last.open) = (number + 1, last.open + 1);
+                last.bytes += bytes;
+            }
+            None => self.lots.push_back(Lot { numbers: number..number + 1, open: 1, bytes }),
+        }
+    }
+
+    /// `total` bytes have left the sender's buffer.
+    #[inline]
+    pub(super) fn free(&mut self, total: u64) {
+        let before = self.owed();
+        self.freed = total;
+        self.account.refund((before - self.owed()) as usize);
+    }
+
+    /// These messages, which were all added, have their outcomes.
+    #[inline]
+    pub(super) fn settle(&mut self, numbers: &Range<u64>) {
+        let before = self.owed();
+        let mut place = self.lots.partition_point(|lot| lot.numbers.end <= numbers.start);
+        while let Some(lot) = self.lots.get_mut(place).filter(|lot| lot.numbers.start < numbers.end)
+        {
+            lot.open -= lot.numbers.end.min(numbers.end) - lot.numbers.start.max(numbers.start);
+            if lot.open > 0 {
+                place += 1;
+            } else {
+                self.unsettled -= lot.bytes;
+                self.lots.remove(place);
+            }
+        }
+        self.account.refund((before - self.owed()) as usize);
+    }
+}
+
+impl Drop for Tab {
+    fn drop(&mut self) {
+        self.account.refund(self.owed() as usize);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::node::Usage;
+
+    #[test]
+    fn a_message_costs_until_it_is_both_freed_and_settled() {
+        let usage = Usage::default();
+        let account = Arc::new(Account::new(&usage));
+        let mut tab = Tab::new(account.clone());
+        for (number, bytes) in [(0, 10), (1, 20), (5, 30), (6, 9000), (7, 40)] {
+            tab.add(number, bytes);
+            account.charge(bytes as usize);
+        }
+        tab.settle(&(5..7));
+        assert_eq!(account.memory.get(), 9100);
+        tab.free(9100);
+        assert_eq!(account.memory.get(), 100);
+        tab.settle(&(0..2));
+        assert_eq!(account.memory.get(), 40);
+        drop(tab);
+        assert_eq!((account.memory.get(), usage.memory.get()), (0, 0));
+    }
+}
