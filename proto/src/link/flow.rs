@@ -6,6 +6,12 @@ use crate::{Params, Span, Time};
 
 /// A link may run ahead of its pace by this long, which keeps batches whole on a fast path.
 const BURST: Span = Span::millis(1);
+/// The most quarters of a round trip that are allowed for reordering.
+const MAX_SLACK: u8 = 4;
+/// The allowance lapses after this many reductions in which no loss was disproved.
+const SLACK_LIFE: u8 = 16;
+/// With no allowance, a segment is lost once one sent this many places after it has arrived.
+const REORDERING: u64 = 3;
 
 /// What all of a link's connections share.
 #[derive(Clone, Debug, Hash)]
@@ -18,6 +24,10 @@ pub(crate) struct Flow {
     /// When the bytes sent so far would have left at an even pace.
     paced_until: Time,
     last_ack: Time,
+    /// When the latest segment that is known to have arrived was sent, on any connection.
+    delivered: Time,
+    /// The allowance for reordering, and how many more reductions it lasts.
+    slack: (u8, u8),
     /// When the window was last at least half used.
     last_busy: Time,
     pub(crate) segments_sent: u64,
@@ -34,6 +44,8 @@ impl Flow {
             in_flight: 0,
             paced_until: Time(0),
             last_ack: Time(0),
+            delivered: Time(0),
+            slack: (0, 0),
             last_busy: Time(0),
             segments_sent: 0,
             segments_lost: 0,
@@ -74,9 +86,9 @@ impl Flow {
     /// `bytes` have arrived, the latest of them sent at `sent_at`.
     pub(crate) fn acked(&mut self, now: Time, sent_at: Time, bytes: u64) {
         self.in_flight -= bytes;
-        self.last_ack = now;
+        (self.last_ack, self.delivered) = (now, self.delivered.max(sent_at));
         if now - self.last_busy <= self.rtt.timeout() * 2 {
-            self.cubic.grow(now, sent_at, bytes, self.packet, self.rtt.smoothed());
+            self.cubic.grow(now, sent_at, bytes, self.packet, self.rtt.latest());
         } else {
             self.cubic.pause();
         }
@@ -85,7 +97,30 @@ impl Flow {
     pub(crate) fn lost(&mut self, now: Time, sent_at: Time, bytes: u64) {
         self.segments_lost += 1;
         self.in_flight -= bytes;
-        self.cubic.reduce(now, sent_at, self.packet);
+        if self.cubic.reduce(now, sent_at, self.packet) {
+            let (slack, life) = self.slack;
+            self.slack = life.checked_sub(1).map_or((0, 0), |life| (slack, life));
+        }
+    }
+
+    /// A segment given to [`Flow::lost`] had only been late.
+    pub(crate) fn found(&mut self) {
+        self.slack = (MAX_SLACK.min(self.slack.0 + 1), SLACK_LIFE);
+        self.cubic.disprove();
+    }
+
+    /// When a segment sent at `sent_at` counts as lost, if it has been overtaken by `places`.
+    pub(crate) fn lost_at(&self, sent_at: Time, places: u64) -> Time {
+        match (places, self.slack.0) {
+            (0, _) => Time::NEVER,
+            (REORDERING.., 0) => sent_at,
+            (_, slack) => sent_at + self.rtt.loss_delay(slack),
+        }
+    }
+
+    /// Whether anything sent after `sent_at` has arrived, on any connection.
+    pub(crate) fn has_overtaken(&self, sent_at: Time) -> bool {
+        self.delivered > sent_at
     }
 
     /// The peer has echoed a congestion mark, which counts as a loss does.

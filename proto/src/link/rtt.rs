@@ -35,6 +35,10 @@ impl Rtt {
         self.smoothed
     }
 
+    pub(crate) fn latest(&self) -> Span {
+        self.latest
+    }
+
     pub(crate) fn least(&self) -> Span {
         self.least.unwrap_or(Span::ZERO)
     }
@@ -44,8 +48,10 @@ impl Rtt {
         self.smoothed + (self.variation * 4).max(GRANULARITY)
     }
 
-    /// How long after its sending an overtaken segment counts as lost.
-    pub(crate) fn loss_delay(&self) -> Span {
-        (self.smoothed.max(self.latest) * 9 / 8).max(GRANULARITY)
+    /// How long after its sending an overtaken segment counts as lost, with `slack` quarters of a
+    /// round trip added for reordering.
+    pub(crate) fn loss_delay(&self, slack: u8) -> Span {
+        let quarter = (self.smoothed / 4).max(GRANULARITY);
+        (self.smoothed.max(self.latest) * 9 / 8).max(GRANULARITY) + quarter * u64::from(slack)
     }
 }

@@ -2,6 +2,9 @@
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
+use alloc::vec::Vec;
+use core::cmp::Reverse;
+use core::ops::Range;
 
 use super::stream::Inbox;
 use crate::context::Cx;
@@ -9,7 +12,7 @@ use crate::sabotage::flawed;
 use crate::wire::{Block, BodyWriter, Segment};
 use crate::{Guard, Params, Seq, Span, Time};
 
-const MAX_BLOCKS: usize = 16;
+const MAX_BLOCKS: usize = 32;
 /// A segment that starts within the credit may end this far beyond it.
 const OVERSHOOT: u64 = 1 << 16;
 
@@ -164,7 +167,26 @@ impl ReceiveWindow {
             return Blocks::of(cx.params, self.owed.iter().map(|&(index, _)| index));
         }
         let held = (self.next..).zip(&self.early).filter(|(_, early)| early.is_some());
-        Blocks::of(cx.params, held.map(|(index, _)| index))
+        let blocks = Blocks::of(cx.params, held.map(|(index, _)| index));
+        if blocks.len < MAX_BLOCKS { blocks } else { self.newest_blocks(cx.params) }
+    }
+
+    /// With more runs than fit, those that grew last: the sender has heard of the others, and
+    /// would take these for lost.
+    #[cold]
+    fn newest_blocks(&self, params: &Params) -> Blocks {
+        let mut runs: Vec<(Time, Range<u64>)> = Vec::new();
+        for (index, early) in (self.next..).zip(&self.early) {
+            match (early, runs.last_mut()) {
+                (Some(early), Some((at, run))) if run.end == index => {
+                    (*at, run.end) = (early.at.max(*at), index + 1);
+                }
+                (Some(early), _) => runs.push((early.at, index..index + 1)),
+                (None, _) => {}
+            }
+        }
+        runs.sort_unstable_by_key(|(at, run)| (Reverse(*at), run.start));
+        Blocks::of(params, runs.into_iter().flat_map(|(_, run)| run))
     }
 
     pub(super) fn write_ack(&mut self, cx: &Cx<'_>, blocks: &Blocks, out: &mut BodyWriter<'_, '_>) {

@@ -7,8 +7,6 @@ use crate::context::Cx;
 use crate::link::Flow;
 use crate::{Guard, Params, Time};
 
-/// A segment is lost once one sent this many places after it has arrived.
-const REORDERING: u64 = 3;
 /// After this many timeouts in a row, everything in flight counts as lost.
 const PATIENCE: u32 = 3;
 
@@ -75,9 +73,8 @@ impl Recovery {
     fn lost_at(&self, params: &Params, flow: &Flow, flight: &Flight) -> Time {
         match self.oldest(flight) {
             Some(sent) if params.guard == Guard::Block => sent.at + params.block_timeout(),
-            Some(sent) if sent.order + REORDERING <= self.arrived => sent.at,
-            Some(sent) if sent.order < self.arrived => sent.at + flow.rtt.loss_delay(),
-            _ => Time::NEVER,
+            Some(sent) => flow.lost_at(sent.at, self.arrived.saturating_sub(sent.order)),
+            None => Time::NEVER,
         }
     }
 
@@ -101,6 +98,15 @@ impl Recovery {
             return;
         }
         (self.since, self.timeouts) = (cx.now, self.timeouts + 1);
+        // A connection with little in flight learns of congestion only from its neighbours. Were
+        // each to probe past the window, a link with many would never slow down.
+        let known_lost = self.lost.len();
+        while self.oldest(flight).is_some_and(|sent| flow.has_overtaken(sent.at)) {
+            self.lose_oldest(cx.now, flow, flight);
+        }
+        if self.lost.len() > known_lost {
+            return;
+        }
         if self.timeouts > PATIENCE {
             let sent_at = self.oldest(flight).map_or(cx.now, |sent| sent.at);
             while !self.transmissions.is_empty() {
@@ -117,7 +123,7 @@ impl Recovery {
         if let Some((index, _)) = self.transmissions.pop_front()
             && let Some(sent) = flight.get_mut(index)
         {
-            sent.fate = Fate::Lost;
+            (sent.fate, sent.blamed) = (Fate::Lost, true);
             flow.lost(now, sent.at, sent.cost());
             self.lost.push_back(index);
         }
@@ -127,8 +133,9 @@ impl Recovery {
     /// Sends the last segment again. Its acknowledgement will show what else is missing.
     fn probe_tail(&mut self, flow: &mut Flow, flight: &mut Flight) {
         if let Some(place) = flight.segments.iter().rposition(|sent| sent.fate == Fate::InFlight) {
-            flight.segments[place].fate = Fate::Lost;
-            flow.forget(flight.segments[place].cost());
+            let sent = &mut flight.segments[place];
+            (sent.fate, sent.blamed) = (Fate::Lost, false);
+            flow.forget(sent.cost());
             self.lost.push_front(flight.first + place as u64);
         }
         self.prune(flight);

@@ -29,6 +29,8 @@ pub(super) struct Sent {
     pub(super) len: u32,
     pub(super) fate: Fate,
     resent: bool,
+    /// Whether the link was told of congestion when this was last taken for lost.
+    pub(super) blamed: bool,
     /// When it was last sent, and that transmission's place among all of them.
     pub(super) at: Time,
     pub(super) order: u64,
@@ -83,6 +85,10 @@ pub(super) struct SendWindow {
 #[derive(Default)]
 struct Newly {
     bytes_in_flight: u64,
+    /// An acknowledgement of a copy sent after this would be too quick, so it is of an earlier one.
+    too_recent: Time,
+    /// How many had been taken for lost, and were not.
+    found: u32,
     latest: Option<Sent>,
 }
 
@@ -140,7 +146,7 @@ impl SendWindow {
                 cx.counters.segments_sent += 1;
                 let (offset, len) = (self.cut, available.min(room) as u32);
                 let (fate, at) = (Fate::InFlight, cx.now);
-                let sent = Sent { offset, len, fate, resent: false, at, order: 0 };
+                let sent = Sent { offset, len, fate, resent: false, blamed: false, at, order: 0 };
                 self.flight.segments.push_back(sent);
                 self.cut += u64::from(len);
                 self.guard.sent_new(cx.params, cx.now);
@@ -169,7 +175,8 @@ impl SendWindow {
             // It is older than one seen before, so its blocks could be misread.
             return more_credit;
         }
-        let mut newly = Newly::default();
+        let too_recent = Time(cx.now.0.saturating_sub(flow.rtt.least().0));
+        let mut newly = Newly { too_recent, ..Newly::default() };
         self.mark(0..arrived, &mut newly);
         for block in ack.blocks() {
             let start = modulus.past(first, block.first);
@@ -184,8 +191,9 @@ impl SendWindow {
         if !latest.resent {
             flow.rtt.sample(if ack.delay < elapsed { elapsed - ack.delay } else { elapsed });
         }
-        // So quick an answer is to an earlier copy, and says nothing of what was sent since.
-        let ambiguous = latest.resent && elapsed < flow.rtt.least();
+        // An answer to an earlier copy says nothing of what was sent since.
+        let ambiguous = latest.resent && latest.at > too_recent;
+        (0..newly.found).for_each(|_| flow.found());
         self.recovery.acked(cx.now, (!ambiguous).then_some(latest.order));
         flow.acked(cx.now, latest.at, newly.bytes_in_flight);
         self.slide(cx);
@@ -196,8 +204,11 @@ impl SendWindow {
         for sent in self.flight.segments.range_mut(places.start as usize..places.end as usize) {
             match core::mem::replace(&mut sent.fate, Fate::Acked) {
                 Fate::Acked => continue,
-                Fate::InFlight => newly.bytes_in_flight += sent.cost(),
-                Fate::Lost => {}
+                Fate::InFlight => {
+                    newly.bytes_in_flight += sent.cost();
+                    newly.found += u32::from(sent.blamed && sent.at > newly.too_recent);
+                }
+                Fate::Lost => newly.found += u32::from(sent.blamed),
             }
             if newly.latest.as_ref().is_none_or(|latest| latest.order < sent.order) {
                 newly.latest = Some(sent.clone());

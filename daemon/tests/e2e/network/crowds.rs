@@ -38,6 +38,24 @@ fn a_hundred_senders_into_one_receiver_do_not_collapse() {
 }
 
 #[test]
+fn senders_with_one_packet_each_in_flight_slow_down_together() {
+    let Some(network) = network(1500) else { return };
+    network.narrow(20, 30_000).unwrap();
+    let (near, far) = pair_on(&network, &["--shards", "1"]);
+    let (listener, client) = (listener(&far), near.options().connect().unwrap());
+    let senders: Vec<_> =
+        (0..300).map(|_| client.sender(&format!("{FAR}/test")).unwrap()).collect();
+    for _ in 0..8 {
+        let pending: Vec<_> = senders.iter().map(|sender| sender.start_send([0; 1000])).collect();
+        pending.iter().for_each(|_| next(&listener).ack());
+        pending.into_iter().for_each(|pending| assert_eq!(pending.wait(), Outcome::Done(())));
+    }
+    // None of them can see a later segment of its own overtake the one that was lost.
+    let (sent, resent) = (count(&near, "segments_sent"), count(&near, "segments_resent"));
+    assert!(resent < sent / 4, "{resent} of {sent} segments were sent again");
+}
+
+#[test]
 fn a_small_call_is_not_stuck_behind_another_senders_bulk() {
     let Some(network) = network(1500) else { return };
     // The bulk would take over a minute.

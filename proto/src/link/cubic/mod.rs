@@ -1,11 +1,24 @@
 //! The congestion window: CUBIC, as in RFC 9438, counted in bytes.
 
+mod hystart;
+
 use crate::{Span, Time};
+use hystart::HyStart;
 
 const INITIAL_PACKETS: u64 = 10;
 const LEAST_PACKETS: u64 = 2;
 /// C = 0.4 packets a second cubed: the cube of milliseconds that makes one packet.
 const CUBED_MILLIS_PER_PACKET: i128 = 2_500_000_000;
+
+/// How things stood before a reduction, for as long as it may prove a mistake.
+#[derive(Clone, Copy, Debug, Hash)]
+struct Undo {
+    window: u64,
+    threshold: u64,
+    plateau: u64,
+    /// How many of the losses behind it have not been disproved.
+    losses: u32,
+}
 
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Cubic {
@@ -22,6 +35,8 @@ pub(crate) struct Cubic {
     reduced_at: Option<Time>,
     /// The remainders of the two divisions by the window, so that a large one still grows.
     carry: [u64; 2],
+    hystart: HyStart,
+    undo: Option<Undo>,
 }
 
 impl Cubic {
@@ -34,6 +49,8 @@ impl Cubic {
             epoch: None,
             reduced_at: None,
             carry: [0; 2],
+            hystart: HyStart::default(),
+            undo: None,
         }
     }
 
@@ -59,7 +76,13 @@ impl Cubic {
             return;
         }
         if self.in_slow_start() {
-            self.window += bytes;
+            // Only the first slow start has no threshold to go by.
+            let is_first = self.threshold == u64::MAX;
+            match if is_first { self.hystart.growth(now, sent_at, bytes, rtt) } else { Some(bytes) }
+            {
+                Some(growth) => self.window += growth,
+                None => self.threshold = self.window,
+            }
             return;
         }
         let (start, k) = *self.epoch.get_or_insert_with(|| {
@@ -85,17 +108,32 @@ impl Cubic {
         total / self.window
     }
 
-    /// Something sent at `sent_at` met congestion. β = 0.7, once for each round trip.
-    pub(crate) fn reduce(&mut self, now: Time, sent_at: Time, packet: u64) {
+    /// Something sent at `sent_at` met congestion. Returns whether that shrank the window: by
+    /// β = 0.7, once for each round trip.
+    pub(crate) fn reduce(&mut self, now: Time, sent_at: Time, packet: u64) -> bool {
         if self.answered(sent_at) {
-            return;
+            self.undo.iter_mut().for_each(|undo| undo.losses = undo.losses.saturating_add(1));
+            return false;
         }
+        let Self { window, threshold, plateau, .. } = *self;
+        self.undo = Some(Undo { window, threshold, plateau, losses: 1 });
         // Fast convergence: a flow whose share is shrinking makes room early.
         self.plateau = if self.window < self.plateau { self.window * 17 / 20 } else { self.window };
         self.window = (self.window * 7 / 10).max(LEAST_PACKETS * packet);
         self.threshold = self.window;
         self.epoch = None;
         self.reduced_at = Some(now);
+        true
+    }
+
+    /// One of the losses given to [`Cubic::reduce`] was none. If none was, the window comes back.
+    pub(crate) fn disprove(&mut self) {
+        self.undo.iter_mut().for_each(|undo| undo.losses -= 1);
+        if let Some(undo) = self.undo.take_if(|undo| undo.losses == 0) {
+            self.window = self.window.max(undo.window);
+            (self.threshold, self.plateau) = (undo.threshold, undo.plateau);
+            (self.epoch, self.reduced_at) = (None, None);
+        }
     }
 
     /// The path has carried nothing for several timeouts.
@@ -115,6 +153,16 @@ fn cube_root(n: i128) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_reduction_is_undone_only_once_every_loss_behind_it_is_disproved() {
+        let mut cubic = Cubic::new(1000);
+        assert_eq!([(); 2].map(|()| cubic.reduce(Time(2), Time(1), 1000)), [true, false]);
+        cubic.disprove();
+        assert_eq!((cubic.window(), cubic.in_slow_start()), (7000, false));
+        cubic.disprove();
+        assert_eq!((cubic.window(), cubic.in_slow_start()), (10_000, true));
+    }
 
     #[test]
     fn a_loss_costs_three_tenths_once_and_the_curve_regains_them_after_k() {
