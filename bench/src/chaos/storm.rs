@@ -23,6 +23,8 @@ enum Target {
     Seat(usize),
     /// The way to a host.
     Relay(usize),
+    /// What has gone that way.
+    Capture(usize),
 }
 
 #[derive(Clone, Copy)]
@@ -36,6 +38,7 @@ enum Harm {
         process: u64,
     },
     Cut,
+    Replay,
 }
 
 struct Outage {
@@ -168,9 +171,10 @@ impl Storm<'_> {
 
     fn mend(&mut self, target: Target) -> Result<()> {
         let Some(Outage { harm, began, .. }) = self.outages.remove(&target) else { return Ok(()) };
-        let (Target::Seat(place) | Target::Relay(place)) = target;
+        let (Target::Seat(place) | Target::Relay(place) | Target::Capture(place)) = target;
         let role = SEATS[place].name().into();
         match harm {
+            Harm::Replay => self.replay(place),
             Harm::Cut => {
                 self.weather.change(place, &mut self.rng);
                 self.network_fault("partition", began)
@@ -184,9 +188,11 @@ impl Storm<'_> {
             }
             Harm::Killed { process } => {
                 self.cluster.replace(place)?;
-                self.journal.note_at(began, Entry::Killed { role, process, until: now() })?;
-                // A daemon that has just lost its memory is the likeliest to take old packets.
-                if place < HOSTS && self.rng.bool() { self.replay(place) } else { Ok(()) }
+                // Old packets are likeliest to do harm just after a daemon has lost its memory.
+                for host in (0..HOSTS).filter(|_| place < HOSTS) {
+                    self.begin(Target::Capture(host), Harm::Replay, now());
+                }
+                self.journal.note_at(began, Entry::Killed { role, process, until: now() })
             }
         }
     }
