@@ -11,6 +11,7 @@ use amo_daemon::lab::{Daemon, Process};
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 use serde_json::Value;
+use tempfile::TempPath;
 
 use super::Plan;
 use super::listener::service_name;
@@ -96,6 +97,7 @@ pub(super) struct Cluster {
     directory: PathBuf,
     plant_duplicate: bool,
     daemons: Vec<Daemon>,
+    key: Option<TempPath>,
     /// By seat.
     clients: BTreeMap<usize, Process>,
     /// The number of the process in each seat, and the last number given.
@@ -116,6 +118,7 @@ impl Cluster {
             directory: directory.into(),
             plant_duplicate: plan.plant_duplicate,
             daemons: Vec::new(),
+            key: plan.key.then(Daemon::key_file).transpose()?,
             clients: BTreeMap::new(),
             numbers: [0; SEATS.len()],
             started: 0,
@@ -123,7 +126,8 @@ impl Cluster {
             counters: BTreeMap::new(),
             rng,
         };
-        let arguments = daemon_arguments(plan);
+        let mut arguments = daemon_arguments(plan);
+        arguments.extend(this.key.iter().map(|key| format!("--key-file={}", key.display())));
         for host in 0..HOSTS {
             let address = own_address(host).to_string();
             let arguments = arguments.iter().map(String::as_str).chain(["--listen", &address]);
@@ -135,6 +139,7 @@ impl Cluster {
             };
             this.daemons.push(Daemon::start(amod, &arguments.collect::<Vec<_>>())?);
             this.number(host);
+            ensure!(this.status(host)?["encrypted"] == plan.key, "a daemon ignored --key");
         }
         Ok(this)
     }

@@ -70,6 +70,9 @@ struct Plan {
     /// The daemons' backend
     #[arg(long, default_value = "auto")]
     backend: String,
+    /// Give the daemons a key, so that their links are encrypted
+    #[arg(long)]
+    key: bool,
     /// The daemons' `wait`, which also scales the outages and the calm
     #[arg(long, default_value = "1s", value_parser = parse_wait)]
     wait: Duration,
@@ -118,7 +121,11 @@ impl Plan {
             None => tempfile::Builder::new().prefix("amo-chaos-").tempdir()?.keep(),
         };
         let seed = self.seed.unwrap_or_else(|| fastrand::u64(..1 << 32));
-        println!("seed {seed}: {}, {}, {}", self.admission, self.guard, self.backend);
+        let Self { admission, guard, backend, key, .. } = self;
+        println!(
+            "seed {seed}: {admission}, {guard}, {backend}, {}",
+            if *key { "key" } else { "no key" }
+        );
         let conducted = self.conduct(&directory, Rng::with_seed(seed));
         // A run that broke off is judged too: what it shows may be the cause.
         let judged = Judgement::of(&directory).and_then(|judgement| judgement.report());

@@ -37,7 +37,7 @@ enum Harm {
     Killed {
         process: u64,
     },
-    Cut,
+    Network(&'static str),
     Replay,
 }
 
@@ -116,7 +116,7 @@ impl Storm<'_> {
         match self.rng.u8(..4) {
             0 => {
                 self.weather.cut(host);
-                self.begin(Target::Relay(host), Harm::Cut, began);
+                self.begin(Target::Relay(host), Harm::Network("partition"), began);
             }
             1 => {
                 self.weather.change_port(host)?;
@@ -146,8 +146,14 @@ impl Storm<'_> {
         }
         if seat < HOSTS {
             self.cluster.status(seat)?;
+            // What a daemon sent last may arrive after what its successor sends first.
+            let host = self.rng.usize(..HOSTS);
+            if self.rng.bool() && !self.outages.contains_key(&Target::Relay(host)) {
+                self.begin(Target::Relay(host), Harm::Network("lag"), now());
+                self.weather.lag(host);
+            }
             // Otherwise every blow would find the shards just done with their reports.
-            sleep(Duration::from_micros(self.rng.u64(..3000)));
+            sleep(Duration::from_micros(self.rng.u64(..15_000)));
         }
         let (stop, kill) = [(false, true), (true, true), (true, false)][self.rng.usize(..3)];
         self.kills_left -= u32::from(kill);
@@ -175,9 +181,9 @@ impl Storm<'_> {
         let role = SEATS[place].name().into();
         match harm {
             Harm::Replay => self.replay(place),
-            Harm::Cut => {
+            Harm::Network(what) => {
                 self.weather.change(place, &mut self.rng);
-                self.network_fault("partition", began)
+                self.network_fault(what, began)
             }
             Harm::Stopped { process, doomed } => {
                 match doomed {

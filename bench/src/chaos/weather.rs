@@ -84,6 +84,12 @@ impl Weather {
         self.relays[host].0.set_faults(Faults { loss: 1.0, ..Faults::default() });
     }
 
+    /// Holds datagrams back, so that those sent after the next change overtake them.
+    pub(super) fn lag(&self, host: usize) {
+        let delay = Duration::from_millis(200);
+        self.relays[host].0.set_faults(Faults { delay, ..Faults::default() });
+    }
+
     pub(super) fn change_port(&self, host: usize) -> Result<()> {
         Ok(self.relays[host].0.change_port()?)
     }
