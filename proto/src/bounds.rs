@@ -5,6 +5,7 @@ use alloc::string::String;
 use core::fmt::Display;
 use core::ops::RangeInclusive;
 
+use crate::link::SEAL_LIMIT;
 use crate::{Admission, Guard, Params, Span};
 
 /// A bound that the settings break.
@@ -72,6 +73,8 @@ impl Params {
             clock_delay in Span::micros(1)..=DAY,
             clock_lead in Span::millis(10)..=DAY,
             datagram_size in 512..=65_000,
+            rekey_after in 16..=SEAL_LIMIT / 2,
+            handshake_rate in 1..=1_000_000,
             max_segment in 1..=usize::MAX,
             max_message in 1..=1 << 30,
             send_buffer in 1..=1 << 30,

@@ -19,21 +19,23 @@ pub(crate) enum Timer {
     Link(LinkIx),
     Pool(LinkIx),
     Cache,
+    Gate,
 }
 
 impl Timer {
     fn key(self) -> usize {
         match self {
             Self::Cache => 0,
-            Self::Sender(index) => index * 4 + 1,
-            Self::Connection(index) => index * 4 + 2,
-            Self::Link(link) => link.0 * 4 + 3,
-            Self::Pool(link) => link.0 * 4 + 4,
+            Self::Gate => 1,
+            Self::Sender(index) => index * 4 + 2,
+            Self::Connection(index) => index * 4 + 3,
+            Self::Link(link) => link.0 * 4 + 4,
+            Self::Pool(link) => link.0 * 4 + 5,
         }
     }
 
     fn from_key(key: usize) -> Self {
-        let Some(key) = key.checked_sub(1) else { return Self::Cache };
+        let Some(key) = key.checked_sub(2) else { return [Self::Cache, Self::Gate][key] };
         match key % 4 {
             0 => Self::Sender(key / 4),
             1 => Self::Connection(key / 4),

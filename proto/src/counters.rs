@@ -53,6 +53,42 @@ counters! {
         resets_sent,
         /// Connections given up after the whole wait.
         timeouts,
+        /// Link handshakes that this end has asked for.
+        handshakes_begun,
+        /// Key exchanges done for a Hello.
+        handshakes_answered,
+        /// Sessions taken into use, at either end.
+        handshakes_completed,
+        /// Notices sent for datagrams that could not be read.
+        notices_sent,
+        /// Notices received that the peer differs in its key or its wire version.
+        mismatch_notices,
+        /// Times that a client proved a new address.
+        peers_moved,
+        /// Idle links dropped before their time because the table was full.
+        link_evictions,
+        /// Datagrams that came with a congestion mark.
+        congestion_marks,
+        /// Datagrams sent to try a size.
+        size_probes_sent,
+        /// Times that a path stopped carrying its size.
+        size_fallbacks,
+        /// Segments sent again in parts, because they no longer fitted a datagram.
+        segments_split,
+        /// Datagrams that failed authentication.
+        dropped_forged,
+        /// Sealed datagrams and handshakes that had come before, or came too late to tell.
+        dropped_replayed,
+        /// Datagrams of a session that this node does not have.
+        dropped_unknown_session,
+        /// Hellos signed with no key that this node accepts.
+        dropped_key_mismatch,
+        /// Plain datagrams, when this node has a key.
+        dropped_key_required,
+        /// Hellos and sealed datagrams, when this node has no key.
+        dropped_no_key,
+        /// Welcomes and notices not sent, because of `handshake_rate`.
+        dropped_rate_limit,
         /// Datagrams that did not parse.
         dropped_malformed,
         /// Datagrams of another wire version.

@@ -5,12 +5,12 @@ use core::ops::Range;
 
 use crate::client::Client;
 use crate::context::{Cx, Timer, Timers};
-use crate::link::{Flow, Links, Talkers, Wants};
+use crate::link::{Flow, Links, Received, Talkers, Wants};
 use crate::server::Server;
-use crate::wire::{Chunks, Direction, Header, MAX_SERVICE, WireError, Writer};
+use crate::wire::{Chunks, Direction, MAX_SERVICE, WireError, Writer};
 use crate::{
     Apps, Arrival, Counters, Full, Identity, Keyring, LinkId, ListenerId, Message, NodeId, Params,
-    Path, PeerReport, SenderId, ServerIncarnation, Settlement, Stamp, SubmitError, Time, Transmit,
+    PeerReport, SenderId, ServerIncarnation, Settlement, Stamp, SubmitError, Time, Transmit,
 };
 
 /// What one run of an endpoint starts from.
@@ -138,8 +138,10 @@ impl Endpoint {
         self.sides.client.wall = wall;
     }
 
-    /// Encrypts every link from now on.
-    pub fn set_keys(&mut self, _now: Time, _keys: Keyring) {}
+    /// Encrypts every link to another node from now on, with these keys in place of any others.
+    pub fn set_keys(&mut self, _now: Time, keys: Keyring) {
+        self.links.set_keys(keys);
+    }
 
     /// Raises `high`, which the host has made stable.
     pub fn set_high(&mut self, high: Stamp) {
@@ -218,34 +220,38 @@ impl Endpoint {
         self.sides.server.wake_listener(listener);
     }
 
-    /// Takes one datagram, whatever its bytes.
+    /// Takes one datagram, whatever its bytes. A sealed one is opened in place.
     pub fn handle_datagram(&mut self, now: Time, arrival: Arrival, datagram: &mut [u8]) {
         self.counters.datagrams_received += 1;
-        match self.read(now, arrival.path, datagram) {
+        match self.read(now, arrival, datagram) {
             Ok(()) => {}
             Err(WireError::Version(_)) => self.counters.dropped_version += 1,
             Err(_) => self.counters.dropped_malformed += 1,
         }
     }
 
-    fn read(&mut self, now: Time, path: Path, datagram: &[u8]) -> Result<(), WireError> {
+    fn read(&mut self, now: Time, arrival: Arrival, datagram: &mut [u8]) -> Result<(), WireError> {
         let (mut cx, links, Sides { client, server }) = self.parts(now);
-        let (header, chunks) = Header::parse(datagram)?;
-        let mut link = None;
-        for chunk in Chunks(chunks) {
-            let chunk = chunk?;
-            // Rule 2: only the shard of its lane may hear of a client.
-            if header.direction == Direction::ToServer && chunk.client.lane() != header.to {
-                return Err(WireError::Invalid("lane"));
+        let (link, header, joined, rest) = match links.receive(&mut cx, arrival, datagram)? {
+            Received::Chunks { link, header, joined, rest } => (link, header, joined, rest),
+            Received::Reconnected(link) => {
+                client.probe_all(link);
+                return Ok(());
             }
-            link = link.or_else(|| links.accept(&mut cx, header, path));
-            let Some(link) = link else { return Ok(()) };
+            Received::Nothing => return Ok(()),
+        };
+        for chunk in Chunks(joined.as_deref().unwrap_or_default()).chain(Chunks(rest)) {
+            let chunk = chunk?;
             match header.direction {
+                // Rule 2: only the shard of its lane may hear of a client.
+                Direction::ToServer if chunk.client.lane() != header.to => {
+                    return Err(WireError::Invalid("lane"));
+                }
                 Direction::ToServer => server.receive(&mut cx, links, link, &chunk),
                 Direction::ToClient => client.receive(&mut cx, links, link, &chunk),
             }
         }
-        link.map(drop).ok_or(WireError::Truncated)
+        Ok(())
     }
 
     /// Acts on the events so far and on the time: hands messages over, and reports outcomes.
@@ -257,6 +263,7 @@ impl Endpoint {
                 Timer::Connection(index) => server.wake(index),
                 Timer::Link(link) => links.on_timer(&mut cx, link),
                 Timer::Pool(link) => client.on_pool_timer(&mut cx, links, apps, link),
+                Timer::Gate => links.on_gate_timer(&mut cx),
                 Timer::Cache => server.on_cache_timer(&mut cx),
             }
         }

@@ -89,7 +89,7 @@ pub struct Params {
     pub clock_delay: Span,
     /// β of `clock` admission: how far ahead `high` is written.
     pub clock_lead: Span,
-    /// The largest datagram sent, in bytes of UDP payload.
+    /// The largest datagram that a link tries, in bytes of UDP payload.
     pub datagram_size: usize,
     /// Whether datagrams are sent as able to take a congestion mark (ECN).
     pub ecn: bool,
@@ -145,7 +145,7 @@ impl Default for Params {
             clock_skew: Span::millis(500),
             clock_delay: Span::secs(10),
             clock_lead: Span::secs(10),
-            datagram_size: 1452,
+            datagram_size: 8972,
             ecn: true,
             rekey_after: 1 << 22,
             handshake_rate: 1000,

@@ -79,6 +79,7 @@ pub fn guards() -> Result<String, Failure> {
             let mut params = Params::default();
             (params.guard, params.sequence_modulus, params.window) = (guard, modulus, 64);
             (params.packet_lifetime, params.drift_ppm) = (Span::millis(50), 0);
+            params.datagram_size = 1200;
             params.segment_interval = Span(params.packet_lifetime.0.div_ceil(modulus.get() - 128));
             assert_eq!(params.check(), Ok(()));
             _ = write!(out, "| `{}` | {} |", guard.name(), modulus.get());

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use amo_proto::wire::{Body, Chunk, Chunks, Head, Header, Quiet};
+use amo_proto::wire::{Body, Chunk, Chunks, Direction, Frame, Head, Header, Kind, Quiet};
 use amo_proto::{NodeId, ServerIncarnation};
 
 use crate::world::{Line, Step};
@@ -48,11 +48,25 @@ pub fn draw(trace: &[Line], most: usize) -> String {
 /// A datagram in words. `c2.0:5` is incarnation 5 of the second id of host 0, and `y1.2.3` the
 /// third incarnation of the second run of host 1.
 pub fn describe(datagram: &[u8]) -> String {
-    let Ok((_, chunks)) = Header::parse(datagram) else {
+    let Ok((header, kind, mut rest)) = Header::parse(datagram) else {
         return format!("{} opaque bytes", datagram.len());
     };
-    let words = Chunks(chunks).map(|it| it.map_or_else(|error| error.to_string(), |it| chunk(&it)));
-    words.collect::<Vec<_>>().join(" + ")
+    match (kind, header.direction) {
+        (Kind::Plain, _) => {}
+        (Kind::Sealed, _) => return format!("{} sealed bytes", datagram.len()),
+        (Kind::Handshake, Direction::ToServer) => return "HELLO".into(),
+        (Kind::Handshake, Direction::ToClient) => return "WELCOME".into(),
+        (Kind::Notice, _) => return "NOTICE".into(),
+    }
+    let mut words = Vec::new();
+    while let Ok(Some(frame)) = Frame::take(&mut rest) {
+        words.push(match frame {
+            Frame::Fragment(part) => format!("Fragment {} of {}", part.index + 1, part.count),
+            frame => format!("{frame:?}"),
+        });
+    }
+    words.extend(Chunks(rest).map(|it| it.map_or_else(|error| error.to_string(), |it| chunk(&it))));
+    words.join(" + ")
 }
 
 fn chunk(Chunk { client, number, head, body }: &Chunk<'_>) -> String {

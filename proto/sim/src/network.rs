@@ -22,6 +22,8 @@ pub struct Weather {
     pub duplicate: f64,
     /// The longest that a straggler or a copy is held.
     pub hold: Span,
+    /// The chance that a packet gets a congestion mark.
+    pub mark: f64,
     /// The least time between two losses or stragglers.
     pub respite: Span,
 }
@@ -33,6 +35,8 @@ pub struct Network {
     pub weather: Weather,
     /// No packet arrives at this age or later. `None` if nothing may rely on a lifetime.
     pub lifetime: Option<Span>,
+    /// The longest datagram that it carries.
+    pub largest: usize,
     /// Until when each pair of hosts is cut, one way.
     pub cuts: Vec<(usize, usize, Time)>,
     /// Every packet ever sent, if replays are wanted.
@@ -53,6 +57,7 @@ impl Network {
         Self {
             weather,
             lifetime: None,
+            largest: usize::MAX,
             cuts: Vec::new(),
             archive: None,
             rng: Rng::with_seed(seed),
@@ -62,13 +67,18 @@ impl Network {
     }
 
     /// When a packet that is sent now arrives, and when its copy does.
-    pub(crate) fn carry(&mut self, packet: &Packet, journal: &mut Journal) -> [Option<Time>; 2] {
+    pub(crate) fn carry(
+        &mut self,
+        packet: &mut Packet,
+        journal: &mut Journal,
+    ) -> [Option<Time>; 2] {
         if let Some(archive) = &mut self.archive {
             archive.push(packet.clone());
         }
-        let Weather { latency, jitter, loss, burst, straggle, duplicate, hold, respite } =
+        let Weather { latency, jitter, loss, burst, straggle, duplicate, hold, mark, respite } =
             self.weather;
         let (rng, now) = (&mut self.rng, packet.sent);
+        packet.marked = mark > 0.0 && rng.f64() < mark;
         let exposed = now >= self.spared_until;
         self.in_burst = exposed && rng.f64() < if self.in_burst { burst.max(loss) } else { loss };
         let straggles = exposed && rng.f64() < straggle;
@@ -86,6 +96,7 @@ impl Network {
     pub(crate) fn passes(&self, packet: &Packet, host: usize, now: Time) -> bool {
         let is_cut = |&(from, to, until)| (from, to) == (packet.origin, host) && now < until;
         self.lifetime.is_none_or(|lifetime| now - packet.sent < lifetime)
+            && packet.bytes.len() <= self.largest
             && !self.cuts.iter().any(is_cut)
     }
 

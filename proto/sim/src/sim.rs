@@ -137,8 +137,10 @@ impl Sim {
         self.woken = Some(host);
         self.schedules[host].due = self.world.hosts[host].next_deadline();
         let mut outbound = std::mem::take(&mut self.world.outbound);
-        for packet in outbound.drain(..) {
-            for time in self.network.carry(&packet, &mut self.world.journal).into_iter().flatten() {
+        for mut packet in outbound.drain(..) {
+            for time in
+                self.network.carry(&mut packet, &mut self.world.journal).into_iter().flatten()
+            {
                 self.post(time, packet.clone());
             }
         }

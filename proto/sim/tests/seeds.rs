@@ -4,11 +4,12 @@ use amo_proto::{Admission, Counters, Guard};
 use amo_sim::diagram;
 use amo_sim::seeded::{Rig, move_names, run, sweep};
 
-/// Counters that only damaged datagrams or a flood can move.
+/// Counters that only a flood, a missing key or a damaged plain datagram can move.
 const UNREACHED: [&str; 4] =
-    ["dropped_malformed", "dropped_version", "dropped_answers", "corrupt_streams"];
+    ["dropped_answers", "dropped_no_key", "dropped_rate_limit", "corrupt_streams"];
 
-const REACHED: [&str; 10] = [
+const REACHED: [&str; 11] = [
+    "encrypted",
     "packets_lost",
     "packets_held",
     "packets_duplicated",
@@ -30,9 +31,8 @@ fn the_first_seeds_pass_and_reach_everything() {
         .chain(move_names())
         .chain(Admission::ALL.map(Admission::name))
         .chain(Guard::ALL.map(Guard::name));
-    for name in names {
-        assert!(sweep.tally.get(name) > 0, "no seed reached {name}");
-    }
+    let unreached: Vec<_> = names.filter(|name| sweep.tally.get(name) == 0).collect();
+    assert_eq!(unreached, [""; 0]);
 }
 
 #[test]

@@ -54,7 +54,7 @@ pub(super) struct Connection {
     /// When the last probe went, how many have gone since progress, and whether one is due.
     probed: Time,
     probes: u32,
-    probe_due: bool,
+    pub(super) probe_due: bool,
 }
 
 impl Connection {

@@ -93,6 +93,16 @@ impl Client {
         }
     }
 
+    /// Has every busy connection of a link ask at once what has become of it.
+    pub(crate) fn probe_all(&mut self, link: LinkIx) {
+        for (index, sender) in &mut self.senders {
+            if let Some(connection) = sender.connection.as_mut().filter(|it| it.link == link) {
+                connection.probe_due |= connection.busy;
+                self.dirty.push(index);
+            }
+        }
+    }
+
     pub(crate) fn receive(
         &mut self,
         cx: &mut Cx<'_>,

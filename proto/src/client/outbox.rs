@@ -178,10 +178,11 @@ impl Outbox {
     }
 
     /// Ends the messages that are past their deadlines.
-    pub(super) fn expire(&mut self, now: Time) {
+    pub(super) fn expire(&mut self, now: Time, reason: impl FnOnce() -> Reason) {
         if now < self.deadline() {
             return;
         }
+        let reason = reason();
         let mut earliest = Time::NEVER;
         let mut lives = |deadline: Time| {
             if deadline > now {
@@ -191,13 +192,13 @@ impl Outbox {
         };
         self.ledger.retain(|run| {
             lives(run.value.deadline) || {
-                self.reports.push(run.numbers.clone(), Verdict::Unknown(Reason::Deadline));
+                self.reports.push(run.numbers.clone(), Verdict::Unknown(reason));
                 false
             }
         });
         if self.queue.range(self.transmitted..).filter(|queued| !lives(queued.deadline)).count() > 0
         {
-            self.withdraw(Reason::Deadline, |queued| queued.deadline <= now);
+            self.withdraw(reason, |queued| queued.deadline <= now);
         }
         // A scan costs in proportion to what is held, so the pause before the next one does too.
         let pause = Span::millis(1) + Span(200) * (self.queue.len() + self.ledger.len()) as u64;

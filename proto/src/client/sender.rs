@@ -65,7 +65,10 @@ impl Sender {
     pub(super) fn advance(&mut self, cx: &mut Cx<'_>, shared: &mut Shared<'_, impl Apps>) -> bool {
         self.trim(cx.now);
         let read = self.read_replies(cx, shared.apps);
-        self.outbox.expire(cx.now);
+        let link = self.connection.as_ref().map(|connection| &shared.links[connection.link]);
+        self.outbox.expire(cx.now, || {
+            link.map_or(Reason::Deadline, |it| it.explain(cx, Reason::Deadline))
+        });
         self.judge(cx, shared.links, read);
         if self.gives_up_at(cx) <= cx.now {
             self.outbox.restart(Reason::Deadline, |_| false);
@@ -161,7 +164,8 @@ impl Sender {
             _ if expired && connection.busy => {
                 cx.counters.timeouts += 1;
                 self.failures = self.failures.wrapping_add(1);
-                (Reason::Unreachable, Some(Reason::Unreachable), Assurance::default())
+                let reason = links[connection.link].explain(cx, Reason::Unreachable);
+                (reason, Some(reason), Assurance::default())
             }
             (Phase::Opening, _) if !self.outbox.is_busy() => {
                 (Reason::Other, None, Assurance::default())

@@ -1,23 +1,35 @@
 //! Links: the papers' channel between two shards, and the table of them.
 
 mod cubic;
+mod dialler;
 mod flow;
+mod fragments;
+mod gate;
 mod keys;
+mod noise;
+mod receive;
 mod rtt;
+mod security;
+mod session;
+mod size;
+mod state;
 mod transmit;
 
-use alloc::collections::VecDeque;
 use core::net::{IpAddr, SocketAddr};
 use core::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-use crate::collections::{Line, Map, Places, Queue, map};
+use crate::collections::{Map, Places, Queue, map};
 use crate::context::{Cx, Timer};
 use crate::wire::{Direction, Envelope, Header};
-use crate::{LinkId, Route, Span, Time};
+use crate::{LinkId, Route, Span};
 pub(crate) use flow::Flow;
+use gate::Gate;
 pub use keys::{Key, Keyring};
+pub(crate) use receive::Received;
+pub(crate) use session::SEAL_LIMIT;
+use state::Link;
 pub use transmit::Transmit;
 pub(crate) use transmit::{Talkers, Wants};
 
@@ -37,6 +49,11 @@ impl Path {
     /// The path to `remote` from whichever socket reaches it.
     pub fn to(remote: SocketAddr) -> Self {
         Self { remote, local: SocketAddr::new(IpAddr::from([0; 4]), 0) }
+    }
+
+    /// Whether it leads from a node to itself, with no socket. Such a link is never encrypted.
+    fn is_local(&self) -> bool {
+        self.remote.port() == 0 && self.local.port() == 0
     }
 }
 
@@ -63,8 +80,12 @@ pub struct PeerReport {
     pub address: SocketAddr,
     /// Whether the senders are at this end.
     pub outgoing: bool,
+    /// Whether it is encrypted.
+    pub encrypted: bool,
     /// The smoothed round-trip time.
     pub rtt: Span,
+    /// The size of a full datagram, in bytes of UDP payload.
+    pub datagram_size: usize,
     /// The congestion window, in bytes.
     pub window: u64,
     /// The bytes sent and not yet acknowledged.
@@ -78,34 +99,6 @@ pub struct PeerReport {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct LinkIx(pub(crate) usize);
 
-#[derive(Clone, Debug, Hash)]
-pub(crate) struct Link {
-    /// The header of the datagrams that this end sends.
-    header: Header,
-    pub(crate) path: Path,
-    pub(crate) flow: Flow,
-    /// Chunks that belong to no connection here.
-    answers: VecDeque<Envelope<'static>>,
-    /// Connections with something to say that the congestion window does not hold back.
-    urgent: Line,
-    /// Connections with segments to send, in turn.
-    sending: Line,
-    users: u32,
-    /// With no users, it is dropped at this time.
-    expires: Time,
-}
-
-impl Link {
-    /// A connection's key in the lines. Senders and incoming connections count separately.
-    fn key(&self, member: usize) -> usize {
-        member * 2 + usize::from(self.header.direction == Direction::ToClient)
-    }
-
-    fn has_work(&self) -> bool {
-        !(self.answers.is_empty() && self.urgent.is_empty() && self.sending.is_empty())
-    }
-}
-
 #[derive(Clone)]
 pub(crate) struct Links {
     links: Slab<Link>,
@@ -117,6 +110,10 @@ pub(crate) struct Links {
     sending: Places,
     /// The links that may have a datagram to send.
     ready: Queue,
+    /// The links with no users, by direction, the longest idle first.
+    idle: [Queue; 2],
+    keys: Option<Keyring>,
+    gate: Gate,
     next_id: LinkId,
     /// The steering byte that brings a datagram to this shard.
     steering: u8,
@@ -131,13 +128,37 @@ impl Links {
             urgent: Places::default(),
             sending: Places::default(),
             ready: Queue::default(),
+            idle: Default::default(),
+            keys: None,
+            gate: Gate::new(seed),
             next_id: first_id,
             steering,
         }
     }
 
+    /// How many there are, with the sessions that may yet become one.
     pub(crate) fn len(&self) -> usize {
-        self.links.len()
+        self.links.len() + self.gate.len()
+    }
+
+    /// A session that came from a key which is no longer accepted ends at once.
+    pub(crate) fn set_keys(&mut self, keys: Keyring) {
+        let keep = |id| keys.get(id).is_some();
+        self.gate.retain(keep);
+        for (index, link) in self.links.iter_mut().filter(|(_, link)| !link.path.is_local()) {
+            link.security.get_or_insert_default().sessions.retain(keep);
+            self.ready.push(index);
+        }
+        self.keys = Some(keys);
+    }
+
+    fn encrypts(&self, path: Path) -> bool {
+        self.keys.is_some() && !path.is_local()
+    }
+
+    fn fresh_id(&mut self) -> LinkId {
+        let next = LinkId(self.next_id.0.wrapping_add(1));
+        core::mem::replace(&mut self.next_id, next)
     }
 
     /// The outgoing link for `route`, with one more user. `None` if the table is full.
@@ -145,12 +166,10 @@ impl Links {
         let key = (route.path.remote, route.lane);
         let link = match self.by_route.get(&key) {
             Some(&link) => link,
-            None if self.by_route.len() >= cx.params.max_links => return None,
             None => {
-                let (direction, id) = (Direction::ToServer, self.next_id);
-                self.next_id.0 = id.0.wrapping_add(1);
+                let (direction, id) = (Direction::ToServer, self.fresh_id());
                 let header = Header { direction, to: route.lane, from: self.steering, link: id };
-                let link = self.insert(cx, header, route.path);
+                let link = self.insert(cx, header, route.path)?;
                 self.by_route.insert(key, link);
                 link
             }
@@ -159,74 +178,80 @@ impl Links {
         Some(link)
     }
 
-    /// The link on which a datagram with this header arrived.
-    pub(crate) fn accept(&mut self, cx: &mut Cx<'_>, header: Header, path: Path) -> Option<LinkIx> {
-        if header.direction == Direction::ToClient {
-            let link = self.by_id.get(&(Direction::ToServer, header.link)).copied();
-            cx.counters.dropped_unknown_link += u64::from(link.is_none());
-            return link;
-        }
-        let direction = Direction::ToClient;
-        let back = Header { direction, to: header.from, from: header.to, link: header.link };
-        if let Some(&link) = self.by_id.get(&(direction, header.link)) {
-            // Answers follow the client, whose address a NAT may change.
-            (self[link].path, self[link].header) = (path, back);
-            return Some(link);
-        }
-        if self.links.len() - self.by_route.len() >= cx.params.max_links {
-            cx.counters.dropped_link_limit += 1;
-            return None;
-        }
-        Some(self.insert(cx, back, path))
+    /// The link of a datagram that has come with this header.
+    #[inline]
+    fn find(&self, header: Header) -> Option<LinkIx> {
+        self.by_id.get(&(header.reversed().direction, header.link)).copied()
     }
 
-    fn insert(&mut self, cx: &mut Cx<'_>, header: Header, path: Path) -> LinkIx {
-        let expires = cx.now + cx.params.wait;
-        let link = LinkIx(self.links.insert(Link {
-            header,
-            path,
-            flow: Flow::new(cx.params),
-            answers: VecDeque::new(),
-            urgent: Line::default(),
-            sending: Line::default(),
-            users: 0,
-            expires,
-        }));
+    /// A full table gives up the link that has been idle longest, if any is.
+    fn insert(&mut self, cx: &mut Cx<'_>, header: Header, path: Path) -> Option<LinkIx> {
+        let count = match header.direction {
+            Direction::ToServer => self.by_route.len(),
+            Direction::ToClient => self.links.len() - self.by_route.len(),
+        };
+        if count >= cx.params.max_links {
+            let Some(idle) = self.idle[header.direction as usize].pop() else {
+                cx.counters.dropped_link_limit +=
+                    u64::from(header.direction == Direction::ToClient);
+                return None;
+            };
+            cx.counters.link_evictions += 1;
+            self.remove(cx, LinkIx(idle));
+        }
+        let link = Link::new(cx.params, header, path, self.encrypts(path));
+        let link = LinkIx(self.links.insert(link));
         self.by_id.insert((header.direction, header.link), link);
-        cx.timers.wake_by(Timer::Link(link), expires);
-        link
+        self.rest(cx, link);
+        Some(link)
     }
 
-    pub(crate) fn retain(&mut self, link: LinkIx) {
-        self[link].users += 1;
-    }
-
-    /// An unused link lingers for one wait, with what it has learnt of its path.
-    pub(crate) fn release(&mut self, cx: &mut Cx<'_>, ix: LinkIx) {
-        let link = &mut self[ix];
-        link.users -= 1;
-        if link.users == 0 {
-            link.expires = cx.now + cx.params.wait;
-            cx.timers.wake_by(Timer::Link(ix), link.expires);
-        }
-    }
-
-    pub(crate) fn on_timer(&mut self, cx: &mut Cx<'_>, ix: LinkIx) {
-        let link = &self[ix];
-        if link.users > 0 || cx.now < link.expires {
-            if link.users == 0 {
-                cx.timers.wake_by(Timer::Link(ix), link.expires);
-            }
-            return self.wake(ix);
-        }
+    fn remove(&mut self, cx: &mut Cx<'_>, ix: LinkIx) {
         let Link { header, path, .. } = self.links.remove(ix.0);
         self.by_id.remove(&(header.direction, header.link));
         if header.direction == Direction::ToServer {
             self.by_route.remove(&(path.remote, header.to));
         }
         self.ready.remove(ix.0);
+        self.idle[header.direction as usize].remove(ix.0);
+        cx.timers.cancel(Timer::Link(ix));
     }
 
+    pub(crate) fn retain(&mut self, ix: LinkIx) {
+        let link = &mut self.links[ix.0];
+        link.users += 1;
+        self.idle[link.header.direction as usize].remove(ix.0);
+    }
+
+    pub(crate) fn release(&mut self, cx: &mut Cx<'_>, ix: LinkIx) {
+        self[ix].users -= 1;
+        self.rest(cx, ix);
+    }
+
+    /// An unused link lingers, with its keys and what it has learnt of its path.
+    fn rest(&mut self, cx: &mut Cx<'_>, ix: LinkIx) {
+        let link = &mut self.links[ix.0];
+        if link.users == 0 {
+            link.expires = cx.now + link.linger(cx.params);
+            cx.timers.wake_by(Timer::Link(ix), link.expires);
+            self.idle[link.header.direction as usize].push(ix.0);
+        }
+    }
+
+    pub(crate) fn on_timer(&mut self, cx: &mut Cx<'_>, ix: LinkIx) {
+        match self[ix] {
+            Link { users: 0, expires, .. } if expires <= cx.now => return self.remove(cx, ix),
+            Link { users: 0, expires, .. } => cx.timers.wake_by(Timer::Link(ix), expires),
+            _ => {}
+        }
+        self.wake(ix);
+    }
+
+    pub(crate) fn on_gate_timer(&mut self, cx: &mut Cx<'_>) {
+        self.gate.on_timer(cx);
+    }
+
+    #[inline]
     fn wake(&mut self, link: LinkIx) {
         if self[link].has_work() {
             self.ready.push(link.0);
@@ -261,7 +286,7 @@ impl Links {
     }
 
     pub(crate) fn is_ready(&self) -> bool {
-        !self.ready.is_empty()
+        !self.ready.is_empty() || self.gate.has_answers()
     }
 
     #[cfg(feature = "inspect")]
@@ -272,15 +297,7 @@ impl Links {
     }
 
     pub(crate) fn reports(&self) -> impl Iterator<Item = PeerReport> {
-        self.links.iter().map(|(_, link)| PeerReport {
-            address: link.path.remote,
-            outgoing: link.header.direction == Direction::ToServer,
-            rtt: link.flow.rtt.smoothed(),
-            window: link.flow.window(),
-            in_flight: link.flow.in_flight(),
-            segments_sent: link.flow.segments_sent,
-            segments_lost: link.flow.segments_lost,
-        })
+        self.links.iter().map(|(_, link)| link.report())
     }
 }
 

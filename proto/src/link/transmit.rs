@@ -1,9 +1,13 @@
 //! Filling datagrams from a link's connections, in batches for segmentation offload.
 
+use alloc::boxed::Box;
+use alloc::vec;
+
+use super::fragments::Splitting;
 use super::{Flow, LinkIx, Links, Path};
-use crate::Full;
 use crate::context::{Cx, Timer};
-use crate::wire::{Direction, Header, Writer};
+use crate::wire::{Direction, Writer};
+use crate::{Full, Time};
 
 /// The kernel's limits on one send.
 const MAX_DATAGRAMS: usize = 64;
@@ -21,6 +25,12 @@ pub struct Transmit {
     pub len: usize,
     /// The length of each. The last may be shorter.
     pub stride: usize,
+}
+
+impl Transmit {
+    pub(super) fn single(path: Path, len: usize) -> Self {
+        Self { path, len, stride: len }
+    }
 }
 
 /// What a connection has to send.
@@ -51,57 +61,65 @@ impl Links {
         talkers: &mut impl Talkers,
         buffer: &mut [u8],
     ) -> Option<Transmit> {
-        while let Some(link) = self.ready.pop().map(LinkIx) {
-            let stride = cx.params.datagram_size;
-            let len = self.fill_batch(cx, link, talkers, buffer, stride);
-            if self.may_send(cx, link) {
-                self.ready.push(link.0);
+        if self.gate.has_answers() {
+            return self.gate.poll_transmit(cx, buffer);
+        }
+        while let Some(ix) = self.ready.pop().map(LinkIx) {
+            assert!(buffer.len() >= cx.params.datagram_size, "the buffer must hold a datagram");
+            if let Some(errand) = self.links[ix.0].errand(cx, self.keys.as_ref(), buffer) {
+                self.ready.push(ix.0);
+                return Some(errand);
+            }
+            let stride = self[ix].size.bytes;
+            let len = self.fill_batch(cx, ix, talkers, buffer, stride);
+            let next = self[ix].next_send();
+            if next <= cx.now {
+                self.ready.push(ix.0);
             } else {
-                self.ready.remove(link.0);
-                if !self[link].sending.is_empty() {
-                    cx.timers.wake_by(Timer::Link(link), self[link].flow.opens_at());
+                self.ready.remove(ix.0);
+                if next != Time::NEVER {
+                    cx.timers.wake_by(Timer::Link(ix), next);
                 }
             }
             if len > 0 {
-                return Some(Transmit { path: self[link].path, len, stride });
+                return Some(Transmit { path: self[ix].path, len, stride });
             }
         }
         None
     }
 
-    fn may_send(&self, cx: &Cx<'_>, link: LinkIx) -> bool {
-        !self[link].answers.is_empty() || self.whose_turn(cx, link).is_some()
-    }
-
-    fn whose_turn(&self, cx: &Cx<'_>, link: LinkIx) -> Option<usize> {
-        let link = &self[link];
-        link.urgent.front().or(link.sending.front().filter(|_| link.flow.opens_at() <= cx.now))
-    }
-
     fn fill_batch(
         &mut self,
         cx: &mut Cx<'_>,
-        link: LinkIx,
+        ix: LinkIx,
         talkers: &mut impl Talkers,
         buffer: &mut [u8],
         stride: usize,
     ) -> usize {
-        assert!(buffer.len() >= stride, "the buffer must hold a datagram");
         let count = (buffer.len().min(MAX_BATCH) / stride).min(MAX_DATAGRAMS);
         let mut total = 0;
         for (index, datagram) in buffer.chunks_exact_mut(stride).take(count).enumerate() {
-            let mut out = Writer::new(datagram);
-            self[link].header.write(&mut out);
-            self.fill(cx, link, talkers, &mut out);
-            if out.len() == Header::SIZE {
+            let Some(mut out) = self[ix].begin(datagram) else { break };
+            let (empty, resent) = (out.len(), cx.counters.segments_resent);
+            self.fill(cx, ix, talkers, &mut out);
+            let link = &mut self[ix];
+            if !link.take_confirm() && out.len() == empty {
                 break;
             }
-            cx.counters.datagrams_sent += 1;
-            let goes_on = index + 1 < count && out.room() <= MAX_PADDING && self.may_send(cx, link);
+            let has_more = link.may_send(cx.now);
+            if has_more && index == 0 {
+                link.size.filled(cx);
+            }
+            let goes_on = has_more && index + 1 < count && out.room() <= MAX_PADDING;
             if goes_on {
                 out.reserve(out.room()).fill(0);
             }
-            total += out.len();
+            let len = out.len();
+            let len = link.finish(cx, datagram, len);
+            total += len;
+            if cx.counters.segments_resent != resent {
+                link.size.resent(cx, len, &link.flow.rtt);
+            }
             if !goes_on {
                 break;
             }
@@ -116,22 +134,60 @@ impl Links {
         talkers: &mut impl Talkers,
         out: &mut Writer<'_>,
     ) {
-        while let Some(answer) = self[ix].answers.front() {
+        let (link, empty) = (&mut self[ix], out.len());
+        link.signals.write(out);
+        link.splitting.take_if(|splitting| splitting.write(out));
+        if link.splitting.is_some() {
+            return;
+        }
+        while let Some(answer) = link.answers.front() {
             if answer.size() > out.room() {
                 return;
             }
             answer.write(out, |_| ());
-            self[ix].answers.pop_front();
+            link.answers.pop_front();
         }
-        while let Some(key) = self.whose_turn(cx, ix) {
-            let link = &mut self.links[ix.0];
-            let Ok(wants) = talkers.write(cx, link.header.direction, key / 2, &mut link.flow, out)
-            else {
-                return;
-            };
-            // To the back of the line, so that a small call does not wait behind a large one.
-            self.sending.remove(&mut link.sending, key);
-            self.schedule(ix, key / 2, wants);
+        while let Some(key) = self[ix].whose_turn(cx.now) {
+            match self.take_turn(cx, (ix, key), talkers, out) {
+                Ok(()) => {}
+                Err(Full) if out.len() == empty => return self.split(cx, (ix, key), talkers, out),
+                Err(Full) => return,
+            }
         }
+    }
+
+    #[inline]
+    fn take_turn(
+        &mut self,
+        cx: &mut Cx<'_>,
+        (ix, key): (LinkIx, usize),
+        talkers: &mut impl Talkers,
+        out: &mut Writer<'_>,
+    ) -> Result<(), Full> {
+        let link = &mut self.links[ix.0];
+        let wants = talkers.write(cx, link.header.direction, key / 2, &mut link.flow, out)?;
+        // To the back of the line, so that a small call does not wait behind a large one.
+        self.sending.remove(&mut link.sending, key);
+        self.schedule(ix, key / 2, wants);
+        Ok(())
+    }
+
+    /// Sends in parts a chunk that does not fit an empty datagram.
+    #[cold]
+    fn split(
+        &mut self,
+        cx: &mut Cx<'_>,
+        (ix, key): (LinkIx, usize),
+        talkers: &mut impl Talkers,
+        out: &mut Writer<'_>,
+    ) {
+        let mut chunk = vec![0; cx.params.datagram_size];
+        let mut whole = Writer::new(&mut chunk);
+        self.take_turn(cx, (ix, key), talkers, &mut whole).expect("it was cut to fit this size");
+        let len = whole.len();
+        chunk.truncate(len);
+        cx.counters.segments_split += 1;
+        let mut splitting = Splitting::new(self.fresh_id().0, chunk, out.room());
+        self[ix].splitting = (!splitting.write(out)).then(|| Box::new(splitting));
     }
 }

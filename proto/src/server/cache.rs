@@ -12,6 +12,8 @@ use crate::{Admission, ClientId, Identity, Incarnation, Params, Span, Stamp, Tim
 pub(crate) struct Entry {
     /// Shankar's `Lin`: the latest number opened or refused.
     pub(crate) number: Incarnation,
+    /// Whether it was opened.
+    opened: bool,
     /// Lampson's `low`: no stamp up to this is admitted.
     pub(crate) low: Stamp,
     /// Nothing of this client has been handed over since.
@@ -31,7 +33,13 @@ impl Cache {
     pub(super) fn new(start: Time, low: Stamp, seed: u64) -> Self {
         Self {
             entries: LruCache::unbounded_with_hasher(Hasher::with_seed(seed)),
-            floor: Entry { number: Incarnation(0), low, quiet_since: start, idle_since: start },
+            floor: Entry {
+                number: Incarnation(0),
+                opened: false,
+                low,
+                quiet_since: start,
+                idle_since: start,
+            },
         }
     }
 
@@ -40,9 +48,12 @@ impl Cache {
     }
 
     /// q, for a client with no open connection.
-    pub(super) fn quiet_time(&self, cx: &Cx<'_>, client: ClientId) -> Span {
+    pub(super) fn quiet_time(&self, cx: &Cx<'_>, client: ClientId, number: Incarnation) -> Span {
+        let known = self.known(client);
         match cx.params.admission {
-            Admission::Cached | Admission::Clock => cx.now - self.known(client).quiet_since,
+            // A client that outlasts the server's patience may be one whose clock has stood still.
+            _ if known.opened && known.number == number => Span::ZERO,
+            Admission::Cached | Admission::Clock => cx.now - known.quiet_since,
             Admission::Handshake => Span::ZERO,
         }
     }
@@ -67,7 +78,11 @@ impl Cache {
         if is_new && !flawed!(cx.params, RefusalNotFinal) {
             let Identity { client, number, stamp } = request;
             let known = self.known(client);
-            self.put(cx, client, Entry { number, low: stamp.max(known.low), ..known });
+            self.put(
+                cx,
+                client,
+                Entry { number, opened: false, low: stamp.max(known.low), ..known },
+            );
         }
         is_new
     }
@@ -75,7 +90,7 @@ impl Cache {
     /// The entry for a connection that is opening, which no longer ages.
     pub(super) fn take(&mut self, client: ClientId, number: Incarnation, stamp: Stamp) -> Entry {
         let known = self.entries.pop(&client).unwrap_or(self.floor);
-        Entry { number, low: stamp.max(known.low), ..known }
+        Entry { number, opened: true, low: stamp.max(known.low), ..known }
     }
 
     pub(super) fn put(&mut self, cx: &mut Cx<'_>, client: ClientId, entry: Entry) {

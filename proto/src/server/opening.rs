@@ -6,7 +6,7 @@ use crate::context::Cx;
 use crate::link::{LinkIx, Links};
 use crate::sabotage::flawed;
 use crate::wire::{Chunk, Envelope, Head, Quiet, Request};
-use crate::{Admission, ClientId, Identity, Reason, ServerIncarnation, Span};
+use crate::{Admission, Identity, Reason, ServerIncarnation, Span};
 
 /// A chunk, and the link that brought it.
 struct Arrival<'a, 'b> {
@@ -52,7 +52,7 @@ impl Server {
             }
             (Head::CrrAck { server } | Head::Data { server }, None) => {
                 cx.counters.resets_sent += 1;
-                arrival.answer(cx, Head::Reset { server, quiet: self.quiet(cx, chunk.client) });
+                arrival.answer(cx, Head::Reset { server, quiet: self.quiet(cx, chunk) });
             }
             (Head::Dr { server, confirm }, _) => {
                 if let Some((index, _)) = known {
@@ -133,7 +133,7 @@ impl Server {
             Phase::HalfOpen => {
                 connection.heard = cx.now;
                 let (server, admission) = (connection.server, cx.params.admission);
-                let quiet = self.quiet(cx, arrival.chunk.client);
+                let quiet = self.quiet(cx, arrival.chunk);
                 arrival.answer(cx, Head::Crr { server, admission, quiet });
                 self.dirty.push(index);
             }
@@ -145,7 +145,7 @@ impl Server {
 
     fn refuse(&mut self, cx: &mut Cx<'_>, arrival: &mut Arrival<'_, '_>, reason: Reason) {
         cx.counters.refusals_sent += 1;
-        arrival.answer(cx, Head::Rej { reason, quiet: self.quiet(cx, arrival.chunk.client) });
+        arrival.answer(cx, Head::Rej { reason, quiet: self.quiet(cx, arrival.chunk) });
     }
 
     fn open(&mut self, index: usize, phase: Phase) {
@@ -166,10 +166,10 @@ impl Server {
         self.incarnation
     }
 
-    fn quiet(&self, cx: &Cx<'_>, client: ClientId) -> Quiet {
+    fn quiet(&self, cx: &Cx<'_>, &Chunk { client, number, .. }: &Chunk<'_>) -> Quiet {
         let connection = self.by_id.get(&client).map(|&index| &self.connections[index]);
         let is_open = connection.is_some_and(|connection| connection.phase != Phase::HalfOpen);
-        let time = if is_open { Span::ZERO } else { self.cache.quiet_time(cx, client) };
+        let time = if is_open { Span::ZERO } else { self.cache.quiet_time(cx, client, number) };
         Quiet { node: self.node, time }
     }
 }

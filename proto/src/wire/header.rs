@@ -12,15 +12,27 @@ pub const STEERING_OFFSET: usize = 2;
 
 /// Which way a datagram travels along its link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[repr(u8)]
 pub enum Direction {
     /// From senders to listeners.
-    ToServer = 1,
+    ToServer,
     /// From listeners to senders.
-    ToClient = 2,
+    ToClient,
 }
 
-/// The header of a plain datagram.
+/// What follows the header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    /// Frames and chunks, as they are.
+    Plain,
+    /// Frames and chunks, encrypted.
+    Sealed,
+    /// Hello on the way to a server, and Welcome on the way back.
+    Handshake,
+    /// A server's word that it could not read a datagram.
+    Notice,
+}
+
+/// The header of a datagram. Every wire version keeps this layout, and [`Kind::Notice`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Header {
     /// Which way it travels.
@@ -34,26 +46,54 @@ pub struct Header {
 }
 
 impl Header {
-    pub(crate) const SIZE: usize = 12;
+    /// Its length in bytes.
+    pub const SIZE: usize = 12;
 
-    /// Splits a datagram into its header and the bytes of its chunks.
-    pub fn parse(datagram: &[u8]) -> Result<(Self, &[u8]), WireError> {
-        let mut reader = Reader(datagram);
-        let version = reader.u8()?;
-        if version != VERSION {
-            return Err(WireError::Version(version));
+    /// Splits a datagram into its header, its kind and the rest.
+    pub fn parse(datagram: &[u8]) -> Result<(Self, Kind, &[u8]), WireError> {
+        match datagram.first() {
+            Some(&version) if version != VERSION => return Err(WireError::Version(version)),
+            _ => {}
         }
-        let direction = match reader.u8()? {
-            1 => Direction::ToServer,
-            2 => Direction::ToClient,
-            _ => return Err(WireError::Invalid("datagram kind")),
-        };
-        let (to, from, link) = (reader.u8()?, reader.u8()?, LinkId(reader.u64()?));
-        Ok((Self { direction, to, from, link }, reader.0))
+        let (header, kind) = Self::parse_any_version(datagram)?;
+        Ok((header, kind.ok_or(WireError::Invalid("datagram kind"))?, &datagram[Self::SIZE..]))
     }
 
-    pub(crate) fn write(&self, out: &mut Writer<'_>) {
-        out.bytes(&[VERSION, self.direction as u8, self.to, self.from]);
+    /// An odd kind byte goes to a server, whatever the version.
+    pub(crate) fn parse_any_version(datagram: &[u8]) -> Result<(Self, Option<Kind>), WireError> {
+        let mut reader = Reader(datagram);
+        let (_version, code) = (reader.u8()?, reader.u8()?);
+        let direction = if code % 2 == 1 { Direction::ToServer } else { Direction::ToClient };
+        let kind = match code {
+            0 => Some(Kind::Notice),
+            1 | 2 => Some(Kind::Plain),
+            3 | 4 => Some(Kind::Sealed),
+            5 | 6 => Some(Kind::Handshake),
+            _ => None,
+        };
+        let (to, from, link) = (reader.u8()?, reader.u8()?, LinkId(reader.u64()?));
+        Ok((Self { direction, to, from, link }, kind))
+    }
+
+    /// The header of an answer.
+    pub(crate) fn reversed(self) -> Self {
+        let direction = match self.direction {
+            Direction::ToServer => Direction::ToClient,
+            Direction::ToClient => Direction::ToServer,
+        };
+        Self { direction, to: self.from, from: self.to, link: self.link }
+    }
+
+    #[inline]
+    pub(crate) fn write(&self, kind: Kind, out: &mut Writer<'_>) {
+        let back = u8::from(self.direction == Direction::ToClient);
+        let code = match kind {
+            Kind::Notice => 0,
+            Kind::Plain => 1 + back,
+            Kind::Sealed => 3 + back,
+            Kind::Handshake => 5 + back,
+        };
+        out.bytes(&[VERSION, code, self.to, self.from]);
         out.u64(self.link.0);
     }
 }

@@ -1,22 +1,26 @@
 //! The wire format, which `docs/wire.md` lays out.
 //!
-//! A datagram is a [`Header`] and then [`Chunk`]s, each for one connection. The segments in a
-//! connection's chunks join into a stream of [`Record`]s.
+//! A datagram is a [`Header`], any [`Frame`]s for its link, and then [`Chunk`]s, each for one
+//! connection. The segments in a connection's chunks join into a stream of [`Record`]s.
 
 mod body;
 mod chunk;
 mod cursor;
+mod frame;
 mod header;
+mod notice;
 mod record;
 
 pub use body::{Ack, Block, Body, Segment};
 pub use chunk::{Chunk, Chunks, Head, Quiet, Request, Terms};
-pub use header::{Direction, Header, STEERING_OFFSET, VERSION};
+pub use frame::{Fragment, Frame};
+pub use header::{Direction, Header, Kind, STEERING_OFFSET, VERSION};
 pub use record::Record;
 
 pub(crate) use body::{BodyWriter, SEGMENT_OVERHEAD};
 pub(crate) use chunk::Envelope;
 pub(crate) use cursor::Writer;
+pub(crate) use notice::Notice;
 
 /// The longest service name, in bytes.
 pub const MAX_SERVICE: usize = 255;

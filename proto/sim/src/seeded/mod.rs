@@ -67,6 +67,7 @@ pub fn run(seed: u64, rig: Rig) -> Report {
         tally.add(name, 1);
     }
     tally.add("trust_packet_lifetime", plan.params.trust_packet_lifetime.into());
+    tally.add("encrypted", plan.encrypted.into());
     let trace = run.sim.world.journal.trace.unwrap_or_default();
     Report { plan, failure: result.err(), tally, trace }
 }

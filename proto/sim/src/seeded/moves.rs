@@ -10,20 +10,23 @@ use crate::world::{Draft, Listener, Lookup};
 type Move = fn(&mut Run, usize);
 
 /// The moves that must cost no message, each with its name and usual weight.
-const HARMLESS: [(&str, u32, Move); 4] = [
+const HARMLESS: [(&str, u32, Move); 6] = [
     ("sends", 12, Run::send),
     ("brief_senders", 6, Run::brief_sender),
     ("replays", 8, Run::replay),
+    ("forgeries", 4, Run::forge),
+    ("key_rotations", 4, Run::rotate_keys),
     ("idle_closes", 2, Run::close_idle),
 ];
 
 /// The moves that may.
-const HARMFUL: [(&str, u32, Move); 11] = [
+const HARMFUL: [(&str, u32, Move); 12] = [
     ("daemon_crashes", 3, Run::crash),
     ("sender_deaths", 1, Run::kill_sender),
     ("listener_deaths", 2, Run::lose_listener),
     ("dropped_messages", 1, Run::drop_message),
     ("partitions", 2, Run::partition),
+    ("narrowings", 2, Run::narrow),
     ("pauses", 1, Run::pause),
     ("address_moves", 2, Run::move_address),
     ("clock_steps", 1, Run::step_clock),
@@ -45,7 +48,13 @@ impl Run {
         let mut urn = vec![("sends", Self::send as Move); 3];
         for &(name, weight, act) in HARMLESS.iter().chain(harmful) {
             let tickets = weight * pick(&mut self.rng, &[0, 0, 1, 1, 3]);
-            if name != "replays" || self.plan.echoes {
+            let is_possible = match name {
+                "replays" => self.plan.echoes,
+                "forgeries" => self.plan.echoes && self.plan.encrypted,
+                "key_rotations" => self.plan.encrypted,
+                _ => true,
+            };
+            if is_possible {
                 urn.extend((0..tickets).map(|_| (name, act)));
             }
         }
@@ -123,6 +132,37 @@ impl Run {
         for packet in self.sim.network.recall(now).to_vec() {
             self.sim.post(now, packet);
         }
+    }
+
+    /// Replays packets with a bit changed, or from another host's address.
+    fn forge(&mut self, _: usize) {
+        let now = self.sim.world.now();
+        for mut packet in self.sim.network.recall(now).to_vec() {
+            let mut bytes = packet.bytes.to_vec();
+            match self.rng.u8(..3) {
+                0 => packet.from = pick(&mut self.rng, &self.addresses),
+                1 => bytes[self.rng.usize(..17)] ^= 1 << self.rng.u8(..8),
+                _ => bytes[self.rng.usize(..packet.bytes.len())] ^= 1 << self.rng.u8(..8),
+            }
+            packet.bytes = bytes.into();
+            self.sim.post(now, packet);
+        }
+    }
+
+    /// A few more hosts take the next of the three steps: accept a new key, use it, drop the old.
+    fn rotate_keys(&mut self, _: usize) {
+        for _ in 0..self.rng.u8(1..6) {
+            let (step, host) = (self.key_steps / self.plan.hosts, self.key_steps % self.plan.hosts);
+            let (old, new) = ((step / 3) as u8, (step / 3 + 1) as u8);
+            let keys = &[vec![old, new], vec![new, old], vec![new]][step % 3];
+            self.sim.on(host, |host, _| host.set_keys(keys));
+            self.key_steps += 1;
+        }
+    }
+
+    /// The network starts, or stops, dropping large datagrams.
+    fn narrow(&mut self, _: usize) {
+        self.sim.network.largest = pick(&mut self.rng, &[1200, 1200, 1400, usize::MAX]);
     }
 
     fn crash(&mut self, _: usize) {

@@ -24,6 +24,8 @@ pub struct Plan {
     pub cramped: bool,
     /// Whether brief senders follow one another until their id's numbers have gone right round.
     pub churn: bool,
+    /// Whether the hosts have a key.
+    pub encrypted: bool,
     /// The longest message or reply.
     pub longest: usize,
     /// How many things happen before the faults stop.
@@ -68,6 +70,8 @@ impl Plan {
             echoes,
             rough,
             cramped,
+            // A handshake costs as much as many whole runs' packets.
+            encrypted: one_in(rng, 6),
             longest: params.max_segment.min(1500) * pick(rng, &[1, 2, 4]),
             moves: if churn { 90 } else { rng.u32(8..40) },
             pace: if churn { params.incarnation_interval * 3 } else { pace },
@@ -98,7 +102,8 @@ fn timing(rng: &mut Rng) -> Params {
 }
 
 fn buffers(rng: &mut Rng, params: &mut Params, rough: bool) {
-    params.datagram_size = pick(rng, &[512, 1452]);
+    params.datagram_size = pick(rng, &[512, 1452, 4000]);
+    params.rekey_after = pick(rng, &[16, 1 << 22, 1 << 22]);
     let unit = params.max_segment.min(1500);
     params.send_buffer = pick(rng, &[1, 100 + unit, 1 << 20, 1 << 20]);
     params.receive_buffer = pick(rng, &[unit / 3, unit * 3, 1 << 20, 1 << 20]);
@@ -139,6 +144,7 @@ fn weather(rng: &mut Rng, params: &Params, hold: Span, (rough, echoes): (bool, b
         straggle: pick(rng, &[0.0, 0.05, 0.3]),
         duplicate: if echoes { pick(rng, &[0.0, 0.05, 0.3]) } else { 0.0 },
         hold,
+        mark: pick(rng, &[0.0, 0.0, 0.0, 0.1]),
         // Losses this far apart can never add up to a timeout.
         respite: if rough { Span::ZERO } else { params.wait / 2 },
     }

@@ -48,6 +48,8 @@ pub(super) struct Run {
     pub(super) settings: Vec<Params>,
     /// Whether an address has ever passed to another node id.
     pub(super) nodes_changed: bool,
+    /// How many hosts have taken a step in rotating keys, over all steps.
+    pub(super) key_steps: usize,
     chores: BTreeMap<(Time, u64), (usize, Chore)>,
     chores_set: u64,
     calm: bool,
@@ -88,6 +90,7 @@ impl Run {
             chores: BTreeMap::new(),
             settings,
             nodes_changed: false,
+            key_steps: 0,
             chores_set: 0,
             calm: false,
             plan,
@@ -111,7 +114,7 @@ impl Run {
     fn boot(&mut self) {
         let params = self.plan.params.clone();
         self.sim.fuel = 300_000;
-        self.sim.buffer.truncate(1452 * pick(&mut self.rng, &[1, 3, 64]));
+        self.sim.buffer.truncate(4000 * pick(&mut self.rng, &[1, 1, 64]));
         for host in 0..self.plan.hosts {
             let (drift, skew) = (i64::from(params.drift_ppm), params.clock_skew.0 as i64);
             self.sim.world.hosts[host].clock = Clock {
@@ -124,6 +127,9 @@ impl Run {
             }
             self.sim.schedules[host].lag =
                 self.settings[host].reply_time / 8 * u64::from(self.rng.bool());
+            if self.plan.encrypted {
+                self.sim.world.hosts[host].set_keys(&[0]);
+            }
             self.start(host);
             for service in (0..SERVICES.len()).chain(self.crowded.then_some(0)) {
                 self.add_listener(host, service);

@@ -2,10 +2,12 @@
 
 use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
+use std::sync::Mutex;
 
 use amo_proto::wire::STEERING_OFFSET;
 use amo_proto::{
-    Admission, Boot, Endpoint, LinkId, NodeId, Params, Path, ServerIncarnation, Stamp, Time,
+    Admission, Arrival, Boot, Endpoint, Key, Keyring, LinkId, NodeId, Params, Path,
+    ServerIncarnation, Stamp, Time,
 };
 
 use super::port::Port;
@@ -20,6 +22,8 @@ pub struct Host {
     pub params: Params,
     /// The node id of its daemon's next start.
     pub node: NodeId,
+    /// Its cluster keys, each made of one byte. With none, its links are plain.
+    keys: Vec<u8>,
     /// Where it receives.
     pub address: SocketAddr,
     /// Its clocks.
@@ -37,6 +41,7 @@ pub struct Host {
     /// The `high` on its disk.
     high: Stamp,
     boots: u64,
+    keyings: u64,
     minted: u64,
 }
 
@@ -47,6 +52,7 @@ impl Host {
             index,
             params,
             node: NodeId(index as u128 + 0xa),
+            keys: Vec::new(),
             address: SocketAddr::from(([192, 0, 2, index as u8 + 1], 7461)),
             clock: Clock::default(),
             shards: Vec::new(),
@@ -56,6 +62,7 @@ impl Host {
             disk_stalled: false,
             high: Stamp(0),
             boots: 0,
+            keyings: 0,
             minted: 0,
         }
     }
@@ -88,6 +95,20 @@ impl Host {
             };
             self.shards.push(Endpoint::new(self.params.clone(), boot));
         }
+        self.set_keys(&self.keys.clone());
+    }
+
+    /// Gives its daemon keys, now and at every start: the first to use, and all to accept.
+    pub fn set_keys(&mut self, keys: &[u8]) {
+        self.keys = keys.into();
+        if keys.is_empty() {
+            return;
+        }
+        self.keyings += 1;
+        let rng = Mutex::new(fastrand::Rng::with_seed((self.index as u64) << 32 | self.keyings));
+        let keys: Vec<_> = keys.iter().map(|&byte| Key::from_bytes(&[byte; Key::SIZE])).collect();
+        let ring = Keyring::new(&keys, move |bytes| rng.lock().expect("no panic").fill(bytes));
+        self.shards.iter_mut().for_each(|shard| shard.set_keys(Time(0), ring.clone()));
     }
 
     /// Kills its daemon.
@@ -142,7 +163,8 @@ impl Host {
         let steering = packet.bytes.get(STEERING_OFFSET).map_or(0, |&byte| usize::from(byte));
         let shard = steering % self.shards.len();
         let path = Path { remote: packet.from, local: packet.to };
-        self.shards[shard].handle_datagram(now, path.into(), &mut packet.bytes.to_vec());
+        let arrival = Arrival { path, congested: packet.marked };
+        self.shards[shard].handle_datagram(now, arrival, &mut packet.bytes.to_vec());
     }
 
     /// Runs the daemon and the prompt applications until neither has more to tell the other.

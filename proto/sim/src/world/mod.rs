@@ -28,7 +28,7 @@ pub const SERVICES: [&str; 2] = ["a", "a-service-with-a-longer-name"];
 /// More batches than this at one instant mean that a daemon will never stop.
 const MAX_BATCHES: usize = 100_000;
 
-/// A datagram. Only the diagram looks inside it.
+/// A datagram. Only the diagram and forgers look inside it.
 #[derive(Clone, Debug)]
 pub struct Packet {
     /// Its place among all that were sent.
@@ -41,6 +41,8 @@ pub struct Packet {
     pub to: SocketAddr,
     /// The true time at which it was sent.
     pub sent: Time,
+    /// Whether a router has given it a congestion mark.
+    pub marked: bool,
     /// Its bytes.
     pub bytes: Arc<[u8]>,
 }
@@ -160,7 +162,8 @@ impl World {
             for bytes in buffer[..batch.len].chunks(batch.stride) {
                 self.packets += 1;
                 let (serial, from, to) = (self.packets, host.address, batch.path.remote);
-                let packet = Packet { serial, origin, from, to, sent, bytes: bytes.into() };
+                let packet =
+                    Packet { serial, origin, from, to, sent, marked: false, bytes: bytes.into() };
                 self.journal.draw(origin, || Step::Sent(serial, packet.clone()));
                 self.outbound.push(packet);
             }

@@ -1,5 +1,8 @@
 //! Particular behaviours, on a pair of hosts with production settings, 10 ms apart.
 
+mod encryption;
+mod paths;
+
 use amo_proto::{Admission, Guard, Modulus, Params, Span, Time};
 use amo_sim::checker::Event;
 use amo_sim::compare::{Errand, admissions, errand, guards, pair};
@@ -271,4 +274,23 @@ fn in_the_comparison_heavy_loss_costs_every_guard_goodput() -> Test {
         assert!(0 < lossy && lossy < clean / 2, "{row}");
     }
     Ok(())
+}
+
+#[test]
+fn a_sender_whose_clock_stood_still_does_not_send_again_what_was_delivered() -> Test {
+    let (mut sim, pause) = (troubled(|_| (), |_| ()), Span::secs(60));
+    (sim.world.hosts[0].clock.origin, sim.world.monitor) = (pause.0, None);
+    sim.open([SMALL]);
+    sim.run_until_idle()?;
+    assert_eq!(outcomes(&mut sim), ["Done"]);
+    let now = sim.world.now();
+    sim.network.cuts.push((1, 0, now + LATENCY * 3 + pause));
+    send(&mut sim, SMALL);
+    sim.run_for(LATENCY)?;
+    sim.pause(0, now + LATENCY * 2 + pause);
+    sim.run_for(pause)?;
+    sim.world.hosts[0].clock.origin = 0;
+    sim.run_until_idle()?;
+    assert_eq!(outcomes(&mut sim), ["Unknown(PeerRestarted)"]);
+    sim.finish()
 }

@@ -1,0 +1,180 @@
+//! The link handshake: Noise's NNpsk0, in two datagrams of one size that carry no data.
+
+use alloc::boxed::Box;
+use core::net::{IpAddr, SocketAddr};
+
+use ring::hmac;
+use snow::params::{CipherChoice, DHChoice, HashChoice};
+use snow::resolvers::{CryptoResolver, DefaultResolver, RingResolver};
+use snow::types::{Cipher, Dh, Hash, Random};
+use snow::{Builder, HandshakeState};
+use zeroize::Zeroizing;
+
+use super::keys::{Key, Secret, prefix};
+use super::session::Session;
+use crate::Time;
+use crate::wire::{Header, Kind, WireError, Writer};
+
+const PROTOCOL: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
+
+/// Where the Noise message starts, and where the signature does. Noise's prologue is the part of
+/// Hello that comes before its message.
+const MESSAGE_AT: usize = Header::SIZE + 4;
+const MAC_AT: usize = MESSAGE_AT + 48;
+const MAC_SIZE: usize = 32;
+
+/// Hello or Welcome: the header, a number, a Noise message and a signature.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Greeting(pub(super) [u8; Self::SIZE]);
+
+impl Greeting {
+    pub(super) const SIZE: usize = MAC_AT + MAC_SIZE;
+
+    pub(super) fn parse(datagram: &[u8]) -> Result<Self, WireError> {
+        datagram.try_into().map(Self).map_err(|_| WireError::Invalid("handshake length"))
+    }
+
+    fn begin(header: Header, number: u32) -> Self {
+        let mut this = Self([0; Self::SIZE]);
+        let mut out = Writer::new(&mut this.0);
+        header.write(Kind::Handshake, &mut out);
+        out.u32(number);
+        this
+    }
+
+    /// Hello's attempt, or Welcome's session id.
+    pub(super) fn number(&self) -> u32 {
+        u32::from_le_bytes(prefix(&self.0[Header::SIZE..]))
+    }
+
+    /// What is signed: a Welcome's signature also covers that of the Hello which it answers.
+    fn signed(&self, hello: Option<&Self>) -> [u8; Self::SIZE] {
+        let mut text = self.0;
+        text[MAC_AT..].copy_from_slice(hello.map_or(&[0; MAC_SIZE], |hello| &hello.0[MAC_AT..]));
+        text
+    }
+
+    fn complete(&mut self, noise: &mut HandshakeState, secret: &Secret, hello: Option<&Self>) {
+        // `snow` wants room for a tag beyond the end of the message.
+        let len = noise.write_message(&[], &mut self.0[MESSAGE_AT..]);
+        assert_eq!(len.ok(), Some(MAC_AT - MESSAGE_AT), "it is this end's turn");
+        let mac = hmac::sign(&secret.mac, &self.signed(hello));
+        self.0[MAC_AT..].copy_from_slice(mac.as_ref());
+    }
+
+    pub(super) fn is_signed_with(&self, secret: &Secret, hello: Option<&Self>) -> bool {
+        hmac::verify(&secret.mac, &self.signed(hello), &self.0[MAC_AT..]).is_ok()
+    }
+
+    fn read_into(&self, noise: &mut HandshakeState) -> Option<()> {
+        noise.read_message(&self.0[MESSAGE_AT..MAC_AT], &mut []).ok().map(drop)
+    }
+
+    /// The id of the session that this Hello asks for. A copy from the same source gets the same.
+    pub(super) fn session_id(&self, secret: &Secret, source: SocketAddr) -> u32 {
+        let ip = match source.ip() {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+            IpAddr::V6(ip) => ip,
+        };
+        let mut name = hmac::Context::with_key(&secret.namer);
+        for part in [&self.0[MAC_AT..], &ip.octets(), &source.port().to_le_bytes()] {
+            name.update(part);
+        }
+        u32::from_le_bytes(prefix(name.sign().as_ref()))
+    }
+}
+
+/// A client's side of a handshake. It keeps its ephemeral key, not `snow`'s state, which cannot be
+/// cloned; the state is built again when Welcome comes.
+#[derive(Clone, Debug)]
+pub(super) struct Initiator {
+    pub(super) hello: Greeting,
+    ephemeral: Key,
+}
+
+impl Initiator {
+    pub(super) fn new(secret: &Secret, ephemeral: Key, header: Header, attempt: u32) -> Self {
+        let mut this = Self { hello: Greeting::begin(header, attempt), ephemeral };
+        this.hello = this.open(secret).1;
+        this
+    }
+
+    fn open(&self, secret: &Secret) -> (HandshakeState, Greeting) {
+        let mut hello = self.hello.clone();
+        let noise = builder(secret, self.ephemeral.clone(), &self.hello).build_initiator();
+        let mut noise = noise.expect("the pattern has what it needs");
+        hello.complete(&mut noise, secret, None);
+        (noise, hello)
+    }
+
+    pub(super) fn finish(&self, now: Time, secret: &Secret, welcome: &Greeting) -> Option<Session> {
+        if !welcome.is_signed_with(secret, Some(&self.hello)) {
+            return None;
+        }
+        let (mut noise, _) = self.open(secret);
+        welcome.read_into(&mut noise)?;
+        let [out, back] = split(noise);
+        Some(Session::new(now, welcome.number(), secret.id, &out, &back))
+    }
+}
+
+/// Answers a Hello whose signature holds. `header` and `session` are Welcome's.
+pub(super) fn respond(
+    now: Time,
+    (secret, ephemeral): (&Secret, Key),
+    hello: &Greeting,
+    (header, session): (Header, u32),
+) -> Option<(Greeting, Session)> {
+    let noise = builder(secret, ephemeral, hello).build_responder();
+    let mut noise = noise.expect("the pattern has what it needs");
+    hello.read_into(&mut noise)?;
+    let mut welcome = Greeting::begin(header, session);
+    welcome.complete(&mut noise, secret, Some(hello));
+    let [out, back] = split(noise);
+    Some((welcome, Session::new(now, session, secret.id, &back, &out)))
+}
+
+fn builder<'a>(secret: &'a Secret, ephemeral: Key, hello: &'a Greeting) -> Builder<'a> {
+    let protocol = PROTOCOL.parse().expect("it is a Noise protocol");
+    Builder::with_resolver(protocol, Box::new(Primitives(ephemeral)))
+        .psk(0, &secret.psk.0)
+        .and_then(|builder| builder.prologue(&hello.0[..MESSAGE_AT]))
+        .expect("each is set once")
+}
+
+/// The keys from and to the initiator. `snow`'s own transport cannot seal in place.
+fn split(mut noise: HandshakeState) -> [Key; 2] {
+    <[_; 2]>::from(noise.dangerously_get_raw_split()).map(|key| Key(Zeroizing::new(key)))
+}
+
+/// `snow`'s own primitives, with the one random value of a handshake given from outside.
+struct Primitives(Key);
+
+impl CryptoResolver for Primitives {
+    fn resolve_rng(&self) -> Option<Box<dyn Random>> {
+        Some(Box::new(Ephemeral(Some(self.0.clone()))))
+    }
+
+    fn resolve_dh(&self, choice: &DHChoice) -> Option<Box<dyn Dh>> {
+        DefaultResolver.resolve_dh(choice)
+    }
+
+    fn resolve_hash(&self, choice: &HashChoice) -> Option<Box<dyn Hash>> {
+        RingResolver.resolve_hash(choice)
+    }
+
+    fn resolve_cipher(&self, choice: &CipherChoice) -> Option<Box<dyn Cipher>> {
+        RingResolver.resolve_cipher(choice)
+    }
+}
+
+/// Gives its bytes once.
+struct Ephemeral(Option<Key>);
+
+impl Random for Ephemeral {
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), snow::Error> {
+        let key = self.0.take().filter(|_| bytes.len() == Key::SIZE).ok_or(snow::Error::Rng)?;
+        bytes.copy_from_slice(&*key.0);
+        Ok(())
+    }
+}

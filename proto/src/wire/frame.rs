@@ -1,0 +1,122 @@
+//! Frames: what the two ends of a link tell each other. They come before any chunk.
+
+use super::WireError;
+use super::cursor::{Reader, Writer};
+
+/// A chunk's kind is below this.
+const FIRST_KIND: u8 = 0x80;
+
+/// One message of the link layer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Frame<'a> {
+    /// A datagram has come with a congestion mark.
+    Congested,
+    /// Sent to a new address of the client, which must echo the token.
+    Challenge(u64),
+    /// That echo.
+    Response(u64),
+    /// This datagram is padded to find out whether its size gets through.
+    SizeProbe,
+    /// A probe of this size has come.
+    SizeAck(u16),
+    /// Part of a chunk that no longer fits a datagram.
+    Fragment(Fragment<'a>),
+    /// A frame of a later release, which is skipped.
+    Other,
+}
+
+/// Part of a chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fragment<'a> {
+    /// The same in every part.
+    pub id: u64,
+    /// Which part it is.
+    pub index: u8,
+    /// How many parts there are.
+    pub count: u8,
+    /// Its bytes.
+    pub bytes: &'a [u8],
+}
+
+impl Fragment<'_> {
+    pub(crate) const OVERHEAD: usize = 13;
+}
+
+impl<'a> Frame<'a> {
+    /// Takes the first frame off `payload`. `None` once only chunks are left.
+    #[inline]
+    pub fn take(payload: &mut &'a [u8]) -> Result<Option<Self>, WireError> {
+        let mut rest = Reader(payload);
+        let Some(kind) = rest.u8().ok().and_then(|kind| kind.checked_sub(FIRST_KIND)) else {
+            return Ok(None);
+        };
+        let len = rest.u16()?.into();
+        let mut r = Reader(rest.bytes(len)?);
+        *payload = rest.0;
+        Ok(Some(match kind {
+            0 => Self::Congested,
+            1 => Self::Challenge(r.u64()?),
+            2 => Self::Response(r.u64()?),
+            3 => Self::SizeProbe,
+            4 => Self::SizeAck(r.u16()?),
+            5 => {
+                let (id, index, count) = (r.u64()?, r.u8()?, r.u8()?);
+                if index >= count {
+                    return Err(WireError::Invalid("fragment index"));
+                }
+                Self::Fragment(Fragment { id, index, count, bytes: r.0 })
+            }
+            _ => Self::Other,
+        }))
+    }
+
+    pub(crate) fn write(self, out: &mut Writer<'_>) {
+        let mut put = |kind: u8, fields: &[&[u8]]| {
+            out.u8(FIRST_KIND + kind);
+            out.u16(fields.iter().map(|field| field.len() as u16).sum());
+            fields.iter().for_each(|field| out.bytes(field));
+        };
+        match self {
+            Self::Congested => put(0, &[]),
+            Self::Challenge(token) => put(1, &[&token.to_le_bytes()]),
+            Self::Response(token) => put(2, &[&token.to_le_bytes()]),
+            Self::SizeProbe => put(3, &[]),
+            Self::SizeAck(size) => put(4, &[&size.to_le_bytes()]),
+            Self::Fragment(Fragment { id, index, count, bytes }) => {
+                put(5, &[&id.to_le_bytes(), &[index, count], bytes]);
+            }
+            Self::Other => put(0x7f, &[]),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_frame_reads_back_and_no_prefix_of_it_does() {
+        let fragment = Fragment { id: 1, index: 2, count: 3, bytes: b"part" };
+        for frame in [
+            Frame::Congested,
+            Frame::Challenge(4),
+            Frame::Response(5),
+            Frame::SizeProbe,
+            Frame::SizeAck(6),
+            Frame::Fragment(fragment),
+            Frame::Other,
+        ] {
+            let mut buffer = [0; 32];
+            let mut out = Writer::new(&mut buffer);
+            frame.write(&mut out);
+            let len = out.len();
+
+            let mut payload = &buffer[..];
+            assert_eq!(Frame::take(&mut payload), Ok(Some(frame)));
+            assert_eq!((Frame::take(&mut payload), payload.len()), (Ok(None), 32 - len));
+            for cut in 1..len {
+                assert_eq!(Frame::take(&mut &buffer[..cut]), Err(WireError::Truncated));
+            }
+        }
+    }
+}
