@@ -1,4 +1,4 @@
-//! The driver for hosts that deny io_uring: `sendmmsg`, `recvmmsg`, and a poll of the rest.
+//! The driver for hosts that deny io_uring: `sendmmsg`, `recvmmsg`, and a poll of the doorbells.
 
 use std::io;
 use std::os::fd::RawFd;
@@ -6,12 +6,11 @@ use std::ptr;
 use std::time::Duration;
 
 use super::message::Message;
-use super::{Driver, Sources};
+use super::{Driver, wait};
 
 #[derive(Default)]
 pub(super) struct Epoll {
     headers: Vec<libc::mmsghdr>,
-    polls: Vec<libc::pollfd>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,45 +55,6 @@ impl Epoll {
             next += done.max(1) as usize;
         }
     }
-
-    fn poll(
-        &mut self,
-        fds: &[RawFd],
-        wanted: Sources,
-        timeout: Option<Duration>,
-    ) -> io::Result<Sources> {
-        // The kernel skips a negative descriptor.
-        let fd_of = |(index, &fd): (usize, &RawFd)| if wanted >> index & 1 != 0 { fd } else { -1 };
-        self.polls.clear();
-        self.polls.extend(fds.iter().enumerate().map(fd_of).map(|fd| libc::pollfd {
-            fd,
-            events: libc::POLLIN,
-            revents: 0,
-        }));
-        let timeout = timeout.map(|timeout| libc::timespec {
-            tv_sec: timeout.as_secs() as _,
-            tv_nsec: timeout.subsec_nanos().into(),
-        });
-        let timeout = timeout.as_ref().map_or(ptr::null(), ptr::from_ref);
-        // SAFETY: the pointers are to a live array of that length, and to a live value or nothing.
-        if unsafe {
-            libc::ppoll(self.polls.as_mut_ptr(), self.polls.len() as _, timeout, ptr::null())
-        } < 0
-        {
-            let error = io::Error::last_os_error();
-            return if matches!(error.raw_os_error(), Some(libc::EINTR | libc::ENOMEM)) {
-                Ok(0)
-            } else {
-                Err(error)
-            };
-        }
-        Ok(self
-            .polls
-            .iter()
-            .enumerate()
-            .map(|(index, poll)| Sources::from(poll.revents != 0) << index)
-            .sum())
-    }
 }
 
 impl Driver for Epoll {
@@ -105,19 +65,14 @@ impl Driver for Epoll {
     fn exchange(
         &mut self,
         fds: &[RawFd],
-        quiet: Sources,
         sends: &mut [Message],
         receives: &mut [Message],
-    ) -> io::Result<Sources> {
+    ) -> io::Result<bool> {
         for (way, messages) in [(Way::Send, sends), (Way::Receive, receives)] {
             for run in messages.chunk_by_mut(|a, b| a.socket == b.socket) {
                 self.run(fds[run[0].socket], way, run);
             }
         }
-        self.poll(fds, quiet, Some(Duration::ZERO))
-    }
-
-    fn sleep(&mut self, fds: &[RawFd], timeout: Option<Duration>) -> io::Result<Sources> {
-        self.poll(fds, Sources::MAX, timeout)
+        Ok(wait::readable(&fds[fds.len() - 1..], Some(Duration::ZERO))? != 0)
     }
 }

@@ -6,6 +6,7 @@ mod sockets;
 #[cfg(test)]
 mod tests;
 mod uring;
+mod wait;
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
@@ -27,6 +28,8 @@ const SEND_ARENA: usize = 4 * BATCH;
 /// Enough for one on each socket.
 const MAX_RECEIVES: usize = 32;
 const MAX_DEPTH: usize = 16;
+/// A quiet socket is read once in this many exchanges.
+const SWEEP: u64 = 16;
 
 const URING_CAUSES: &str = "it needs Linux 6.1, and a container's seccomp profile, \
     kernel.io_uring_disabled or a low memlock limit can deny it";
@@ -38,19 +41,16 @@ type Sources = u64;
 trait Driver {
     fn name(&self) -> &'static str;
 
-    /// Does every operation, without waiting. Returns which of the `quiet` sources are readable.
+    /// Does every operation, without waiting. `fds` are the sockets and then the doorbells; returns
+    /// whether those have rung.
     ///
     /// Each message must have been prepared since it last moved, and its buffer must be alive.
     fn exchange(
         &mut self,
         fds: &[RawFd],
-        quiet: Sources,
         sends: &mut [Message],
         receives: &mut [Message],
-    ) -> io::Result<Sources>;
-
-    /// Waits until a source is readable, and returns those that are.
-    fn sleep(&mut self, fds: &[RawFd], timeout: Option<Duration>) -> io::Result<Sources>;
+    ) -> io::Result<bool>;
 }
 
 fn driver(backend: Backend) -> Result<Box<dyn Driver>> {
@@ -82,8 +82,9 @@ pub(crate) struct Network {
     sockets: Vec<UdpSocket>,
     /// The sockets' descriptors, then the doorbells'.
     fds: Vec<RawFd>,
-    /// The sockets that have not been readable since the last sleep. The rest are read each turn.
+    /// The sockets that have carried nothing since the last sleep. The rest are read each turn.
     quiet: Sources,
+    exchanges: u64,
     rung: bool,
     queued: Vec<Queued>,
     sends: Box<[Message]>,
@@ -110,6 +111,7 @@ impl Network {
             sockets,
             fds,
             quiet: 0,
+            exchanges: 0,
             rung: false,
             queued: Vec::with_capacity(MAX_SENDS),
             sends: messages(MAX_SENDS),
@@ -149,11 +151,6 @@ impl Network {
         std::mem::take(&mut self.rung)
     }
 
-    fn note_ready(&mut self, ready: Sources) {
-        self.rung |= ready >> self.sockets.len() != 0;
-        self.quiet &= !ready;
-    }
-
     /// Sends what is queued and receives what is there, without waiting. Returns whether there is
     /// likely more to receive.
     pub(crate) fn exchange(&mut self, counters: &mut Counters) -> io::Result<bool> {
@@ -165,8 +162,11 @@ impl Network {
                 &self.arena[queued.start..][..queued.len],
                 queued.stride,
             );
+            self.quiet &= !(1 << message.socket);
         }
-        let busy = (0..self.sockets.len()).filter(|index| self.quiet >> index & 1 == 0);
+        self.exchanges += 1;
+        let skipped = if self.exchanges.is_multiple_of(SWEEP) { 0 } else { self.quiet };
+        let busy = (0..self.sockets.len()).filter(|index| skipped >> index & 1 == 0);
         let each = self.depth.min(MAX_RECEIVES / busy.clone().count().max(1));
         let slots = self.receives.iter_mut().zip(self.buffers.chunks_exact_mut(BATCH));
         self.tried = 0;
@@ -179,26 +179,27 @@ impl Network {
 
         let (sends, receives) =
             (&mut self.sends[..self.queued.len()], &mut self.receives[..self.tried]);
-        let bells = 1 << self.sockets.len();
-        let mut ready = self.driver.exchange(&self.fds, self.quiet | bells, sends, receives)?;
+        self.rung |= self.driver.exchange(&self.fds, sends, receives)?;
         counters.system_calls += 1;
 
-        let received = receives.iter().filter(|message| message.result >= 0).count();
+        let mut received = 0;
+        for message in receives.iter().filter(|message| message.result >= 0) {
+            self.quiet &= !(1 << message.socket);
+            received += 1;
+        }
         self.depth = if received >= each { each * 2 } else { received + 1 }.min(MAX_DEPTH);
         if sends.iter().any(|message| message.result < 0) {
-            ready |= self.recover(counters)?;
+            self.recover(counters)?;
         }
         self.queued.clear();
-        self.note_ready(ready);
-        Ok(ready & !bells != 0 || received >= each.max(2))
+        Ok(received >= each.max(2))
     }
 
     /// Counts the sends that failed, which the protocol takes as loss. A batch that the path could
     /// not segment goes again as single datagrams. The next batch tries offload afresh, since the
     /// cause may be one route, or one size.
     #[cold]
-    fn recover(&mut self, counters: &mut Counters) -> io::Result<Sources> {
-        let mut ready = 0;
+    fn recover(&mut self, counters: &mut Counters) -> io::Result<()> {
         for (queued, message) in
             self.queued.iter().zip(&self.sends).filter(|(_, message)| message.result < 0)
         {
@@ -215,13 +216,13 @@ impl Network {
                 for (data, single) in part.chunks(queued.stride).zip(&mut *singles) {
                     prepare(single, &self.sockets, queued.path, data, data.len());
                 }
-                ready |= self.driver.exchange(&self.fds, 0, singles, &mut [])?;
+                self.rung |= self.driver.exchange(&self.fds, singles, &mut [])?;
                 for single in singles.iter().filter(|single| single.result < 0) {
                     counters.count_send_error(-single.result);
                 }
             }
         }
-        Ok(ready)
+        Ok(())
     }
 
     /// The batches that the last exchange received: each with its path and its datagrams' size.
@@ -243,11 +244,11 @@ impl Network {
         timeout: Option<Duration>,
         counters: &mut Counters,
     ) -> io::Result<()> {
-        let ready = self.driver.sleep(&self.fds, timeout)?;
+        let ready = wait::readable(&self.fds, timeout)?;
         counters.system_calls += 1;
         counters.sleeps += 1;
-        self.quiet = (1 << self.sockets.len()) - 1;
-        self.note_ready(ready);
+        self.quiet = !ready;
+        self.rung |= ready >> self.sockets.len() != 0;
         Ok(())
     }
 }

@@ -13,7 +13,7 @@ use amo_proto::wire::STEERING_OFFSET;
 use anyhow::{Context, Result};
 use socket2::{Domain, SockFilter, Socket, Type};
 
-/// How long a killed daemon's sockets may outlive it: the kernel ends an io_uring at leisure.
+/// How long a daemon that has just been killed is given to close its sockets.
 const TEARDOWN: Duration = Duration::from_secs(3);
 
 /// The ECN bits that ask a router to mark a packet that it would otherwise drop.

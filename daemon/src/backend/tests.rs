@@ -17,22 +17,17 @@ impl Driver for NoOffload {
     fn exchange(
         &mut self,
         fds: &[RawFd],
-        quiet: Sources,
         sends: &mut [Message],
         receives: &mut [Message],
-    ) -> io::Result<Sources> {
+    ) -> io::Result<bool> {
         for send in sends {
             // On a socket with one address, only a batch has control data.
             match send.header.msg_controllen {
-                0 => _ = self.1.exchange(fds, 0, std::slice::from_mut(send), &mut [])?,
+                0 => _ = self.1.exchange(fds, std::slice::from_mut(send), &mut [])?,
                 _ => send.result = -self.0,
             }
         }
-        self.1.exchange(fds, quiet, &mut [], receives)
-    }
-
-    fn sleep(&mut self, fds: &[RawFd], timeout: Option<Duration>) -> io::Result<Sources> {
-        self.1.sleep(fds, timeout)
+        self.1.exchange(fds, &mut [], receives)
     }
 }
 

@@ -101,6 +101,18 @@ fn where_the_memlock_limit_denies_io_uring_auto_takes_epoll_and_logs_the_cause()
 }
 
 #[test]
+fn a_killed_daemons_port_is_free_as_soon_as_it_is_dead() {
+    for _ in 0..10 {
+        // Nobody else will take a port at this address, or of this number.
+        let address = format!("127.77.{}.{}:7460", fastrand::u8(..), fastrand::u8(1..255));
+        let mut doomed = daemon(&["--listen", &address, "--shards", "2"]);
+        until("it has slept", || count(&doomed, "sleeps") > 2);
+        doomed.process.kill();
+        std::net::UdpSocket::bind(address).unwrap();
+    }
+}
+
+#[test]
 fn a_kernel_with_no_buffers_is_survived_and_counted() {
     let program = || amod_denied(libc::SYS_sendmmsg, libc::ENOBUFS);
     let near = Daemon::start(program, &["--set", "backend=epoll", "--set", "wait=1s"]).unwrap();
