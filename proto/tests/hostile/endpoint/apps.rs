@@ -1,0 +1,99 @@
+//! The applications of both endpoints, and what they have been told.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::task::Poll;
+
+use amo_proto::{
+    Apps, ClientId, Delivery, Full, Identity, ListenerId, Path, Reason, Route, SenderId, Verdict,
+};
+
+use super::ADDRESSES;
+
+/// A message's first bytes are its number, which no other sender uses.
+pub(super) fn payload(number: u64, len: usize) -> Vec<u8> {
+    number.to_le_bytes().into_iter().cycle().take(len + 8).collect()
+}
+
+pub(super) struct Life {
+    pub(super) sender: u64,
+    pub(super) len: usize,
+    pub(super) call: bool,
+    pub(super) outcome: Option<(Verdict, Vec<u8>)>,
+}
+
+#[derive(Default)]
+pub(super) struct Book {
+    /// By number.
+    pub(super) lives: BTreeMap<u64, Life>,
+    pub(super) delivered: Vec<Vec<u8>>,
+    /// Which sender has each id now.
+    pub(super) senders: BTreeMap<usize, u64>,
+    minted: u128,
+}
+
+impl Book {
+    /// Promises 1 to 3, which hold unless a datagram was changed on a plain link.
+    pub(super) fn assert_truthful(&self) {
+        let (mut latest, mut seen) = (BTreeMap::new(), Vec::new());
+        for bytes in &self.delivered {
+            let number = u64::from_le_bytes(*bytes.first_chunk().expect("a whole message"));
+            let life = self.lives.get(&number).expect("a message that was sent");
+            assert!(*bytes == payload(number, life.len), "{number} was changed");
+            assert!(latest.insert(life.sender, number) < Some(number), "{number} is out of turn");
+            seen.push(number);
+        }
+        for (&number, life) in &self.lives {
+            match life.outcome.as_ref().expect("it has been checked") {
+                (Verdict::Done, reply) => {
+                    assert!(seen.contains(&number), "{number} is not done");
+                    assert!(!life.call || *reply == payload(number, life.len));
+                }
+                (Verdict::NotDelivered(_), _) => assert!(!seen.contains(&number), "{number}"),
+                (Verdict::Unknown(_), _) => {}
+            }
+        }
+    }
+}
+
+impl Apps for Book {
+    fn route(&mut self, _: SenderId, _: u32) -> Poll<Result<Route, Reason>> {
+        Poll::Ready(Ok(Route { path: Path::to(ADDRESSES[1]), lane: 0 }))
+    }
+
+    fn mint(&mut self, lane: u8, _: u32) -> ClientId {
+        self.minted += 1;
+        ClientId::in_lane(self.minted << 64, lane)
+    }
+
+    fn retire(&mut self, _: ClientId) {}
+
+    fn record(&mut self, _: SenderId, _: Identity) {}
+
+    fn freed(&mut self, _: SenderId, _: u64) {}
+
+    /// Whatever a peer says, a sender hears only of its own messages, and of each once.
+    fn outcome(
+        &mut self,
+        sender: SenderId,
+        numbers: Range<u64>,
+        verdict: Verdict,
+        reply: &[u8],
+    ) -> Result<(), Full> {
+        for number in numbers {
+            let life = self.lives.get_mut(&number).expect("an outcome for a message that was sent");
+            assert_eq!(life.sender, self.senders[&sender.0]);
+            assert_eq!(life.outcome.replace((verdict, reply.into())), None);
+        }
+        Ok(())
+    }
+
+    fn finished(&mut self, sender: SenderId) {
+        self.senders.remove(&sender.0).expect("it finishes once");
+    }
+
+    fn deliver(&mut self, _: ListenerId, delivery: Delivery<'_>) -> Result<(), Full> {
+        self.delivered.push(delivery.payload.into());
+        Ok(())
+    }
+}

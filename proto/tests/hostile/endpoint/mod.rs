@@ -1,0 +1,299 @@
+//! Two whole endpoints, and a network between them that the input controls.
+//!
+//! Whatever arrives, neither may panic or spin, each message gets exactly one outcome, and all
+//! state goes in the end. With a key, or while no datagram has been changed, the outcomes must also
+//! be true. Plain links carry the same frames and chunks as sealed ones, so they stand for a peer
+//! that has the key and lies.
+
+mod apps;
+mod spoil;
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use amo_proto::{
+    Admission, Arrival, Boot, Census, Endpoint, Guard, Key, Keyring, LinkId, ListenerId, Message,
+    Modulus, NodeId, Params, Path, SenderId, ServerIncarnation, Settlement, Span, Stamp, Time,
+};
+use arbitrary::{Result, Unstructured};
+
+use apps::{Book, Life, payload};
+
+const fn address(host: u8) -> SocketAddr {
+    SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, host)), 7461)
+}
+
+/// The client's, the server's, and a stranger's.
+const ADDRESSES: [SocketAddr; 3] = [address(1), address(2), address(3)];
+const SERVER: usize = 1;
+/// How many turns may follow the last step. More is a spin.
+const FUEL: usize = 100_000;
+
+/// The counters that `run` returns, to show what the inputs reach.
+pub(crate) const REACHED: [&str; 10] = [
+    "outcomes_done",
+    "corrupt_streams",
+    "dropped_malformed",
+    "dropped_forged",
+    "dropped_replayed",
+    "dropped_key_mismatch",
+    "handshakes_completed",
+    "notices_sent",
+    "peers_moved",
+    "segments_split",
+];
+
+/// Where it is going, and its bytes.
+type Datagram = (usize, Vec<u8>);
+
+struct Pair {
+    params: Params,
+    keys: [Option<u8>; 2],
+    ends: Vec<Endpoint>,
+    now: Time,
+    boots: u64,
+    /// The server's listener, and how many deliveries there were before it.
+    listener: (ListenerId, usize),
+    settled: usize,
+    /// Each with the number of its next message.
+    open: Vec<(SenderId, u64)>,
+    opened: u64,
+    book: Book,
+    flying: VecDeque<Datagram>,
+    past: Vec<Datagram>,
+    /// Where the server sees the client, and the largest datagram that gets through.
+    client_address: SocketAddr,
+    largest: usize,
+    is_truthful: bool,
+    buffer: Vec<u8>,
+}
+
+fn params(input: &mut Unstructured<'_>) -> Result<Params> {
+    let mut params = Params::default();
+    params.admission = *input.choose(&Admission::ALL)?;
+    params.guard = *input.choose(&Guard::ALL)?;
+    (params.wait, params.cache_age) = (Span::millis(400), Span::secs(2));
+    (params.packet_lifetime, params.segment_interval) = (Span::millis(10), Span::millis(2));
+    (params.initial_rtt, params.startup_grace) = (Span::millis(2), Span::millis(10));
+    params.window = *input.choose(&[16, 4])?;
+    params.sequence_modulus = *input.choose(&[Modulus::MAX, Modulus::new(41).unwrap()])?;
+    params.receive_buffer = *input.choose(&[1 << 20, 3000])?;
+    params.rekey_after = *input.choose(&[params.rekey_after, 16])?;
+    (params.max_links, params.max_connections, params.max_message) = (4, 6, 1 << 16);
+    params.check().unwrap();
+    Ok(params)
+}
+
+impl Pair {
+    fn new(input: &mut Unstructured<'_>) -> Result<Self> {
+        let (none, a, b) = (None, Some(1), Some(2));
+        let keys = [[none; 2], [a; 2], [none; 2], [a; 2], [none; 2], [a, b], [a, none], [none, a]];
+        let mut this = Self {
+            keys: *input.choose(&keys)?,
+            params: params(input)?,
+            ends: Vec::new(),
+            now: Time(1_000_000_000),
+            boots: 0,
+            listener: (ListenerId(0), 0),
+            settled: 0,
+            open: Vec::new(),
+            opened: 0,
+            book: Book::default(),
+            flying: VecDeque::new(),
+            past: Vec::new(),
+            client_address: ADDRESSES[0],
+            largest: usize::MAX,
+            is_truthful: true,
+            buffer: vec![0; 1 << 16],
+        };
+        this.boot(0);
+        this.boot(SERVER);
+        Ok(this)
+    }
+
+    /// Starts an end, in the place of any server that there was.
+    fn boot(&mut self, end: usize) {
+        self.boots += 1;
+        let boot = Boot {
+            node: NodeId(end as u128 + 1),
+            start: self.now,
+            high: Stamp(self.now.0),
+            steering: 0,
+            incarnation: ServerIncarnation(self.boots << 32),
+            link: LinkId(self.boots << 32),
+            hash_seed: 1,
+        };
+        let mut endpoint = Endpoint::new(self.params.clone(), boot);
+        if let Some(key) = self.keys[end] {
+            let draws = AtomicU64::new(self.boots << 32);
+            let entropy = move |bytes: &mut [u8]| {
+                fastrand::Rng::with_seed(draws.fetch_add(1, Relaxed)).fill(bytes);
+            };
+            endpoint.set_keys(self.now, Keyring::new(&[Key::from_bytes(&[key; 32])], entropy));
+        }
+        self.settled = self.book.delivered.len();
+        self.listener = (endpoint.listen(self.now, "s"), self.settled);
+        self.ends.truncate(end);
+        self.ends.push(endpoint);
+        self.now = self.now + Span(1);
+    }
+
+    fn step(&mut self, input: &mut Unstructured<'_>) -> Result<()> {
+        match input.int_in_range(0..=31)? {
+            0..4 => self.submit(input)?,
+            4..14 => (0..input.int_in_range(1..=4)?).for_each(|_| self.pass_on()),
+            14..17 => {
+                self.wait(Span::micros(input.int_in_range(1..=255)? << input.int_in_range(2..=9)?))
+            }
+            17 | 18 => self.settle(),
+            19 => drop(self.flying.pop_front()),
+            20 => self.close(input.int_in_range(0..=2)?),
+            21 => self.largest = *input.choose(&[usize::MAX, 1300])?,
+            22 => self.client_address = *input.choose(&[ADDRESSES[0], ADDRESSES[2]])?,
+            23 if input.ratio(1, 4)? => self.boot(SERVER),
+            23..26 if !self.past.is_empty() => {
+                let old = input.choose(&self.past)?.clone();
+                self.replay(old, input)?;
+            }
+            _ => self.tamper(input)?,
+        }
+        self.turn();
+        Ok(())
+    }
+
+    fn submit(&mut self, input: &mut Unstructured<'_>) -> Result<()> {
+        let place = input.int_in_range(0..=2)?.min(self.open.len());
+        if place == self.open.len() {
+            let service = if input.ratio(1, 16)? { "none" } else { "s" };
+            let sender = self.ends[0].open_sender(self.now, service, 0, None).unwrap();
+            self.opened += 1;
+            self.book.senders.insert(sender.0, self.opened);
+            self.open.push((sender, self.opened << 20));
+        }
+        let (len, call) = (*input.choose(&[0, 50, 1500, 20_000])?, input.arbitrary()?);
+        let deadline = *input.choose(&[Time::NEVER, Time::NEVER, self.now + Span::millis(20)])?;
+        let (sender, number) = self.open[place];
+        let message = Message { number, call, deadline, payload: &payload(number, len) };
+        if self.ends[0].submit(sender, message).is_ok() {
+            self.book.lives.insert(number, Life { sender: number >> 20, len, call, outcome: None });
+            self.open[place].1 += 1;
+        }
+        Ok(())
+    }
+
+    fn close(&mut self, place: usize) {
+        if place < self.open.len() {
+            self.ends[0].close_sender(self.now, self.open.remove(place).0);
+        }
+    }
+
+    /// Echoes what has been delivered.
+    fn settle(&mut self) {
+        let (listener, before) = self.listener;
+        while let Some(bytes) = self.book.delivered.get(self.settled) {
+            let (index, reply) = ((self.settled - before) as u64, Settlement::Reply(bytes));
+            if self.ends[SERVER].settle(self.now, listener, index..index + 1, reply).is_err() {
+                return;
+            }
+            self.settled += 1;
+        }
+    }
+
+    fn pass_on(&mut self) {
+        if let Some(datagram) = self.flying.pop_front() {
+            self.arrive(datagram, self.client_address, false);
+            self.turn();
+        }
+    }
+
+    /// The next datagram, or a recent one, changed.
+    fn tamper(&mut self, input: &mut Unstructured<'_>) -> Result<()> {
+        let recent = self.past.iter().rev().nth(input.int_in_range(0..=3)?).cloned();
+        let next = if input.arbitrary()? { self.flying.pop_front() } else { None };
+        let (to, mut bytes) = next.or(recent).unwrap_or((SERVER, Vec::new()));
+        for _ in 0..*input.choose(&[1, 1, 2, 3])? {
+            spoil::spoil(&mut bytes, input)?;
+        }
+        self.is_truthful &= self.keys.iter().all(Option::is_some);
+        self.replay((to, bytes), input)
+    }
+
+    /// It may come from a stranger, go back to the end that sent it, or bear a congestion mark.
+    fn replay(&mut self, (to, bytes): Datagram, input: &mut Unstructured<'_>) -> Result<()> {
+        let twist = input.int_in_range(0..=15)?;
+        let from = if twist == 1 { address(4) } else { self.client_address };
+        self.arrive((to ^ usize::from(twist == 2), bytes), from, twist == 3);
+        Ok(())
+    }
+
+    fn arrive(&mut self, (to, mut bytes): Datagram, client: SocketAddr, congested: bool) {
+        let remote = if to == SERVER { client } else { ADDRESSES[SERVER] };
+        let arrival = Arrival { path: Path { remote, local: ADDRESSES[to] }, congested };
+        self.ends[to].handle_datagram(self.now, arrival, &mut bytes);
+    }
+
+    /// Each end acts and transmits.
+    fn turn(&mut self) {
+        for (index, end) in self.ends.iter_mut().enumerate() {
+            end.set_wall_clock(Stamp(self.now.0));
+            end.set_high(Stamp(self.now.0));
+            end.poll(self.now, &mut self.book);
+            while let Some(sent) = end.poll_transmit(self.now, &mut self.buffer) {
+                assert!(self.flying.len() < FUEL, "it transmits without end");
+                let is_routed = index != SERVER || sent.path.remote == self.client_address;
+                for bytes in self.buffer[..sent.len].chunks(sent.stride) {
+                    assert!(bytes.len() <= self.params.datagram_size);
+                    self.past.push((index ^ 1, bytes.into()));
+                    let passes = is_routed && bytes.len() <= self.largest;
+                    self.flying.extend(self.past.last().filter(|_| passes).cloned());
+                }
+            }
+        }
+    }
+
+    fn next_deadline(&self) -> Option<Time> {
+        self.ends.iter().filter_map(Endpoint::next_deadline).min()
+    }
+
+    fn wait(&mut self, span: Span) {
+        self.now = self.now + span;
+    }
+
+    /// Closes the senders, and runs with no more harm until nothing is left to do.
+    fn wind_down(&mut self) {
+        (0..self.open.len()).for_each(|_| self.close(0));
+        for _ in 0..FUEL {
+            self.past.clear();
+            self.settle();
+            self.turn();
+            match self.next_deadline() {
+                _ if !self.flying.is_empty() => self.pass_on(),
+                _ if self.settled < self.book.delivered.len() => self.wait(Span::millis(1)),
+                Some(deadline) => self.now = self.now.max(deadline),
+                None => return,
+            }
+        }
+        panic!("it never falls silent");
+    }
+}
+
+/// Returns the totals of the counters in [`REACHED`].
+pub(crate) fn run(input: &[u8]) -> [u64; REACHED.len()] {
+    let mut input = Unstructured::new(input);
+    let mut pair = Pair::new(&mut input).unwrap();
+    while !input.is_empty() && pair.step(&mut input).is_ok() {}
+    pair.wind_down();
+
+    for (number, life) in &pair.book.lives {
+        assert!(life.outcome.is_some(), "{number} has no outcome");
+    }
+    pair.ends.iter().for_each(|end| assert_eq!(end.census(), Census::default()));
+    // This network keeps packets for any time and copies them, which only these settings bear.
+    let bears_replay = pair.params.sequence_modulus == Modulus::MAX;
+    if pair.is_truthful && bears_replay {
+        pair.book.assert_truthful();
+    }
+    let counters = || pair.ends.iter().flat_map(|end| end.counters().named());
+    REACHED.map(|wanted| counters().filter(|(name, _)| *name == wanted).map(|(_, n)| n).sum())
+}
