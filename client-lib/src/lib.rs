@@ -55,6 +55,8 @@
 
 mod client;
 mod error;
+#[doc(hidden)]
+pub mod host;
 mod listener;
 mod options;
 mod outcome;

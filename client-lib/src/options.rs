@@ -1,10 +1,12 @@
 //! How to find the daemon, and how to wait.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use amo_ring::attach::{Reply, Request};
 
+use crate::host::Host;
 use crate::session::ask;
 use crate::{Client, Error, Listener};
 
@@ -16,6 +18,8 @@ use crate::{Client, Error, Listener};
 #[derive(Clone, Debug)]
 pub struct Options {
     socket: Option<PathBuf>,
+    /// A node in this process, which takes the daemon's place.
+    pub(crate) host: Option<Arc<dyn Host>>,
     pub(crate) wait_for_daemon: Duration,
     pub(crate) wait_for_restart: Duration,
     pub(crate) spin: Duration,
@@ -25,6 +29,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             socket: None,
+            host: None,
             wait_for_daemon: Duration::from_secs(3),
             wait_for_restart: Duration::from_secs(10),
             spin: Duration::from_micros(100),
@@ -38,10 +43,15 @@ impl Options {
         Self::default()
     }
 
+    /// Such a node does not come back once it is gone.
+    pub(crate) fn hosted(host: Arc<dyn Host>) -> Self {
+        Self { host: Some(host), wait_for_restart: Duration::ZERO, ..Self::default() }
+    }
+
     /// Names the daemon's socket.
     #[must_use]
     pub fn socket(mut self, path: impl Into<PathBuf>) -> Self {
-        self.socket = Some(path.into());
+        (self.socket, self.host) = (Some(path.into()), None);
         self
     }
 

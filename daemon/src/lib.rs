@@ -1,6 +1,7 @@
 //! The daemon that carries amo's messages, and the `amo` command.
 //!
-//! `docs/architecture.md` describes its threads. Applications link `amo`, not this crate.
+//! `docs/architecture.md` describes its threads. Applications link `amo`, and this crate only to
+//! have an [`Embedded`] node in place of a daemon.
 
 #[doc(hidden)]
 pub mod amod;
@@ -10,8 +11,12 @@ pub mod cli;
 mod clock;
 mod control;
 mod counters;
+mod embedded;
 #[doc(hidden)]
 pub mod lab;
 mod node;
 mod shard;
 mod status;
+
+pub use amo_config::{Backend, Config, ConfigError, Loader};
+pub use embedded::{Embedded, StartError};

@@ -10,6 +10,7 @@ use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use super::fork::{Private, Register};
 use super::sleep::sleep;
+use crate::host::Host;
 use crate::{Error, Options};
 
 /// How often to look for a daemon that is not there.
@@ -21,6 +22,24 @@ pub(crate) struct Answer {
     pub(crate) reply: Reply,
     pub(super) descriptors: Vec<Private<OwnedFd>>,
     pub(super) path: PathBuf,
+}
+
+impl Answer {
+    pub(super) fn from_host(host: &dyn Host, request: &Request) -> Result<Self, Setback> {
+        let (reply, descriptors) = host.ask(request);
+        let descriptors = descriptors.into_iter().map(|it| Register::lock().keep(it)).collect();
+        Self { reply, descriptors, path: PathBuf::new() }.granted()
+    }
+
+    fn granted(self) -> Result<Self, Setback> {
+        let (error, passing) = match self.reply {
+            Reply::Refused { passing: true, message } => (Error::Busy(message), true),
+            Reply::Refused { message, .. } => (Error::Refused(message), false),
+            Reply::Denied(message) => (Error::Denied(message), false),
+            _ => return Ok(self),
+        };
+        Err(Setback { error, passing })
+    }
 }
 
 /// Why a request failed, and whether the same one may succeed later.
@@ -85,19 +104,18 @@ impl Asking {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(None),
                 received => received?,
             }
-            let (error, passing) = match Reply::decode(&self.bytes) {
+            let error = match Reply::decode(&self.bytes) {
                 Ok(None) => continue,
-                Ok(Some(Reply::Refused { passing: true, message })) => (Error::Busy(message), true),
-                Ok(Some(Reply::Refused { message, .. })) => (Error::Refused(message), false),
-                Ok(Some(Reply::Denied(message))) => (Error::Denied(message), false),
                 Ok(Some(reply)) => {
                     let descriptors = std::mem::take(&mut self.descriptors);
-                    return Ok(Some(Answer { reply, descriptors, path: self.path.clone() }));
+                    return Answer { reply, descriptors, path: self.path.clone() }
+                        .granted()
+                        .map(Some);
                 }
-                Err(AttachError::Version(version)) => (Error::Version(version), false),
-                Err(AttachError::Malformed) => (nonsense().into(), false),
+                Err(AttachError::Version(version)) => Error::Version(version),
+                Err(AttachError::Malformed) => nonsense().into(),
             };
-            return Err(Setback { error, passing });
+            return Err(Setback { error, passing: false });
         }
     }
 
@@ -141,6 +159,9 @@ impl AsFd for Asking {
 
 /// Asks the daemon, and waits a while for one that is only just starting.
 pub(crate) fn ask(options: &Options, request: &Request) -> Result<Answer, Error> {
+    if let Some(host) = &options.host {
+        return Answer::from_host(&**host, request).map_err(|setback| setback.error);
+    }
     let start = Instant::now();
     loop {
         match Asking::start(&options.search_path(), request).and_then(Asking::wait) {

@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use amo_ring::Watch;
 use amo_ring::attach::Request;
 
+use crate::host::Host;
 use crate::{Error, Options};
 pub(crate) use asking::{ask, nonsense};
 pub(crate) use fork::Forked;
@@ -104,7 +105,7 @@ impl<R: Role> Session<R> {
         if let Some(attachment) = state.tie.take_lost(self.poller.get()) {
             state.role.detach(attachment);
         }
-        state.tie.mend(self.poller.get());
+        state.tie.mend(self.poller.get(), self.options.host.as_deref());
     }
 
     /// Lets the waiting threads look at the state again.
@@ -129,12 +130,26 @@ impl<R: Role> Session<R> {
         deadline: Option<Instant>,
         mut attempt: impl FnMut(&mut State<R>) -> Option<T>,
     ) -> (Guard<'a, R>, Option<T>) {
-        let mut spin_until = None;
+        let (mut spin_until, mut has_stepped) = (None, false);
         loop {
             self.pump(&mut state);
             let result = attempt(&mut state);
             if result.is_some() {
                 return (state, result);
+            }
+            if let Some(host) = self.local_host().filter(|_| state.tie.attachment.is_some()) {
+                // Only this thread can bring news, so it never waits for another. A deadline that
+                // has passed still gets one turn.
+                if std::mem::replace(&mut has_stepped, true)
+                    && deadline.is_some_and(|it| it <= Instant::now())
+                {
+                    return (state, None);
+                }
+                state.tie.attachment.iter_mut().for_each(Attachment::flush);
+                drop(state);
+                host.step(deadline);
+                state = self.relock();
+                continue;
             }
             let now = Instant::now();
             if deadline.is_some_and(|deadline| deadline <= now) {
@@ -149,6 +164,12 @@ impl<R: Role> Session<R> {
                 state = self.lead(state, spin_until.into_iter().chain(until).min(), until);
             }
         }
+    }
+
+    /// The embedded node, if this is the thread that runs it.
+    #[inline]
+    fn local_host(&self) -> Option<&dyn Host> {
+        self.options.host.as_deref().filter(|host| host.is_here())
     }
 
     fn follow<'a>(&self, mut state: Guard<'a, R>, timeout: Option<Duration>) -> Guard<'a, R> {
@@ -226,6 +247,7 @@ impl<R: Role> Session<R> {
     /// Clears the event loop's descriptor, if there is one, and has the next news set it again.
     /// The caller must then look at the state once more.
     pub(crate) fn rearm(&self, state: &mut State<R>) {
+        self.local_host().inspect(|host| host.step(Some(Instant::now())));
         if let Some(poller) = self.poller.get() {
             if let Some(attachment) = &mut state.tie.attachment {
                 // A leader that is about to sleep needs the ring, and will pass it on.

@@ -12,6 +12,7 @@ use super::asking::{Answer, Asking, RETRY, Setback, nonsense};
 use super::fork::Private;
 use super::sleep::{Poller, coarse_now};
 use crate::Error;
+use crate::host::Host;
 
 /// How often a session that never sleeps checks that the daemon lives.
 const CHECK: Duration = Duration::from_millis(20);
@@ -141,14 +142,14 @@ impl Tie {
     }
 
     /// Takes one step towards a new attachment, without blocking.
-    pub(super) fn mend(&mut self, poller: Option<&Poller>) {
+    pub(super) fn mend(&mut self, poller: Option<&Poller>, host: Option<&dyn Host>) {
         let now = Instant::now();
         if now < self.retry_at || self.is_ending {
             return;
         }
         // Quick at first, for a planned restart; a daemon that stays away costs next to nothing.
         let pause = ((now - self.broken_at) / 50).clamp(RETRY, 10 * RETRY);
-        match self.step() {
+        match self.step(host) {
             Ok(None) => self.retry_at = now + pause / 10,
             Ok(Some(attachment)) => {
                 (self.attachment, self.asking, self.refusal) = (Some(attachment), None, None);
@@ -165,7 +166,10 @@ impl Tie {
         }
     }
 
-    fn step(&mut self) -> Result<Option<Attachment>, Setback> {
+    fn step(&mut self, host: Option<&dyn Host>) -> Result<Option<Attachment>, Setback> {
+        if let Some(host) = host {
+            return Attachment::new(Answer::from_host(host, &self.request)?).map(Some);
+        }
         let asking = match &mut self.asking {
             Some(asking) => asking,
             none => none.insert(Asking::start(std::slice::from_ref(&self.path), &self.request)?),

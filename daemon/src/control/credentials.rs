@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use crate::node::Credentials;
 
 /// What the peer was when it connected.
-pub(super) fn of(socket: &UnixStream) -> io::Result<Credentials> {
+pub(crate) fn of(socket: &UnixStream) -> io::Result<Credentials> {
     let [pid, uid, gid] = option(socket, libc::SO_PEERCRED)?[..] else {
         return Err(io::ErrorKind::InvalidData.into());
     };

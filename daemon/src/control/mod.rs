@@ -3,6 +3,7 @@
 mod caller;
 mod credentials;
 mod owners;
+mod report;
 mod socket;
 mod welcome;
 
@@ -11,23 +12,21 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
-use amo_ring::attach::{Reply, Request};
+use amo_ring::attach::Request;
 use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
 use crate::node::{Event, Running};
-use crate::shard::Command;
-use crate::status::Status;
 use caller::Caller;
+pub(crate) use credentials::of as credentials_of;
+pub(crate) use report::status;
 pub(crate) use socket::ControlSocket;
-pub(crate) use welcome::Pass;
-use welcome::{Answer, Doorkeeper, exhausted, refuse};
+use welcome::exhausted;
+pub(crate) use welcome::{Doorkeeper, Pass, refuse};
 
 /// How many connections may be in mid-request. Beyond that, the user with most loses one.
 const MAX_CALLERS: usize = 256;
-/// How long a shard has to report.
-const REPORT_WAIT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Control<'a> {
     running: &'a Running,
@@ -57,7 +56,9 @@ impl<'a> Control<'a> {
                     Request::Listen(service) => {
                         doorkeeper.welcome(&running.node, who, Some(service))
                     }
-                    Request::Status => status(running, doorkeeper),
+                    Request::Status => {
+                        status((&running.node, running.backend), doorkeeper.users(), || ())
+                    }
                 })
             });
         }
@@ -123,16 +124,4 @@ impl<'a> Control<'a> {
 
 fn spare() -> Option<File> {
     File::open("/dev/null").ok()
-}
-
-fn status(running: &Running, doorkeeper: &Doorkeeper) -> Answer {
-    let mailboxes = &running.node.mailboxes;
-    let (reply, reports) = crossbeam_channel::bounded(mailboxes.len());
-    mailboxes.iter().for_each(|mailbox| mailbox.send(Command::Report(reply.clone())));
-    let deadline = Instant::now() + REPORT_WAIT;
-    let Ok(shards) = mailboxes.iter().map(|_| reports.recv_deadline(deadline)).collect() else {
-        return refuse(true, format!("a shard has not reported within {REPORT_WAIT:?}"));
-    };
-    let status = Status::new(&running.node, running.backend, shards, doorkeeper.users());
-    (Reply::Status(serde_json::to_string(&status).expect("its keys are strings")), Vec::new())
 }

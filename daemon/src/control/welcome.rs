@@ -34,7 +34,7 @@ pub(crate) struct Pass {
 /// A reply, and the descriptors that go with it.
 pub(super) type Answer = (Reply, Vec<OwnedFd>);
 
-pub(super) fn refuse(passing: bool, message: String) -> Answer {
+pub(crate) fn refuse(passing: bool, message: String) -> Answer {
     (Reply::Refused { passing, message }, Vec::new())
 }
 
@@ -47,7 +47,7 @@ pub(super) fn exhausted(error: &io::Error) -> Answer {
     refuse(true, format!("it is out of {fix} ({error})"))
 }
 
-pub(super) struct Doorkeeper {
+pub(crate) struct Doorkeeper {
     pub(super) owners: Owners,
     accounts: BTreeMap<u32, Weak<Account>>,
     passes: u64,
@@ -56,13 +56,13 @@ pub(super) struct Doorkeeper {
 
 impl Doorkeeper {
     /// `owners` names the file that keeps each service's user across a restart.
-    pub(super) fn new(node: &Node, owners: Option<PathBuf>) -> io::Result<Self> {
+    pub(crate) fn new(node: &Node, owners: Option<PathBuf>) -> io::Result<Self> {
         let owners = Owners::new(owners, node.config.service_hold.into())?;
         Ok(Self { owners, accounts: BTreeMap::new(), passes: 0, senders: 0 })
     }
 
     /// Attaches a listener on `service`, or else a client that sends.
-    pub(super) fn welcome(
+    pub(crate) fn welcome(
         &mut self,
         node: &Node,
         who: &Credentials,
@@ -135,7 +135,7 @@ impl Doorkeeper {
         })
     }
 
-    pub(super) fn users(&self) -> Vec<UserStatus> {
+    pub(crate) fn users(&self) -> Vec<UserStatus> {
         let status = |(&uid, it): (_, &Weak<_>)| Some(UserStatus::new(uid, &*it.upgrade()?));
         self.accounts.iter().filter_map(status).collect()
     }

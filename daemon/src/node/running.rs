@@ -31,6 +31,15 @@ pub(crate) struct Running {
 
 impl Running {
     pub(crate) fn start(config: Config) -> Result<Self> {
+        let (mut this, sockets) = Self::prepare(config)?;
+        for (index, sockets) in sockets.into_iter().enumerate() {
+            this.backend = this.start_shard(index, sockets)?;
+        }
+        Ok(this)
+    }
+
+    /// Starts everything but the shards, and returns the sockets of each.
+    pub(crate) fn prepare(config: Config) -> Result<(Self, Vec<Vec<UdpSocket>>)> {
         let Secured { keys, policy } = Secured::load(&config)?;
         let cpus = choose_cpus(&config)?;
         let admission = config.params.admission;
@@ -66,10 +75,7 @@ impl Running {
         if let Some(state) = this.state.clone().filter(|_| admission == Admission::Clock) {
             this.keep_high(state)?;
         }
-        for (index, sockets) in sockets.into_iter().enumerate() {
-            this.backend = this.start_shard(index, sockets)?;
-        }
-        Ok(this)
+        Ok((this, sockets))
     }
 
     fn spawn(&mut self, name: String, body: impl FnOnce(Arc<Node>) + Send + 'static) -> Result<()> {

@@ -11,6 +11,7 @@ mod mail;
 mod routes;
 mod senders;
 mod sending;
+mod stepping;
 mod tab;
 
 use std::io;
@@ -54,6 +55,8 @@ pub(crate) struct Shard {
     /// When it last had anything to do.
     active: Time,
     skipped_exchange: bool,
+    /// What the last turn of a step returned.
+    has_more: bool,
     /// When a clock that is off may next be logged.
     next_warning: Time,
     is_stopping: bool,
@@ -78,6 +81,7 @@ impl Shard {
             rung: Vec::new(),
             active: now,
             skipped_exchange: false,
+            has_more: true,
             next_warning: now,
             is_stopping: false,
         })
@@ -92,14 +96,19 @@ impl Shard {
             if self.turn()? {
                 continue;
             }
-            if self.clients.now - self.active < self.node.config.spin {
+            if !self.has_spun() {
                 // A client on this core can do nothing until the shard gives way.
                 std::thread::yield_now();
             } else if !self.is_stopping {
-                self.sleep()?;
+                self.sleep(None)?;
             }
         }
         Ok(())
+    }
+
+    /// Whether it has been idle for long enough to sleep.
+    fn has_spun(&self) -> bool {
+        self.clients.now - self.active >= self.node.config.spin
     }
 
     fn mailbox(&self) -> &Mailbox {
@@ -238,7 +247,7 @@ impl Shard {
         local > 0
     }
 
-    fn sleep(&mut self) -> io::Result<()> {
+    fn sleep(&mut self, most: Option<Duration>) -> io::Result<()> {
         if !self.clients.flush(Span::ZERO) && self.mailbox().may_sleep() {
             let deadline = self
                 .endpoint
@@ -248,7 +257,8 @@ impl Shard {
                 .min();
             let timeout = deadline.map(|deadline| Duration::from(deadline - clock::now()));
             let stalled = (!self.clients.hot.is_empty()).then_some(STALL_RETRY);
-            self.network.sleep(timeout.into_iter().chain(stalled).min(), &mut self.counters)?;
+            self.network
+                .sleep(timeout.into_iter().chain(stalled).chain(most).min(), &mut self.counters)?;
         }
         self.mailbox().awake();
         Ok(())

@@ -5,6 +5,7 @@ mod bed;
 mod commands;
 mod crashes;
 mod delivery;
+mod embedded;
 mod encryption;
 mod hostile;
 mod hosts;

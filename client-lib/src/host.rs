@@ -1,0 +1,28 @@
+//! The seam through which `amo-daemon` puts a node inside the application. It is not for
+//! applications, and may change in any release.
+
+use std::fmt::Debug;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Instant;
+
+use amo_ring::attach::{Reply, Request};
+
+use crate::Options;
+
+/// A node in this process, whose shard runs only when one thread lets it.
+pub trait Host: Debug + Send + Sync {
+    /// What a daemon would answer on its socket.
+    fn ask(&self, request: &Request) -> (Reply, Vec<OwnedFd>);
+
+    /// Whether this is the thread that runs the shard.
+    fn is_here(&self) -> bool;
+
+    /// Gives the shard one turn. One that has been idle may first sleep, up to `until`.
+    fn step(&self, until: Option<Instant>);
+}
+
+/// The options that attach to `host`.
+pub fn options(host: Arc<dyn Host>) -> Options {
+    Options::hosted(host)
+}

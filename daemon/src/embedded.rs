@@ -1,0 +1,187 @@
+//! A node inside the application: the daemon's own shard, run by the application's thread.
+
+use std::cell::RefCell;
+use std::fmt;
+use std::marker::PhantomData;
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use amo::host::Host;
+use amo_config::Config;
+use amo_ring::attach::{Reply, Request};
+use anyhow::{Result, ensure};
+use parking_lot::Mutex;
+
+use crate::control::{Doorkeeper, credentials_of, refuse, status};
+use crate::node::{Credentials, Node, Running};
+use crate::shard::Shard;
+
+/// How long a node that is dropped goes on, while its peers have yet to acknowledge something.
+const LINGER: Duration = Duration::from_secs(1);
+
+thread_local! {
+    /// An io_uring belongs to the thread that made it, so the shard does too.
+    static SHARD: RefCell<Option<Shard>> = const { RefCell::new(None) };
+}
+
+/// A node that needs no daemon. It speaks the same protocol, so its peers may be either kind.
+///
+/// Its shard runs only on the thread that started it, and only while that thread waits in a call
+/// of [`amo`], tries for a message or an outcome, or calls [`poll`](Self::poll). Until then a
+/// message or a reply stays in its ring. A thread that stays away for longer than `wait` looks
+/// dead to its peers. Other threads may use the handles, and are served at those same times.
+///
+/// ```no_run
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let mut config = amo_daemon::Config::default();
+/// config.key_file = Some("amo.key".into());
+/// let node = amo_daemon::Embedded::start(config)?;
+/// let reply = node.connect()?.sender("db1/orders")?.call(b"buy 3");
+/// # Ok(()) }
+/// ```
+pub struct Embedded {
+    door: Arc<Door>,
+    _running: Running,
+    _this_thread: PhantomData<*const ()>,
+}
+
+/// Why an embedded node did not start. It names the cause and the fix.
+#[derive(Debug)]
+pub struct StartError(anyhow::Error);
+
+impl fmt::Display for StartError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:#}", self.0)
+    }
+}
+
+impl std::error::Error for StartError {}
+
+impl Embedded {
+    /// Starts a node on this thread, which can have one at a time. The settings are a daemon's,
+    /// but there is one shard, no Unix socket, and no pinning.
+    pub fn start(config: Config) -> Result<Self, StartError> {
+        Self::try_start(config).map_err(StartError)
+    }
+
+    fn try_start(mut config: Config) -> Result<Self> {
+        ensure!(SHARD.with_borrow(Option::is_none), "this thread has an embedded node already");
+        ensure!(
+            *config.shards.get_or_insert(1) == 1,
+            "an embedded node has one shard; unset shards"
+        );
+        config.check().map_err(|broken| anyhow::anyhow!("{}: {broken}", broken.settings[0]))?;
+        let (running, mut sockets) = Running::prepare(config)?;
+        let node = running.node.clone();
+        let shard = Shard::new(node.clone(), 0, sockets.remove(0))?;
+        let door = Door {
+            doorkeeper: Mutex::new(Doorkeeper::new(&node, None)?),
+            who: credentials_of(&UnixStream::pair()?.0)?,
+            backend: shard.backend(),
+            is_open: AtomicBool::new(true),
+            node,
+        };
+        SHARD.set(Some(shard));
+        Ok(Self { door: Arc::new(door), _running: running, _this_thread: PhantomData })
+    }
+
+    /// The UDP addresses that it listens on, with any port 0 filled in.
+    pub fn addresses(&self) -> &[SocketAddr] {
+        &self.door.node.addresses
+    }
+
+    /// The options that attach to it, for code that takes either kind of node.
+    pub fn options(&self) -> amo::Options {
+        amo::host::options(self.door.clone())
+    }
+
+    /// A client, to send.
+    pub fn connect(&self) -> Result<amo::Client, amo::Error> {
+        self.options().connect()
+    }
+
+    /// A listener on `service`.
+    pub fn listen(&self, service: &str) -> Result<amo::Listener, amo::Error> {
+        self.options().listen(service)
+    }
+
+    /// Runs the shard for `time`; for zero, just long enough to send what is waiting.
+    pub fn poll(&self, time: Duration) {
+        let until = Instant::now().checked_add(time);
+        self.door.step(until);
+        while until.is_none_or(|until| Instant::now() < until) {
+            self.door.step(until);
+        }
+    }
+}
+
+impl Drop for Embedded {
+    /// What is unsettled ends as at a daemon's death. Its listeners then give an error.
+    fn drop(&mut self) {
+        self.door.is_open.store(false, Relaxed);
+        // The shard may have gone with its thread's other locals.
+        let Ok(Some(mut shard)) = SHARD.try_with(RefCell::take) else { return };
+        let until = Instant::now() + LINGER;
+        shard.step(Some(Instant::now()));
+        while shard.has_unacknowledged() && Instant::now() < until {
+            shard.step(Some(until));
+        }
+    }
+}
+
+impl fmt::Debug for Embedded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.door.fmt(f)
+    }
+}
+
+/// What handles know of the node, on any thread.
+struct Door {
+    node: Arc<Node>,
+    doorkeeper: Mutex<Doorkeeper>,
+    who: Credentials,
+    backend: &'static str,
+    is_open: AtomicBool,
+}
+
+impl Host for Door {
+    fn ask(&self, request: &Request) -> (Reply, Vec<OwnedFd>) {
+        if !self.is_open.load(Relaxed) {
+            return refuse(false, "the embedded node has been dropped".into());
+        }
+        let service = match request {
+            Request::Send => None,
+            Request::Listen(service) => Some(service.clone()),
+            Request::Status => {
+                let users = self.doorkeeper.lock().users();
+                let turn = || _ = self.is_here().then(|| self.step(Some(Instant::now())));
+                return status((&self.node, self.backend), users, turn);
+            }
+        };
+        self.doorkeeper.lock().welcome(&self.node, &self.who, service)
+    }
+
+    #[inline]
+    fn is_here(&self) -> bool {
+        let is_ours = |shard: &RefCell<Option<Shard>>| {
+            shard.borrow().as_ref().is_some_and(|shard| shard.is_of(&self.node))
+        };
+        SHARD.try_with(is_ours).unwrap_or(false)
+    }
+
+    #[inline]
+    fn step(&self, until: Option<Instant>) {
+        SHARD.with_borrow_mut(|shard| shard.as_mut().map(|shard| shard.step(until)));
+    }
+}
+
+impl fmt::Debug for Door {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Embedded").field("addresses", &self.node.addresses).finish_non_exhaustive()
+    }
+}
