@@ -128,6 +128,11 @@ impl Endpoint {
         }
     }
 
+    /// Whether any message or settlement has yet to reach its peer. It looks at every connection.
+    pub fn has_unacknowledged(&self) -> bool {
+        self.sides.client.has_unacknowledged() || self.sides.server.has_unacknowledged()
+    }
+
     /// Its links.
     pub fn peers(&self) -> impl Iterator<Item = PeerReport> {
         self.links.reports()

@@ -16,7 +16,7 @@ impl Shard {
 
     /// Whether a peer has yet to say that it has received something.
     pub(crate) fn has_unacknowledged(&self) -> bool {
-        self.endpoint.peers().any(|peer| peer.in_flight > 0)
+        self.endpoint.has_unacknowledged()
     }
 
     /// Takes a turn, and sends what it built. If it has been idle, it first sleeps, up to `until`.

@@ -51,6 +51,10 @@ impl Client {
         self.pool.len()
     }
 
+    pub(crate) fn has_unacknowledged(&self) -> bool {
+        self.senders.iter().any(|(_, sender)| sender.outbox.stream.len() > 0)
+    }
+
     pub(crate) fn is_dirty(&self) -> bool {
         !self.dirty.is_empty()
     }

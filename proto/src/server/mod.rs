@@ -70,6 +70,10 @@ impl Server {
         self.cache.entries.len()
     }
 
+    pub(crate) fn has_unacknowledged(&self) -> bool {
+        self.connections.iter().any(|(_, connection)| connection.replies.stream.len() > 0)
+    }
+
     pub(crate) fn is_dirty(&self) -> bool {
         !self.dirty.is_empty() || !self.woken.is_empty()
     }
