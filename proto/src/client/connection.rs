@@ -173,7 +173,10 @@ impl Connection {
 
     /// When it is given up (rule 13) or, if idle, dropped (rule 14).
     pub(super) fn expires(&self, cx: &Cx<'_>) -> Time {
-        self.heard + if self.busy { cx.params.wait } else { cx.params.idle_time(cx.params.wait) }
+        match self.busy {
+            true => (self.heard + cx.params.wait).min(self.duplex.blocked_until(cx.params.wait)),
+            false => self.heard + cx.params.idle_time(cx.params.wait),
+        }
     }
 
     fn probe_at(&self, cx: &Cx<'_>, flow: &Flow, outbox: &Outbox) -> Time {

@@ -124,14 +124,12 @@ impl Flow {
     }
 
     /// The peer has echoed a congestion mark, which counts as a loss does.
-    #[allow(dead_code)]
     pub(crate) fn congested(&mut self, now: Time) {
         let sent_at = Time(now.0.saturating_sub(self.rtt.smoothed().0));
         self.cubic.reduce(now, sent_at, self.packet);
     }
 
     /// The link's datagrams have this size from now on.
-    #[allow(dead_code)]
     pub(crate) fn set_packet(&mut self, size: usize) {
         self.packet = size as u64;
     }

@@ -11,7 +11,7 @@ mod stream;
 use crate::context::Cx;
 use crate::link::{Flow, Wants};
 use crate::wire::{Ack, Body, BodyWriter, Envelope, SEGMENT_OVERHEAD, Writer};
-use crate::{Full, Params, Time};
+use crate::{Full, Params, Span, Time};
 use receive::ReceiveWindow;
 use send::{Next, SendWindow};
 pub(crate) use stream::{Inbox, Item, Stream, Trim};
@@ -57,6 +57,11 @@ impl Duplex {
     /// Whether only news of credit can move a stream that ends at `end`.
     pub(crate) fn awaits_credit(&self, end: u64) -> bool {
         self.send.flight.segments.is_empty() && (self.send.credit..end).contains(&self.send.cut)
+    }
+
+    /// When to give up a segment that the path will not carry, though the peer answers.
+    pub(crate) fn blocked_until(&self, patience: Span) -> Time {
+        self.send.recovery.blocked_since().map_or(Time::NEVER, |since| since + patience)
     }
 
     /// Returns whether either stream moved.

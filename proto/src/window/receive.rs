@@ -103,8 +103,7 @@ impl ReceiveWindow {
             }
             return false;
         }
-        let (received, beyond) = (self.inbox.received(), self.credit.saturating_add(OVERSHOOT));
-        if received >= self.credit || (ahead > 0 && received + self.early_bytes >= beyond) {
+        if !self.has_room(cx.params, ahead) {
             cx.counters.dropped_no_credit += 1;
             return false;
         }
@@ -121,6 +120,14 @@ impl ReceiveWindow {
             self.accept(cx.params, &early.payload, early.at);
         }
         true
+    }
+
+    fn has_room(&self, params: &Params, ahead: u64) -> bool {
+        let credit = self.credit.saturating_sub(self.inbox.received());
+        // Skipping a record that is too large gives credit for all of it, however long it claims
+        // to be. What waits out of order is not skipped.
+        let most = params.receive_buffer.max(params.max_message) as u64;
+        credit > 0 && (ahead == 0 || self.early_bytes < credit.min(most) + OVERSHOOT)
     }
 
     fn hold(&mut self, cx: &mut Cx<'_>, ahead: usize, payload: &[u8]) -> bool {
@@ -203,4 +210,41 @@ impl ReceiveWindow {
 /// on there being no acknowledgement of it in transit.
 pub(super) fn is_stale(params: &Params, age: Span) -> bool {
     params.guard == Guard::Block && age > params.reply_time && !flawed!(params, AckLate)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Counters;
+    use crate::context::Timers;
+
+    fn with_window(params: &Params, test: impl FnOnce(&mut Cx<'_>, &mut ReceiveWindow)) {
+        let (counters, timers) = (&mut Counters::default(), &mut Timers::new(Time(0)));
+        test(&mut Cx { now: Time(0), params, counters, timers }, &mut ReceiveWindow::new(params));
+    }
+
+    #[test]
+    fn a_record_of_absurd_length_does_not_make_room_for_early_segments() {
+        let params = Params { receive_buffer: 1 << 20, max_message: 1 << 20, ..Params::default() };
+        with_window(&params, |cx, window| {
+            window.inbox.consume(1 << 60);
+            window.advance(cx);
+            let segment = |seq| Segment { seq: Seq(seq), payload: &[0; 1 << 15] };
+            assert_eq!((1..100).filter(|&seq| window.receive(cx, segment(seq))).count(), 34);
+        });
+    }
+
+    #[test]
+    fn with_more_gaps_than_blocks_the_latest_arrival_is_still_acknowledged() {
+        with_window(&Params::default(), |cx, window| {
+            for seq in (1..200).step_by(2).chain([4]).map(Seq) {
+                cx.now = cx.now + Span(1);
+                window.receive(cx, Segment { seq, payload: b"x" });
+                let Blocks { blocks, len, .. } = window.blocks(cx);
+                let covers =
+                    |it: &Block| (it.first.0..it.first.0 + u32::from(it.count)).contains(&seq.0);
+                assert!(blocks[..len].iter().any(covers), "{seq:?}");
+            }
+        });
+    }
 }

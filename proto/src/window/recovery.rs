@@ -10,6 +10,22 @@ use crate::{Guard, Params, Time};
 /// After this many timeouts in a row, everything in flight counts as lost.
 const PATIENCE: u32 = 3;
 
+/// A segment is taken to be blocked once the peer has answered this many copies without it.
+const FUTILE_COPIES: u8 = 8;
+
+/// The first unacknowledged segment, while it is being sent again.
+///
+/// A path may carry probes and their answers and never this segment, for its size. Silence does
+/// not end such a connection, so this must.
+#[derive(Clone, Debug, Hash)]
+struct Blockage {
+    index: u64,
+    since: Time,
+    /// Whether the peer has said, since the last copy, that it has room for it and lacks it.
+    is_missed: bool,
+    futile_copies: u8,
+}
+
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Recovery {
     /// The index and order of each transmission, oldest first. The first is still in flight.
@@ -24,6 +40,7 @@ pub(super) struct Recovery {
     timeouts: u32,
     /// Whether the next segment goes whatever the congestion window says.
     pub(super) probing: bool,
+    blockage: Option<Blockage>,
 }
 
 impl Recovery {
@@ -45,6 +62,32 @@ impl Recovery {
         (self.since, self.timeouts) = (now, 0);
     }
 
+    /// The first unacknowledged segment is sent again.
+    pub(super) fn resent_first(&mut self, now: Time, index: u64) {
+        match &mut self.blockage {
+            Some(blockage) if blockage.is_missed => {
+                blockage.futile_copies = FUTILE_COPIES.min(blockage.futile_copies + 1);
+                blockage.is_missed = false;
+            }
+            Some(blockage) if blockage.futile_copies > 0 => {}
+            blockage => {
+                *blockage = Some(Blockage { index, since: now, is_missed: false, futile_copies: 0 })
+            }
+        }
+    }
+
+    /// An acknowledgement has come, which gives credit up to the offset `credit`.
+    pub(super) fn answered(&mut self, flight: &Flight, credit: u64) {
+        if let (Some(blockage), Some(first)) = (&mut self.blockage, flight.segments.front()) {
+            blockage.is_missed |= credit > first.offset;
+        }
+    }
+
+    /// Since when the path has kept a segment from a peer that is heard, and has room for it.
+    pub(super) fn blocked_since(&self) -> Option<Time> {
+        self.blockage.as_ref().filter(|it| it.futile_copies == FUTILE_COPIES).map(|it| it.since)
+    }
+
     pub(super) fn next_lost<'a>(&self, flight: &'a Flight) -> Option<(u64, &'a Sent)> {
         let &index = self.lost.front()?;
         Some((index, flight.get(index)?))
@@ -63,6 +106,7 @@ impl Recovery {
             self.lost.pop_front();
         }
         self.probing &= !self.lost.is_empty();
+        self.blockage.take_if(|blockage| blockage.index < flight.first);
     }
 
     fn oldest<'a>(&self, flight: &'a Flight) -> Option<&'a Sent> {

@@ -140,6 +140,9 @@ impl SendWindow {
         let index = match next {
             Next::Again { index, .. } => {
                 cx.counters.segments_resent += 1;
+                if index == self.flight.first {
+                    self.recovery.resent_first(cx.now, index);
+                }
                 index
             }
             Next::New { available } => {
@@ -167,6 +170,7 @@ impl SendWindow {
     pub(super) fn receive(&mut self, cx: &mut Cx<'_>, flow: &mut Flow, ack: &Ack<'_>) -> bool {
         let more_credit = ack.credit > self.credit;
         self.credit = self.credit.max(ack.credit);
+        self.recovery.answered(&self.flight, ack.credit);
 
         let (modulus, first) = (cx.params.sequence_modulus, self.flight.first);
         let outstanding = self.flight.segments.len() as u64;
