@@ -50,7 +50,8 @@ fn a_hundred_thousand_messages_cross_a_bad_network_once_and_in_order() {
         }
     });
     assert_eq!(count(&far, "messages_delivered"), 4 * EACH);
-    assert!(count(&near, "segments_resent") > 100 && count(&far, "dropped_duplicate") > 100);
+    let repeats = count(&far, "dropped_duplicate") + count(&far, "dropped_replayed");
+    assert!(count(&near, "segments_resent") > 100 && repeats > 100);
     for daemon in [&near, &far] {
         let shards = daemon.status().unwrap()["shards"].clone();
         assert!(
@@ -95,7 +96,7 @@ fn allow_flights(relay: &Relay, flights: u32) {
 
 #[test]
 fn a_first_contact_takes_two_round_trips_and_a_new_process_after_it_takes_one() {
-    let (near, far) = pair(&[]);
+    let [near, far] = [(); 2].map(|()| keyless_daemon(&[]));
     let _echo = Echo::at(&far);
     let call = |relay: &Relay, flights, timeout| {
         allow_flights(relay, flights);

@@ -13,6 +13,12 @@ use crate::bed::*;
 pub(crate) fn amod_under(wrapper: &[&str]) -> Command {
     let (mut command, amod) = (Command::new(wrapper[0]), amod());
     command.args(&wrapper[1..]).arg(amod.get_program()).args(amod.get_args());
+    for (name, value) in amod.get_envs() {
+        match value {
+            Some(value) => command.env(name, value),
+            None => command.env_remove(name),
+        };
+    }
     command
 }
 

@@ -79,13 +79,14 @@ fn every_guard_carries_calls_while_its_numbers_wrap() {
 #[test]
 fn a_handshake_takes_five_packets_and_leaves_no_state() {
     // With these timers, nothing is sent again or acknowledged apart, however loaded the machine.
-    let (near, far) = pair(&settings(&[
+    let arguments = settings(&[
         "admission=handshake",
         "wait=20m",
         "cache_age=2h",
         "initial_rtt=30s",
         "reply_time=60s",
-    ]));
+    ]);
+    let [near, far] = [(); 2].map(|()| keyless_daemon(&arguments));
     let (_echo, relay, packets) = (Echo::at(&far), relay(&far), Arc::new(AtomicUsize::new(0)));
     let counted = packets.clone();
     relay.set_filter(move |_, _| counted.fetch_add(1, Relaxed) < usize::MAX);

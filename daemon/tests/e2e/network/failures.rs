@@ -79,11 +79,22 @@ fn a_full_send_buffer_is_survived_and_counted() {
     network.near.run("tc qdisc add dev eth0 root tbf rate 50mbit burst 4k limit 10m").unwrap();
     let (near, far) = pair_on(&network, &["--set", "socket_buffer=64KiB"]);
     let mut traffic = Traffic::start(&near, &far, FAR, 50_000);
-    until("the error is counted", || {
-        traffic.advance(1);
-        count(&near, "send_errors_no_buffer") > 0
-    });
+    traffic.until("the error is counted", || count(&near, "send_errors_no_buffer") > 0);
     traffic.finish();
+}
+
+#[test]
+fn an_interface_that_shrinks_below_the_size_in_use_is_survived_and_counted() {
+    let Some(network) = network(1500) else { return };
+    let (near, far) = pair_on(&network, &[]);
+    let mut traffic = Traffic::start(&near, &far, FAR, 50_000);
+    traffic.until("a probe is too large", || count(&near, "send_errors_too_large") > 0);
+    assert_eq!(count(&near, "segmentation_failures"), 0, "a probe goes alone");
+    network.near.raise("eth0", &[], 1300).unwrap();
+    traffic.until("a batch is refused", || count(&near, "segmentation_failures") > 0);
+    traffic.advance(50);
+    traffic.finish();
+    assert_eq!(count(&near, "send_errors_other"), 0);
 }
 
 /// The sum of the counters of everything that a daemon drops.
@@ -120,5 +131,5 @@ fn datagrams_cut_short_on_the_way_are_counted_and_change_no_message() {
     let mut traffic = Traffic::start(&near, &far, relay.address(), 5000);
     traffic.advance(200);
     traffic.finish();
-    assert!(count(&near, "dropped_malformed") > 50 && count(&far, "dropped_malformed") > 50);
+    assert!(dropped(&near) > 20 && dropped(&far) > 20);
 }

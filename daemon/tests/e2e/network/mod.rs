@@ -4,6 +4,7 @@ mod addresses;
 mod crowds;
 mod failures;
 mod names;
+mod paths;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -19,11 +20,7 @@ const FAR: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Routed::FAR), PORT)
 
 /// `None`, and the test is skipped, unless this is root.
 fn network(mtu: u32) -> Option<Routed> {
-    if !rustix::process::geteuid().is_root() {
-        skip("a routed network: making namespaces needs root");
-        return None;
-    }
-    Some(Routed::new(mtu).unwrap())
+    is_root("a network of namespaces").then(|| Routed::new(mtu).unwrap())
 }
 
 /// A daemon on every address of `host`.
@@ -52,6 +49,13 @@ fn firewall(host: &Namespace, rules: &[(&str, &str)]) {
     };
     let chains: String = rules.iter().enumerate().map(chain).collect();
     host.run(&format!("nft flush ruleset; table inet test {{ {chains} }}")).unwrap();
+}
+
+/// How many packets the one `counter` in a host's firewall has seen.
+fn counted(host: &Namespace) -> u64 {
+    let rules = host.run("nft list ruleset").unwrap();
+    let mut words = rules.split_whitespace().skip_while(|&word| word != "packets");
+    words.nth(1).unwrap().parse().unwrap()
 }
 
 /// Calls that are in flight for as long as a test needs, and must all be echoed.
@@ -88,6 +92,14 @@ impl Traffic {
             self.push(Self::IN_FLIGHT.saturating_sub(self.pending.len()));
             self.settle_one();
         }
+    }
+
+    #[track_caller]
+    fn until(&mut self, what: &str, mut holds: impl FnMut() -> bool) {
+        until(what, || {
+            self.advance(Self::IN_FLIGHT);
+            holds()
+        });
     }
 
     fn settle_one(&mut self) {
