@@ -178,3 +178,33 @@ impl Random for Ephemeral {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::session::Sessions;
+    use super::*;
+    use crate::wire::Direction;
+    use crate::{Keyring, LinkId};
+
+    /// Daemons of different releases must shake hands, so these bytes may not change. Another
+    /// Noise library gives the same when it follows `docs/wire.md`.
+    #[test]
+    fn a_handshake_of_wire_version_1_gives_the_same_bytes() {
+        let key = |byte| Key::from_bytes(&[byte; Key::SIZE]);
+        let ring = Keyring::new(&[key(1)], |_| ());
+        let (secret, now) = (ring.used(), Time(0));
+        let header = Header { direction: Direction::ToServer, to: 2, from: 3, link: LinkId(4) };
+        let client = Initiator::new(secret, key(5), header, 6);
+        let (welcome, mut server) =
+            respond(now, (secret, key(7)), &client.hello, (header.reversed(), 8)).unwrap();
+        let mut sessions = Sessions::default();
+        sessions.renew(Box::new(client.finish(now, secret, &welcome).unwrap()));
+        let mut datagram = [9; 40];
+        sessions.seal(&mut datagram);
+
+        let ends =
+            [&client.hello.0[..], &welcome.0, &datagram].map(|it| it[it.len() - 4..].to_vec());
+        assert_eq!(ends, [[182, 18, 30, 243], [93, 102, 212, 226], [237, 39, 209, 33]]);
+        assert_eq!(server.open(&mut datagram).unwrap().payload, [9; 4]);
+    }
+}
