@@ -82,6 +82,8 @@ fn every_encoding_reads_the_same_or_is_named() {
     }
     let error = text::read_from(&b"\n# Caf\xe9\n"[..]).unwrap_err();
     assert_eq!(error.to_string(), "line 2 is not UTF-8 text; save the file as UTF-8");
+    let endless = text::read_from(std::io::repeat(b'#')).unwrap_err();
+    assert_eq!(endless.to_string(), "it is larger than 1024 KiB");
 }
 
 #[test]

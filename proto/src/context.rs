@@ -61,6 +61,10 @@ impl Timers {
         self.0.cancel(timer.key());
     }
 
+    pub(crate) fn shrink(&mut self) {
+        self.0.shrink();
+    }
+
     pub(crate) fn pop(&mut self, now: Time) -> Option<Timer> {
         self.0.pop(now).map(Timer::from_key)
     }

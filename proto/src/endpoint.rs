@@ -133,6 +133,14 @@ impl Endpoint {
         self.sides.client.has_unacknowledged() || self.sides.server.has_unacknowledged()
     }
 
+    /// Gives back the room that its tables no longer need. It takes time in proportion to them.
+    pub fn shrink(&mut self) {
+        self.sides.client.shrink();
+        self.sides.server.shrink();
+        self.links.shrink();
+        self.timers.shrink();
+    }
+
     /// Its links.
     pub fn peers(&self) -> impl Iterator<Item = PeerReport> {
         self.links.reports()

@@ -140,6 +140,7 @@ mod tests {
             ("host:0/a", AddressError::Port),
             ("host:65536/a", AddressError::Port),
             (" host/a", AddressError::Host),
+            (&format!("{}/a", "x".repeat(254)), AddressError::Host),
             (":7461/a", AddressError::Host),
             ("10.0.0.256/a", AddressError::Host),
             ("[host]:1/a", AddressError::Host),

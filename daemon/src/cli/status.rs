@@ -63,14 +63,14 @@ fn tabulate(status: &Status, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "{}\t{}\t{}\t{} B", it.uid, it.clients, it.senders, it.memory_bytes)?;
     }
     if !status.peers.is_empty() {
-        writeln!(out, "\npeer\tway\tround trip\tin flight\tsegments\tlost")?;
+        writeln!(out, "\npeer\tway\tround trip\tdatagram\tin flight\tsegments\tlost")?;
     }
     for it in &status.peers {
         let (way, rtt) = (if it.outgoing { "out" } else { "in" }, Duration::from_micros(it.rtt_us));
         writeln!(
             out,
-            "{}\t{way}\t{rtt:?}\t{} B\t{}\t{}",
-            it.address, it.in_flight_bytes, it.segments_sent, it.segments_lost
+            "{}\t{way}\t{rtt:?}\t{} B\t{} B\t{}\t{}",
+            it.address, it.datagram_bytes, it.in_flight_bytes, it.segments_sent, it.segments_lost
         )?;
     }
     writeln!(out, "\ncounter\ttotal")?;

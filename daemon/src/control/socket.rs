@@ -8,13 +8,15 @@ use std::path::{Path, PathBuf};
 
 use amo_config::Config;
 use amo_ring::paths;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::node::{group_id, lock};
 
 /// How many connections may wait to be accepted, if the kernel allows as many.
 const BACKLOG: i32 = 4096;
+/// The kernel's limit, less the byte that marks a draft.
+const MAX_PATH: usize = 106;
 
 pub(crate) struct ControlSocket {
     pub(super) listener: UnixListener,
@@ -57,6 +59,7 @@ impl ControlSocket {
 
 /// The socket gets its name last, so that no client finds it with another mode or group.
 fn listen(path: &Path, mode: u32, group: Option<u32>) -> Result<UnixListener> {
+    ensure!(path.as_os_str().len() <= MAX_PATH, "its path is longer than {MAX_PATH} bytes");
     let draft = beside(path, "~");
     if draft.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket()) {
         fs::remove_file(&draft)?;

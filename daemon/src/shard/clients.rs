@@ -187,6 +187,19 @@ impl Clients {
         any
     }
 
+    /// Gives back the room that its tables no longer need.
+    pub(super) fn shrink(&mut self) {
+        self.table.shrink_to_fit();
+        for (_, attachment) in &mut self.table {
+            if let Role::Sending(sending) = &mut attachment.role {
+                sending.shrink();
+            }
+        }
+        let infos = &mut self.senders.infos;
+        while infos.pop_if(|last| last.is_none()).is_some() {}
+        infos.shrink_to_fit();
+    }
+
     pub(super) fn status(&self) -> Vec<ClientStatus> {
         let status = |(_, attachment): (_, &Attachment)| {
             let senders = match &attachment.role {

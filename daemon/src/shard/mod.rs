@@ -13,6 +13,7 @@ mod senders;
 mod sending;
 mod stepping;
 mod tab;
+mod tidy;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -20,7 +21,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amo_proto::wire::STEERING_OFFSET;
-use amo_proto::{Arrival, Endpoint, Span, Time};
+use amo_proto::{Arrival, Census, Endpoint, Span, Time};
 use anyhow::Result;
 
 use crate::backend::{Network, UdpSocket};
@@ -36,6 +37,7 @@ use mail::Parcel;
 pub(crate) use mail::{Command, Mailbox};
 pub(crate) use routes::Name;
 use routes::SELF;
+use tidy::Tidy;
 
 /// How often a reply that waits for room is tried again, if nothing else happens.
 const STALL_RETRY: Duration = Duration::from_millis(10);
@@ -49,6 +51,7 @@ pub(crate) struct Shard {
     network: Network,
     clients: Clients,
     counters: Counters,
+    tidy: Tidy<5>,
     /// Scratch space, kept between turns.
     parcels: Vec<Parcel>,
     rung: Vec<(usize, bool)>,
@@ -77,6 +80,7 @@ impl Shard {
             endpoint,
             network,
             counters: Counters::default(),
+            tidy: Tidy::new(),
             parcels: Vec::new(),
             rung: Vec::new(),
             active: now,
@@ -142,6 +146,7 @@ impl Shard {
             self.active = now;
         }
         self.poll(now);
+        self.tidy(now);
         let has_input = self.clients.flush(self.node.config.spin);
         let looped = self.transmit(now);
         let is_due = self.endpoint.next_deadline().is_some_and(|deadline| deadline <= now);
@@ -228,6 +233,16 @@ impl Shard {
         }
     }
 
+    fn tidy(&mut self, now: Time) {
+        let Census { senders, incoming, cache_entries, links, .. } = self.endpoint.census();
+        let sizes = [senders, incoming, cache_entries, links, self.clients.table.len()];
+        if self.tidy.is_due(now, sizes) {
+            self.endpoint.shrink();
+            self.clients.shrink();
+            tidy::release_free_memory();
+        }
+    }
+
     /// Returns whether any datagram was for this daemon itself.
     fn transmit(&mut self, now: Time) -> bool {
         let mut local = 0;
@@ -254,6 +269,7 @@ impl Shard {
                 .next_deadline()
                 .into_iter()
                 .chain(self.clients.routes.deadline())
+                .chain(self.tidy.deadline)
                 .min();
             let timeout = deadline.map(|deadline| Duration::from(deadline - clock::now()));
             let stalled = (!self.clients.hot.is_empty()).then_some(STALL_RETRY);

@@ -37,7 +37,7 @@ impl SenderInfo {
 pub(super) struct SenderTable {
     pub(super) node: Arc<Node>,
     pub(super) policy: Arc<Policy>,
-    pub(super) infos: Vec<Option<SenderInfo>>,
+    pub(super) infos: Vec<Option<Box<SenderInfo>>>,
 }
 
 impl SenderTable {
@@ -123,7 +123,7 @@ impl Named {
         if infos.len() <= sender.0 {
             infos.resize_with(sender.0 + 1, || None);
         }
-        infos[sender.0] = Some(SenderInfo {
+        infos[sender.0] = Some(Box::new(SenderInfo {
             target: host.into(),
             service: service.into(),
             home: Some((serving.index, slot)),
@@ -132,7 +132,7 @@ impl Named {
             is_blocked: false,
             is_denied: false,
             _place: place,
-        });
+        }));
         Ok(sender)
     }
 }

@@ -43,6 +43,11 @@ impl Sending {
         self.slots.iter().filter(|slot| matches!(slot, Slot::Open(_))).count()
     }
 
+    pub(super) fn shrink(&mut self) {
+        while self.slots.pop_if(|last| matches!(last, Slot::Free)).is_some() {}
+        self.slots.shrink_to_fit();
+    }
+
     #[inline]
     pub(super) fn serve(
         &mut self,

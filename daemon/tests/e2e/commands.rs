@@ -93,3 +93,23 @@ fn the_demo_counts_every_message() {
         .map(|row| row.split_whitespace().nth(1).unwrap());
     assert_eq!(told.map(|count| count.parse::<u32>().unwrap()).sum::<u32>(), 5000);
 }
+
+#[test]
+fn a_socket_path_that_is_too_long_is_named() {
+    let directory = tempfile::tempdir().unwrap();
+    let ran = run(amod().args(["--socket", &"s".repeat(107)]).current_dir(&directory), b"");
+    assert!(ran.status == Some(1) && ran.stderr.contains("longer than 106 bytes"), "{ran:?}");
+}
+
+#[test]
+fn check_config_checks_the_key_file_and_the_users_too() {
+    let (config, key) = (tempfile::NamedTempFile::new().unwrap(), Daemon::key_file().unwrap());
+    let check = |text: &str| {
+        std::fs::write(&config, text).unwrap();
+        run(bare_amo(&["check-config", "--key-file"]).arg(&key).arg(config.path()), b"")
+    };
+    assert!(check("listen = '0.0.0.0'").text().contains("listen = [\"0.0.0.0:7461\"]"));
+    assert!(check("socket_group = 'no such'").stderr.contains("there is no group \"no such\""));
+    chmod(&key, 0o644);
+    assert!(check("").stderr.contains("run chmod 600"));
+}

@@ -8,7 +8,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use amo::Outcome::{Done, NotDelivered};
-use amo::{Client, Error, Reason};
+use amo::{Client, Error, Listener, Reason};
 
 use crate::bed::*;
 
@@ -22,12 +22,22 @@ fn field(status: &str, name: &str) -> u64 {
 #[derive(Clone, Copy, Debug)]
 struct Footprint {
     kib: u64,
+    mappings: usize,
+    /// Those of them that are clients' memory.
+    shared: usize,
+    descriptors: usize,
 }
 
 fn footprint(host: &Daemon) -> Footprint {
     let path = |name| format!("/proc/{}/{name}", host.process.id());
     let status = fs::read_to_string(path("status")).unwrap();
-    Footprint { kib: field(&status, "RssAnon:") + field(&status, "RssShmem:") }
+    let maps = fs::read_to_string(path("maps")).unwrap();
+    Footprint {
+        kib: field(&status, "RssAnon:") + field(&status, "RssShmem:"),
+        mappings: maps.lines().count(),
+        shared: maps.matches("memfd:").count(),
+        descriptors: fs::read_dir(path("fd")).unwrap().count(),
+    }
 }
 
 /// How often a process's threads have left a processor, or `None` if one is running.
@@ -215,6 +225,58 @@ fn with_clients_attached_and_idle_nothing_wakes_and_nothing_is_sent() {
         std::thread::sleep(Duration::from_secs(2));
         !before.contains(&None) && processes.map(switches) == before && sent() == datagrams
     });
+}
+
+/// Has 100 clients of `near` with `each` senders all connected at once, and then gone. Returns the
+/// footprints at the peak.
+fn crowd([near, far]: [&Daemon; 2], listener: &mut Listener, each: usize) -> [Footprint; 2] {
+    let address = format!("{}/test", far.address());
+    let mut come = || {
+        let client = near.options().connect().unwrap();
+        let senders: Vec<_> = (0..each).map(|_| client.sender(&address).unwrap()).collect();
+        let pending: Vec<_> = senders.iter().map(|sender| sender.start_send("hi")).collect();
+        let mut left = each;
+        while left > 0 {
+            left -= listener.recv_batch(left, |_, _| ()).unwrap();
+        }
+        assert!(pending.into_iter().all(|message| message.wait().is_done()));
+        senders
+    };
+    let mut clients: Vec<_> = (0..100).map(|_| come()).collect();
+    assert_eq!(census(near, "senders"), 100 * each as u64);
+    let peak = [near, far].map(footprint);
+    // If all left at once, some farewells would be lost, and those connections would have to expire.
+    while clients.pop().is_some() {
+        until("it is gone", || census(near, "senders") == (clients.len() * each) as u64);
+    }
+    until("they are gone", || census(far, "incoming_connections") == 0);
+    peak
+}
+
+#[test]
+fn after_a_hundred_thousand_senders_the_daemons_are_back_where_they_started() {
+    // The cache keeps an entry for each of them on purpose, up to its own limit.
+    let limits = scale(settings(&["cache_entries=1024"]), Vec::new());
+    let [near, far] = [(); 2].map(|()| keyless_daemon(&limits));
+    let (hosts, mut listener) = ([&near, &far], listener(&far));
+    crowd(hosts, &mut listener, 1);
+    let start = hosts.map(footprint);
+    let peak = crowd(hosts, &mut listener, 1000);
+    for ((host, start), peak) in hosts.into_iter().zip(start).zip(peak) {
+        let slack = (4 << 10) + census(host, "cache_entries") / 3;
+        assert!(peak.kib > start.kib + 2 * slack, "{start:?} {peak:?}");
+        until("all is given back", || {
+            let now = footprint(host);
+            now.kib <= start.kib + slack
+                && now.shared <= start.shared
+                && now.descriptors <= start.descriptors
+        });
+        std::thread::sleep(scale(Duration::ZERO, Duration::from_secs(3)));
+        let end = footprint(host);
+        println!("start {start:?}\npeak {peak:?}\nend {end:?}");
+        // The allocator keeps the address space, though not the pages, of each 64 MiB heap it added.
+        assert!(end.mappings <= start.mappings + 2 * (peak.kib as usize).div_ceil(64 << 10));
+    }
 }
 
 #[test]

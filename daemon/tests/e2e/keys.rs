@@ -168,7 +168,7 @@ fn keys_rotate_under_load_with_no_loss() {
     let path = directory.path().join("amo.key");
     save(&path, &old);
     let start = || daemon(&["--shards", "2", "--key-file", path.to_str().unwrap()]);
-    let mut hosts = [start(), start()];
+    let (mut hosts, left_behind) = ([start(), start()], keyed(&path));
     let echoes = hosts.each_ref().map(Echo::at);
     let senders = [0, 1].map(|from| sender(&hosts[from], hosts[1 - from].address()));
     let (sent, is_over) = (AtomicU64::new(0), AtomicBool::new(false));
@@ -195,6 +195,8 @@ fn keys_rotate_under_load_with_no_loss() {
         }
     });
     assert_eq!(outcomes.iter().find(|outcome| !outcome.is_done()), None);
+    let stale = sender(&left_behind, hosts[0].address());
+    assert_eq!(stale.send("old key"), NotDelivered(Reason::KeyMismatch));
     for echo in echoes {
         assert!(echo.finish().into_iter().eq((0..sent.load(Relaxed)).map(u64::to_le_bytes)));
     }

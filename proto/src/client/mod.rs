@@ -7,6 +7,7 @@ mod outbox;
 mod pool;
 mod sender;
 
+use alloc::boxed::Box;
 use core::ops::Range;
 
 use slab::Slab;
@@ -25,7 +26,8 @@ use sender::{Sender, Shared};
 
 #[derive(Clone)]
 pub(crate) struct Client {
-    senders: Slab<Sender>,
+    /// Boxed, so that one that outlasts a crowd pins little of the crowd's memory.
+    senders: Slab<Box<Sender>>,
     by_id: Map<ClientId, usize>,
     /// The senders to advance at the next poll.
     dirty: Queue,
@@ -59,6 +61,12 @@ impl Client {
         !self.dirty.is_empty()
     }
 
+    pub(crate) fn shrink(&mut self) {
+        self.senders.shrink_to_fit();
+        self.by_id.shrink_to_fit();
+        self.dirty.shrink();
+    }
+
     pub(crate) fn open(
         &mut self,
         cx: &Cx<'_>,
@@ -71,7 +79,7 @@ impl Client {
         }
         let id = SenderId(self.senders.vacant_key());
         let lease = returning.map(|identity| Lease::returning(cx, identity));
-        self.senders.insert(Sender::new(id, service, owner, lease));
+        self.senders.insert(Box::new(Sender::new(id, service, owner, lease)));
         Ok(id)
     }
 
@@ -115,7 +123,7 @@ impl Client {
         chunk: &Chunk<'_>,
     ) {
         if let Some(&index) = self.by_id.get(&chunk.client)
-            && let Sender { connection: Some(connection), outbox, .. } = &mut self.senders[index]
+            && let Sender { connection: Some(connection), outbox, .. } = &mut *self.senders[index]
             && (connection.identity.number == chunk.number
                 || (flawed!(cx.params, HeedAnyReset) && matches!(chunk.head, Head::Reset { .. })))
         {
@@ -188,7 +196,8 @@ impl Client {
         flow: &mut Flow,
         out: &mut Writer<'_>,
     ) -> Result<Wants, Full> {
-        let Sender { connection: Some(connection), outbox, service, .. } = &mut self.senders[index]
+        let Sender { connection: Some(connection), outbox, service, .. } =
+            &mut *self.senders[index]
         else {
             return Ok(Wants::default());
         };

@@ -50,6 +50,10 @@ impl Places {
         }
     }
 
+    pub(crate) fn shrink(&mut self) {
+        super::shrink(&mut self.0, Option::is_none);
+    }
+
     fn insert(&mut self, line: &mut Line, key: usize, prev: u32, next: u32) {
         if key >= self.0.len() {
             self.0.resize(key + 1, None);
@@ -96,6 +100,10 @@ impl Queue {
     pub(crate) fn remove(&mut self, key: usize) {
         self.1.remove(&mut self.0, key);
     }
+
+    pub(crate) fn shrink(&mut self) {
+        self.1.shrink();
+    }
 }
 
 #[cfg(test)]
@@ -113,6 +121,7 @@ mod tests {
         for key in [1, 5, 70] {
             places.remove(&mut line, key);
         }
+        places.shrink();
         places.push_back(&mut line, 1);
         let order: Vec<_> = core::iter::from_fn(|| places.pop_front(&mut line)).collect();
         assert_eq!(order, [9, 3, 4, 1]);

@@ -4,6 +4,8 @@ mod line;
 mod runs;
 mod wheel;
 
+use alloc::vec::Vec;
+
 pub(crate) use line::{Line, Places, Queue};
 pub(crate) use runs::{RunValue, Runs};
 pub(crate) use wheel::Wheel;
@@ -16,4 +18,10 @@ pub(crate) type Map<K, V> = hashbrown::HashMap<K, V, Hasher>;
 
 pub(crate) fn map<K, V>(seed: u64) -> Map<K, V> {
     Map::with_hasher(Hasher::with_seed(seed))
+}
+
+/// Gives back the end of a table that is indexed by small keys, as far as it is unused.
+fn shrink<T>(table: &mut Vec<T>, is_unused: impl Fn(&T) -> bool) {
+    while table.pop_if(|last| is_unused(last)).is_some() {}
+    table.shrink_to_fit();
 }

@@ -71,6 +71,10 @@ impl Wheel {
         }
     }
 
+    pub(crate) fn shrink(&mut self) {
+        super::shrink(&mut self.timers, |timer| timer.tick == UNSET);
+    }
+
     fn insert(&mut self, key: usize, tick: u64) {
         let list = if tick <= self.elapsed {
             DUE
@@ -151,6 +155,7 @@ mod tests {
                     }
                     2 => {
                         wheel.cancel(key);
+                        wheel.shrink();
                         model.remove(&key);
                     }
                     _ => {

@@ -137,6 +137,15 @@ impl Links {
     }
 
     /// How many there are, with the sessions that may yet become one.
+    pub(crate) fn shrink(&mut self) {
+        self.links.iter_mut().for_each(|(_, link)| link.answers.shrink_to_fit());
+        self.links.shrink_to_fit();
+        self.by_id.shrink_to_fit();
+        self.by_route.shrink_to_fit();
+        self.urgent.shrink();
+        self.sending.shrink();
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.links.len() + self.gate.len()
     }

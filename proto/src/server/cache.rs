@@ -1,5 +1,7 @@
 //! What a server remembers of clients with no open connection, and what it concludes from that.
 
+use core::num::NonZeroUsize;
+
 use lru::LruCache;
 
 use crate::collections::Hasher;
@@ -41,6 +43,12 @@ impl Cache {
                 idle_since: start,
             },
         }
+    }
+
+    /// Only a change of its bound makes the table shrink. Neither of these is ever reached.
+    pub(super) fn shrink(&mut self) {
+        self.entries.resize(NonZeroUsize::new(usize::MAX - 1).expect("it is not zero"));
+        self.entries.resize(NonZeroUsize::MAX);
     }
 
     fn known(&self, client: ClientId) -> Entry {

@@ -83,6 +83,13 @@ impl Listeners {
         }
     }
 
+    pub(super) fn shrink(&mut self) {
+        self.table.iter_mut().for_each(|(_, listener)| listener.held.shrink());
+        self.table.shrink_to_fit();
+        self.services.shrink_to_fit();
+        self.waiting.shrink();
+    }
+
     pub(super) fn serves(&self, service: &str) -> bool {
         self.services.contains_key(service)
     }

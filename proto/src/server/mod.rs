@@ -7,6 +7,7 @@ mod inspect;
 mod listeners;
 mod opening;
 
+use alloc::boxed::Box;
 use core::net::SocketAddr;
 use core::ops::Range;
 
@@ -30,7 +31,8 @@ pub(crate) struct Server {
     node: NodeId,
     /// The last one used.
     incarnation: ServerIncarnation,
-    connections: Slab<Connection>,
+    /// Boxed, so that one that outlasts a crowd pins little of the crowd's memory.
+    connections: Slab<Box<Connection>>,
     by_id: Map<ClientId, usize>,
     cache: Cache,
     listeners: Listeners,
@@ -76,6 +78,14 @@ impl Server {
 
     pub(crate) fn is_dirty(&self) -> bool {
         !self.dirty.is_empty() || !self.woken.is_empty()
+    }
+
+    pub(crate) fn shrink(&mut self) {
+        self.connections.shrink_to_fit();
+        self.by_id.shrink_to_fit();
+        self.dirty.shrink();
+        self.cache.shrink();
+        self.listeners.shrink();
     }
 
     pub(crate) fn listen(&mut self, now: Time, service: &str) -> ListenerId {
@@ -221,6 +231,7 @@ impl Server {
 }
 
 /// The connection that a message came by, unless it has since been dropped.
-fn holder(connections: &mut Slab<Connection>, held: Held) -> Option<&mut Connection> {
-    connections.get_mut(held.connection).filter(|connection| connection.server == held.server)
+fn holder(connections: &mut Slab<Box<Connection>>, held: Held) -> Option<&mut Connection> {
+    let connection = &mut **connections.get_mut(held.connection)?;
+    (connection.server == held.server).then_some(connection)
 }

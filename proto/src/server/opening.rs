@@ -109,12 +109,9 @@ impl Server {
             return self.refuse(cx, arrival, Reason::NoService);
         }
         let server = reused.unwrap_or_else(|| self.next_incarnation());
-        let index = self.connections.insert(Connection::new(
-            cx,
-            arrival.link,
-            (client, number, server),
-            request,
-        ));
+        let index = self
+            .connections
+            .insert(Connection::new(cx, arrival.link, (client, number, server), request).into());
         self.by_id.insert(client, index);
         arrival.links.retain(arrival.link);
         if admitted {

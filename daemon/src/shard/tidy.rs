@@ -1,0 +1,61 @@
+//! Giving memory back to the kernel once a crowd has left.
+
+use amo_proto::{Span, Time};
+
+/// A table that has never had this many entries is not worth shrinking.
+const CROWD: usize = 256;
+/// A load that comes straight back finds its tables as they were.
+const DELAY: Span = Span::secs(1);
+
+/// Watches the sizes of `N` tables.
+pub(super) struct Tidy<const N: usize> {
+    peaks: [usize; N],
+    pub(super) deadline: Option<Time>,
+}
+
+impl<const N: usize> Tidy<N> {
+    pub(super) fn new() -> Self {
+        Self { peaks: [0; N], deadline: None }
+    }
+
+    /// Whether to shrink now: for a while, some table has been below a quarter of its peak.
+    #[inline]
+    pub(super) fn is_due(&mut self, now: Time, sizes: [usize; N]) -> bool {
+        let mut has_emptied = false;
+        for (peak, size) in self.peaks.iter_mut().zip(sizes) {
+            *peak = size.max(*peak);
+            has_emptied |= *peak >= CROWD && size < *peak / 4;
+        }
+        self.deadline = has_emptied.then(|| self.deadline.unwrap_or(now + DELAY));
+        let is_due = self.deadline.take_if(|deadline| *deadline <= now).is_some();
+        if is_due {
+            self.peaks = sizes;
+        }
+        is_due
+    }
+}
+
+/// Left to itself, glibc returns only the top of a heap.
+pub(super) fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no precondition.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_is_due_once_after_a_lasting_fall() {
+        let mut tidy = Tidy::new();
+        let sizes = [100, 0, 0, 1000, 0, 1000, 10, 10, 10];
+        let due = sizes
+            .into_iter()
+            .zip(0..)
+            .filter(|&(size, second)| tidy.is_due(Time(0) + Span::secs(second), [size]));
+        assert_eq!(due.map(|(_, second)| second).collect::<Vec<_>>(), [7]);
+    }
+}
