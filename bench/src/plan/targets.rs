@@ -1,0 +1,93 @@
+//! What amo is meant to achieve, as ratios within one run.
+
+use amo_bench_kit::Pattern;
+
+use super::{Case, Cell};
+use crate::harness::Metric::{self, P50, P99, P999, PerConnection, PerEntry, Rate, Resident};
+use Bound::{AtLeast, AtMost};
+
+const CALL: Case = Case::new(Pattern::Call, 64);
+const CONNECT: Case = Case::new(Pattern::Connect, 64);
+const STREAM: Case = Case::new(Pattern::Stream, 64);
+const BULK: Case = Case::new(Pattern::Stream, 64 << 10);
+const IDLE: Case = Case::new(Pattern::Hold, 64);
+const MANY: Case = STREAM.senders(10_000);
+const HELD: Case = IDLE.senders(100_000);
+const VISITS: Case = Case::new(Pattern::Visit(1_000_000), 64).senders(1000);
+
+pub(crate) const TARGETS: &[Target] = {
+    use Against::{Figure, Itself, Peers};
+    &[
+        target("spin-p50/aeron", CALL, "amo-spin", P50, AtMost(0.85), Peers(&["aeron"])),
+        target("spin-p99/aeron", CALL, "amo-spin", P99, AtMost(1.0), Peers(&["aeron"])),
+        target("call/tcp", CALL, "amo", P50, AtMost(0.5), Peers(&["tcp"])),
+        target("call/zeromq", CALL, "amo", P50, AtMost(0.33), Peers(&["zeromq"])),
+        target("call/grpc", CALL, "amo", P50, AtMost(0.25), Peers(&["grpc"])),
+        target("encryption/plain", CALL, "amo", P50, AtMost(1.1), Peers(&["amo-plain"])),
+        target("connect/tcp", CONNECT, "amo", P50, AtMost(0.4), Peers(&["tcp"])),
+        target("stream/3-million", STREAM, "amo", Rate, AtLeast(1.0), Figure(3e6)),
+        target("stream/tcp", STREAM, "amo", Rate, AtLeast(20.0), Peers(&["tcp"])),
+        target("stream/best-peer", STREAM, "amo", Rate, AtLeast(3.0), Peers(&["zeromq", "aeron"])),
+        target("bulk/quic", BULK, "amo", Rate, AtLeast(2.5), Peers(&["quic"])),
+        target("bulk-plain/zeromq", BULK, "amo-plain", Rate, AtLeast(1.3), Peers(&["zeromq"])),
+        target("loss/tcp", CALL.loss(1.0), "amo", P999, AtMost(0.1), Peers(&["tcp"])),
+        target("senders/10", MANY, "amo", Rate, AtLeast(0.5), Itself(STREAM.senders(10))),
+        target("memory/idle", IDLE, "amo", Resident, AtMost(1.0), Figure((16 << 20) as f64)),
+        target("memory/connection", HELD, "amo", PerConnection, AtMost(1.0), Figure(4096.0)),
+        target("memory/entry", VISITS, "amo", PerEntry, AtMost(1.0), Figure(128.0)),
+    ]
+};
+
+/// Where a ratio has to lie.
+#[derive(Clone, Copy)]
+pub(crate) enum Bound {
+    AtMost(f64),
+    AtLeast(f64),
+}
+
+/// What a figure of amo's is divided by.
+#[derive(Clone, Copy)]
+pub(crate) enum Against {
+    /// The best of these systems, in the same case.
+    Peers(&'static [&'static str]),
+    /// The same system, in another case.
+    Itself(Case),
+    /// A fixed figure.
+    Figure(f64),
+}
+
+pub(crate) struct Target {
+    pub(crate) name: &'static str,
+    pub(crate) subject: Cell,
+    pub(crate) metric: Metric,
+    pub(crate) bound: Bound,
+    pub(crate) against: Against,
+}
+
+const fn target(
+    name: &'static str,
+    case: Case,
+    system: &'static str,
+    metric: Metric,
+    bound: Bound,
+    against: Against,
+) -> Target {
+    Target { name, subject: Cell { case, system }, metric, bound, against }
+}
+
+impl Target {
+    /// The cells that its subject is compared with.
+    pub(crate) fn references(&self) -> Vec<Cell> {
+        match self.against {
+            Against::Peers(peers) => {
+                peers.iter().map(|&system| Cell { system, ..self.subject }).collect()
+            }
+            Against::Itself(case) => vec![Cell { case, ..self.subject }],
+            Against::Figure(_) => Vec::new(),
+        }
+    }
+
+    pub(crate) fn cells(&self) -> impl Iterator<Item = Cell> {
+        [self.subject].into_iter().chain(self.references())
+    }
+}
