@@ -112,8 +112,8 @@ fn serve_runs_the_jobs_that_it_knows_and_no_others() {
         assert!(answer.contains("Failed") && answer.contains(refusal), "{answer}");
     }
     assert_measured(
-        &run(near.command(BENCH), "run 10.0.0.2 --systems amo,tcp,udp --size 64")[1..],
-        3,
+        &run(near.command(BENCH), "run 10.0.0.2 --systems amo,amo-embedded,tcp,udp --size 64")[1..],
+        4,
     );
 
     serve.kill();

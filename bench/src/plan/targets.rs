@@ -20,6 +20,15 @@ pub(crate) const TARGETS: &[Target] = {
     &[
         target("spin-p50/aeron", CALL, "amo-spin", P50, AtMost(0.85), Peers(&["aeron"])),
         target("spin-p99/aeron", CALL, "amo-spin", P99, AtMost(1.0), Peers(&["aeron"])),
+        target(
+            "embedded/aeron",
+            CALL,
+            "amo-embedded",
+            P50,
+            AtMost(0.85),
+            Peers(&["aeron-invoker"]),
+        ),
+        target("embedded/udp", CALL, "amo-embedded", P50, AtMost(1.2), Peers(&["udp-spin"])),
         target("call/tcp", CALL, "amo", P50, AtMost(0.5), Peers(&["tcp"])),
         target("call/zeromq", CALL, "amo", P50, AtMost(0.33), Peers(&["zeromq"])),
         target("call/grpc", CALL, "amo", P50, AtMost(0.25), Peers(&["grpc"])),

@@ -55,6 +55,7 @@ pub(crate) const ALL: &[System] = {
         System::new("amo", Adaptive, Some(amo::DAEMON)).encrypted().carrying(|_| true),
         System::new("amo-plain", Adaptive, Some(amo::DAEMON)).carrying(is_timed),
         System::new("amo-spin", Spinning, Some(amo::DAEMON)).encrypted().carrying(is_timed),
+        System::new("amo-embedded", Spinning, Some(amo::EMBEDDED)).encrypted().carrying(is_timed),
         System::new("udp", Sleeping, Some(udp::ENDS)).carrying(udp::carries),
         System::new("udp-spin", Spinning, Some(udp::ENDS)).carrying(udp::carries),
         System::new("tcp", Sleeping, Some(tcp::ENDS)).carrying(reconnects),

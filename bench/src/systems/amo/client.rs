@@ -7,6 +7,8 @@ use amo::{Batch, Outcome, Pending, Sender};
 use amo_bench_kit::{Client, STAMP, Take};
 use anyhow::{Context, Result};
 
+use super::node::Node;
+
 /// A stream is confirmed by its outcomes: the server's answer is not sent.
 enum InFlight {
     Call(Pending<Vec<u8>>),
@@ -38,18 +40,14 @@ pub(super) struct Senders {
     senders: Vec<Sender>,
     in_flight: VecDeque<InFlight>,
     reply: Vec<u8>,
-    spins: bool,
+    node: Node,
 }
 
 impl Senders {
-    pub(super) fn new(
-        client: amo::Client,
-        address: String,
-        count: usize,
-        spins: bool,
-    ) -> Result<Self> {
+    pub(super) fn new(node: Node, address: String, count: usize) -> Result<Self> {
+        let client = node.options.connect()?;
         let senders = (0..count).map(|_| client.sender(&address)).collect::<Result<_, _>>()?;
-        Ok(Self { client, address, senders, in_flight: VecDeque::new(), reply: Vec::new(), spins })
+        Ok(Self { client, address, senders, in_flight: VecDeque::new(), reply: Vec::new(), node })
     }
 }
 
@@ -63,8 +61,8 @@ impl Client for Senders {
     fn receive(&mut self, until: Option<Instant>, take: Take<'_>) -> Result<()> {
         let mut timeout =
             until.map_or(Duration::MAX, |until| until.saturating_duration_since(Instant::now()));
-        if self.in_flight.is_empty() && until.is_some() && !self.spins {
-            std::thread::sleep(timeout);
+        if self.in_flight.is_empty() && until.is_some() {
+            self.node.idle(timeout);
         }
         while let Some(first) = self.in_flight.front_mut()
             && first.wait(timeout, take)?

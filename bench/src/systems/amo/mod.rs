@@ -1,4 +1,4 @@
-//! amo, through a daemon on each host.
+//! amo, through a daemon on each host or embedded in each application.
 
 mod client;
 mod node;
@@ -8,18 +8,26 @@ use amo_daemon::lab::Daemon;
 use anyhow::Result;
 
 use client::Senders;
+use node::{Mode, Node};
 
-pub(super) const DAEMON: Ends = Ends { serve, connect };
+pub(super) const DAEMON: Ends = Ends {
+    serve: |end| serve(end, Mode::Daemon),
+    connect: |end, to| connect(end, to, Mode::Daemon),
+};
+pub(super) const EMBEDDED: Ends = Ends {
+    serve: |end| serve(end, Mode::Embedded),
+    connect: |end, to| connect(end, to, Mode::Embedded),
+};
 
 const SERVICE: &str = "bench";
 /// The most messages that the server takes before it settles them.
 const BATCH: usize = 1024;
 
-fn serve(mut end: End) -> Result<()> {
+fn serve(mut end: End, mode: Mode) -> Result<()> {
     let credential = std::fs::read(Daemon::key_file()?)?;
-    let (options, port) = node::start(&mut end, &credential)?;
-    let mut listener = options.listen(SERVICE)?;
-    let mut responder = end.ready(Contact { port, credential })?;
+    let node = Node::start(&mut end, mode, &credential)?;
+    let mut listener = node.options.listen(SERVICE)?;
+    let mut responder = end.ready(Contact { port: node.port, credential })?;
     loop {
         listener.recv_batch(BATCH, |message, reply| {
             reply.extend_from_slice(responder.answer(message).unwrap_or_default());
@@ -27,9 +35,8 @@ fn serve(mut end: End) -> Result<()> {
     }
 }
 
-fn connect(end: &mut End, contact: Contact) -> Result<Box<dyn Client>> {
-    let (options, _) = node::start(end, &contact.credential)?;
+fn connect(end: &mut End, contact: Contact, mode: Mode) -> Result<Box<dyn Client>> {
+    let node = Node::start(end, mode, &contact.credential)?;
     let address = format!("{}/{SERVICE}", end.there(contact.port));
-    let spins = super::socket::spins(end)?;
-    Ok(Box::new(Senders::new(options.connect()?, address, end.load().senders, spins)?))
+    Ok(Box::new(Senders::new(node, address, end.load().senders)?))
 }

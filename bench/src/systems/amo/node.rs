@@ -1,12 +1,13 @@
-//! The daemon of one end, and its figures.
+//! The daemon or the embedded node of one end, and its figures.
 
 use std::io::Write;
 use std::process::Command;
 use std::time::Duration;
-use std::{env, fs};
+use std::{env, fs, thread};
 
 use amo_bench_kit::{End, Gauges, Pattern};
 use amo_daemon::lab::Daemon;
+use amo_daemon::{Embedded, Loader};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
@@ -15,38 +16,88 @@ use crate::systems::{self, Waits};
 /// Longer than any pause in a trial.
 const SPIN: Duration = Duration::from_secs(10);
 
-/// Returns how to attach to it, and its port.
-pub(super) fn start(end: &mut End, key: &[u8]) -> Result<(amo::Options, u16)> {
-    let system = systems::find(&end.setup.job.system)?;
-    let spins = system.waits == Waits::Spinning;
-    let mut settings = vec!["shards=1".to_owned()];
-    settings.push(if system.encrypted { key_setting(key)? } else { "insecure=true".into() });
-    settings.extend(spins.then(|| format!("spin={SPIN:?}")));
-    if let Pattern::Visit(_) = end.load().pattern {
-        // No id is used again, so each sender leaves an entry of its own.
-        settings.push("spare_ids=0".into());
-    }
-    settings.extend(end.setup.settings.iter().cloned());
+#[derive(Clone, Copy)]
+pub(super) enum Mode {
+    Daemon,
+    Embedded,
+}
 
-    let (program, address) = (env::current_exe()?, end.here(0).to_string());
+pub(super) struct Node {
+    pub(super) options: amo::Options,
+    pub(super) port: u16,
+    spins: bool,
+    embedded: Option<Embedded>,
+    _daemon: Option<Daemon>,
+}
+
+impl Node {
+    pub(super) fn start(end: &mut End, mode: Mode, key: &[u8]) -> Result<Self> {
+        let system = systems::find(&end.setup.job.system)?;
+        let spins = system.waits == Waits::Spinning;
+        let mut settings = vec!["shards=1".to_owned()];
+        settings.push(if system.encrypted { key_setting(key)? } else { "insecure=true".into() });
+        settings.extend(spins.then(|| format!("spin={SPIN:?}")));
+        if let Pattern::Visit(_) = end.load().pattern {
+            // No id is used again, so each sender leaves an entry of its own.
+            settings.push("spare_ids=0".into());
+        }
+        settings.extend(end.setup.settings.iter().cloned());
+
+        let (address, mut daemon, mut embedded) = (end.here(0).to_string(), None, None);
+        let (options, address) = match mode {
+            Mode::Daemon => {
+                let daemon = daemon.insert(start_daemon(settings, &address)?);
+                end.charge(daemon.process.id());
+                (daemon.options(), daemon.address())
+            }
+            Mode::Embedded => {
+                let node = embedded.insert(embed(&settings, &address)?);
+                (node.options(), node.addresses()[0])
+            }
+        };
+        let is_as_labelled = status(&options)?["encrypted"] == system.encrypted;
+        ensure!(is_as_labelled, "--set may not change whether a row is encrypted");
+        let gauged = options.clone();
+        end.gauge(move || gauges(&status(&gauged)?).context("the node's status lacks a figure"));
+        let options = if spins { options.spin(SPIN) } else { options };
+        Ok(Self { options, port: address.port(), spins, embedded, _daemon: daemon })
+    }
+
+    /// Passes at most `time`, while nothing is in flight.
+    pub(super) fn idle(&self, time: Duration) {
+        match &self.embedded {
+            Some(node) => node.poll(time),
+            None if self.spins => (),
+            None => thread::sleep(time),
+        }
+    }
+}
+
+fn start_daemon(settings: Vec<String>, address: &str) -> Result<Daemon> {
+    let program = env::current_exe()?;
     let amod = move || {
         let mut command = Command::new(&program);
         command.arg("amod").args(settings.iter().flat_map(|setting| ["--set", setting]));
         command
     };
-    let daemon = Daemon::start(amod, &["--listen", &address])?;
-    let is_as_labelled = daemon.status()?["encrypted"] == system.encrypted;
-    ensure!(is_as_labelled, "--set may not change whether a row is encrypted");
-    let (options, port) = (daemon.options(), daemon.address().port());
-    end.charge(daemon.process.id());
-    end.gauge(move || gauges(&daemon.status()?).context("the daemon's status lacks a figure"));
-    Ok((if spins { options.spin(SPIN) } else { options }, port))
+    Daemon::start(amod, &["--listen", address])
+}
+
+fn embed(settings: &[String], address: &str) -> Result<Embedded> {
+    let mut loader = Loader::default();
+    loader.option("listen", address)?;
+    settings.iter().try_for_each(|setting| loader.assign(setting))?;
+    Ok(Embedded::start(loader.finish()?)?)
 }
 
 fn key_setting(key: &[u8]) -> Result<String> {
     let (mut file, path) = tempfile::NamedTempFile::new()?.keep()?;
     file.write_all(key)?;
     Ok(format!("key_file={}", path.display()))
+}
+
+fn status(options: &amo::Options) -> Result<Value> {
+    Ok(options.status()?.parse()?)
 }
 
 fn gauges(status: &Value) -> Option<Gauges> {
