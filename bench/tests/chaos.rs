@@ -53,7 +53,7 @@ fn failed_as(outcome: &str) -> impl FnOnce(Value) -> Lines {
 fn a_short_run_passes_and_no_doctored_copy_of_its_history_does() {
     let parent = tempfile::tempdir().unwrap();
     let run = &parent.path().join("run");
-    let (passed, output) = chaos("--seed 1 --kills 30 --wait 2s --keep", Some(run));
+    let (passed, output) = chaos("--seed 1 --kills 30 --key --wait 2s --keep", Some(run));
     assert!(passed, "{output}\nthe history is in {:?}", parent.keep());
     assert!(output.lines().any(|line| line.split_whitespace().take(2).eq(["kills", "30"])));
 

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use amo_daemon::lab::{Daemon, Process};
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
+use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempPath;
 
@@ -238,6 +239,16 @@ impl Cluster {
             ensure!(are_there, "{name} has not got its {wanted} listeners back");
         }
         Ok(())
+    }
+
+    /// Asks a daemon to end, and waits until it has. Returns its number.
+    pub(super) fn terminate(&mut self, host: usize) -> Result<u64> {
+        let (process, number) = self.occupant(host)?;
+        process.signal(Signal::TERM);
+        let has_ended = self.wait(|this| Ok(this.daemons[host].process.try_wait()?.is_some()))?;
+        let is_clean = has_ended && self.daemons[host].process.wait()?.success();
+        ensure!(is_clean, "daemon {number} did not end cleanly on SIGTERM");
+        Ok(number)
     }
 
     pub(super) fn await_senders(&mut self) -> Result<()> {

@@ -67,6 +67,7 @@ pub(super) enum Entry {
     Began(Timing),
     Killed { role: String, process: u64, until: u64 },
     Stopped { role: String, process: u64, until: u64 },
+    Terminated { process: u64, until: u64 },
     Network { what: String, until: u64 },
     Calm,
     LastPacket,

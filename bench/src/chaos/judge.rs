@@ -125,6 +125,10 @@ impl Judgement {
                 self.stalls.entry(process).or_default().push((at, until));
                 self.fault(at, until)
             }
+            Entry::Terminated { until, .. } => {
+                self.tally.add("daemons", "clean_exits", 1);
+                self.fault(at, until)
+            }
             Entry::Network { what, until } => {
                 self.tally.add("network", &what, 1);
                 self.fault(at, until)

@@ -37,6 +37,9 @@ enum Harm {
     Killed {
         process: u64,
     },
+    Terminated {
+        process: u64,
+    },
     Network(&'static str),
     Replay,
 }
@@ -154,6 +157,11 @@ impl Storm<'_> {
             }
             // Otherwise every blow would find the shards just done with their reports.
             sleep(Duration::from_micros(self.rng.u64(..15_000)));
+            if self.rng.u8(..8) == 0 {
+                let (began, process) = (now(), self.cluster.terminate(seat)?);
+                self.begin(Target::Seat(seat), Harm::Terminated { process }, began);
+                return Ok(());
+            }
         }
         let (stop, kill) = [(false, true), (true, true), (true, false)][self.rng.usize(..3)];
         self.kills_left -= u32::from(kill);
@@ -175,6 +183,15 @@ impl Storm<'_> {
         Ok(())
     }
 
+    fn replace(&mut self, seat: usize) -> Result<()> {
+        self.cluster.replace(seat)?;
+        // Old packets are likeliest to do harm just after a daemon has lost its memory.
+        for host in (0..HOSTS).filter(|_| seat < HOSTS) {
+            self.begin(Target::Capture(host), Harm::Replay, now());
+        }
+        Ok(())
+    }
+
     fn mend(&mut self, target: Target) -> Result<()> {
         let Some(Outage { harm, began, .. }) = self.outages.remove(&target) else { return Ok(()) };
         let (Target::Seat(place) | Target::Relay(place) | Target::Capture(place)) = target;
@@ -192,12 +209,12 @@ impl Storm<'_> {
                 }
                 self.journal.note_at(began, Entry::Stopped { role, process, until: now() })
             }
+            Harm::Terminated { process } => {
+                self.replace(place)?;
+                self.journal.note_at(began, Entry::Terminated { process, until: now() })
+            }
             Harm::Killed { process } => {
-                self.cluster.replace(place)?;
-                // Old packets are likeliest to do harm just after a daemon has lost its memory.
-                for host in (0..HOSTS).filter(|_| place < HOSTS) {
-                    self.begin(Target::Capture(host), Harm::Replay, now());
-                }
+                self.replace(place)?;
                 self.journal.note_at(began, Entry::Killed { role, process, until: now() })
             }
         }

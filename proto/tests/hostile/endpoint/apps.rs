@@ -12,7 +12,9 @@ use super::ADDRESSES;
 
 /// A message's first bytes are its number, which no other sender uses.
 pub(super) fn payload(number: u64, len: usize) -> Vec<u8> {
-    number.to_le_bytes().into_iter().cycle().take(len + 8).collect()
+    let mut bytes = number.to_le_bytes().repeat(len / 8 + 2);
+    bytes.truncate(len + 8);
+    bytes
 }
 
 pub(super) struct Life {

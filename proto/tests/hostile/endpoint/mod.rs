@@ -56,7 +56,7 @@ struct Pair {
     /// The server's listener, and how many deliveries there were before it.
     listener: (ListenerId, usize),
     settled: usize,
-    /// Each with the number of its next message.
+    /// The open senders, each with the number of its next message.
     open: Vec<(SenderId, u64)>,
     opened: u64,
     book: Book,
@@ -171,7 +171,7 @@ impl Pair {
             self.book.senders.insert(sender.0, self.opened);
             self.open.push((sender, self.opened << 20));
         }
-        let (len, call) = (*input.choose(&[0, 50, 1500, 20_000])?, input.arbitrary()?);
+        let (len, call) = (*input.choose(&[0, 50, 1500, 12_000])?, input.arbitrary()?);
         let deadline = *input.choose(&[Time::NEVER, Time::NEVER, self.now + Span::millis(20)])?;
         let (sender, number) = self.open[place];
         let message = Message { number, call, deadline, payload: &payload(number, len) };
