@@ -1,0 +1,102 @@
+//! A delay line: two tun devices and a thread that carries packets between them, late or not at all.
+//!
+//! It works below the transport, so TCP and amo meet the same path.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::time::{Duration, Instant};
+
+use amo_daemon::lab::End;
+use anyhow::{Context, Result};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::crew::{Crew, PATIENCE};
+
+/// How many packets may be on their way. More are lost.
+const MAX_HELD: usize = 1 << 16;
+/// How much later than the rest a reordered packet comes.
+const STRAGGLE: Duration = Duration::from_millis(5);
+
+/// What the line does to packets, either way.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Line {
+    pub(super) round_trip: Duration,
+    /// The chance that one is lost.
+    pub(super) loss: f64,
+    /// The chance that one is overtaken.
+    pub(super) reordering: f64,
+}
+
+impl Line {
+    /// No line at all.
+    pub(super) const NONE: Self = Self::clean(0);
+
+    pub(super) const fn clean(millis: u64) -> Self {
+        Self { round_trip: Duration::from_millis(millis), loss: 0.0, reordering: 0.0 }
+    }
+
+    /// The line works until the crew is dropped.
+    pub(super) fn join(self, a: End<'_>, b: End<'_>, mtu: u32) -> Result<Crew> {
+        let ends = [device(a, mtu)?, device(b, mtu)?];
+        let mut crew = Crew::default();
+        // By the time that each is due, and then by its arrival; with the end that it is for.
+        let mut held = BTreeMap::<(Instant, u64), (usize, Vec<u8>)>::new();
+        let (mut random, mut buffer) = (fastrand::Rng::new(), vec![0; mtu as usize]);
+        let mut arrivals = 0;
+        crew.repeat(move || {
+            for (from, mut end) in ends.iter().enumerate() {
+                while let Ok(len) = end.read(&mut buffer) {
+                    let extra = STRAGGLE * u32::from(random.f64() < self.reordering);
+                    let due = Instant::now() + self.round_trip / 2 + extra;
+                    arrivals += 1;
+                    if random.f64() >= self.loss && held.len() < MAX_HELD {
+                        held.insert((due, arrivals), (1 - from, buffer[..len].to_vec()));
+                    }
+                }
+            }
+            let now = Instant::now();
+            while let Some(first) = held.first_entry().filter(|first| first.key().0 <= now) {
+                let (to, packet) = first.remove();
+                (&ends[to]).write_all(&packet)?;
+            }
+            let due = held.first_key_value().map(|((due, _), _)| *due);
+            let pause = due.map_or(PATIENCE, |due| due.saturating_duration_since(Instant::now()));
+            let mut fds = ends.each_ref().map(|end| PollFd::new(end, PollFlags::IN));
+            let _ = poll(&mut fds, Some(&Timespec::try_from(pause)?));
+            Ok(())
+        });
+        Ok(crew)
+    }
+}
+
+fn device((namespace, name, addresses): End<'_>, mtu: u32) -> Result<File> {
+    let file = namespace.within(|| open_tun(name)).context("cannot make a tun device")?;
+    // The line's thread may be kept waiting, and that must not lose packets.
+    namespace.run(&format!("ip link set {name} txqueuelen 10000"))?;
+    namespace.raise(name, addresses, mtu)?;
+    Ok(file)
+}
+
+fn open_tun(name: &str) -> io::Result<File> {
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open("/dev/net/tun")?;
+    let mut request = libc::ifreq {
+        ifr_name: std::array::from_fn(|place| {
+            name.as_bytes().get(place).copied().unwrap_or(0) as _
+        }),
+        ifr_ifru: libc::__c_anonymous_ifr_ifru {
+            ifru_flags: (libc::IFF_TUN | libc::IFF_NO_PI) as _,
+        },
+    };
+    // SAFETY: this request takes an `ifreq`, which outlives the call.
+    match unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } {
+        0 => Ok(file),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
