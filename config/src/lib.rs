@@ -12,5 +12,5 @@ mod values;
 
 pub use loader::{ConfigError, Loader};
 pub use rules::{Rule, Who};
-pub use settings::{Backend, Config, DEFAULT_PORT, LogLevel};
+pub use settings::{Backend, Config, DEFAULT_PORT, LogFormat, LogLevel};
 pub use values::parse_duration;

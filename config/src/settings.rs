@@ -55,6 +55,25 @@ impl LogLevel {
     }
 }
 
+/// How a line of the log is written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LogFormat {
+    /// A sentence, and then `name=value` for each field.
+    Text,
+    /// A JSON object.
+    Json,
+}
+
+impl LogFormat {
+    pub(crate) const ALL: [Self; 2] = [Self::Text, Self::Json];
+
+    /// Its name in a config file.
+    pub fn name(self) -> &'static str {
+        ["text", "json"][self as usize]
+    }
+}
+
 /// The daemon's settings. What is unset or empty is chosen to suit the host.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -83,6 +102,8 @@ pub struct Config {
     pub spin: Span,
     /// What is logged.
     pub log: LogLevel,
+    /// How it is written.
+    pub log_format: LogFormat,
     /// The size asked for each UDP socket's buffers.
     pub socket_buffer: usize,
     /// The size of each shared-memory ring.
@@ -122,6 +143,7 @@ impl Default for Config {
             backend: Backend::Auto,
             spin: Span::micros(200),
             log: LogLevel::Info,
+            log_format: LogFormat::Text,
             socket_buffer: 4 << 20,
             ring_size: 512 << 10,
             max_clients: 4096,
@@ -173,6 +195,7 @@ keys! {
         backend: Plain,
         spin: Plain,
         log: Plain,
+        log_format: Plain,
         socket_buffer: Bytes,
         ring_size: Bytes,
         max_clients: Plain,

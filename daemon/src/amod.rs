@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use amo_config::{Config, ConfigError, Loader, LogLevel};
+use amo_config::{Config, ConfigError, Loader};
 use anyhow::Result;
 use rustix::process::{
     DumpableBehavior, Resource, Rlimit, getrlimit, set_dumpable_behavior, setrlimit,
@@ -17,6 +17,7 @@ use rustix::process::{
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::control::{Control, ControlSocket};
+use crate::logging;
 use crate::node::{Event, Node, Running, keys};
 
 /// Carries messages and calls between programs, at most once.
@@ -92,7 +93,7 @@ impl Arguments {
     }
 
     fn serve(&self, config: Config) -> Result<()> {
-        start_logging(config.log);
+        let _logging = logging::start(&config)?;
         prepare_process(&config)?;
         let (mut signals, is_stopping) = catch_signals()?;
         let socket = ControlSocket::bind(&config)?;
@@ -117,8 +118,10 @@ impl Arguments {
     }
 
     fn reload(&self, node: &Node) {
-        match self.load().map_err(Into::into).and_then(|config| node.reload(&config)) {
-            Ok(fixed) => {
+        let apply = |config| node.reload(&config).inspect(|_| logging::apply(&config));
+        match self.load().map_err(Into::into).and_then(apply) {
+            Ok(mut fixed) => {
+                fixed.retain(|key| !["log", "log_format"].contains(key));
                 tracing::info!(keys = node.keys.load(Relaxed), "reloaded");
                 if !fixed.is_empty() {
                     tracing::warn!("a restart is needed to change {}", fixed.join(", "));
@@ -159,16 +162,4 @@ fn catch_signals() -> Result<(UnixStream, Arc<AtomicBool>)> {
         signal_hook::low_level::pipe::register(signal, signaller.try_clone()?)?;
     }
     Ok((signals, is_stopping))
-}
-
-fn start_logging(level: LogLevel) {
-    let level = match level {
-        LogLevel::Error => tracing::Level::ERROR,
-        LogLevel::Warn => tracing::Level::WARN,
-        LogLevel::Info => tracing::Level::INFO,
-        LogLevel::Debug => tracing::Level::DEBUG,
-    };
-    let logger = tracing_subscriber::fmt().with_max_level(level).with_target(false);
-    // A closed stderr must not bring the daemon down.
-    logger.log_internal_errors(false).with_writer(std::io::stderr).init();
 }

@@ -14,6 +14,7 @@ mod counters;
 mod embedded;
 #[doc(hidden)]
 pub mod lab;
+mod logging;
 mod node;
 mod shard;
 mod status;
