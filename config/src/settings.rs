@@ -104,6 +104,8 @@ pub struct Config {
     pub log: LogLevel,
     /// How it is written.
     pub log_format: LogFormat,
+    /// The TCP address at which to serve metrics.
+    pub metrics: Option<SocketAddr>,
     /// The size asked for each UDP socket's buffers.
     pub socket_buffer: usize,
     /// The size of each shared-memory ring.
@@ -144,6 +146,7 @@ impl Default for Config {
             spin: Span::micros(200),
             log: LogLevel::Info,
             log_format: LogFormat::Text,
+            metrics: None,
             socket_buffer: 4 << 20,
             ring_size: 512 << 10,
             max_clients: 4096,
@@ -196,6 +199,7 @@ keys! {
         spin: Plain,
         log: Plain,
         log_format: Plain,
+        metrics: Plain,
         socket_buffer: Bytes,
         ring_size: Bytes,
         max_clients: Plain,

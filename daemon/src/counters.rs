@@ -23,6 +23,8 @@ amo_proto::counters! {
         batches_forwarded,
         /// Batches dropped because that shard had too many waiting.
         dropped_forwarding,
+        /// Datagrams, or batches of them, that the kernel dropped at a full socket.
+        dropped_socket_buffer,
         /// Clients cut off for breaking the rules of the rings.
         clients_revoked,
     }

@@ -82,7 +82,6 @@ impl Embedded {
         let door = Door {
             doorkeeper: Mutex::new(Doorkeeper::new(&node, None)?),
             who: credentials_of(&UnixStream::pair()?.0)?,
-            backend: shard.backend(),
             is_open: AtomicBool::new(true),
             node,
         };
@@ -145,7 +144,6 @@ struct Door {
     node: Arc<Node>,
     doorkeeper: Mutex<Doorkeeper>,
     who: Credentials,
-    backend: &'static str,
     is_open: AtomicBool,
 }
 
@@ -160,7 +158,7 @@ impl Host for Door {
             Request::Status => {
                 let users = self.doorkeeper.lock().users();
                 let turn = || _ = self.is_here().then(|| self.step(Some(Instant::now())));
-                return status((&self.node, self.backend), users, turn);
+                return status(&self.node, users, turn);
             }
         };
         self.doorkeeper.lock().welcome(&self.node, &self.who, service)

@@ -14,7 +14,9 @@ mod counters;
 mod embedded;
 #[doc(hidden)]
 pub mod lab;
+mod latency;
 mod logging;
+mod metrics;
 mod node;
 mod shard;
 mod status;

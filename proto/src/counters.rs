@@ -11,8 +11,14 @@ macro_rules! counters {
 
         impl $type {
             /// Every counter with its name.
+            #[allow(dead_code, reason = "a private struct may need only one of the two")]
             $vis fn named(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
-                [$((stringify!($name), self.$name),)*].into_iter()
+                self.described().map(|(name, _, total)| (name, total))
+            }
+
+            /// Every counter with its name and its description.
+            $vis fn described(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
+                [$((stringify!($name), concat!($($doc),*), self.$name),)*].into_iter()
             }
         }
     };

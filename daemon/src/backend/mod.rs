@@ -2,6 +2,7 @@
 
 mod epoll;
 mod message;
+mod probe;
 mod sockets;
 #[cfg(test)]
 mod tests;
@@ -18,7 +19,8 @@ use anyhow::{Context, Result};
 
 use crate::counters::Counters;
 use message::Message;
-pub(crate) use sockets::{Bound, UdpSocket, bind, reaches};
+pub(crate) use probe::try_uring;
+pub(crate) use sockets::{Bound, UdpSocket, bind, reaches, wanted};
 
 /// The most that one send or receive carries.
 const BATCH: usize = 1 << 16;

@@ -36,7 +36,7 @@ pub(crate) struct Bound {
 }
 
 /// Each address to bind, and whether the daemon can do without it.
-fn wanted(config: &Config) -> Vec<(SocketAddr, bool)> {
+pub(crate) fn wanted(config: &Config) -> Vec<(SocketAddr, bool)> {
     if config.listen.is_empty() {
         let (v4, v6) = match config.reaches_out() {
             true => (Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED),

@@ -1,10 +1,12 @@
 //! `amo listen`.
 
 use std::io::Write;
+use std::sync::Arc;
 
 use anyhow::Result;
+use parking_lot::Mutex;
 
-use super::{Exit, Output};
+use super::{Exit, Output, signals};
 
 #[derive(clap::Args, Debug)]
 pub(super) struct Arguments {
@@ -23,11 +25,23 @@ pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit>
     let mut listener =
         options.listen(arguments.service.strip_prefix('/').unwrap_or(&arguments.service))?;
     let mut output = Output::new();
-    for _ in 0..arguments.count.unwrap_or(u64::MAX) {
+    // Once nobody reads, the next message must find no listener and be `NotDelivered`. The lock
+    // lets one that has been printed be settled first.
+    let left = Arc::new(Mutex::new(arguments.count.unwrap_or(u64::MAX)));
+    let watched = left.clone();
+    signals::on_closed_pipe(move || {
+        let left = watched.lock();
+        if *left > 0 {
+            std::process::exit(Exit::Failure as i32);
+        }
+    })?;
+    while *left.lock() > 0 {
         let (message, receipt) = listener.recv_ref()?;
+        let mut left = left.lock();
         output.line(message)?;
         output.out.flush()?;
         receipt.reply(if arguments.echo { message } else { &[] });
+        *left -= 1;
     }
     Ok(Exit::Done)
 }

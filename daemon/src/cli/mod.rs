@@ -1,20 +1,23 @@
 //! `amo`: the command line.
 
+mod check;
 mod demo;
+mod doctor;
+mod figures;
 mod keygen;
 mod listen;
 mod ping;
+mod screen;
 mod send;
+mod signals;
 mod status;
+mod top;
 
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use amo::Outcome;
-use anyhow::Result;
-
-use crate::node::{Secured, group_id};
 
 /// Sends, receives and inspects at-most-once messages, through this host's amod.
 #[derive(clap::Parser, Debug)]
@@ -44,18 +47,16 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Watch the daemon's rates, services and peers; q ends it
+    Top(top::Arguments),
+    /// Check the kernel, the limits, the key, the daemon and a peer, and print each fix
+    Doctor(doctor::Arguments),
     /// Time calls to another host's daemon
     Ping(ping::Arguments),
     /// Print a new cluster key, to be saved as a key file on every host
     Keygen,
     /// Check a config file, with its key file and its users, and print the settings that it gives
-    CheckConfig {
-        /// The file
-        file: PathBuf,
-        /// The key file, if amod gets it as an option or as a credential
-        #[arg(long, value_name = "FILE")]
-        key_file: Option<String>,
-    },
+    CheckConfig(check::Arguments),
     /// Run two daemons through packet loss and a crash, and count what arrives
     Demo(demo::Arguments),
 }
@@ -65,6 +66,7 @@ enum Command {
 enum Exit {
     #[default]
     Done = 0,
+    Failure = 1,
     NotDelivered = 3,
     Unknown = 4,
 }
@@ -82,15 +84,17 @@ impl Exit {
 impl Arguments {
     /// Runs the command.
     pub fn run(self) -> ExitCode {
-        let options = self.socket.into_iter().fold(amo::Options::new(), amo::Options::socket);
+        let options = self.socket.iter().fold(amo::Options::new(), amo::Options::socket);
         let result = match self.command {
             Command::Listen(arguments) => listen::run(&options, &arguments),
             Command::Send(arguments) => send::run(&options, arguments, false),
             Command::Call(arguments) => send::run(&options, arguments, true),
             Command::Status { json } => status::run(&options, json),
+            Command::Top(arguments) => top::run(&options, &arguments),
+            Command::Doctor(arguments) => doctor::run(self.socket, &arguments),
             Command::Ping(arguments) => ping::run(&options, &arguments),
             Command::Keygen => keygen::run(),
-            Command::CheckConfig { file, key_file } => check_config(&file, key_file),
+            Command::CheckConfig(arguments) => check::run(&arguments),
             Command::Demo(arguments) => demo::run(&arguments),
         };
         result.map_or_else(|error| fail(&error), |exit| ExitCode::from(exit as u8))
@@ -107,17 +111,6 @@ fn fail(error: &anyhow::Error) -> ExitCode {
     }
     let is_usage = matches!(error.downcast_ref(), Some(amo::Error::Address { .. }));
     ExitCode::from(if is_usage { 2 } else { 1 })
-}
-
-fn check_config(file: &std::path::Path, key_file: Option<String>) -> Result<Exit> {
-    let mut loader = amo_config::Loader::default();
-    loader.file(file)?;
-    key_file.into_iter().try_for_each(|path| loader.option("key_file", path))?;
-    let config = loader.finish()?;
-    Secured::load(&config)?;
-    config.socket_group.as_deref().map(group_id).transpose()?;
-    io::stdout().write_all(config.to_toml().as_bytes())?;
-    Ok(Exit::Done)
 }
 
 /// Standard output, for other people's bytes.

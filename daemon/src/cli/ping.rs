@@ -23,7 +23,7 @@ pub(super) struct Arguments {
     timeout: Duration,
 }
 
-fn host(text: &str) -> Result<String, amo::AddressError> {
+pub(super) fn host(text: &str) -> Result<String, amo::AddressError> {
     amo_ring::Host::parse(text).map(|_| text.into())
 }
 

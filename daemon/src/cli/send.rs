@@ -6,19 +6,25 @@ use std::fs::File;
 use std::io::{self, BufRead, Read, Write};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use amo::{Client, Outcome, Pending, Sender};
 use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use serde_json::json;
+use signal_hook::consts::{SIGINT, SIGTERM};
 
-use super::{Exit, Output};
+use super::{Exit, Output, signals};
 
 /// How many messages may await their outcomes before no more input is read.
 const MAX_PENDING: usize = 1 << 16;
 /// How often the outcomes behind a slow one are looked at.
 const OVERTAKE: Duration = Duration::from_millis(20);
+
+/// How many messages have been started, and have not had their outcomes written out.
+static OPEN: AtomicU64 = AtomicU64::new(0);
 
 #[derive(clap::Args, Debug)]
 pub(super) struct Arguments {
@@ -80,10 +86,12 @@ pub(super) fn run(options: &amo::Options, arguments: Arguments, call: bool) -> R
         }
         None => message.map(OsString::into_vec),
     };
+    signals::on(&[SIGINT, SIGTERM], interrupt)?;
     let (queue, awaited) =
         crossbeam_channel::bounded(if single.is_some() { 1 } else { MAX_PENDING });
     let reader = std::thread::spawn(move || {
         let start = |index, message: &[u8]| {
+            OPEN.fetch_add(1, Relaxed);
             queue.send(Awaited::start(&sender, index, message, call)).is_ok()
         };
         match single {
@@ -94,10 +102,21 @@ pub(super) fn run(options: &amo::Options, arguments: Arguments, call: bool) -> R
             None => read_lines(&client, start),
         }
     });
-    let mut report = Report { output: Output::new(), json, exit: Exit::Done };
+    let mut report = Report { output: Output::new(), json, exit: Exit::Done, unflushed: 0 };
     report.all(&awaited)?;
     reader.join().expect("it does not panic").context("cannot read standard input")?;
     Ok(report.exit)
+}
+
+/// Ends by the signal itself, so that a shell's loop ends too.
+fn interrupt(signal: i32) {
+    let open = OPEN.load(Relaxed);
+    if open > 0 {
+        signals::last_words(&format!(
+            "amo: interrupted; messages with no outcome, which may still be delivered: {open}\n"
+        ));
+    }
+    let _ = signal_hook::low_level::emulate_default_handler(signal);
 }
 
 /// One byte over the limit is enough to be refused, so no more is read.
@@ -132,6 +151,8 @@ struct Report {
     output: Output,
     json: bool,
     exit: Exit,
+    /// How many outcomes have been reported since the last flush.
+    unflushed: u64,
 }
 
 impl Report {
@@ -142,10 +163,10 @@ impl Report {
             if line.is_empty() {
                 line.extend(self.next(queue)?);
             }
-            let Some(first) = line.front_mut() else { return self.output.out.flush() };
+            let Some(first) = line.front_mut() else { return self.flush() };
             let mut known = first.wait(Duration::ZERO);
             if known.is_none() {
-                self.output.out.flush()?;
+                self.flush()?;
                 known = first.wait(if self.json { OVERTAKE } else { Duration::MAX });
             }
             match known {
@@ -173,12 +194,19 @@ impl Report {
 
     fn next(&mut self, queue: &Receiver<Awaited>) -> io::Result<Option<Awaited>> {
         match queue.recv_timeout(Duration::ZERO) {
-            Err(RecvTimeoutError::Timeout) => self.output.out.flush().map(|()| queue.recv().ok()),
+            Err(RecvTimeoutError::Timeout) => self.flush().map(|()| queue.recv().ok()),
             received => Ok(received.ok()),
         }
     }
 
+    fn flush(&mut self) -> io::Result<()> {
+        self.output.out.flush()?;
+        OPEN.fetch_sub(std::mem::take(&mut self.unflushed), Relaxed);
+        Ok(())
+    }
+
     fn one(&mut self, (index, outcome): Known) -> io::Result<()> {
+        self.unflushed += 1;
         self.exit = self.exit.max(Exit::of(&outcome));
         if self.json {
             return writeln!(self.output.out, "{}", to_json(index, outcome));

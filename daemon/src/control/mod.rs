@@ -56,9 +56,7 @@ impl<'a> Control<'a> {
                     Request::Listen(service) => {
                         doorkeeper.welcome(&running.node, who, Some(service))
                     }
-                    Request::Status => {
-                        status((&running.node, running.backend), doorkeeper.users(), || ())
-                    }
+                    Request::Status => status(&running.node, doorkeeper.users(), || ()),
                 })
             });
         }

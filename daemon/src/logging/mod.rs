@@ -96,7 +96,6 @@ pub(crate) fn apply(config: &Config) {
     }
 }
 
-#[expect(dead_code)]
 pub(crate) fn counters() -> Counters {
     LOG.get().map_or_else(Counters::default, |log| Counters {
         log_lines_suppressed: log.suppressed.load(Relaxed),

@@ -27,7 +27,7 @@ use crate::shard::{Command, Mailbox};
 pub(crate) use ids::Ids;
 pub(crate) use policy::{Credentials, Policy, group_id};
 use resolver::Resolver;
-pub(crate) use running::Running;
+pub(crate) use running::{Running, choose_cpus};
 pub use running::{allowed_cpus, pin};
 pub(crate) use usage::{Account, Event, Unit, Usage};
 
@@ -54,6 +54,8 @@ pub(crate) struct Node {
     /// The `high` that the last run left.
     high: Stamp,
     pub(crate) addresses: Vec<SocketAddr>,
+    /// Where metrics are served, with any port 0 filled in.
+    pub(crate) metrics: Option<SocketAddr>,
     /// By shard.
     pub(crate) cpus: Vec<usize>,
     pub(crate) mailboxes: Vec<Mailbox>,

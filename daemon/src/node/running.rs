@@ -1,5 +1,6 @@
 //! Starting a node's threads, and stopping them.
 
+use std::net::TcpListener;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
@@ -15,6 +16,7 @@ use super::resolver::{self, Resolver};
 use super::{Ids, Node, Secured, Usage, random};
 use crate::backend::{self, Bound, UdpSocket};
 use crate::clock;
+use crate::metrics::{self, Exporter};
 use crate::shard::{Command, Mailbox, Shard};
 
 /// A node whose threads run until this is dropped.
@@ -24,6 +26,7 @@ pub(crate) struct Running {
     threads: Vec<JoinHandle<()>>,
     /// Dropped to stop the thread that keeps `high`.
     stop: Option<crossbeam_channel::Sender<()>>,
+    exporter: Option<Exporter>,
     /// Their locks are held until every shard has ended.
     _bound: Bound,
     state: Option<Arc<Mutex<StateDir>>>,
@@ -46,6 +49,7 @@ impl Running {
         let state =
             config.state_dir.as_deref().map(|path| StateDir::open(path, admission)).transpose()?;
         let mut bound = backend::bind(&config, cpus.len())?;
+        let scrapes = config.metrics.map(metrics::bind).transpose()?;
         let (resolver, lookups) = Resolver::new();
         let node = Arc::new(Node {
             id: state
@@ -55,6 +59,7 @@ impl Running {
             start: bound.claimed_at,
             high: state.as_ref().map_or(Stamp(0), |state| state.high),
             addresses: bound.addresses.clone(),
+            metrics: scrapes.as_ref().map(TcpListener::local_addr).transpose()?,
             mailboxes: cpus.iter().map(|_| Mailbox::new()).collect::<Result<_, _>>()?,
             cpus,
             first_lane: random() as u8,
@@ -69,8 +74,16 @@ impl Running {
         node.set_keys(&keys);
         let (sockets, state) =
             (std::mem::take(&mut bound.sockets), state.map(|state| Arc::new(Mutex::new(state))));
-        let mut this =
-            Self { node, backend: "", threads: Vec::new(), stop: None, _bound: bound, state };
+        let exporter = scrapes.map(|it| Exporter::start(node.clone(), it)).transpose()?;
+        let mut this = Self {
+            node,
+            backend: "",
+            threads: Vec::new(),
+            stop: None,
+            exporter,
+            _bound: bound,
+            state,
+        };
         this.spawn("amo-resolver".into(), move |node| resolver::dispatch(&node, &lookups))?;
         if let Some(state) = this.state.clone().filter(|_| admission == Admission::Clock) {
             this.keep_high(state)?;
@@ -130,6 +143,7 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
+        self.exporter = None;
         self.node.tell_all(|| Command::Stop);
         self.node.resolver.stop();
         self.stop = None;
@@ -151,7 +165,7 @@ pub fn allowed_cpus() -> Result<Vec<usize>> {
 }
 
 /// Each shard's processor. By default half of those allowed, up to four, are used: the last ones.
-fn choose_cpus(config: &Config) -> Result<Vec<usize>> {
+pub(crate) fn choose_cpus(config: &Config) -> Result<Vec<usize>> {
     let mut allowed = allowed_cpus()?;
     if let Some(cpu) = config.cpus.iter().find(|cpu| !allowed.contains(cpu)) {
         bail!("cpus names processor {cpu}, and this process may use only {allowed:?}");

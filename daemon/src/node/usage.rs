@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use crate::status::Counter;
+
 /// An amount in use. Clones share it.
 #[derive(Clone, Default)]
 pub(crate) struct Meter(Arc<AtomicUsize>);
@@ -51,13 +53,14 @@ pub(crate) enum Event {
 }
 
 impl Event {
-    const NAMES: [&str; 6] = [
-        "clients_denied",
-        "clients_over_limit",
-        "messages_denied",
-        "messages_over_limit",
-        "reloads",
-        "reloads_failed",
+    /// Each one's counter, and what that counts.
+    const NAMES: [(&str, &str); 6] = [
+        ("clients_denied", "Attachments that a rule, or another user's service, forbade."),
+        ("clients_over_limit", "Attachments refused at a limit or a quota."),
+        ("messages_denied", "Messages that a rule forbade."),
+        ("messages_over_limit", "Messages refused at a limit or a quota."),
+        ("reloads", "Reloads that were applied."),
+        ("reloads_failed", "Reloads that changed nothing, because a file was bad."),
     ];
 }
 
@@ -66,8 +69,9 @@ impl Usage {
         self.events[event as usize].fetch_add(1, Relaxed);
     }
 
-    pub(crate) fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        Event::NAMES.into_iter().zip(self.events.iter().map(|count| count.load(Relaxed)))
+    pub(crate) fn counters(&self) -> impl Iterator<Item = Counter> {
+        let all = Event::NAMES.into_iter().zip(&self.events);
+        all.map(|((name, about), count)| (name, about, count.load(Relaxed)))
     }
 }
 

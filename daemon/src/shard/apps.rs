@@ -50,10 +50,15 @@ impl Apps for Clients {
         verdict: Verdict,
         reply: &[u8],
     ) -> Result<(), Full> {
+        let verdict = match verdict {
+            Verdict::Done => amo_ring::Verdict::Done,
+            Verdict::NotDelivered(reason) => amo_ring::Verdict::NotDelivered(public(reason)),
+            Verdict::Unknown(reason) => amo_ring::Verdict::Unknown(public(reason)),
+        };
         if let Some(home) = self.senders.get(sender).home {
             self.report(sender, home, &numbers, verdict, reply)?;
         }
-        self.senders.get(sender).tab.settle(&numbers);
+        self.senders.settle(self.now, sender, &numbers, verdict);
         Ok(())
     }
 
@@ -73,7 +78,12 @@ impl Apps for Clients {
         }
         let (from, user) = if from == SELF { (None, Ids::user(client)) } else { (Some(from), 0) };
         let message = Down::Message { from, user, call };
-        self.warm(self.listeners[listener.0]).port.write(message, payload).map_err(|_| Full)
+        let (now, attachment) = (self.now, self.warm(self.listeners[listener.0]));
+        attachment.port.write(message, payload).map_err(|_| Full)?;
+        if let Role::Listening(listening) = &mut attachment.role {
+            listening.holding.add(now);
+        }
+        Ok(())
     }
 }
 
@@ -84,14 +94,9 @@ impl Clients {
         sender: SenderId,
         (index, slot): (usize, u32),
         numbers: &Range<u64>,
-        verdict: Verdict,
+        verdict: amo_ring::Verdict,
         reply: &[u8],
     ) -> Result<(), Full> {
-        let verdict = match verdict {
-            Verdict::Done => amo_ring::Verdict::Done,
-            Verdict::NotDelivered(reason) => amo_ring::Verdict::NotDelivered(public(reason)),
-            Verdict::Unknown(reason) => amo_ring::Verdict::Unknown(public(reason)),
-        };
         let outcome = Down::Outcome {
             slot,
             first: numbers.start,

@@ -12,7 +12,7 @@ use super::routes::Routes;
 use super::senders::SenderTable;
 use crate::counters::Counters;
 use crate::node::{Node, Policy};
-use crate::status::ClientStatus;
+use crate::status::{ClientStatus, Tally};
 
 /// The service that the daemon answers itself, for `amo ping`.
 pub(crate) const PING: &str = "amo.ping";
@@ -43,7 +43,12 @@ impl Clients {
         Self {
             table: Slab::new(),
             hot: Vec::new(),
-            senders: SenderTable { node: node.clone(), policy: node.policy(), infos: Vec::new() },
+            senders: SenderTable {
+                node: node.clone(),
+                policy: node.policy(),
+                infos: Vec::new(),
+                tally: Tally::default(),
+            },
             listeners: Vec::new(),
             routes: Routes::new(node.clone(), shard),
             bells,
@@ -202,10 +207,12 @@ impl Clients {
 
     pub(super) fn status(&self) -> Vec<ClientStatus> {
         let status = |(_, attachment): (_, &Attachment)| {
-            let senders = match &attachment.role {
-                Role::Sending(sending) => sending.open_senders(),
+            let (senders, messages, unsettled) = match &attachment.role {
+                Role::Sending(sending) => (sending.senders, sending.messages, 0),
                 Role::Listening(listening) if listening.is_stopped => return None,
-                Role::Listening(_) => 0,
+                Role::Listening(Listening { holding, .. }) => {
+                    (0, holding.delivered, holding.unsettled)
+                }
             };
             let pass = &attachment.pass;
             Some(ClientStatus {
@@ -214,6 +221,8 @@ impl Clients {
                 uid: pass.who.uid,
                 service: pass.service.clone(),
                 senders,
+                messages,
+                unsettled,
             })
         };
         self.table.iter().filter_map(status).collect()

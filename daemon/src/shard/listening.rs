@@ -4,17 +4,19 @@ use amo_proto::{ListenerId, Reason, Settlement};
 use amo_ring::{Corrupt, Port, Up};
 
 use super::attachment::{Serving, TURN_BYTES};
+use super::holding::Holding;
 
 pub(super) struct Listening {
     pub(super) id: ListenerId,
     pub(super) is_stopped: bool,
     /// Its next record is a reply for which the caller has no room.
     pub(super) is_stalled: bool,
+    pub(super) holding: Holding,
 }
 
 impl Listening {
     pub(super) fn new(id: ListenerId) -> Self {
-        Self { id, is_stopped: false, is_stalled: false }
+        Self { id, is_stopped: false, is_stalled: false, holding: Holding::default() }
     }
 
     #[inline]
@@ -44,16 +46,14 @@ impl Listening {
                 Up::Abandon { index, .. } => (index, 1, Settlement::Abandon(Reason::Dropped)),
                 _ => return Err(Corrupt("a listener wrote a sender's record")),
             };
-            let settled = serving.endpoint.settle(
-                serving.now,
-                self.id,
-                first..first.saturating_add(count),
-                settlement,
-            );
+            let indexes = first..first.saturating_add(count);
+            let settled =
+                serving.endpoint.settle(serving.now, self.id, indexes.clone(), settlement);
             self.is_stalled = settled.is_err() && !serving.is_last;
             if self.is_stalled {
                 break;
             }
+            self.holding.settle(serving.now, &indexes, &mut serving.senders.tally.latency.settled);
             bytes += frame.size();
             port.consume(&frame);
         }

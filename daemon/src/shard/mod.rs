@@ -6,8 +6,10 @@ mod apps;
 mod attachment;
 mod bells;
 mod clients;
+mod holding;
 mod listening;
 mod mail;
+mod report;
 mod routes;
 mod senders;
 mod sending;
@@ -28,7 +30,6 @@ use crate::backend::{Network, UdpSocket};
 use crate::clock;
 use crate::counters::Counters;
 use crate::node::Node;
-use crate::status::ShardStatus;
 pub(crate) use attachment::Attachment;
 use bells::Bells;
 use clients::Clients;
@@ -173,15 +174,7 @@ impl Shard {
             Command::High(high) => self.endpoint.set_high(high),
             Command::Keys(keys) => self.endpoint.set_keys(self.clients.now, keys),
             Command::Policy(policy) => self.clients.set_policy(&mut self.endpoint, policy),
-            Command::Report(reply) => {
-                let status = ShardStatus::new(
-                    self.index,
-                    &self.endpoint,
-                    &self.counters,
-                    self.clients.status(),
-                );
-                let _ = reply.try_send(status);
-            }
+            Command::Report(reply) => drop(reply.try_send(self.report())),
             Command::Stop => self.is_stopping = true,
         }
     }

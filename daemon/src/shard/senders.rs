@@ -1,15 +1,17 @@
 //! A shard's senders, and which of their messages the rules and the quotas let in.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use amo_proto::{ClientId, Identity, Incarnation, SenderId, Stamp};
-use amo_ring::{Address, Corrupt, Reason};
+use amo_proto::{ClientId, Identity, Incarnation, SenderId, Stamp, Time};
+use amo_ring::{Address, Corrupt, Reason, Verdict};
 
 use super::attachment::Serving;
 use super::routes::Target;
 use super::tab::Tab;
 use crate::control::Pass;
 use crate::node::{Account, Node, Policy, Unit};
+use crate::status::Tally;
 
 /// What the shard knows of one of the endpoint's senders.
 pub(super) struct SenderInfo {
@@ -38,12 +40,32 @@ pub(super) struct SenderTable {
     pub(super) node: Arc<Node>,
     pub(super) policy: Arc<Policy>,
     pub(super) infos: Vec<Option<Box<SenderInfo>>>,
+    pub(super) tally: Tally,
 }
 
 impl SenderTable {
     #[inline]
     pub(super) fn get(&mut self, sender: SenderId) -> &mut SenderInfo {
         self.infos[sender.0].as_mut().expect("the endpoint names only senders that it was given")
+    }
+
+    /// Books the outcome of some of a sender's messages.
+    #[inline]
+    pub(super) fn settle(
+        &mut self,
+        now: Time,
+        sender: SenderId,
+        numbers: &Range<u64>,
+        verdict: Verdict,
+    ) {
+        self.tally.count(verdict, numbers.end - numbers.start);
+        if let Some(info) = &mut self.infos[sender.0] {
+            info.tab.settle(numbers, |start, messages| {
+                if verdict == Verdict::Done {
+                    self.tally.latency.done.record(now - start, messages);
+                }
+            });
+        }
     }
 
     /// Whether there is memory for a user's next message, of whatever size. `uncharged` bytes
@@ -105,7 +127,7 @@ impl Named {
     ) -> Result<SenderId, Reason> {
         let Address { host, service } =
             Address::parse(&self.address).expect("it was checked when it was named");
-        let SenderTable { node, policy, infos } = serving.senders;
+        let SenderTable { node, policy, infos, .. } = serving.senders;
         if !policy.may_send(who, service) {
             return Err(Reason::Denied);
         }

@@ -31,16 +31,15 @@ pub(super) struct Sending {
     is_refusing: bool,
     /// What this turn has accepted. Other shards share the meters, so they are changed once a turn.
     uncharged: usize,
+    /// How many slots are open, and how many messages have been accepted.
+    pub(super) senders: usize,
+    pub(super) messages: u64,
 }
 
 impl Sending {
     /// A client that takes no outcomes gets no more messages taken, which bounds its outcomes.
     pub(super) fn is_blocked(&self) -> bool {
         self.is_refusing || !self.blocked.is_empty()
-    }
-
-    pub(super) fn open_senders(&self) -> usize {
-        self.slots.iter().filter(|slot| matches!(slot, Slot::Open(_))).count()
     }
 
     pub(super) fn shrink(&mut self) {
@@ -89,7 +88,8 @@ impl Sending {
                     match self.admit(slot, pass, serving)? {
                         Ok(sender) => {
                             serving.endpoint.submit(sender, message).map_err(misuse)?;
-                            serving.senders.get(sender).tab.add(number, cost);
+                            serving.senders.get(sender).tab.add(serving.now, number, cost);
+                            self.messages += 1;
                             self.uncharged += cost as usize;
                         }
                         Err(reason) => self.refuse(port, (slot, number, cost), reason, serving),
@@ -154,9 +154,10 @@ impl Sending {
                 Err(Reason::Denied)
             }
             Some(&Slot::Open(sender)) => Ok(sender),
-            Some(Slot::Named(named)) => named
-                .open(slot, pass, serving)
-                .inspect(|&sender| self.slots[slot as usize] = Slot::Open(sender)),
+            Some(Slot::Named(named)) => named.open(slot, pass, serving).inspect(|&sender| {
+                self.slots[slot as usize] = Slot::Open(sender);
+                self.senders += 1;
+            }),
             Some(Slot::Nameless(_)) => Err(Reason::Quota),
             Some(Slot::Free) | None => {
                 return Err(Corrupt("a message names a slot that is not open"));
@@ -181,6 +182,7 @@ impl Sending {
         if self.is_refusing {
             return;
         }
+        serving.senders.tally.count(verdict, 1);
         let is_denial = reason == Reason::Denied;
         let event = if is_denial { Event::MessageDenied } else { Event::MessageOverLimit };
         serving.senders.node.usage.count(event);
@@ -199,6 +201,7 @@ impl Sending {
 
     fn close(&mut self, port: &Port, slot: u32, serving: &mut Serving<'_>) {
         if let Some(Slot::Open(sender)) = self.slots.get_mut(slot as usize).map(std::mem::take) {
+            self.senders -= 1;
             serving.senders.get(sender).home = None;
             self.blocked.retain(|&blocked| blocked != sender);
             serving.endpoint.close_sender(serving.now, sender);

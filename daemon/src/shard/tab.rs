@@ -7,9 +7,12 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
+use amo_proto::Time;
+
+use crate::latency;
 use crate::node::Account;
 
-/// Small messages are booked together up to this many bytes, and refunded together.
+/// A turn's small messages are booked together up to this many bytes, and refunded together.
 const LOT: u64 = 4096;
 
 struct Lot {
@@ -17,6 +20,7 @@ struct Lot {
     /// How many of them have no outcome yet.
     open: u64,
     bytes: u64,
+    start: Time,
 }
 
 pub(super) struct Tab {
@@ -43,15 +47,18 @@ impl Tab {
 
     /// The caller charges the account, once for a whole turn's messages.
     #[inline]
-    pub(super) fn add(&mut self, number: u64, bytes: u64) {
+    pub(super) fn add(&mut self, now: Time, number: u64, bytes: u64) {
         self.accepted += bytes;
         self.unsettled += bytes;
-        match self.lots.back_mut().filter(|last| last.bytes + bytes <= LOT) {
-            Some(last) => {
+        let open = self.lots.len();
+        match self.lots.back_mut() {
+            Some(last) if last.bytes + bytes <= LOT && latency::joins(now, last.start, open) => {
                 (last.numbers.end, last.open) = (number + 1, last.open + 1);
                 last.bytes += bytes;
             }
-            None => self.lots.push_back(Lot { numbers: number..number + 1, open: 1, bytes }),
+            _ => {
+                self.lots.push_back(Lot { numbers: number..number + 1, open: 1, bytes, start: now })
+            }
         }
     }
 
@@ -63,14 +70,21 @@ impl Tab {
         self.account.refund((before - self.owed()) as usize);
     }
 
-    /// These messages, which were all added, have their outcomes.
+    /// These messages, which were all added, have their outcomes. `time` is told when each batch
+    /// of them was added, and how many it has.
     #[inline]
-    pub(super) fn settle(&mut self, numbers: &Range<u64>) {
+    pub(super) fn settle(&mut self, numbers: &Range<u64>, mut time: impl FnMut(Time, u64)) {
         let before = self.owed();
-        let mut place = self.lots.partition_point(|lot| lot.numbers.end <= numbers.start);
+        let is_before = |lot: &Lot| lot.numbers.end <= numbers.start;
+        let mut place = match self.lots.front().is_some_and(is_before) {
+            true => self.lots.partition_point(is_before),
+            false => 0,
+        };
         while let Some(lot) = self.lots.get_mut(place).filter(|lot| lot.numbers.start < numbers.end)
         {
-            lot.open -= lot.numbers.end.min(numbers.end) - lot.numbers.start.max(numbers.start);
+            let count = lot.numbers.end.min(numbers.end) - lot.numbers.start.max(numbers.start);
+            time(lot.start, count);
+            lot.open -= count;
             if lot.open > 0 {
                 place += 1;
             } else {
@@ -99,14 +113,14 @@ mod tests {
         let account = Arc::new(Account::new(&usage));
         let mut tab = Tab::new(account.clone());
         for (number, bytes) in [(0, 10), (1, 20), (5, 30), (6, 9000), (7, 40)] {
-            tab.add(number, bytes);
+            tab.add(Time(0), number, bytes);
             account.charge(bytes as usize);
         }
-        tab.settle(&(5..7));
+        tab.settle(&(5..7), |_, _| ());
         assert_eq!(account.memory.get(), 9100);
         tab.free(9100);
         assert_eq!(account.memory.get(), 100);
-        tab.settle(&(0..2));
+        tab.settle(&(0..2), |_, _| ());
         assert_eq!(account.memory.get(), 40);
         drop(tab);
         assert_eq!((account.memory.get(), usage.memory.get()), (0, 0));

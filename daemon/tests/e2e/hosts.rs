@@ -214,7 +214,8 @@ fn with_clients_attached_and_idle_nothing_wakes_and_nothing_is_sent() {
     let mut listening = amo_listen(&far, &["--echo"]);
     let mut calling = spawn(&mut amo(&near, &["call", &format!("{}/test", far.address())]));
     writeln!(calling.stdin.as_mut().unwrap(), "once").unwrap();
-    assert_eq!([&mut listening, &mut calling].map(|it| lines(it).next().unwrap()), ["once"; 2]);
+    let mut outputs = [&mut listening, &mut calling].map(lines);
+    assert_eq!(outputs.each_mut().map(|it| it.next().unwrap()), ["once"; 2]);
     let processes = [&near.process, &far.process, &listening, &calling];
     let sent = || [&near, &far].map(|host| count(host, "datagrams_sent"));
     // The first seconds hold the last acknowledgements, and timers that were set for the call.

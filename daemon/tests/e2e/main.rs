@@ -12,6 +12,7 @@ mod hosts;
 mod kernels;
 mod keys;
 mod library;
+mod monitoring;
 mod network;
 mod outcomes;
 mod protocols;
