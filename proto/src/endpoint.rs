@@ -100,7 +100,7 @@ impl Endpoint {
         }
     }
 
-    fn parts(&mut self, now: Time) -> (Cx<'_>, &mut Links, &mut Sides) {
+    pub(crate) fn parts(&mut self, now: Time) -> (Cx<'_>, &mut Links, &mut Sides) {
         let Self { params, counters, timers, links, sides } = self;
         (Cx { now, params, counters, timers }, links, sides)
     }
@@ -108,6 +108,12 @@ impl Endpoint {
     /// Its settings.
     pub fn params(&self) -> &Params {
         &self.params
+    }
+
+    /// Takes other values for the settings that only bound its own tables and rates. A limit that is
+    /// lowered ends nothing, and only stops growth.
+    pub fn set_limits(&mut self, limits: &Params) {
+        self.params.take_limits(limits);
     }
 
     /// Its totals.

@@ -28,6 +28,7 @@ mod endpoint;
 mod ids;
 #[cfg(feature = "inspect")]
 pub mod inspect;
+mod leaving;
 mod link;
 mod modular;
 mod outcome;
@@ -43,6 +44,7 @@ pub use bounds::Violation;
 pub use counters::Counters;
 pub use endpoint::{Boot, Census, Endpoint};
 pub use ids::{ClientId, Identity, LinkId, ListenerId, NodeId, SenderId, ServerIncarnation};
+pub use leaving::{OwnIds, Stage};
 pub use link::{Arrival, Key, Keyring, Path, PeerReport, Transmit};
 pub use modular::{Incarnation, Modulus, Seq};
 pub use outcome::{Reason, Verdict};

@@ -167,6 +167,41 @@ impl Default for Params {
 }
 
 impl Params {
+    /// The settings that [`Endpoint::set_limits`](crate::Endpoint::set_limits) takes.
+    pub const LIMITS: &[&str] = &[
+        "handshake_rate",
+        "max_unsettled",
+        "max_senders",
+        "max_connections",
+        "max_links",
+        "cache_entries",
+        "spare_ids",
+    ];
+
+    /// Copies those from `other`. No peer relies on them, and no bound ties them to the rest.
+    pub fn take_limits(&mut self, other: &Self) {
+        let Self {
+            handshake_rate,
+            max_unsettled,
+            max_senders,
+            max_connections,
+            max_links,
+            cache_entries,
+            spare_ids,
+            ..
+        } = *other;
+        *self = Self {
+            handshake_rate,
+            max_unsettled,
+            max_senders,
+            max_connections,
+            max_links,
+            cache_entries,
+            spare_ids,
+            ..*self
+        };
+    }
+
     /// How far two clocks may part over `span`: one fast, one slow, with room for rounding.
     pub(crate) fn drift(&self, span: Span) -> Span {
         Span(span.0.div_ceil(1_000_000)) * (3 * u64::from(self.drift_ppm))

@@ -45,6 +45,8 @@ flaws! {
     NoQuietTime,
     /// Rule 14: a server drops an idle connection before its client does.
     DropIdleEarly,
+    /// Rule 15: a server goes on handing over after its `Leaving` record.
+    HandOverAfterLeaving,
     /// The reuse guard never waits.
     NoReuseGuard,
     /// The `block` guard acknowledges a held segment after the maximum reply time.

@@ -140,6 +140,7 @@ fn rules() -> Vec<Planted> {
         ("rule-11-open-entry-lost", Some(Flaw::DropOpenEntry), any),
         ("rule-12-any-node", Some(Flaw::TrustAnyNode), any),
         ("rule-14-early-drop", Some(Flaw::DropIdleEarly), any),
+        ("rule-15-late-hand-over", Some(Flaw::HandOverAfterLeaving), any),
         ("no-reuse-guard", Some(Flaw::NoReuseGuard), any),
     ];
     rules.map(|(name, flaw, rig)| Planted { name, flaw, hunt: Hunt::Seeds(rig) }).into()

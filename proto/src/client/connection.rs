@@ -186,13 +186,23 @@ impl Connection {
         // With segments in flight, or a listener at work, a probe only shows that the peer lives.
         let stuck = !self.carries_data(cx) || self.duplex.awaits_credit(outbox.stream.end());
         let least = if stuck { cx.params.reply_time } else { cx.params.wait / 200 };
-        self.probed + flow.rtt.timeout().max(least).backed_off(self.probes, cx.params.retry_cap())
+        let (first, mut cap) = (flow.rtt.timeout().max(least), cx.params.retry_cap());
+        if let Some(absence) = flow.absence.filter(|_| self.phase == Phase::Opening) {
+            cap = cap.min(absence.retry_cap(cx.params, self.probed).max(first));
+        }
+        self.probed + first.backed_off(self.probes, cap)
     }
 
     pub(super) fn advance(&mut self, cx: &Cx<'_>, flow: &mut Flow, outbox: &Outbox) {
         if outbox.is_busy() && !self.busy {
             self.heard = cx.now;
             self.note_progress(cx.now);
+        }
+        // Rule 15: a server that puts a cold id off is not silent.
+        if self.node.is_none()
+            && let Some(absence) = flow.absence
+        {
+            self.heard = self.heard.max(absence.heard);
         }
         self.busy = outbox.is_busy();
         self.duplex.advance(cx, flow);

@@ -3,6 +3,7 @@
 mod connection;
 #[cfg(feature = "inspect")]
 mod inspect;
+mod leaving;
 mod outbox;
 mod pool;
 mod sender;
@@ -33,12 +34,14 @@ pub(crate) struct Client {
     dirty: Queue,
     pool: Pool,
     pub(crate) wall: Stamp,
+    /// Whether this node is at the last stage of a stop.
+    is_closing: bool,
 }
 
 impl Client {
     pub(crate) fn new(seed: u64, wall: Stamp) -> Self {
         let (dirty, pool) = (Queue::default(), Pool::default());
-        Self { senders: Slab::new(), by_id: map(seed), dirty, pool, wall }
+        Self { senders: Slab::new(), by_id: map(seed), dirty, pool, wall, is_closing: false }
     }
 
     pub(crate) fn senders(&self) -> usize {
@@ -162,7 +165,13 @@ impl Client {
     }
 
     pub(crate) fn poll(&mut self, cx: &mut Cx<'_>, links: &mut Links, apps: &mut impl Apps) {
-        let mut shared = Shared { links, pool: &mut self.pool, apps, wall: self.wall };
+        while let Some(link) = links.next_deserted() {
+            if self.cool(links, link) {
+                links.acknowledge_leaving(link);
+            }
+        }
+        let (wall, is_closing) = (self.wall, self.is_closing);
+        let mut shared = Shared { links, pool: &mut self.pool, apps, wall, is_closing };
         let connected = |sender: &Sender| sender.connection.as_ref().map(|c| c.identity.client);
         while let Some(index) = self.dirty.pop() {
             let sender = &mut self.senders[index];

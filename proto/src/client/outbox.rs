@@ -82,6 +82,11 @@ impl Outbox {
         !self.queue.is_empty() || !self.ledger.is_empty()
     }
 
+    /// Whether the host has every outcome.
+    pub(super) fn is_settled(&self) -> bool {
+        !self.is_busy() && self.reports.0.is_empty()
+    }
+
     pub(super) fn freed(&self) -> u64 {
         self.freed
     }
@@ -235,6 +240,13 @@ impl Outbox {
                 deadline,
                 payload: &bytes[end - len as usize..end],
             });
+        }
+    }
+
+    /// Ends as `Unknown` the transmitted messages that are numbered below `next`.
+    pub(super) fn doubt_before(&mut self, next: u64, doubt: Reason) {
+        while let Some(run) = self.ledger.take_first_in(&(0..next)) {
+            self.reports.push(run.numbers, Verdict::Unknown(doubt));
         }
     }
 

@@ -131,6 +131,11 @@ impl Pool {
         true
     }
 
+    pub(super) fn cool(&mut self, link: LinkIx) {
+        let spares = self.by_link.get_mut(&link.0).into_iter().flatten();
+        spares.for_each(|spare| spare.lease.warm = None);
+    }
+
     /// DRACK has come.
     pub(super) fn confirm(&mut self, link: LinkIx, server: ServerIncarnation) {
         let mut spares = self.by_link.get_mut(&link.0).into_iter().flatten().rev();

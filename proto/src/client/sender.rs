@@ -19,12 +19,15 @@ pub(super) struct Shared<'a, A> {
     pub(super) pool: &'a mut Pool,
     pub(super) apps: &'a mut A,
     pub(super) wall: Stamp,
+    pub(super) is_closing: bool,
 }
 
 /// Why the replies that have arrived could not all be read.
 enum Stop {
     HostFull,
     Corrupt,
+    /// The server is stopping, and has handed over nothing from this number on.
+    Dismissed(u64),
 }
 
 #[derive(Clone, Debug, Hash)]
@@ -75,6 +78,9 @@ impl Sender {
             self.outbox.refuse(Reason::Deadline);
             self.disconnect(cx, shared.links, true);
         }
+        if shared.is_closing {
+            self.hang_up(cx, shared.links);
+        }
         if self.connection.is_none() && self.outbox.is_busy() {
             self.connect(cx, shared);
         }
@@ -87,6 +93,26 @@ impl Sender {
         }
         let reported = self.outbox.report(cx, shared.apps, self.id).is_ok();
         reported && self.closed_at.is_some() && !self.outbox.is_busy()
+    }
+
+    /// Rule 17. A connection with messages in doubt gets no DR, so that they may yet be handed over.
+    #[cold]
+    fn hang_up(&mut self, cx: &mut Cx<'_>, links: &mut Links) {
+        if !self.outbox.is_busy() {
+            self.say_goodbye(cx, links);
+        }
+        self.outbox.restart(Reason::Unreachable, |_| false);
+        self.outbox.refuse(Reason::Unreachable);
+        self.disconnect(cx, links, false);
+    }
+
+    fn say_goodbye(&self, cx: &mut Cx<'_>, links: &mut Links) {
+        if let Some(connection) = &self.connection
+            && let Some(server) = connection.server()
+        {
+            let farewell = super::pool::disconnect(connection.identity, server, false);
+            links.answer(cx, connection.link, farewell);
+        }
     }
 
     /// A closed sender lingers while its messages make progress.
@@ -131,6 +157,7 @@ impl Sender {
                 (Record::Reply { number, .. }, None) => {
                     (number, 1, Verdict::Unknown(Reason::ReplyTooLarge))
                 }
+                (Record::Leaving { next }, _) => return Err(Stop::Dismissed(next)),
                 (Record::Message { .. } | Record::Number(_), _) => return Err(Stop::Corrupt),
             };
             let reply = payload.unwrap_or_default();
@@ -151,6 +178,12 @@ impl Sender {
             (_, Err(Stop::Corrupt)) => {
                 cx.counters.corrupt_streams += 1;
                 (Reason::Other, Some(Reason::Other), Assurance::default())
+            }
+            (_, Err(Stop::Dismissed(next))) => {
+                self.outbox.doubt_before(next, Reason::PeerRestarted);
+                self.outbox.restart(Reason::PeerRestarted, |_| true);
+                self.say_goodbye(cx, links);
+                return self.disconnect(cx, links, true);
             }
             // Outcomes that have arrived stand, however long the application takes to read them.
             (Phase::Ended { .. }, Err(Stop::HostFull)) => return,
@@ -185,6 +218,9 @@ impl Sender {
 
     /// Forgets the connection. The id stays warm only if it opened and nothing failed (rule 5).
     fn disconnect(&mut self, cx: &mut Cx<'_>, links: &mut Links, failed: bool) {
+        if failed && self.closed_at.is_some() {
+            self.say_goodbye(cx, links);
+        }
         let (Some(connection), Some(lease)) = (self.connection.take(), &mut self.lease) else {
             return;
         };
@@ -196,9 +232,6 @@ impl Sender {
         // hold this id's stamps above `high` once it is put right.
         if connection.phase != Phase::Opening || connection.node.is_some() {
             lease.identity = connection.identity;
-        }
-        if let Some(server) = connection.server().filter(|_| failed && self.closed_at.is_some()) {
-            links.answer(cx, link, super::pool::disconnect(connection.identity, server, false));
         }
         connection.duplex.abandon(&mut links[link].flow);
         links.schedule(link, self.id.0, Wants::default());

@@ -1,6 +1,7 @@
 //! How much a link may send, and when: its congestion window and its pace.
 
 use super::cubic::Cubic;
+use super::parting::Absence;
 use super::rtt::Rtt;
 use crate::{Params, Span, Time};
 
@@ -30,6 +31,8 @@ pub(crate) struct Flow {
     slack: (u8, u8),
     /// When the window was last at least half used.
     last_busy: Time,
+    /// The peer's latest planned stop.
+    pub(crate) absence: Option<Absence>,
     pub(crate) segments_sent: u64,
     pub(crate) segments_lost: u64,
 }
@@ -47,6 +50,7 @@ impl Flow {
             delivered: Time(0),
             slack: (0, 0),
             last_busy: Time(0),
+            absence: None,
             segments_sent: 0,
             segments_lost: 0,
         }

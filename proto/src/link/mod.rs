@@ -7,6 +7,7 @@ mod fragments;
 mod gate;
 mod keys;
 mod noise;
+mod parting;
 mod receive;
 mod rtt;
 mod security;
@@ -112,6 +113,10 @@ pub(crate) struct Links {
     ready: Queue,
     /// The links with no users, by direction, the longest idle first.
     idle: [Queue; 2],
+    /// The links whose servers are stopping, until their senders have been seen to.
+    deserted: Queue,
+    /// The token of this node's own stop, once that has begun.
+    leaving: Option<u64>,
     keys: Option<Keyring>,
     gate: Gate,
     next_id: LinkId,
@@ -129,6 +134,8 @@ impl Links {
             sending: Places::default(),
             ready: Queue::default(),
             idle: Default::default(),
+            deserted: Queue::default(),
+            leaving: None,
             keys: None,
             gate: Gate::new(seed),
             next_id: first_id,
@@ -222,13 +229,14 @@ impl Links {
             self.by_route.remove(&(path.remote, header.to));
         }
         self.ready.remove(ix.0);
+        self.deserted.remove(ix.0);
         self.idle[header.direction as usize].remove(ix.0);
         cx.timers.cancel(Timer::Link(ix));
     }
 
     pub(crate) fn retain(&mut self, ix: LinkIx) {
         let link = &mut self.links[ix.0];
-        link.users += 1;
+        (link.users, link.was_used) = (link.users + 1, true);
         self.idle[link.header.direction as usize].remove(ix.0);
     }
 

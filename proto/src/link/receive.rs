@@ -65,7 +65,8 @@ impl Links {
             }
         };
         let Some((link, mut rest)) = opened else { return Ok(Received::Nothing) };
-        self[link].hint = None;
+        let known = &mut self[link];
+        (known.hint, known.parting.heard) = (None, cx.now);
         if arrival.congested {
             cx.counters.congestion_marks += 1;
             self[link].signals.congested = true;
@@ -101,6 +102,8 @@ impl Links {
                 link.flow.set_packet(link.size.bytes);
             }
             Frame::Fragment(fragment) => return link.joining.add(fragment),
+            Frame::Leaving(token) => self.hear_leaving(cx.now, ix, token),
+            Frame::LeavingAck(token) => self.hear_leaving_ack(ix, token),
             Frame::Other => {}
         }
         self.wake(ix);

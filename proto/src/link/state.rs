@@ -4,6 +4,7 @@ use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 
 use super::fragments::{Joining, Splitting};
+use super::parting::Parting;
 use super::security::Security;
 use super::session::{PREAMBLE, TAG};
 use super::size::Size;
@@ -11,7 +12,7 @@ use super::{Flow, Keyring, Path, PeerReport, Transmit};
 use crate::collections::Line;
 use crate::context::Cx;
 use crate::wire::{Direction, Envelope, Frame, Header, Kind, Writer};
-use crate::{Params, Reason, Span, Time};
+use crate::{Admission, Params, Reason, Span, Time};
 
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Link {
@@ -33,7 +34,9 @@ pub(crate) struct Link {
     pub(super) urgent: Line,
     /// Connections with segments to send, in turn.
     pub(super) sending: Line,
+    pub(super) parting: Parting,
     pub(super) users: u32,
+    pub(super) was_used: bool,
     /// With no users, it is dropped at this time.
     pub(super) expires: Time,
 }
@@ -44,19 +47,32 @@ pub(super) struct Signals {
     pub(super) congested: bool,
     pub(super) response: Option<u64>,
     pub(super) size_ack: Option<u16>,
+    pub(super) leaving: Option<u64>,
+    pub(super) leaving_ack: Option<u64>,
 }
 
 impl Signals {
     fn any(&self) -> bool {
-        self.congested || self.response.is_some() || self.size_ack.is_some()
+        self.congested
+            || self.response.is_some()
+            || self.size_ack.is_some()
+            || self.leaving.is_some()
+            || self.leaving_ack.is_some()
     }
 
     #[inline]
     pub(super) fn write(&mut self, out: &mut Writer<'_>) {
         if self.any() {
-            let Self { congested, response, size_ack } = core::mem::take(self);
+            let Self { congested, response, size_ack, leaving, leaving_ack } =
+                core::mem::take(self);
             let congested = congested.then_some(Frame::Congested);
-            let frames = [congested, response.map(Frame::Response), size_ack.map(Frame::SizeAck)];
+            let frames = [
+                congested,
+                response.map(Frame::Response),
+                size_ack.map(Frame::SizeAck),
+                leaving.map(Frame::Leaving),
+                leaving_ack.map(Frame::LeavingAck),
+            ];
             frames.into_iter().flatten().for_each(|frame| frame.write(out));
         }
     }
@@ -82,7 +98,9 @@ impl Link {
             answers: VecDeque::new(),
             urgent: Line::default(),
             sending: Line::default(),
+            parting: Parting::default(),
             users: 0,
+            was_used: false,
             expires: Time::NEVER,
         }
     }
@@ -96,10 +114,14 @@ impl Link {
         member * 2 + usize::from(!self.is_outgoing())
     }
 
-    /// How long it is kept with no users: with its keys, for as long as an id stays warm.
+    /// How long it is kept with no users: for as long as an id stays warm, if it has keys to keep
+    /// or may have to carry word of a stop.
     pub(super) fn linger(&self, params: &Params) -> Span {
-        let has_keys = self.security.as_ref().is_some_and(|it| it.sessions.usable().is_some());
-        if has_keys { params.cache_age } else { params.wait }
+        let is_worth_keeping = match &self.security {
+            Some(security) => security.sessions.usable().is_some(),
+            None => self.was_used && params.admission != Admission::Handshake,
+        };
+        if is_worth_keeping { params.cache_age } else { params.wait }
     }
 
     /// `silence`, unless the server has lately given a better reason for it.
@@ -217,8 +239,13 @@ impl Link {
         }
         let hello = &dialler.hello(cx, keys, self.header, &self.flow.rtt).0;
         buffer[..hello.len()].copy_from_slice(hello);
+        let len = hello.len();
+        if let Some(absence) = self.flow.absence {
+            let gap = absence.retry_cap(cx.params, cx.now).max(self.flow.rtt.timeout());
+            dialler.next_hello = dialler.next_hello.min(cx.now + gap);
+        }
         cx.counters.datagrams_sent += 1;
-        Some(Transmit::single(self.path, hello.len()))
+        Some(Transmit::single(self.path, len))
     }
 
     #[inline]

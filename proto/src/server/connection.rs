@@ -4,10 +4,12 @@ use alloc::boxed::Box;
 use core::net::SocketAddr;
 
 use super::cache::Entry;
+use super::leaving::Standing;
 use super::listeners::{Binding, Held, Listeners};
 use crate::bounds::MAX_WAIT;
 use crate::context::Cx;
 use crate::link::{Flow, LinkIx, Wants};
+use crate::sabotage::flawed;
 use crate::window::{Duplex, Item, Outgoing, Stream, Trim};
 use crate::wire::{Body, Envelope, Head, Record, Request, Writer};
 use crate::{
@@ -74,6 +76,7 @@ pub(super) struct Connection {
     pub(super) server: ServerIncarnation,
     pub(super) link: LinkIx,
     pub(super) phase: Phase,
+    pub(super) standing: Standing,
     /// `None` while half-open.
     pub(super) entry: Option<Entry>,
     pub(super) heard: Time,
@@ -106,6 +109,7 @@ impl Connection {
             server,
             link,
             phase: Phase::HalfOpen,
+            standing: Standing::Served,
             entry: None,
             heard: cx.now,
             patience: cx.params.server_wait(request.terms.wait.clamp(cx.params.wait, MAX_WAIT)),
@@ -133,7 +137,12 @@ impl Connection {
 
     pub(super) fn receive(&mut self, cx: &mut Cx<'_>, flow: &mut Flow, body: &Body<'_>) {
         self.heard = cx.now;
-        self.duplex.receive(cx, flow, body);
+        if self.standing == Standing::Served {
+            self.duplex.receive(cx, flow, body);
+        } else {
+            // Rule 15: what is not acknowledged stays in the client's buffer, for the next run.
+            self.duplex.receive(cx, flow, &Body { segment: None, ..*body });
+        }
         if self.duplex.acked() > self.replies.stream.base() {
             self.replies.stream.release(self.duplex.acked());
             self.stalled_since = None;
@@ -148,6 +157,18 @@ impl Connection {
 
     pub(super) fn is_stalled(&self) -> bool {
         self.stalled_since.is_some()
+    }
+
+    /// Whether every message that has arrived whole is settled.
+    pub(super) fn is_drained(&mut self, params: &Params) -> bool {
+        self.unsettled == 0 && matches!(self.duplex.inbox().peek(params), Ok(None))
+    }
+
+    /// Tells the client which messages no listener has, and keeps it so.
+    pub(super) fn dismiss(&mut self, now: Time) {
+        self.replies.flush();
+        self.replies.stream.push(Record::Leaving { next: self.next_number }, &[]);
+        (self.standing, self.held_until) = (Standing::Dismissed(now), Time::NEVER);
     }
 
     /// Settles `count` messages from `first` with no reply.
@@ -186,7 +207,10 @@ impl Connection {
             stream.shrink();
             self.duplex.shrink();
         }
-        self.hand_over(cx, desk)?;
+        let is_dismissed = matches!(self.standing, Standing::Dismissed(_));
+        if !is_dismissed || flawed!(cx.params, HandOverAfterLeaving) {
+            self.hand_over(cx, desk)?;
+        }
         self.replies.flush();
         self.duplex.advance(cx, flow);
         Ok(())

@@ -4,6 +4,7 @@ mod cache;
 mod connection;
 #[cfg(feature = "inspect")]
 mod inspect;
+mod leaving;
 mod listeners;
 mod opening;
 
@@ -19,8 +20,8 @@ use crate::link::{Flow, Links, Wants};
 use crate::sabotage::flawed;
 use crate::wire::Writer;
 use crate::{
-    Apps, Boot, ClientId, Full, ListenerId, NodeId, Params, Reason, ServerIncarnation, Settlement,
-    Stamp, Time, Verdict,
+    Apps, Boot, ClientId, Full, ListenerId, NodeId, OwnIds, Params, Reason, ServerIncarnation,
+    Settlement, Stamp, Time, Verdict,
 };
 use cache::Cache;
 use connection::{Connection, Desk};
@@ -41,6 +42,8 @@ pub(crate) struct Server {
     /// The listeners that have room again.
     woken: Queue,
     grace_ends: Time,
+    /// Once it is stopping: whom it still serves.
+    leaving: Option<OwnIds>,
     /// Lampson's `high`, which is stable.
     pub(crate) high: Stamp,
     /// The latest request that was stamped above `high`.
@@ -59,6 +62,7 @@ impl Server {
             dirty: Queue::default(),
             woken: Queue::default(),
             grace_ends: boot.start + params.startup_grace,
+            leaving: None,
             high: boot.high,
             skewed: None,
         }

@@ -2,6 +2,7 @@
 
 use super::Server;
 use super::connection::{Connection, Phase};
+use super::leaving::Standing;
 use crate::context::Cx;
 use crate::link::{LinkIx, Links};
 use crate::sabotage::flawed;
@@ -97,6 +98,11 @@ impl Server {
             self.remove(cx, arrival.links, index);
         }
 
+        let turns_away = self.turns_away(client);
+        // Rule 15: a cold id has sent no data, so it can wait for the next run.
+        if turns_away && request.node.is_none() {
+            return arrival.links.put_off(arrival.link);
+        }
         self.cache.expire(cx);
         let addressed = request.node == Some(self.node) || flawed!(cx.params, IgnoreAddressee);
         let admitted =
@@ -112,6 +118,9 @@ impl Server {
         let index = self
             .connections
             .insert(Connection::new(cx, arrival.link, (client, number, server), request).into());
+        if turns_away {
+            self.connections[index].standing = Standing::Frozen(cx.now);
+        }
         self.by_id.insert(client, index);
         arrival.links.retain(arrival.link);
         if admitted {
@@ -129,7 +138,11 @@ impl Server {
         match connection.phase {
             Phase::HalfOpen => {
                 connection.heard = cx.now;
-                let (server, admission) = (connection.server, cx.params.admission);
+                let (server, mut admission) = (connection.server, cx.params.admission);
+                // Until clocks pass the last run's `high`, a first flight could only be put in doubt.
+                if admission == Admission::Clock && connection.stamp <= self.cache.floor.low {
+                    admission = Admission::Handshake;
+                }
                 let quiet = self.quiet(cx, arrival.chunk);
                 arrival.answer(cx, Head::Crr { server, admission, quiet });
                 self.dirty.push(index);

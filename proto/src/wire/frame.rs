@@ -21,6 +21,10 @@ pub enum Frame<'a> {
     SizeAck(u16),
     /// Part of a chunk that no longer fits a datagram.
     Fragment(Fragment<'a>),
+    /// This end is about to stop. The token tells one stop from the next.
+    Leaving(u64),
+    /// To a server that has said so: no first flight is on its way.
+    LeavingAck(u64),
     /// A frame of a later release, which is skipped.
     Other,
 }
@@ -66,6 +70,8 @@ impl<'a> Frame<'a> {
                 }
                 Self::Fragment(Fragment { id, index, count, bytes: r.0 })
             }
+            6 => Self::Leaving(r.u64()?),
+            7 => Self::LeavingAck(r.u64()?),
             _ => Self::Other,
         }))
     }
@@ -85,6 +91,8 @@ impl<'a> Frame<'a> {
             Self::Fragment(Fragment { id, index, count, bytes }) => {
                 put(5, &[&id.to_le_bytes(), &[index, count], bytes]);
             }
+            Self::Leaving(token) => put(6, &[&token.to_le_bytes()]),
+            Self::LeavingAck(token) => put(7, &[&token.to_le_bytes()]),
             Self::Other => put(0x7f, &[]),
         }
     }
@@ -104,6 +112,8 @@ mod tests {
             Frame::SizeProbe,
             Frame::SizeAck(6),
             Frame::Fragment(fragment),
+            Frame::Leaving(7),
+            Frame::LeavingAck(8),
             Frame::Other,
         ] {
             let mut buffer = [0; 32];

@@ -16,6 +16,8 @@ pub enum Record {
     Settled { first: u64, count: u64, verdict: Verdict },
     /// To the client: the call `number` is done, with a reply of `len` bytes.
     Reply { number: u64, len: u64 },
+    /// To the client: the server is stopping, and has handed over no message from `next` on.
+    Leaving { next: u64 },
 }
 
 const TAG_BITS: u32 = 3;
@@ -45,6 +47,7 @@ impl Record {
                 };
                 Self::Settled { first: value, count, verdict }
             }
+            7 if value == 0 => Self::Leaving { next: reader.varint()? },
             _ => return Err(WireError::Invalid("record kind")),
         };
         Ok((record, bytes.len() - reader.0.len()))
@@ -55,7 +58,7 @@ impl Record {
     pub fn payload_len(&self) -> u64 {
         match *self {
             Self::Message { len, .. } | Self::Reply { len, .. } => len,
-            Self::Number(_) | Self::Settled { .. } => 0,
+            Self::Number(_) | Self::Settled { .. } | Self::Leaving { .. } => 0,
         }
     }
 
@@ -68,6 +71,10 @@ impl Record {
             Self::Reply { number, len } => {
                 front(number, 3);
                 out.varint(len);
+            }
+            Self::Leaving { next } => {
+                front(0, 7);
+                out.varint(next);
             }
             Self::Settled { first, count, verdict } => {
                 let (tag, reason) = match verdict {
@@ -97,6 +104,7 @@ mod tests {
             Record::Message { call: false, len: 0 },
             Record::Message { call: true, len: 16 << 20 },
             Record::Number(top),
+            Record::Leaving { next: top + 1 },
             Record::Reply { number: top, len: 300 },
             settled(Verdict::Done),
             settled(Verdict::NotDelivered(Reason::NoService)),

@@ -1,6 +1,6 @@
 //! The things that applications, operators and bad luck do during a run.
 
-use amo_proto::{Admission, ClientId, Identity, Incarnation, Span, Stamp};
+use amo_proto::{Admission, ClientId, Identity, Incarnation, Params, Span, Stamp};
 
 use super::plan::{disagree, one_in, pick};
 use super::run::{Chore, Run};
@@ -20,8 +20,10 @@ const HARMLESS: [(&str, u32, Move); 6] = [
 ];
 
 /// The moves that may.
-const HARMFUL: [(&str, u32, Move); 12] = [
+const HARMFUL: [(&str, u32, Move); 14] = [
     ("daemon_crashes", 3, Run::crash),
+    ("planned_stops", 3, Run::stop),
+    ("limit_changes", 1, Run::change_limits),
     ("sender_deaths", 1, Run::kill_sender),
     ("listener_deaths", 2, Run::lose_listener),
     ("dropped_messages", 1, Run::drop_message),
@@ -171,6 +173,29 @@ impl Run {
             self.sim.on(host, |host, journal| host.crash(journal));
             self.later(host, Chore::Restart);
         }
+    }
+
+    /// A planned stop, which bad weather or a slow listener can make as costly as a crash.
+    fn stop(&mut self, _: usize) {
+        let host = self.victim();
+        if self.sim.world.hosts[host].is_up() && self.sim.world.hosts[host].leaving.is_none() {
+            self.sim.on(host, |host, journal| host.leave(false, journal));
+            self.keep_leaving(host);
+        }
+    }
+
+    /// A reload lowers the limits on a daemon's tables, for a while.
+    fn change_limits(&mut self, _: usize) {
+        let host = self.victim();
+        let mut low = self.settings[host].clone();
+        (low.max_unsettled, low.max_connections, low.max_links) = (1, 1, 2);
+        (low.cache_entries, low.spare_ids) = (1, self.rng.usize(..2));
+        self.set_limits(host, &low);
+        self.later(host, Chore::RestoreLimits);
+    }
+
+    pub(super) fn set_limits(&mut self, host: usize, limits: &Params) {
+        self.sim.on(host, |host, _| host.shards.iter_mut().for_each(|it| it.set_limits(limits)));
     }
 
     fn kill_sender(&mut self, host: usize) {

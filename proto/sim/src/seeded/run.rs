@@ -23,6 +23,8 @@ const PATIENCE: u64 = 300;
 /// Something that a host will do by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Chore {
+    Leave,
+    RestoreLimits,
     Restart,
     Reattach,
     Listen(usize),
@@ -229,6 +231,16 @@ impl Run {
         self.set(self.sim.world.now() + delay, host, chore);
     }
 
+    /// Sets the next step of a planned stop, or the start that follows it.
+    pub(super) fn keep_leaving(&mut self, host: usize) {
+        if !self.sim.world.hosts[host].is_up() {
+            return self.later(host, Chore::Restart);
+        }
+        let most = self.plan.params.wait / pick(&mut self.rng, &[10, 100]);
+        let gap = up_to(&mut self.rng, most);
+        self.set(self.sim.world.now() + gap, host, Chore::Leave);
+    }
+
     fn set(&mut self, time: Time, host: usize, chore: Chore) {
         self.chores_set += 1;
         self.chores.insert((time, self.chores_set), (host, chore));
@@ -274,6 +286,14 @@ impl Run {
 
     fn perform(&mut self, host: usize, chore: Chore) {
         match chore {
+            // A crash has cut it short.
+            Chore::Leave if self.sim.world.hosts[host].leaving.is_none() => {}
+            Chore::Leave => {
+                let hurry = self.calm || one_in(&mut self.rng, 8);
+                self.sim.on(host, |host, journal| host.leave(hurry, journal));
+                self.keep_leaving(host);
+            }
+            Chore::RestoreLimits => self.set_limits(host, &self.settings[host].clone()),
             Chore::Restart => {
                 self.sim.world.hosts[host].listeners_away = self.rng.bool();
                 self.start(host);

@@ -2,12 +2,12 @@
 
 use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use amo_proto::wire::STEERING_OFFSET;
 use amo_proto::{
-    Admission, Arrival, Boot, Endpoint, Key, Keyring, LinkId, NodeId, Params, Path,
-    ServerIncarnation, Stamp, Time,
+    Admission, Arrival, Boot, Endpoint, Key, Keyring, LinkId, NodeId, OwnIds, Params, Path,
+    ServerIncarnation, Stage, Stamp, Time,
 };
 
 use super::port::Port;
@@ -38,6 +38,8 @@ pub struct Host {
     pub listeners_away: bool,
     /// Whether its disk takes no writes.
     pub disk_stalled: bool,
+    /// How far its daemon has got in stopping.
+    pub leaving: Option<Stage>,
     /// The `high` on its disk.
     high: Stamp,
     boots: u64,
@@ -60,6 +62,7 @@ impl Host {
             listeners: Vec::new(),
             listeners_away: false,
             disk_stalled: false,
+            leaving: None,
             high: Stamp(0),
             boots: 0,
             keyings: 0,
@@ -114,6 +117,29 @@ impl Host {
     /// Kills its daemon.
     pub fn crash(&mut self, journal: &mut Journal) {
         journal.note(self.index, format_args!("DAEMON CRASHES"));
+        self.end(journal);
+    }
+
+    /// Takes its daemon one step through a planned stop, which may end it. With `hurry`, it goes on
+    /// to the next stage whether or not this one is complete.
+    pub fn leave(&mut self, hurry: bool, journal: &mut Journal) {
+        let own: Vec<_> = self.senders.iter().filter_map(|it| Some(it.identity?.client)).collect();
+        let own: OwnIds = Arc::new(move |client| own.contains(&client));
+        let (now, stage) = (self.prepare(journal), *self.leaving.get_or_insert(Stage::Finishing));
+        let busy = self.shards.iter_mut().map(|it| it.leave(now, stage, &own)).filter(|done| !done);
+        if busy.count() > 0 && !hurry {
+            return;
+        }
+        journal.note(self.index, format_args!("daemon ends its {stage:?}"));
+        match stage {
+            Stage::Finishing => self.leaving = Some(Stage::Dismissing),
+            Stage::Dismissing => self.leaving = Some(Stage::Closing),
+            Stage::Closing => self.end(journal),
+        }
+    }
+
+    fn end(&mut self, journal: &mut Journal) {
+        self.leaving = None;
         self.count(journal);
         self.shards.clear();
         self.senders.iter_mut().for_each(|sender| sender.orphan(self.index, journal));
@@ -170,14 +196,18 @@ impl Host {
     /// Runs the daemon and the prompt applications until neither has more to tell the other.
     pub(super) fn poll(&mut self, journal: &mut Journal) {
         let (now, host) = (self.prepare(journal), self.index);
+        let takes = self.leaving.is_none();
         let Self { shards, senders, listeners, minted, clock, params, .. } = self;
         listeners.iter_mut().for_each(|listener| _ = listener.feed(shards, now));
         loop {
-            senders.iter_mut().for_each(|sender| sender.feed(shards, (host, clock), journal));
+            senders
+                .iter_mut()
+                .for_each(|sender| sender.feed(shards, (host, clock), takes, journal));
             for (shard, endpoint) in shards.iter_mut().enumerate() {
                 endpoint.poll(now, &mut Port { host, shard, senders, listeners, minted, journal });
             }
-            let mut again = senders.iter().any(|sender| sender.is_hungry(params.send_buffer));
+            let mut again =
+                takes && senders.iter().any(|sender| sender.is_hungry(params.send_buffer));
             for listener in listeners.iter_mut() {
                 while listener.prompt && listener.has_mail() {
                     listener.take(host, 0, journal);
@@ -209,7 +239,8 @@ impl Host {
 impl Hash for Host {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (self.node, self.address, self.clock, self.high, self.boots, self.minted).hash(state);
-        (&self.senders, &self.listeners, self.listeners_away, self.disk_stalled).hash(state);
+        (&self.senders, &self.listeners, self.listeners_away, self.disk_stalled, self.leaving)
+            .hash(state);
         self.shards.len().hash(state);
         self.shards.iter().for_each(|shard| amo_proto::inspect::fingerprint(shard, state));
     }

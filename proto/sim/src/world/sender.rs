@@ -130,15 +130,16 @@ impl Sender {
         self.make_room(u32::MAX, journal);
     }
 
-    /// Attaches if need be, and lets the daemon take what it has room for.
+    /// Attaches if need be, and lets the daemon take what it has room for, if it `takes` any.
     pub(super) fn feed(
         &mut self,
         shards: &mut [Endpoint],
         (host, clock): (usize, &Clock),
+        takes: bool,
         journal: &mut Journal,
     ) {
         let now = clock.steady(journal.now);
-        if self.session.is_none() && !self.backlog.is_empty() {
+        if takes && self.session.is_none() && !self.backlog.is_empty() {
             let (shard, service) = (self.shard % shards.len(), SERVICES[self.service]);
             let opened = shards[shard].open_sender(now, service, self.owner, self.identity);
             let id = opened.expect("max_senders is never lowered");
@@ -150,7 +151,8 @@ impl Sender {
         if std::mem::take(&mut self.wake) {
             endpoint.wake_sender(session.id);
         }
-        while session.accepted - session.freed < endpoint.params().send_buffer as u64
+        while takes
+            && session.accepted - session.freed < endpoint.params().send_buffer as u64
             && let Some(Draft { len, call, timeout, gap }) = self.backlog.pop_front()
         {
             let id = MessageId { sender: self.name, number: self.next_number + gap };

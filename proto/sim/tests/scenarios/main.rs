@@ -2,6 +2,7 @@
 
 mod encryption;
 mod paths;
+mod restarts;
 
 use amo_proto::{Admission, Guard, Modulus, Params, Span, Time};
 use amo_sim::checker::Event;

@@ -1,0 +1,253 @@
+//! Planned restarts. Unless a story records a fault, the checker demands that every message is `Done`.
+
+use amo_sim::diagram;
+use amo_sim::world::Listener;
+use fastrand::Rng;
+
+use super::*;
+
+const TICK: Span = Span::millis(1);
+/// That keeps a world within its 256 senders.
+const MAX_MESSAGES: usize = 400;
+
+/// Stops a daemon, and returns how long that took.
+fn stop(sim: &mut Sim, host: usize) -> Result<Span, Failure> {
+    let start = sim.world.now();
+    while sim.world.hosts[host].is_up() {
+        assert!(sim.world.now() - start < Span::secs(60), "it never stops");
+        sim.on(host, |host, journal| host.leave(false, journal));
+        sim.run_for(TICK)?;
+    }
+    Ok(sim.world.now() - start)
+}
+
+fn start(sim: &mut Sim, host: usize) {
+    sim.on(host, |host, journal| host.start(1, journal));
+}
+
+/// Two hosts that call each other and themselves, with lasting senders and brief ones.
+struct Load {
+    sim: Sim,
+    rng: Rng,
+    longest: usize,
+    /// The chance, in each tick, that a host sends.
+    rate: f64,
+    sent: usize,
+}
+
+impl Load {
+    fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let mut params = Params::default();
+        params.admission = rng.choice(Admission::ALL).unwrap();
+        let latency = Span::micros(rng.choice([20, 500, 3000]).unwrap());
+        let mut sim = Sim::pair(params.clone(), params, latency);
+        let weather = &mut sim.network.weather;
+        weather.jitter = latency * rng.u64(..2);
+        (weather.loss, weather.duplicate) = rng.choice([(0.0, 0.0), (0.05, 0.05)]).unwrap();
+        weather.hold = Span::millis(100);
+        sim.world.journal.trace = Some(Vec::new());
+        sim.world.hosts[0].listeners.push(Listener::new(0, 0));
+        let (is_keyed, is_slow) = (rng.u8(..4) == 0, rng.bool());
+        for host in 0..2 {
+            sim.world.hosts[host].set_keys(if is_keyed { &[1] } else { &[] });
+            let listener = &mut sim.world.hosts[host].listeners[0];
+            (listener.prompt, listener.capacity) = (!is_slow, 2);
+            for to in 0..2 {
+                sim.world.add_sender(host, sim.world.hosts[to].address, 0);
+            }
+        }
+        let (longest, rate) = (rng.choice([8, 8, 5000]).unwrap(), rng.f64().powi(2) / 2.0);
+        Self { sim, rng, longest, rate, sent: 0 }
+    }
+
+    fn tick(&mut self, sends: bool) -> Test {
+        for host in 0..2 {
+            if sends && self.sent < MAX_MESSAGES && self.rng.f64() < self.rate {
+                self.send(host);
+            }
+            self.sim.on(host, |host, journal| {
+                for sender in &mut host.senders[2..] {
+                    sender.closing |= sender.is_idle();
+                }
+                let listener = &mut host.listeners[0];
+                (0..2).for_each(|_| listener.take(host.index, self.rng.usize(..4), journal));
+                while listener.holds() > 0 && self.rng.bool() {
+                    listener.settle(host.index, self.rng.usize(..listener.holds()), true, journal);
+                }
+            });
+        }
+        self.sim.run_for(TICK)
+    }
+
+    fn send(&mut self, host: usize) {
+        self.sent += 1;
+        let sender = match self.rng.u8(..4) {
+            0 => host,
+            1 => self.sim.world.add_sender(host, self.sim.world.hosts[1 - host].address, 0),
+            _ => 1 - host,
+        };
+        let draft = Draft { len: self.rng.usize(..self.longest), call: self.rng.bool(), ..SMALL };
+        self.sim.on(host, |host, _| host.senders[sender].backlog.push_back(draft));
+    }
+
+    fn run(&mut self, ticks: u32) -> Test {
+        (0..ticks).try_for_each(|_| self.tick(true))
+    }
+
+    /// Restarts these hosts side by side, while the load goes on.
+    fn restart(&mut self, hosts: &[usize]) -> Test {
+        // For each: `None` while it stops, then how many more ticks it is down.
+        let mut restarting: Vec<_> = hosts.iter().map(|&host| (host, None)).collect();
+        for _ in 0..5000 {
+            restarting.retain_mut(|(host, down)| {
+                match down {
+                    None => self.sim.on(*host, |host, journal| {
+                        host.leave(false, journal);
+                        *down = (!host.is_up()).then(|| self.rng.u32(..40));
+                    }),
+                    Some(0) => {
+                        self.sim.on(*host, |host, journal| host.start(self.rng.u8(1..3), journal));
+                        return false;
+                    }
+                    Some(ticks) => *ticks -= 1,
+                }
+                true
+            });
+            if restarting.is_empty() {
+                return Ok(());
+            }
+            self.tick(true)?;
+        }
+        Err(Failure::Defect("a daemon did not stop within 5 s".into()))
+    }
+
+    fn play(&mut self) -> Test {
+        for _ in 0..3 {
+            let ticks = self.rng.u32(20..80);
+            self.run(ticks)?;
+            let hosts = self.rng.choice([&[0][..], &[1], &[0, 1]]).unwrap();
+            self.restart(hosts)?;
+        }
+        for _ in 0..20_000 {
+            if self.sim.is_idle() {
+                break;
+            }
+            self.tick(false)?;
+        }
+        self.sim.finish()
+    }
+}
+
+#[test]
+fn restarting_either_side_or_both_under_load_costs_no_message() {
+    let seeds = std::env::var("AMO_TEST_SEEDS").map_or(150, |seeds| seeds.parse().unwrap());
+    for seed in 0..seeds {
+        let mut load = Load::new(seed);
+        if let Err(failure) = load.play() {
+            let trace = load.sim.world.journal.trace.unwrap();
+            panic!("{}\nseed {seed}: {failure}", diagram::draw(&trace, usize::MAX));
+        }
+    }
+}
+
+#[test]
+fn a_warm_id_that_has_long_been_idle_sends_nothing_into_the_gap() -> Test {
+    for keys in [&[][..], &[1]] {
+        let mut sim = encryption::keyed(keys, keys, |_| ());
+        sim.open([SMALL]);
+        errand(&mut sim)?;
+        sim.run_for(Span::secs(3600))?;
+        stop(&mut sim, 1)?;
+        send(&mut sim, SMALL);
+        sim.open([SMALL]);
+        sim.run_for(Span::millis(500))?;
+        start(&mut sim, 1);
+        assert!(sim.run_until_idle()? < Span::millis(100));
+        sim.finish()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_peer_that_has_stopped_for_good_leaves_nothing_in_doubt() -> Test {
+    let mut sim = troubled(|_| (), |_| ());
+    sim.open([SMALL]);
+    sim.run_until_idle()?;
+    stop(&mut sim, 1)?;
+    send(&mut sim, SMALL);
+    sim.run_until_idle()?;
+    assert_eq!(outcomes(&mut sim), ["Done", "NotDelivered(Unreachable)"]);
+    sim.finish()
+}
+
+#[test]
+fn a_client_outwaits_a_stop_that_is_longer_than_its_wait() -> Test {
+    let mut sim = traced(|_| (), |_| ());
+    sim.world.hosts[1].listeners[0].prompt = false;
+    sim.open([SMALL]);
+    sim.run_for(Span::millis(100))?;
+    for second in 0..25 {
+        sim.on(1, |host, journal| host.leave(false, journal));
+        sim.run_for(Span::secs(1))?;
+        if second == 2 {
+            sim.open([SMALL]);
+        }
+    }
+    sim.world.hosts[1].listeners[0].prompt = true;
+    stop(&mut sim, 1)?;
+    start(&mut sim, 1);
+    sim.run_until_idle()?;
+    sim.finish()
+}
+
+#[test]
+fn a_stop_that_is_cut_short_doubts_only_what_a_listener_has() -> Test {
+    let mut sim = troubled(|_| (), |_| ());
+    let listener = &mut sim.world.hosts[1].listeners[0];
+    (listener.prompt, listener.capacity) = (false, 1);
+    sim.open([SMALL, SMALL]);
+    sim.run_for(Span::millis(100))?;
+    sim.on(1, |host, journal| (0..2).for_each(|_| host.leave(true, journal)));
+    send(&mut sim, SMALL);
+    stop(&mut sim, 1)?;
+    sim.world.hosts[1].listeners[0].prompt = true;
+    start(&mut sim, 1);
+    sim.run_until_idle()?;
+    assert_eq!(
+        outcomes(&mut sim),
+        ["Unknown(PeerRestarted)", "NotDelivered(PeerRestarted)", "Done"]
+    );
+    sim.finish()
+}
+
+#[test]
+fn a_sender_that_is_cut_short_reports_what_never_left() -> Test {
+    let mut sim = troubled(|_| (), |_| ());
+    sim.on(1, |host, journal| host.crash(journal));
+    sim.open([SMALL]);
+    sim.run_for(TICK)?;
+    sim.on(0, |host, journal| (0..2).for_each(|_| host.leave(true, journal)));
+    stop(&mut sim, 0)?;
+    assert_eq!(outcomes(&mut sim), ["NotDelivered(Unreachable)"]);
+    sim.judge()
+}
+
+#[test]
+fn a_peer_that_is_gone_delays_a_stop_but_little() -> Test {
+    for (is_planned, most) in [(true, 5), (false, 100)] {
+        let mut sim = traced(|_| (), |_| ());
+        sim.open([SMALL]);
+        sim.run_until_idle()?;
+        sim.run_for(Span::millis(100))?;
+        if is_planned {
+            stop(&mut sim, 0)?;
+            sim.run_for(LATENCY)?;
+        } else {
+            sim.on(0, |host, journal| host.crash(journal));
+            sim.run_for(Span::secs(2))?;
+        }
+        assert!(stop(&mut sim, 1)? <= Span::millis(most), "planned: {is_planned}");
+    }
+    Ok(())
+}

@@ -1,0 +1,48 @@
+//! The client's side of a planned stop: its own node's (rule 17), or its server's (rule 16).
+
+use super::Client;
+use super::connection::{Assurance, Phase};
+use crate::link::{LinkIx, Links};
+
+impl Client {
+    /// Whether the host has every message's outcome.
+    pub(crate) fn is_settled(&self) -> bool {
+        self.senders.iter().all(|(_, sender)| sender.outbox.is_settled())
+    }
+
+    /// From now on, every message and connection ends at once.
+    pub(crate) fn hang_up(&mut self) {
+        if !core::mem::replace(&mut self.is_closing, true) {
+            self.senders.iter().for_each(|(index, _)| self.dirty.push(index));
+        }
+    }
+
+    /// The server of `link` is stopping. No id stays warm, so nothing is sent into the gap before
+    /// its next run. Returns whether it has answered every first flight.
+    #[cold]
+    pub(super) fn cool(&mut self, links: &Links, link: LinkIx) -> bool {
+        self.pool.cool(link);
+        let mut is_answered = true;
+        for (index, sender) in &mut self.senders {
+            if let Some(lease) = &mut sender.lease {
+                lease.warm.take_if(|(address, _)| *address == links[link].path.remote);
+            }
+            let Some(connection) = sender.connection.as_mut().filter(|it| it.link == link) else {
+                continue;
+            };
+            connection.warms = false;
+            let has_sent = connection.duplex.transmitted() > 0;
+            match connection.phase {
+                Phase::Opening if connection.node.is_none() => {}
+                Phase::Opening | Phase::Proving(_) if !has_sent => {
+                    connection.phase =
+                        Phase::Ended { refusal: None, assurance: Assurance::default() };
+                }
+                Phase::Opening => is_answered = false,
+                Phase::Proving(_) | Phase::Open(_) | Phase::Ended { .. } => {}
+            }
+            self.dirty.push(index);
+        }
+        is_answered
+    }
+}

@@ -1,0 +1,52 @@
+//! A planned stop, which costs no message (rules 15 to 17).
+
+use alloc::sync::Arc;
+
+use crate::{ClientId, Endpoint, ListenerId, Params, Span, Time};
+
+/// How far a node has got in stopping. Its host gives it no new messages, and takes it through
+/// these in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Stage {
+    /// Its senders' messages get their outcomes. It still serves its peers, so that two nodes which
+    /// stop together do not wait for each other.
+    Finishing,
+    /// It takes no more from its peers, lets its listeners settle what it has, and tells each peer
+    /// what to keep for the next run.
+    Dismissing,
+    /// It ends whatever is left.
+    Closing,
+}
+
+/// Tells whether a client id is in use on this very node. Such a client would not outlive the stop,
+/// so it is served to the end.
+pub type OwnIds = Arc<dyn Fn(ClientId) -> bool + Send + Sync>;
+
+impl Endpoint {
+    /// Does what is due in `stage`, and returns whether that is complete. The host calls it every
+    /// millisecond or so, and may go on to the next stage at any time. It looks at every connection.
+    pub fn leave(&mut self, now: Time, stage: Stage, own: &OwnIds) -> bool {
+        let (mut cx, links, sides) = self.parts(now);
+        let mut is_complete = sides.client.is_settled();
+        if stage >= Stage::Dismissing {
+            is_complete &= links.announce(&mut cx);
+            is_complete &= sides.server.dismiss(&cx, links, stage, own);
+        }
+        if stage == Stage::Closing {
+            sides.client.hang_up();
+            links.depart();
+            is_complete &= !sides.client.is_dirty() && !links.is_ready();
+        }
+        is_complete
+    }
+
+    /// Whether a listener has been handed a message that it has yet to settle.
+    pub fn is_awaited(&self, listener: ListenerId) -> bool {
+        self.sides.server.is_awaited(listener)
+    }
+}
+
+/// How long a node that is stopping tries to tell a peer that has long been silent.
+pub(crate) fn courtesy(params: &Params, rtt: Span) -> Span {
+    params.wait / 200 + rtt * 3
+}

@@ -1,0 +1,121 @@
+//! Telling a peer that this node is about to stop, and hearing the same from it (rule 16).
+
+use core::hash::{Hash, Hasher};
+
+use super::{LinkIx, Links};
+use crate::context::Cx;
+use crate::leaving::courtesy;
+use crate::{Params, Span, Time};
+
+/// What a link's server knows of its client, for when it stops.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Parting {
+    pub(super) heard: Time,
+    /// When it was first told, and when to tell it again.
+    told: Option<(Time, Time)>,
+    /// It has acknowledged that, or has stopped itself.
+    is_done: bool,
+}
+
+/// `heard` matters only to a node that is stopping, and would tell apart states that are alike.
+impl Hash for Parting {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.told, self.is_done).hash(state);
+    }
+}
+
+/// What a link's client knows of its server's latest planned stop.
+#[derive(Clone, Copy, Debug, Hash)]
+pub(crate) struct Absence {
+    token: u64,
+    since: Time,
+    /// When the server last said so, and so was alive.
+    pub(crate) heard: Time,
+    is_acknowledged: bool,
+}
+
+impl Absence {
+    /// The longest gap between two requests, which finds the next run soon after it starts.
+    pub(crate) fn retry_cap(&self, params: &Params, now: Time) -> Span {
+        ((now - self.since) / 16).max(params.wait / 1000)
+    }
+}
+
+impl Links {
+    /// Tells every client that has yet to hear it. Returns whether none is worth waiting for.
+    pub(crate) fn announce(&mut self, cx: &mut Cx<'_>) -> bool {
+        let token = *self.leaving.get_or_insert(cx.now.0);
+        let mut is_done = true;
+        for (index, link) in &mut self.links {
+            if link.is_outgoing() || link.path.is_local() || link.parting.is_done {
+                continue;
+            }
+            let courtesy = courtesy(cx.params, link.flow.rtt.smoothed());
+            let (first, next) = link.parting.told.get_or_insert((cx.now, cx.now));
+            if cx.now >= (*first).max(link.parting.heard + cx.params.wait / 50) + courtesy {
+                continue;
+            }
+            is_done = false;
+            if *next <= cx.now {
+                *next = cx.now + courtesy / 8;
+                link.signals.leaving = Some(token);
+                self.ready.push(index);
+            }
+        }
+        is_done
+    }
+
+    /// Answers a request that will not be served, so that its client keeps waiting.
+    pub(crate) fn put_off(&mut self, link: LinkIx) {
+        self[link].signals.leaving = self.leaving;
+        self.wake(link);
+    }
+
+    /// Tells every server, once, that it need not wait for this run when it stops itself.
+    pub(crate) fn depart(&mut self) {
+        for (index, link) in &mut self.links {
+            if link.is_outgoing() && !core::mem::replace(&mut link.parting.is_done, true) {
+                link.signals.leaving = self.leaving;
+                self.ready.push(index);
+            }
+        }
+    }
+
+    #[cold]
+    pub(super) fn hear_leaving(&mut self, now: Time, ix: LinkIx, token: u64) {
+        let link = &mut self.links[ix.0];
+        if !link.is_outgoing() {
+            return link.parting.is_done = true;
+        }
+        let known = link.flow.absence.filter(|absence| absence.token == token);
+        let fresh = Absence { token, since: now, heard: now, is_acknowledged: false };
+        link.flow.absence = Some(Absence { heard: now, ..known.unwrap_or(fresh) });
+        if known.is_some_and(|absence| absence.is_acknowledged) {
+            link.signals.leaving_ack = Some(token);
+        } else {
+            self.deserted.push(ix.0);
+        }
+    }
+
+    #[cold]
+    pub(super) fn hear_leaving_ack(&mut self, ix: LinkIx, token: u64) {
+        let is_ours = self.leaving == Some(token);
+        self[ix].parting.is_done |= is_ours;
+    }
+
+    /// A link whose server has said that it is stopping, and has had no answer.
+    #[inline]
+    pub(crate) fn next_deserted(&mut self) -> Option<LinkIx> {
+        self.deserted.pop().map(LinkIx)
+    }
+
+    /// Tells that server that no first flight is on its way, and that none will follow.
+    pub(crate) fn acknowledge_leaving(&mut self, ix: LinkIx) {
+        let link = &mut self[ix];
+        if let Some(absence) = &mut link.flow.absence {
+            absence.is_acknowledged = true;
+            link.signals.leaving_ack = Some(absence.token);
+        }
+        self.wake(ix);
+    }
+}

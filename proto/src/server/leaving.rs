@@ -1,0 +1,66 @@
+//! How a server that is stopping ends its connections (rule 15).
+
+use super::Server;
+use super::connection::Phase;
+use crate::context::Cx;
+use crate::leaving::courtesy;
+use crate::link::Links;
+use crate::{ClientId, ListenerId, OwnIds, Stage, Time};
+
+/// A connection's part in a planned stop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Standing {
+    Served,
+    /// It takes no more segments, since then. What has arrived is still handed over.
+    Frozen(Time),
+    /// The `Leaving` record was written then, and nothing more is handed over.
+    Dismissed(Time),
+}
+
+impl Server {
+    /// Whether this node is stopping, and has no more to offer that client.
+    pub(super) fn turns_away(&self, client: ClientId) -> bool {
+        self.leaving.as_ref().is_some_and(|is_own| !is_own(client))
+    }
+
+    /// Returns whether every client has all that it is owed, or seems to be dead.
+    pub(crate) fn dismiss(
+        &mut self,
+        cx: &Cx<'_>,
+        links: &Links,
+        stage: Stage,
+        is_own: &OwnIds,
+    ) -> bool {
+        self.leaving = Some(is_own.clone());
+        let mut is_done = true;
+        for (index, connection) in &mut self.connections {
+            let courtesy = courtesy(cx.params, links[connection.link].flow.rtt.smoothed());
+            // A client with anything unsettled is heard in each `retry_cap`.
+            let may_be_busy = cx.now < connection.heard + cx.params.retry_cap() * 2;
+            let is_awaited = |told: Time| may_be_busy || cx.now < told + courtesy;
+            if connection.standing == Standing::Served && !is_own(connection.client) {
+                connection.standing = Standing::Frozen(cx.now);
+            }
+            is_done &= match connection.standing {
+                Standing::Served => true,
+                // Its client may be answering CRR, with data.
+                Standing::Frozen(since) if connection.phase == Phase::HalfOpen => {
+                    !is_awaited(since)
+                }
+                Standing::Frozen(_) => {
+                    if stage == Stage::Closing || connection.is_drained(cx.params) {
+                        connection.dismiss(cx.now);
+                        self.dirty.push(index);
+                    }
+                    false
+                }
+                Standing::Dismissed(at) => connection.replies.stream.len() == 0 || !is_awaited(at),
+            };
+        }
+        is_done
+    }
+
+    pub(crate) fn is_awaited(&self, listener: ListenerId) -> bool {
+        !self.listeners.table[listener.0].held.is_empty()
+    }
+}
