@@ -9,8 +9,10 @@ mod rules;
 mod settings;
 pub mod text;
 mod values;
+mod xdp;
 
 pub use loader::{ConfigError, Loader};
 pub use rules::{Rule, Who};
 pub use settings::{Backend, Config, DEFAULT_PORT, LogFormat, LogLevel};
 pub use values::parse_duration;
+pub use xdp::{Xdp, XdpMode};

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use amo_proto::{Admission, Params, Span, Violation};
 use toml::Value;
 
+use crate::Xdp;
 use crate::rules::{self, Rule};
 use crate::values::{Bytes, Form, Mode, Plain};
 
@@ -25,14 +26,16 @@ pub enum Backend {
     Uring,
     /// epoll, with `recvmmsg` and `sendmmsg`.
     Epoll,
+    /// AF_XDP on the interface that [`Config::xdp`] names, and `Auto` for all else.
+    Xdp,
 }
 
 impl Backend {
-    pub(crate) const ALL: [Self; 3] = [Self::Auto, Self::Uring, Self::Epoll];
+    pub(crate) const ALL: [Self; 4] = [Self::Auto, Self::Uring, Self::Epoll, Self::Xdp];
 
     /// Its name in a config file.
     pub fn name(self) -> &'static str {
-        ["auto", "uring", "epoll"][self as usize]
+        ["auto", "uring", "epoll", "xdp"][self as usize]
     }
 }
 
@@ -98,6 +101,8 @@ pub struct Config {
     pub cpus: Vec<usize>,
     /// How datagrams reach the kernel.
     pub backend: Backend,
+    /// The settings of the xdp backend.
+    pub xdp: Xdp,
     /// How long an idle shard spins before it sleeps.
     pub spin: Span,
     /// What is logged.
@@ -143,6 +148,7 @@ impl Default for Config {
             shards: None,
             cpus: Vec::new(),
             backend: Backend::Auto,
+            xdp: Xdp::default(),
             spin: Span::micros(200),
             log: LogLevel::Info,
             log_format: LogFormat::Text,
@@ -163,22 +169,24 @@ impl Default for Config {
 }
 
 macro_rules! keys {
-    (daemon { $($own:ident: $own_form:ident,)* } protocol { $($param:ident: $param_form:ident,)* }) => {
+    (daemon { $($own:ident $(.$part:ident)?: $own_form:ident,)* } protocol { $($param:ident: $param_form:ident,)* }) => {
         impl Config {
             /// Every key.
-            pub const KEYS: &[&str] = &[$(stringify!($own),)* $(stringify!($param),)*];
+            pub const KEYS: &[&str] = &[$(concat!(stringify!($own) $(, ".", stringify!($part))?),)* $(stringify!($param),)*];
 
             /// `None` if there is no such key.
             pub(crate) fn set(&mut self, key: &str, value: &Value) -> Option<Result<(), String>> {
                 Some(match key {
-                    $(stringify!($own) => $own_form::read(value).map(|it| self.$own = it),)*
+                    $(concat!(stringify!($own) $(, ".", stringify!($part))?) => {
+                        $own_form::read(value).map(|it| self.$own $(.$part)? = it)
+                    })*
                     $(stringify!($param) => $param_form::read(value).map(|it| self.params.$param = it),)*
                     _ => return None,
                 })
             }
 
             fn values(&self) -> Vec<Option<Value>> {
-                vec![$($own_form::show(&self.$own),)* $($param_form::show(&self.params.$param),)*]
+                vec![$($own_form::show(&self.$own $(.$part)?),)* $($param_form::show(&self.params.$param),)*]
             }
         }
     };
@@ -196,6 +204,8 @@ keys! {
         shards: Plain,
         cpus: Plain,
         backend: Plain,
+        xdp.interface: Plain,
+        xdp.mode: Plain,
         spin: Plain,
         log: Plain,
         log_format: Plain,
@@ -327,6 +337,10 @@ impl Config {
             let fix = "give --key-file a key from `amo keygen`, or pass --insecure if you trust \
                        that network";
             return broken(&["listen"], problem, fix);
+        }
+        if self.backend == Backend::Xdp && self.xdp.interface.is_none() {
+            let fix = "name it with --set xdp.interface=NAME; `ip address` lists them";
+            return broken(&["backend"], "xdp works on one network interface".into(), fix);
         }
         if let Some(service) = rules::repeated(&self.rules) {
             return broken(&["rules"], format!("two rules are for {service:?}"), "merge them");

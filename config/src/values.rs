@@ -7,7 +7,7 @@ use std::time::Duration;
 use amo_proto::{Admission, Guard, Modulus, Span};
 use toml::Value;
 
-use crate::{Backend, DEFAULT_PORT, LogFormat, LogLevel};
+use crate::{Backend, DEFAULT_PORT, LogFormat, LogLevel, XdpMode};
 
 /// A way to write a `T`. An error says what was expected.
 pub(crate) trait Form<T> {
@@ -49,7 +49,7 @@ macro_rules! choices {
         }
     )*};
 }
-choices!(Admission, Guard, Backend, LogLevel, LogFormat);
+choices!(Admission, Guard, Backend, XdpMode, LogLevel, LogFormat);
 
 macro_rules! numbers {
     ($($number:ty),*) => {$(

@@ -46,7 +46,7 @@ pub struct Arguments {
     /// With no key, talk beyond loopback anyway: anyone who can reach the port can make calls
     #[arg(long)]
     insecure: bool,
-    /// How to do network I/O: auto, uring or epoll [default: auto]
+    /// How to do network I/O: auto, uring, epoll, or xdp with --set xdp.interface=NAME [default: auto]
     #[arg(long, value_name = "NAME")]
     backend: Option<String>,
     /// Set any key of the config file; may be repeated

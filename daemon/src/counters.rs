@@ -19,6 +19,20 @@ amo_proto::counters! {
         send_errors_other,
         /// Batches sent again as single datagrams.
         segmentation_failures,
+        /// Frames sent by AF_XDP.
+        frames_sent,
+        /// Frames received by AF_XDP.
+        frames_received,
+        /// Batches that the xdp backend left to a socket.
+        batches_by_socket,
+        /// Frames dropped because their headers or lengths disagree.
+        dropped_frame_malformed,
+        /// Frames dropped for a wrong IPv4 or UDP checksum.
+        dropped_frame_checksum,
+        /// Frames dropped for an address that cannot have crossed a wire.
+        dropped_frame_address,
+        /// Frames that the kernel dropped because an AF_XDP socket had no free buffer.
+        dropped_frame_overflow,
         /// Batches passed on to the shard that they were for.
         batches_forwarded,
         /// Batches dropped because that shard had too many waiting.

@@ -21,5 +21,5 @@ mod node;
 mod shard;
 mod status;
 
-pub use amo_config::{Backend, Config, ConfigError, Loader};
+pub use amo_config::{Backend, Config, ConfigError, Loader, Xdp, XdpMode};
 pub use embedded::{Embedded, StartError};

@@ -1,5 +1,6 @@
 //! A shard's way to the network: batches of datagrams out and in, and sleep.
 
+mod bypass;
 mod epoll;
 mod message;
 mod probe;
@@ -8,8 +9,10 @@ mod sockets;
 mod tests;
 mod uring;
 mod wait;
+mod xdp;
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
@@ -20,7 +23,9 @@ use anyhow::{Context, Result};
 use crate::counters::Counters;
 use message::Message;
 pub(crate) use probe::try_uring;
-pub(crate) use sockets::{Bound, UdpSocket, bind, reaches, wanted};
+use sockets::UdpSocket;
+pub(crate) use sockets::{Bound, Sockets, bind, reaches, wanted};
+pub(crate) use xdp::XdpStatus;
 
 /// The most that one send or receive carries.
 const BATCH: usize = 1 << 16;
@@ -42,6 +47,11 @@ type Sources = u64;
 /// A way to do a turn's system calls.
 trait Driver {
     fn name(&self) -> &'static str;
+
+    /// Whether the doorbells may have rung. It makes no system call to find out.
+    fn has_news(&mut self) -> bool {
+        true
+    }
 
     /// Does every operation, without waiting. `fds` are the sockets and then the doorbells; returns
     /// whether those have rung.
@@ -81,6 +91,7 @@ struct Queued {
 
 pub(crate) struct Network {
     driver: Box<dyn Driver>,
+    xdp: Option<xdp::Port>,
     sockets: Vec<UdpSocket>,
     /// The sockets' descriptors, then the doorbells'.
     fds: Vec<RawFd>,
@@ -102,7 +113,7 @@ impl Network {
     /// `bells` must outlive this.
     pub(crate) fn new(
         backend: Backend,
-        sockets: Vec<UdpSocket>,
+        Sockets { udp: sockets, xdp }: Sockets,
         bells: BorrowedFd<'_>,
     ) -> Result<Self> {
         let fds =
@@ -110,6 +121,7 @@ impl Network {
         let messages = |count| (0..count).map(|_| Message::default()).collect();
         Ok(Self {
             driver: driver(backend)?,
+            xdp,
             sockets,
             fds,
             quiet: 0,
@@ -126,7 +138,7 @@ impl Network {
     }
 
     pub(crate) fn name(&self) -> &'static str {
-        self.driver.name()
+        if self.xdp.is_some() { "xdp" } else { self.driver.name() }
     }
 
     fn arena_used(&self) -> usize {
@@ -155,7 +167,15 @@ impl Network {
 
     /// Sends what is queued and receives what is there, without waiting. Returns whether there is
     /// likely more to receive.
+    #[inline]
     pub(crate) fn exchange(&mut self, counters: &mut Counters) -> io::Result<bool> {
+        match self.xdp {
+            Some(_) => self.exchange_by_xdp(counters),
+            None => self.exchange_by_sockets(counters),
+        }
+    }
+
+    fn exchange_by_sockets(&mut self, counters: &mut Counters) -> io::Result<bool> {
         for (queued, message) in self.queued.iter().zip(&mut self.sends) {
             prepare(
                 message,
@@ -234,10 +254,12 @@ impl Network {
             .iter()
             .zip(self.buffers.chunks_exact_mut(BATCH))
             .take(std::mem::take(&mut self.tried));
-        received.filter(|(message, _)| message.result >= 0).map(|(message, buffer)| {
-            let (arrival, stride) = message.received(self.sockets[message.socket].address);
-            (arrival, &mut buffer[..(message.result as usize).min(BATCH)], stride)
-        })
+        let batches =
+            received.filter(|(message, _)| message.result >= 0).map(|(message, buffer)| {
+                let (arrival, stride) = message.received(self.sockets[message.socket].address);
+                (arrival, &mut buffer[..(message.result as usize).min(BATCH)], stride)
+            });
+        batches.chain(self.xdp.iter_mut().flat_map(xdp::Port::take_received))
     }
 
     /// Sleeps until a datagram comes, a doorbell rings or the time is up.
@@ -246,7 +268,7 @@ impl Network {
         timeout: Option<Duration>,
         counters: &mut Counters,
     ) -> io::Result<()> {
-        let ready = wait::readable(&self.fds, timeout)?;
+        let ready = self.wait(timeout)?;
         counters.system_calls += 1;
         counters.sleeps += 1;
         self.quiet = !ready;
@@ -255,14 +277,14 @@ impl Network {
     }
 }
 
+fn prepare(message: &mut Message, sockets: &[UdpSocket], path: Path, data: &[u8], stride: usize) {
+    let (socket, source) = choose(sockets, path);
+    message.prepare_send(socket, data, path.remote, source, stride);
+}
+
 /// An answer leaves from the address that was dialled; anything else from the first socket that can.
-fn prepare(
-    message: &mut Message,
-    sockets: &[UdpSocket],
-    Path { remote, local }: Path,
-    data: &[u8],
-    stride: usize,
-) {
+/// Returns the socket, and the source address if that has to be given.
+fn choose(sockets: &[UdpSocket], Path { remote, local }: Path) -> (usize, Option<IpAddr>) {
     let is_answer = local.port() != 0;
     let fits = |&UdpSocket { address, .. }: &UdpSocket| {
         let covers = address.ip() == local.ip()
@@ -271,5 +293,5 @@ fn prepare(
     };
     let socket = sockets.iter().position(fits).unwrap_or(0);
     let source = (is_answer && sockets[socket].address.ip().is_unspecified()).then(|| local.ip());
-    message.prepare_send(socket, data, remote, source, stride);
+    (socket, source)
 }

@@ -11,6 +11,11 @@ impl Network {
         self.sockets.iter().map(|socket| u64::from(drops(socket))).sum()
     }
 
+    /// The same for the AF_XDP sockets.
+    pub(crate) fn frame_drops(&self) -> u64 {
+        self.xdp.as_ref().map_or(0, |port| port.drops())
+    }
+
     /// The receive buffer that the kernel has granted, which it reports doubled.
     pub(crate) fn receive_buffer(&self) -> usize {
         self.sockets.first().and_then(|it| it.socket.recv_buffer_size().ok()).unwrap_or(0) / 2

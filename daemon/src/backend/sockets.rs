@@ -2,19 +2,21 @@
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{self, UnixDatagram};
 use std::time::{Duration, Instant};
 
-use amo_config::{Config, DEFAULT_PORT};
+use amo_config::{Backend, Config, DEFAULT_PORT};
 use amo_proto::Time;
 use amo_proto::wire::STEERING_OFFSET;
 use anyhow::{Context, Result};
 use socket2::{Domain, SockFilter, Socket, Type};
 
+use super::xdp;
+
 /// How long a daemon that has just been killed is given to close its sockets.
-const TEARDOWN: Duration = Duration::from_secs(3);
+pub(super) const TEARDOWN: Duration = Duration::from_secs(3);
 
 /// The ECN bits that ask a router to mark a packet that it would otherwise drop.
 const ECT_0: libc::c_int = 0b10;
@@ -25,11 +27,27 @@ pub(crate) struct UdpSocket {
     pub(super) address: SocketAddr,
 }
 
+/// One shard's sockets.
+#[derive(Default)]
+pub(crate) struct Sockets {
+    /// By address.
+    pub(super) udp: Vec<UdpSocket>,
+    pub(super) xdp: Option<xdp::Port>,
+}
+
+impl Sockets {
+    /// Those that must be among the shard's doorbells, since it does not keep reading them.
+    pub(crate) fn seldom_read(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.udp.iter().filter(|_| self.xdp.is_some()).map(|it| it.socket.as_fd())
+    }
+}
+
 /// The addresses that this daemon has to itself.
 pub(crate) struct Bound {
     pub(crate) addresses: Vec<SocketAddr>,
-    /// By shard, then by address.
-    pub(crate) sockets: Vec<Vec<UdpSocket>>,
+    /// By shard.
+    pub(crate) sockets: Vec<Sockets>,
+    pub(crate) xdp: Option<xdp::Attached>,
     /// When the first was found free, and so before any datagram came.
     pub(crate) claimed_at: Time,
     locks: Vec<UnixDatagram>,
@@ -61,9 +79,14 @@ pub(crate) fn wanted(config: &Config) -> Vec<(SocketAddr, bool)> {
 }
 
 pub(crate) fn bind(config: &Config, shards: usize) -> Result<Bound> {
-    let sockets = (0..shards).map(|_| Vec::new()).collect();
-    let mut bound =
-        Bound { addresses: Vec::new(), sockets, claimed_at: Time::NEVER, locks: Vec::new() };
+    let sockets = (0..shards).map(|_| Sockets::default()).collect();
+    let mut bound = Bound {
+        addresses: Vec::new(),
+        sockets,
+        xdp: None,
+        claimed_at: Time::NEVER,
+        locks: Vec::new(),
+    };
     for (address, optional) in wanted(config) {
         let (address, lock) = match claim(address) {
             Err(error) if optional && error.kind() != io::ErrorKind::AddrInUse => {
@@ -78,18 +101,23 @@ pub(crate) fn bind(config: &Config, shards: usize) -> Result<Bound> {
         let group = group(address, shards, config)
             .with_context(|| format!("cannot listen on {address}"))?;
         for (sockets, socket) in bound.sockets.iter_mut().zip(group) {
-            sockets.push(UdpSocket { socket, address });
+            sockets.udp.push(UdpSocket { socket, address });
         }
         bound.addresses.push(address);
         bound.locks.push(lock);
     }
-    let granted = bound.sockets[0][0].socket.recv_buffer_size()? / 2;
+    let granted = bound.sockets[0].udp[0].socket.recv_buffer_size()? / 2;
     if granted < config.socket_buffer {
         tracing::info!(
             granted,
             asked = config.socket_buffer,
             "raise net.core.rmem_max for more throughput"
         );
+    }
+    if config.backend == Backend::Xdp {
+        let (attached, ports) = xdp::attach(config, &bound.addresses, shards)?;
+        bound.sockets.iter_mut().zip(ports).for_each(|(sockets, port)| sockets.xdp = Some(port));
+        bound.xdp = Some(attached);
     }
     Ok(bound)
 }

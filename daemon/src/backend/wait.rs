@@ -5,13 +5,37 @@ use std::os::fd::RawFd;
 use std::ptr;
 use std::time::Duration;
 
+use super::xdp::MAX_QUEUES;
 use super::{MAX_RECEIVES, Sources};
+
+const UNUSED: libc::pollfd = libc::pollfd { fd: -1, events: libc::POLLIN, revents: 0 };
 
 /// Waits until one of `fds` is readable or the time is up, and returns those that are.
 pub(super) fn readable(fds: &[RawFd], timeout: Option<Duration>) -> io::Result<Sources> {
-    let mut polls = [libc::pollfd { fd: -1, events: libc::POLLIN, revents: 0 }; MAX_RECEIVES + 1];
-    let polls = &mut polls[..fds.len()];
-    polls.iter_mut().zip(fds).for_each(|(poll, &fd)| poll.fd = fd);
+    poll(&mut [UNUSED; MAX_RECEIVES + 1], fds, [].into_iter(), timeout)
+}
+
+/// The same, but `queues` end the wait too.
+pub(super) fn readable_or(
+    fds: &[RawFd],
+    queues: impl Iterator<Item = RawFd>,
+    timeout: Option<Duration>,
+) -> io::Result<Sources> {
+    poll(&mut [UNUSED; MAX_RECEIVES + 1 + MAX_QUEUES], fds, queues, timeout)
+}
+
+fn poll(
+    room: &mut [libc::pollfd],
+    fds: &[RawFd],
+    others: impl Iterator<Item = RawFd>,
+    timeout: Option<Duration>,
+) -> io::Result<Sources> {
+    let mut len = 0;
+    for fd in fds.iter().copied().chain(others) {
+        room[len].fd = fd;
+        len += 1;
+    }
+    let polls = &mut room[..len];
     let timeout = timeout.map(|timeout| libc::timespec {
         tv_sec: timeout.as_secs() as _,
         tv_nsec: timeout.subsec_nanos().into(),
@@ -23,5 +47,8 @@ pub(super) fn readable(fds: &[RawFd], timeout: Option<Duration>) -> io::Result<S
         let is_passing = matches!(error.raw_os_error(), Some(libc::EINTR | libc::ENOMEM));
         return if is_passing { Ok(0) } else { Err(error) };
     }
-    Ok((0..).zip(polls).map(|(index, poll)| Sources::from(poll.revents != 0) << index).sum())
+    Ok((0..fds.len())
+        .zip(polls)
+        .map(|(index, poll)| Sources::from(poll.revents != 0) << index)
+        .sum())
 }

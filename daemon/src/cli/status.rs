@@ -47,7 +47,10 @@ fn summary(status: &Status) -> String {
             "metrics",
             status.metrics.as_ref().map_or("off".into(), |it| format!("http://{it}/metrics")),
         ),
-        ("backend", status.backend.clone()),
+        (
+            "backend",
+            status.xdp.as_ref().map_or(status.backend.clone(), |it| format!("xdp on {it}")),
+        ),
         ("links", links),
         ("protocol", format!("{admission} admission, {guard} guard")),
         ("clients", format!("{} of {}", status.clients.len(), limits.max_clients)),

@@ -61,14 +61,22 @@ impl Daemon {
         program: impl Fn() -> Command + Send + Sync + 'static,
         arguments: &[&str],
     ) -> Result<Self> {
+        Self::start_at(program, arguments, "127.0.0.1:0")
+    }
+
+    /// The same, on `listen` unless its arguments say otherwise.
+    pub fn start_at(
+        program: impl Fn() -> Command + Send + Sync + 'static,
+        arguments: &[&str],
+        listen: &str,
+    ) -> Result<Self> {
         let directory = tempfile::Builder::new().prefix("amo-").tempdir()?;
         let launch = Launch {
             program: Box::new(program),
             arguments: arguments.iter().map(|&it| it.into()).collect(),
             directory,
         };
-        let mut this =
-            Self { process: launch.spawn("127.0.0.1:0")?, launch, addresses: Vec::new() };
+        let mut this = Self { process: launch.spawn(listen)?, launch, addresses: Vec::new() };
         this.await_ready()?;
         Ok(this)
     }

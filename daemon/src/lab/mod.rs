@@ -1,6 +1,7 @@
 //! Real daemons and faulty networks, for the demo, the tests and the benchmarks.
 
 mod daemon;
+mod lan;
 mod namespace;
 mod process;
 mod relay;
@@ -8,6 +9,7 @@ mod routed;
 
 pub use crate::node::{allowed_cpus, pin};
 pub use daemon::Daemon;
+pub use lan::Lan;
 pub use namespace::{End, Namespace};
 pub use process::Process;
 pub use relay::{Faults, Relay, Way};

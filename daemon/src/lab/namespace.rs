@@ -96,12 +96,19 @@ impl Namespace {
 
     /// Joins two namespaces by a veth pair, and waits until it carries packets.
     pub fn join(a: End<'_>, b: End<'_>, mtu: u32) -> Result<()> {
+        Self::join_with_queues(a, b, mtu, 1)
+    }
+
+    /// The same, with this many queues each way at each end.
+    pub fn join_with_queues(a: End<'_>, b: End<'_>, mtu: u32, queues: u32) -> Result<()> {
+        let queues = format!("numtxqueues {queues} numrxqueues {queues}");
         // The kernel may take a second to notice the carrier of ends that have the same index.
         static INDEX: AtomicU32 = AtomicU32::new(100);
         let [here, there] = [(); 2].map(|()| INDEX.fetch_add(1, Relaxed));
         let peer = format!("/proc/{}/fd/{}", std::process::id(), b.0.0.as_raw_fd());
         a.0.run(&format!(
-            "ip link add {} index {here} type veth peer name {} index {there} netns {peer}",
+            "ip link add {} index {here} {queues} type veth \
+             peer name {} index {there} {queues} netns {peer}",
             a.1, b.1
         ))?;
         for (namespace, interface, addresses) in [a, b] {

@@ -23,6 +23,7 @@ use amo_proto::{Boot, Key, LinkId, NodeId, ServerIncarnation, Stamp, Time};
 use anyhow::{Result, bail};
 use parking_lot::Mutex;
 
+use crate::backend::XdpStatus;
 use crate::shard::{Command, Mailbox};
 pub(crate) use ids::Ids;
 pub(crate) use policy::{Credentials, Policy, group_id};
@@ -54,6 +55,7 @@ pub(crate) struct Node {
     /// The `high` that the last run left.
     high: Stamp,
     pub(crate) addresses: Vec<SocketAddr>,
+    pub(crate) xdp: Option<XdpStatus>,
     /// Where metrics are served, with any port 0 filled in.
     pub(crate) metrics: Option<SocketAddr>,
     /// By shard.

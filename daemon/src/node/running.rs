@@ -14,7 +14,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use super::identity::{self, StateDir};
 use super::resolver::{self, Resolver};
 use super::{Ids, Node, Secured, Usage, random};
-use crate::backend::{self, Bound, UdpSocket};
+use crate::backend::{self, Bound, Sockets};
 use crate::clock;
 use crate::metrics::{self, Exporter};
 use crate::shard::{Command, Mailbox, Shard};
@@ -42,7 +42,7 @@ impl Running {
     }
 
     /// Starts everything but the shards, and returns the sockets of each.
-    pub(crate) fn prepare(config: Config) -> Result<(Self, Vec<Vec<UdpSocket>>)> {
+    pub(crate) fn prepare(config: Config) -> Result<(Self, Vec<Sockets>)> {
         let Secured { keys, policy } = Secured::load(&config)?;
         let cpus = choose_cpus(&config)?;
         let admission = config.params.admission;
@@ -59,6 +59,7 @@ impl Running {
             start: bound.claimed_at,
             high: state.as_ref().map_or(Stamp(0), |state| state.high),
             addresses: bound.addresses.clone(),
+            xdp: bound.xdp.as_ref().map(|attached| attached.status.clone()),
             metrics: scrapes.as_ref().map(TcpListener::local_addr).transpose()?,
             mailboxes: cpus.iter().map(|_| Mailbox::new()).collect::<Result<_, _>>()?,
             cpus,
@@ -103,7 +104,7 @@ impl Running {
     }
 
     /// Returns the name of its backend.
-    fn start_shard(&mut self, index: usize, sockets: Vec<UdpSocket>) -> Result<&'static str> {
+    fn start_shard(&mut self, index: usize, sockets: Sockets) -> Result<&'static str> {
         let (report, started) = crossbeam_channel::bounded(1);
         self.spawn(format!("amo-shard-{index}"), move |node| {
             if let Err(error) = pin(node.cpus[index]) {

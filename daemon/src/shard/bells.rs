@@ -11,6 +11,8 @@ use rustix::event::{Timespec, epoll};
 
 /// The key of the mailbox's bell. An attachment's key is its index.
 pub(super) const MAIL: usize = usize::MAX;
+/// The key of any socket.
+pub(super) const DATAGRAMS: usize = MAIL - 1;
 
 pub(super) struct Bells(OwnedFd);
 

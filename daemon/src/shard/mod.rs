@@ -26,7 +26,7 @@ use amo_proto::wire::STEERING_OFFSET;
 use amo_proto::{Arrival, Census, Endpoint, Span, Time};
 use anyhow::Result;
 
-use crate::backend::{Network, UdpSocket};
+use crate::backend::{Network, Sockets};
 use crate::clock;
 use crate::counters::Counters;
 use crate::node::Node;
@@ -68,9 +68,10 @@ pub(crate) struct Shard {
 
 impl Shard {
     /// It must be made on the thread that will run it.
-    pub(crate) fn new(node: Arc<Node>, index: usize, sockets: Vec<UdpSocket>) -> Result<Self> {
+    pub(crate) fn new(node: Arc<Node>, index: usize, sockets: Sockets) -> Result<Self> {
         let bells = Bells::new()?;
         bells.add(&node.mailboxes[index], bells::MAIL)?;
+        sockets.seldom_read().try_for_each(|socket| bells.add(socket, bells::DATAGRAMS))?;
         let network = Network::new(node.config.backend, sockets, bells.as_fd())?;
         let (mut endpoint, now) =
             (Endpoint::new(node.config.params.clone(), node.boot(index)), clock::now());
@@ -159,6 +160,7 @@ impl Shard {
         for (key, hung_up) in self.rung.drain(..) {
             match key {
                 bells::MAIL => self.node.mailboxes[self.index].answer(),
+                bells::DATAGRAMS => {}
                 _ => self.clients.answer(&mut self.endpoint, key, hung_up),
             }
         }

@@ -12,6 +12,7 @@ const MAX_PEERS: usize = 256;
 impl Shard {
     pub(super) fn report(&mut self) -> ShardStatus {
         self.counters.dropped_socket_buffer = self.network.kernel_drops();
+        self.counters.dropped_frame_overflow = self.network.frame_drops();
         let (census, protocol) = (self.endpoint.census(), self.endpoint.counters());
         let used = clock_gettime(ClockId::ThreadCPUTime);
         ShardStatus {

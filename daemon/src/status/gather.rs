@@ -73,6 +73,7 @@ impl Status {
             pid: std::process::id(),
             node: format!("{:032x}", node.id.0),
             uptime_seconds: (crate::clock::now() - node.start).0 / 1_000_000_000,
+            xdp: node.xdp.clone(),
             listen: node.addresses.iter().map(ToString::to_string).collect(),
             metrics: node.metrics.map(|address| address.to_string()),
             encrypted: keys > 0,

@@ -25,6 +25,7 @@ pub(crate) struct Status {
     /// Where it serves metrics, if it does.
     pub(crate) metrics: Option<String>,
     pub(crate) backend: String,
+    pub(crate) xdp: Option<crate::backend::XdpStatus>,
     pub(crate) encrypted: bool,
     /// How many keys it accepts.
     pub(crate) keys: usize,

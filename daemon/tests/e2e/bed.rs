@@ -14,6 +14,9 @@ use amo::{Incoming, Listener, Sender};
 pub(crate) use amo_daemon::lab::{Daemon, Faults, Process, Relay, Way};
 pub(crate) use rustix::process::Signal;
 
+use crate::backends;
+pub(crate) use crate::backends::{enter_lan, next_backend};
+
 /// Only a test that is failing waits this long.
 pub(crate) const LONG: Duration = Duration::from_secs(60);
 /// Spares a test the wait for a service's old listeners to come back.
@@ -21,6 +24,14 @@ pub(crate) const NO_GRACE: [&str; 2] = ["--set", "startup_grace=0s"];
 
 /// With `AMO_TEST_KEY` set, all these share a key, unless their arguments name another.
 pub(crate) fn amod() -> Command {
+    let mut command = keyless_amod();
+    if let Some(key) = shared_key() {
+        command.env("CREDENTIALS_DIRECTORY", key.parent().unwrap());
+    }
+    command
+}
+
+pub(crate) fn shared_key() -> Option<PathBuf> {
     static CREDENTIALS: LazyLock<PathBuf> = LazyLock::new(|| {
         let directory = Path::new(env!("CARGO_TARGET_TMPDIR"));
         // Another run's daemons may be using the one that is there.
@@ -29,26 +40,23 @@ pub(crate) fn amod() -> Command {
         let _ = draft.persist_noclobber(directory.join("amo.key"));
         directory.into()
     });
-    let mut command = keyless_amod();
-    if std::env::var_os("AMO_TEST_KEY").is_some() {
-        command.env("CREDENTIALS_DIRECTORY", &*CREDENTIALS);
-    }
-    command
+    std::env::var_os("AMO_TEST_KEY").map(|_| CREDENTIALS.join("amo.key"))
 }
 
 pub(crate) fn keyless_amod() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_amod"));
-    command.args(["--backend", &std::env::var("AMO_TEST_BACKEND").unwrap_or("auto".into())]);
+    enter_lan();
+    command.args(["--backend", backends::on_sockets()]);
     command.env_remove("CREDENTIALS_DIRECTORY");
     command
 }
 
 pub(crate) fn daemon(arguments: &[&str]) -> Daemon {
-    Daemon::start(amod, arguments).unwrap()
+    backends::start(amod, arguments)
 }
 
 pub(crate) fn keyless_daemon(arguments: &[&str]) -> Daemon {
-    Daemon::start(keyless_amod, arguments).unwrap()
+    backends::start(keyless_amod, arguments)
 }
 
 pub(crate) fn pair(arguments: &[&str]) -> (Daemon, Daemon) {

@@ -9,6 +9,7 @@ use amo_daemon::{Config, Embedded};
 use crate::bed::*;
 
 fn config() -> Config {
+    enter_lan();
     let mut config = Config::default();
     config.listen = vec![SocketAddr::from(([127, 0, 0, 1], 0))];
     config

@@ -30,7 +30,7 @@ fn amod_limited(limits: &str) -> Command {
 }
 
 /// `amod` under a seccomp filter that fails one system call with `errno`.
-fn amod_denied(call: libc::c_long, errno: i32) -> Command {
+pub(crate) fn amod_denied(call: libc::c_long, errno: i32) -> Command {
     let step = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };
     let mut steps = [
         step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),

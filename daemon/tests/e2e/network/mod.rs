@@ -5,6 +5,7 @@ mod crowds;
 mod failures;
 mod names;
 mod paths;
+mod xdp;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -34,7 +35,7 @@ fn launch_on(
     arguments: &[&str],
 ) -> Daemon {
     let (host, everywhere) = (host.clone(), format!("[::]:{PORT}"));
-    let arguments = [&["--insecure", "--listen", &everywhere], arguments].concat();
+    let arguments = [&["--insecure", "--listen", &everywhere], next_backend(), arguments].concat();
     Daemon::start(move || host.confine(program()), &arguments).unwrap()
 }
 

@@ -1,0 +1,166 @@
+//! The XDP program. It takes a frame only if that is one plain UDP datagram, fits a buffer, and is
+//! for a [`Target`]. All else goes on to the kernel, and from there perhaps to the UDP sockets.
+//!
+//! It reads a copy of the headers, since some kernels let only `CAP_PERFMON` compare pointers
+//! into a frame.
+
+use std::net::{IpAddr, SocketAddr};
+
+use super::assembler::Operation::{Add, And, ShiftRight};
+use super::assembler::Register::{R0, R1, R2, R3, R4, R6, Stack};
+use super::assembler::Test::{Above, Always, Equal, HasAnyOf, Unequal};
+use super::assembler::Width::{U8, U16, U32};
+use super::assembler::{Assembler, Instruction, Label, Width};
+use super::bpf::Map;
+use super::frame::{self, ETHERNET, IPV4, IPV6, Mac, PROTOCOL_UDP, UDP};
+use super::socket::MAX_FRAME;
+
+/// Where a frame must be going: the Ethernet address, the port, and the IP address as IPv6.
+pub(super) type Target = [u8; TARGET];
+pub(super) const TARGET: usize = 24;
+
+pub(super) fn target(mac: Mac, address: SocketAddr) -> Target {
+    let ip = match address.ip() {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+        IpAddr::V6(ip) => ip,
+    };
+    let parts = [&mac[..], &address.port().to_be_bytes(), &ip.octets()];
+    parts.concat().try_into().expect("the parts add up")
+}
+
+const MAP_LOOKUP_ELEM: i32 = 1;
+const REDIRECT_MAP: i32 = 51;
+const XDP_GET_BUFF_LEN: i32 = 188;
+const XDP_LOAD_BYTES: i32 = 189;
+const XDP_PASS: i32 = 2;
+/// The place of `rx_queue_index` in `struct xdp_md`.
+const QUEUE: i16 = 16;
+
+/// Places on the stack: the headers, with the IP header aligned, and a [`Target`].
+const IP: i16 = -((IPV6 + UDP) as i16);
+const FRAME: i16 = IP - ETHERNET as i16;
+const KEY: i16 = FRAME - 2 - TARGET as i16;
+const KEY_PORT: i16 = KEY + 6;
+const KEY_IP: i16 = KEY + 8;
+
+/// A 16-bit field of a header, as a load gives it.
+fn wire(value: u16) -> i32 {
+    value.to_be().into()
+}
+
+struct Program {
+    code: Assembler,
+    pass: Label,
+    takes_unfinished: bool,
+}
+
+/// A frame whose checksum is unfinished comes from this machine, and may be a whole batch that was
+/// never cut into datagrams. Only the kernel can tell, so it gets them unless `takes_unfinished`.
+pub(super) fn assemble(
+    targets: &Map<TARGET>,
+    sockets: &Map<4>,
+    takes_unfinished: bool,
+) -> Vec<Instruction> {
+    let mut this = Program { code: Assembler::default(), pass: Label::default(), takes_unfinished };
+    let (mut ipv6, mut known) = (Label::default(), Label::default());
+    this.code.set(R6, R1);
+    this.code.call(XDP_GET_BUFF_LEN);
+    this.code.jump(Above, MAX_FRAME as i32, &mut this.pass);
+    this.fetch(ETHERNET + IPV4 + UDP);
+    this.code.load(R0, U16, Stack, FRAME + 12);
+    this.code.jump(Equal, wire(frame::TYPE_IPV6), &mut ipv6);
+    this.code.jump(Unequal, wire(frame::TYPE_IPV4), &mut this.pass);
+    this.ipv4();
+    this.code.jump(Always, 0, &mut known);
+    this.code.place(ipv6);
+    this.ipv6();
+    this.code.place(known);
+    this.copy(U16, 3, FRAME, KEY);
+
+    let Program { mut code, mut pass, .. } = this;
+    code.name_map(R1, targets.fd());
+    code.point(R2, KEY);
+    code.call(MAP_LOOKUP_ELEM);
+    code.jump(Equal, 0, &mut pass);
+    code.name_map(R1, sockets.fd());
+    code.load(R2, U32, R6, QUEUE);
+    // What to do if that queue has no socket.
+    code.set(R3, XDP_PASS);
+    code.call(REDIRECT_MAP);
+    code.exit();
+    code.place(pass);
+    code.set(R0, XDP_PASS);
+    code.exit();
+    code.0
+}
+
+impl Program {
+    fn ipv4(&mut self) {
+        self.require(IP, frame::PLAIN_IPV4);
+        self.require(IP + 9, PROTOCOL_UDP);
+        self.code.load(R0, U16, Stack, IP + 6);
+        self.code.jump(HasAnyOf, wire(frame::FRAGMENT), &mut self.pass);
+        for (place, word) in (KEY_IP..).step_by(4).zip([0, 0, 0xffff]) {
+            self.code.set(R0, i32::to_be(word));
+            self.code.store(U32, place, R0);
+        }
+        self.copy(U32, 1, IP + 16, KEY_IP + 12);
+        self.udp(IP + 12, IP + IPV4 as i16);
+    }
+
+    fn ipv6(&mut self) {
+        self.require(IP + 6, PROTOCOL_UDP);
+        self.fetch(ETHERNET + IPV6 + UDP);
+        self.copy(U32, 4, IP + 24, KEY_IP);
+        self.udp(IP + 8, IP + IPV6 as i16);
+    }
+
+    /// Both IP addresses lie between `addresses` and the UDP header.
+    fn udp(&mut self, addresses: i16, header: i16) {
+        self.copy(U16, 1, header + 2, KEY_PORT);
+        if self.takes_unfinished {
+            return;
+        }
+        // An unfinished checksum is the sum of the pseudo-header alone.
+        self.code.set(R0, wire(PROTOCOL_UDP.into()));
+        for place in (addresses..header).step_by(2).chain([header + 4]) {
+            self.code.load(R1, U16, Stack, place);
+            self.code.apply(R0, Add, R1);
+        }
+        for _ in 0..2 {
+            self.code.set(R1, R0);
+            self.code.apply(R1, ShiftRight, 16);
+            self.code.apply(R0, And, 0xffff);
+            self.code.apply(R0, Add, R1);
+        }
+        self.code.load(R1, U16, Stack, header + 6);
+        self.code.jump(Equal, R1, &mut self.pass);
+    }
+
+    /// Copies the start of the frame to the stack. One that is shorter passes.
+    fn fetch(&mut self, len: usize) {
+        self.code.set(R1, R6);
+        self.code.set(R2, 0);
+        self.code.point(R3, FRAME);
+        self.code.set(R4, len as i32);
+        self.code.call(XDP_LOAD_BYTES);
+        self.code.jump(Unequal, 0, &mut self.pass);
+    }
+
+    fn require(&mut self, place: i16, byte: u8) {
+        self.code.load(R0, U8, Stack, place);
+        self.code.jump(Unequal, i32::from(byte), &mut self.pass);
+    }
+
+    fn copy(&mut self, width: Width, count: i16, from: i16, to: i16) {
+        let size = match width {
+            U8 => 1,
+            U16 => 2,
+            U32 => 4,
+        };
+        for offset in (0..count).map(|index| index * size) {
+            self.code.load(R0, width, Stack, from + offset);
+            self.code.store(width, to + offset, R0);
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! The AF_XDP socket of one queue, with its UMEM, as a half that receives and a half that sends.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::{Ordering, fence};
+
+use rustix::io::Errno;
+use rustix::net::xdp::{
+    self, SocketAddrXdp, SocketAddrXdpFlags, XdpDesc, XdpDescOptions, XdpOptionsFlags, XdpUmemReg,
+    XdpUmemRegFlags,
+};
+use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
+
+use super::frame::ETHERNET;
+use super::ring::{Mapping, Ring};
+use crate::counters::Counters;
+
+/// The size of each buffer of a UMEM.
+pub(super) const BUFFER: usize = 2048;
+/// The kernel keeps `XDP_PACKET_HEADROOM` of a buffer for itself.
+pub(super) const MAX_FRAME: usize = BUFFER - 256;
+/// How many frames may be on their way out of one queue.
+pub(super) const SEND_BUFFERS: u32 = 1024;
+/// The most frames that a turn takes from one queue.
+const RECEIVE_BATCH: u32 = 128;
+
+/// The first buffers of the UMEM are the receiver's, and the rest the transmitter's.
+struct Socket {
+    fd: OwnedFd,
+    umem: Mapping,
+}
+
+impl Socket {
+    #[inline]
+    fn frame(&self, address: u64, len: usize) -> *mut [u8] {
+        assert!(address as usize + len <= self.umem.len, "a frame lies outside the UMEM");
+        std::ptr::slice_from_raw_parts_mut(self.umem.start.wrapping_add(address as usize), len)
+    }
+}
+
+/// A socket that has its memory, and no queue yet.
+pub(super) struct Unbound {
+    socket: Socket,
+    receives: u32,
+    sends: u32,
+}
+
+pub(super) fn open() -> io::Result<OwnedFd> {
+    Ok(rustix::net::socket_with(AddressFamily::XDP, SocketType::RAW, SocketFlags::CLOEXEC, None)?)
+}
+
+impl Unbound {
+    /// `receives` is a power of two. A queue that no shard sends on needs no buffers for that.
+    pub(super) fn new(fd: OwnedFd, receives: u32, does_send: bool) -> io::Result<Self> {
+        let sends = if does_send { SEND_BUFFERS } else { 0 };
+        let umem = Mapping::anonymous((receives + sends) as usize * BUFFER)?;
+        let registration = XdpUmemReg {
+            addr: umem.start as u64,
+            len: umem.len as u64,
+            chunk_size: BUFFER as u32,
+            headroom: 0,
+            flags: XdpUmemRegFlags::empty(),
+            tx_metadata_len: 0,
+        };
+        sockopt::set_xdp_umem_reg(&fd, registration)?;
+        sockopt::set_xdp_umem_fill_ring_size(&fd, receives)?;
+        sockopt::set_xdp_rx_ring_size(&fd, receives)?;
+        sockopt::set_xdp_umem_completion_ring_size(&fd, SEND_BUFFERS)?;
+        sockopt::set_xdp_tx_ring_size(&fd, SEND_BUFFERS)?;
+        // In copy mode, frames that the card has yet to send are charged to the socket.
+        let _ = sockopt::set_socket_send_buffer_size_force(&fd, SEND_BUFFERS as usize * BUFFER);
+        Ok(Self { socket: Socket { fd, umem }, receives, sends })
+    }
+
+    /// Maps the rings, and gives the kernel the buffers to receive into.
+    pub(super) fn split(self) -> io::Result<(Receiver, Transmitter)> {
+        let Self { socket, receives, sends } = self;
+        let (fd, offsets) = (socket.fd.as_fd(), sockopt::xdp_mmap_offsets(&socket.fd)?);
+        // SAFETY: each ring has the size that it was given, and the entries that AF_XDP defines.
+        let (received, mut fill, outgoing, completed) = unsafe {
+            (
+                Ring::map(fd, xdp::XDP_PGOFF_RX_RING, offsets.rx, receives)?,
+                Ring::map(fd, xdp::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, receives)?,
+                Ring::map(fd, xdp::XDP_PGOFF_TX_RING, offsets.tx, SEND_BUFFERS)?,
+                Ring::map(fd, xdp::XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr, SEND_BUFFERS)?,
+            )
+        };
+        let address = |buffer| u64::from(buffer) * BUFFER as u64;
+        (0..receives).for_each(|buffer| fill.push(address(buffer)));
+        fill.publish();
+        let (socket, free) =
+            (Arc::new(socket), (receives..receives + sends).map(address).collect());
+        let held = Vec::with_capacity(RECEIVE_BATCH as usize);
+        Ok((
+            Receiver { socket: socket.clone(), received, fill, held },
+            Transmitter { socket, outgoing, completed, free },
+        ))
+    }
+}
+
+pub(super) struct Receiver {
+    socket: Arc<Socket>,
+    received: Ring<XdpDesc>,
+    fill: Ring<u64>,
+    /// The frames of the last poll, which are ours until the next.
+    held: Vec<XdpDesc>,
+}
+
+impl Receiver {
+    /// Binds both halves. Returns whether the driver reads and writes the UMEM itself.
+    pub(super) fn bind(
+        &self,
+        interface: u32,
+        queue: u32,
+        mode: SocketAddrXdpFlags,
+    ) -> io::Result<bool> {
+        let flags = mode | SocketAddrXdpFlags::XDP_USE_NEED_WAKEUP;
+        rustix::net::bind(&self.socket.fd, &SocketAddrXdp::new(flags, interface, queue))?;
+        Ok(sockopt::xdp_options(&self.socket.fd)?.contains(XdpOptionsFlags::XDP_OPTIONS_ZEROCOPY))
+    }
+
+    pub(super) fn fd(&self) -> RawFd {
+        self.socket.fd.as_raw_fd()
+    }
+
+    /// Gives the last frames back, and takes the next. Returns whether more are waiting.
+    #[inline]
+    pub(super) fn poll(&mut self, counters: &mut Counters) -> bool {
+        if !self.held.is_empty() {
+            self.held.drain(..).for_each(|frame| self.fill.push(frame.addr));
+            self.fill.publish();
+        }
+        if self.fill.needs_wakeup() {
+            counters.system_calls += 1;
+            let _ = rustix::net::recv(&self.socket.fd, &mut [0u8; 0], RecvFlags::DONTWAIT);
+        }
+        self.received.take(RECEIVE_BATCH, &mut self.held) > RECEIVE_BATCH
+    }
+
+    pub(super) fn drops(&self) -> u64 {
+        let totals = sockopt::xdp_statistics(&self.socket.fd);
+        totals.map_or(0, |it| it.rx_dropped + it.rx_ring_full.unwrap_or(0))
+    }
+
+    /// What the last poll took.
+    #[inline]
+    pub(super) fn frames(&mut self) -> impl Iterator<Item = &mut [u8]> {
+        let socket = &*self.socket;
+        // SAFETY: each is in a buffer of its own, which the kernel leaves alone until the next poll.
+        self.held.iter().map(|frame| unsafe { &mut *socket.frame(frame.addr, frame.len as usize) })
+    }
+}
+
+pub(super) struct Transmitter {
+    socket: Arc<Socket>,
+    outgoing: Ring<XdpDesc>,
+    completed: Ring<u64>,
+    /// The last to come back is the first to be used, since it is in the cache.
+    free: Vec<u64>,
+}
+
+impl Transmitter {
+    #[inline]
+    pub(super) fn has_room(&mut self, frames: usize) -> bool {
+        if self.free.len() < frames {
+            self.reclaim();
+        }
+        self.free.len() >= frames
+    }
+
+    #[inline]
+    fn reclaim(&mut self) {
+        self.completed.take(SEND_BUFFERS, &mut self.free);
+    }
+
+    /// Queues the frame that `build` writes, and whose length it returns. There must be room.
+    #[inline]
+    pub(super) fn push(&mut self, build: impl FnOnce(&mut [u8]) -> usize) {
+        let addr = self.free.pop().expect("there is room");
+        // SAFETY: a free buffer is ours alone.
+        let len = build(unsafe { &mut *self.socket.frame(addr, MAX_FRAME) }) as u32;
+        self.outgoing.push(XdpDesc { addr, len, options: XdpDescOptions::empty() });
+    }
+
+    /// Has the kernel send what is queued. Returns whether it must be asked again.
+    #[inline]
+    pub(super) fn flush(&mut self, counters: &mut Counters) -> bool {
+        self.outgoing.publish();
+        // Either a driver that is running sees the frames, or this sees that it has stopped.
+        fence(Ordering::SeqCst);
+        let mut left = self.outgoing.untaken().len();
+        while left > 0 && self.outgoing.needs_wakeup() {
+            counters.system_calls += 1;
+            match rustix::net::send(&self.socket.fd, &[], SendFlags::DONTWAIT) {
+                // In copy mode one call sends 32 frames at most.
+                Ok(_) | Err(Errno::AGAIN | Errno::INTR) => {}
+                // The device dropped a frame.
+                Err(Errno::BUSY | Errno::NOBUFS | Errno::NOMEM) => {
+                    counters.send_errors_no_buffer += 1
+                }
+                Err(_) => {
+                    counters.send_errors_no_route += 1;
+                    self.spoil();
+                    return false;
+                }
+            }
+            if std::mem::replace(&mut left, self.outgoing.untaken().len()) == left {
+                break;
+            }
+        }
+        self.reclaim();
+        left > 0
+    }
+
+    /// Frames cannot be taken back from an interface that is down, and it would send them when it
+    /// came up, however long after `packet_lifetime`. Without their Ethernet header they go nowhere.
+    #[cold]
+    fn spoil(&mut self) {
+        for frame in self.outgoing.untaken() {
+            // SAFETY: no reference to a queued frame exists, and nothing is sending it.
+            unsafe {
+                self.socket.frame(frame.addr, ETHERNET).cast::<u8>().write_bytes(0, ETHERNET)
+            };
+        }
+    }
+}
