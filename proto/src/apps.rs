@@ -4,6 +4,7 @@ use core::net::SocketAddr;
 use core::ops::Range;
 use core::task::Poll;
 
+use crate::wire::Record;
 use crate::{ClientId, Identity, ListenerId, Path, Reason, SenderId, Time, Verdict};
 
 /// What each message costs in a sender's buffer beyond its bytes.
@@ -51,6 +52,36 @@ pub struct Delivery<'a> {
     pub call: bool,
     /// The bytes.
     pub payload: &'a [u8],
+}
+
+/// The messages that follow a [`Delivery`] and are like it in all but their bytes.
+#[derive(Debug)]
+pub struct Followers<'a> {
+    /// The stream from the first of them that has not been given.
+    pub(crate) records: &'a [u8],
+    pub(crate) call: bool,
+    pub(crate) max_len: u64,
+    /// How many more may be given.
+    pub(crate) left: u64,
+}
+
+impl Followers<'_> {
+    /// Gives each in turn until one does not fit. Returns how many did.
+    #[inline(always)]
+    pub fn give(&mut self, mut deliver: impl FnMut(&[u8]) -> Result<(), Full>) -> u64 {
+        let Self { mut records, call, max_len, mut left } = *self;
+        while left > 0
+            && let Ok((Record::Message { call: is_call, len }, front)) = Record::parse(records)
+            && is_call == call
+            && len <= max_len
+            && let Some((payload, rest)) = records[front..].split_at_checked(len as usize)
+            && deliver(payload).is_ok()
+        {
+            (records, left) = (rest, left - 1);
+        }
+        self.records = records;
+        core::mem::replace(&mut self.left, left) - left
+    }
 }
 
 /// A listener's word on messages that it took.
@@ -107,4 +138,9 @@ pub trait Apps {
     /// Hands a message over. After [`Full`], the host calls
     /// [`wake_listener`](crate::Endpoint::wake_listener) once there is room.
     fn deliver(&mut self, listener: ListenerId, delivery: Delivery<'_>) -> Result<(), Full>;
+
+    /// Hands over as many as fit of the messages that follow one which it has just taken.
+    fn deliver_more(&mut self, listener: ListenerId, like: Delivery<'_>, more: &mut Followers<'_>) {
+        more.give(|payload| self.deliver(listener, Delivery { payload, ..like }));
+    }
 }

@@ -3,7 +3,7 @@
 use core::net::SocketAddr;
 use core::ops::Range;
 
-use crate::client::Client;
+use crate::client::{Client, Outbox};
 use crate::context::{Cx, Timer, Timers};
 use crate::link::{Flow, Links, Received, Talkers, Wants};
 use crate::server::Server;
@@ -48,6 +48,23 @@ pub struct Census {
     pub spare_ids: usize,
     /// Links, both ways.
     pub links: usize,
+}
+
+/// Takes the messages of one sender.
+pub struct Intake<'a> {
+    outbox: &'a mut Outbox,
+    params: &'a Params,
+    accepted: &'a mut u64,
+}
+
+impl Intake<'_> {
+    /// As [`Endpoint::submit`].
+    #[inline(always)]
+    pub fn submit(&mut self, message: Message<'_>) -> Result<(), SubmitError> {
+        self.outbox.submit(self.params, message)?;
+        *self.accepted += 1;
+        Ok(())
+    }
 }
 
 /// The protocol's whole state for one shard.
@@ -191,9 +208,14 @@ impl Endpoint {
     /// Accepts a message, which will get exactly one outcome.
     #[inline]
     pub fn submit(&mut self, sender: SenderId, message: Message<'_>) -> Result<(), SubmitError> {
-        self.sides.client.submit(&self.params, sender, message)?;
-        self.counters.messages_accepted += 1;
-        Ok(())
+        self.intake(sender).submit(message)
+    }
+
+    /// The quick way to submit many messages of one sender.
+    #[inline]
+    pub fn intake(&mut self, sender: SenderId) -> Intake<'_> {
+        let accepted = &mut self.counters.messages_accepted;
+        Intake { outbox: self.sides.client.outbox(sender), params: &self.params, accepted }
     }
 
     /// Closes a sender. Its messages go on for as long as they make progress.

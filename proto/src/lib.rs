@@ -39,10 +39,12 @@ mod time;
 mod window;
 pub mod wire;
 
-pub use apps::{Apps, Delivery, Full, MESSAGE_OVERHEAD, Message, Route, Settlement, SubmitError};
+pub use apps::{
+    Apps, Delivery, Followers, Full, MESSAGE_OVERHEAD, Message, Route, Settlement, SubmitError,
+};
 pub use bounds::Violation;
 pub use counters::Counters;
-pub use endpoint::{Boot, Census, Endpoint};
+pub use endpoint::{Boot, Census, Endpoint, Intake};
 pub use ids::{ClientId, Identity, LinkId, ListenerId, NodeId, SenderId, ServerIncarnation};
 pub use leaving::{OwnIds, Stage};
 pub use link::{Arrival, Key, Keyring, Path, PeerReport, Transmit};

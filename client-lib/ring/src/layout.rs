@@ -118,6 +118,8 @@ pub(crate) struct Progress {
 pub(crate) struct Wishes {
     pub(crate) wake: AtomicU32,
     pub(crate) room: AtomicU32,
+    /// It only waits for news, on the other side's processor, which that side may therefore keep.
+    pub(crate) idle: AtomicU32,
 }
 
 /// A client id, its incarnation number and its stamp. They mean nothing to the library.

@@ -20,7 +20,7 @@ pub use address::{Address, AddressError, DEFAULT_PORT, Host, check_service};
 pub use doorbell::{Doorbell, Hangup};
 pub use layout::{Geometry, Identity, MESSAGE_OVERHEAD, Side, Slot, VERSION};
 pub use memory::Memory;
-pub use port::{Corrupt, Frame, NoRoom, Port, Watch};
+pub use port::{Corrupt, Frame, NoRoom, Port, Reader, Watch};
 pub use reason::{Reason, Verdict};
 pub use record::{Down, Record, Up};
 

@@ -13,7 +13,7 @@ use crate::atomic::{AtomicU64, fence};
 use crate::layout::{HEADER, Party};
 use crate::memory::Channel;
 use crate::record::Words;
-use crate::{Geometry, Memory, Record, Side, Slot};
+use crate::{Down, Geometry, Memory, Record, Side, Slot};
 
 /// The ring is full. The other side will nudge this one when it has made room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,20 +54,24 @@ unsafe impl Send for View {}
 unsafe impl Sync for View {}
 
 impl View {
+    #[inline]
     fn party(&self, side: usize) -> &Party {
         // SAFETY: `self.memory` keeps it mapped, and any bytes are a valid value of it.
         &unsafe { self.channel.control.as_ref() }.parties[side & 1]
     }
 
+    #[inline]
     fn ring(&self, side: usize) -> &[AtomicU64] {
         // SAFETY: as above.
         unsafe { self.channel.rings[side & 1].as_ref() }
     }
 
+    #[inline]
     fn own(&self) -> &Party {
         self.party(self.side)
     }
 
+    #[inline]
     fn peer(&self) -> &Party {
         self.party(self.side ^ 1)
     }
@@ -110,6 +114,7 @@ impl Port {
     }
 
     /// The sizes of its attachment.
+    #[inline]
     pub fn geometry(&self) -> Geometry {
         self.view.memory.geometry()
     }
@@ -122,11 +127,13 @@ impl Port {
     }
 
     /// The word at which the record at `position` starts.
+    #[inline]
     fn word(&self, position: u64) -> usize {
         (position & (self.size - 1)) as usize / 8
     }
 
     /// The position after a record with `len` bytes of payload.
+    #[inline]
     fn after(&self, position: u64, len: usize) -> u64 {
         let to_end = self.size - (position & (self.size - 1));
         position + ((HEADER + len).next_multiple_of(8) as u64).min(to_end)
@@ -136,7 +143,12 @@ impl Port {
     #[inline]
     pub fn has_room(&mut self, len: usize) -> bool {
         let needed = self.after(self.written, len).saturating_sub(self.size);
-        self.peer_released >= needed || self.released() >= needed || {
+        self.peer_released >= needed || self.has_released(needed)
+    }
+
+    #[cold]
+    fn has_released(&mut self, needed: u64) -> bool {
+        self.released() >= needed || {
             self.wish_for_room();
             self.released() >= needed
         }
@@ -165,7 +177,7 @@ impl Port {
     ///
     /// # Panics
     /// If `len` is over the geometry's limit.
-    #[inline]
+    #[inline(always)]
     pub fn write_with(
         &mut self,
         record: impl Record,
@@ -192,11 +204,12 @@ impl Port {
     }
 
     /// Writes a record with this payload.
-    #[inline]
+    #[inline(always)]
     pub fn write(&mut self, record: impl Record, payload: &[u8]) -> Result<(), NoRoom> {
         self.write_with(record, payload.len(), |place| place.copy_from_slice(payload))
     }
 
+    #[inline(always)]
     fn frame<R: Record>(&self, side: usize, position: u64, end: u64) -> Result<Frame<R>, Corrupt> {
         let header = &self.view.ring(side)[self.word(position)..][..HEADER / 8];
         let (words, len) = Words::unpack([0, 1, 2].map(|index| header[index].load(Relaxed)));
@@ -210,6 +223,7 @@ impl Port {
         })
     }
 
+    #[inline]
     fn bytes<R>(&self, side: usize, frame: &Frame<R>) -> &[u8] {
         let words = &self.view.ring(side)[self.word(frame.position) + HEADER / 8..];
         assert!(frame.len <= words.len() * 8);
@@ -220,7 +234,7 @@ impl Port {
     }
 
     /// The next record, which stays the next until [`Port::consume`].
-    #[inline]
+    #[inline(always)]
     pub fn peek<R: Record>(&mut self) -> Result<Option<Frame<R>>, Corrupt> {
         if self.read == self.peer_written {
             let written = self.view.peer().news.written.load(Acquire);
@@ -245,6 +259,17 @@ impl Port {
     #[inline]
     pub fn consume<R>(&mut self, frame: &Frame<R>) {
         self.read = self.after(frame.position, frame.len);
+    }
+
+    /// A way to read on from here without holding this port, which must not be read or released
+    /// until [`Port::resume`].
+    pub fn reader(&self) -> Reader {
+        Reader(Self { view: self.view.clone(), ..*self })
+    }
+
+    /// Moves past the records that `reader` has taken.
+    pub fn resume(&mut self, Reader(reader): Reader) {
+        (self.read, self.peer_written) = (reader.read, reader.peer_written);
     }
 
     /// Gives back the space of every record consumed. A side that sees this also sees every record
@@ -336,7 +361,17 @@ impl Port {
             self.nudge();
             fence(SeqCst);
         }
+        let wishes = &self.view.peer().wishes;
+        if self.has_news && wishes.idle.load(Relaxed) != 0 {
+            wishes.idle.store(0, Relaxed);
+        }
         std::mem::take(&mut self.has_news) && granted(&self.view.peer().wishes.wake)
+    }
+
+    /// Whether the other side says that it has no use for this processor. It is only a hint.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.view.peer().wishes.idle.load(Relaxed) != 0
     }
 
     /// Whether there is a record to read, or a nudge to take.
@@ -381,6 +416,21 @@ impl View {
     }
 }
 
+/// Takes a listener's messages while other threads write to its port. It keeps the memory mapped.
+pub struct Reader(Port);
+
+impl Reader {
+    /// Takes the next record if it is a message that wants no reply, as the `count`th.
+    #[inline(always)]
+    pub fn take_message(&mut self, count: u64) -> Option<&[u8]> {
+        let frame = self.0.peek().ok()??;
+        let Down::Message { call: false, .. } = frame.record else { return None };
+        self.0.set_taken(count);
+        self.0.consume(&frame);
+        Some(self.0.payload(&frame))
+    }
+}
+
 /// Waits for news on a channel while other threads use its port. It keeps the memory mapped.
 #[derive(Clone)]
 pub struct Watch {
@@ -394,6 +444,12 @@ impl Watch {
     #[inline]
     pub fn has_fired(&self) -> bool {
         self.view.has_moved(self.written, self.nudges)
+    }
+
+    /// Says whether this side has any use for its processor before the next news.
+    #[inline]
+    pub fn set_idle(&self, is_idle: bool) {
+        self.view.own().wishes.idle.store(is_idle.into(), Relaxed);
     }
 
     /// Asks for the doorbell at the next news. The caller must then look once more.

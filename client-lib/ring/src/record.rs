@@ -16,6 +16,7 @@ pub struct Words {
 }
 
 impl Words {
+    #[inline]
     pub(crate) fn pack(self, len: usize) -> [u64; 3] {
         [
             len as u64 | u64::from(self.kind) << 32 | u64::from(self.small) << 40,
@@ -24,6 +25,7 @@ impl Words {
         ]
     }
 
+    #[inline]
     pub(crate) fn unpack([head, first, second]: [u64; 3]) -> (Self, usize) {
         (
             Self { kind: (head >> 32) as u8, small: (head >> 40) as u32, first, second },
@@ -38,6 +40,18 @@ pub trait Record: Copy {
     fn encode(self) -> Words;
     #[doc(hidden)]
     fn decode(words: Words) -> Option<Self>;
+}
+
+/// A header that has been encoded once, for many records.
+impl Record for Words {
+    #[inline(always)]
+    fn encode(self) -> Words {
+        self
+    }
+
+    fn decode(words: Words) -> Option<Self> {
+        Some(words)
+    }
 }
 
 /// From a client to the daemon.
@@ -70,7 +84,7 @@ pub enum Down {
 }
 
 impl Record for Up {
-    #[inline]
+    #[inline(always)]
     fn encode(self) -> Words {
         let (kind, small, first, second) = match self {
             Self::Open { slot, returning } => (1, slot, returning.into(), 0),
@@ -86,7 +100,7 @@ impl Record for Up {
         Words { kind, small, first, second }
     }
 
-    #[inline]
+    #[inline(always)]
     fn decode(Words { kind, small, first, second }: Words) -> Option<Self> {
         Some(match kind {
             1 => Self::Open { slot: small, returning: first != 0 },
@@ -104,7 +118,7 @@ impl Record for Up {
 }
 
 impl Record for Down {
-    #[inline]
+    #[inline(always)]
     fn encode(self) -> Words {
         match self {
             Self::Outcome { slot, first, count, verdict } => Words {
@@ -129,7 +143,7 @@ impl Record for Down {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn decode(Words { kind, small, first, second }: Words) -> Option<Self> {
         Some(match kind {
             16 => {

@@ -125,19 +125,19 @@ impl Sender {
         let deadline = self.deadline();
         let ticket = self.issue(&mut state, len, deadline);
         let mut draft = self.draft(false, 0);
-        for (place, message) in messages.iter().map(AsRef::as_ref).enumerate() {
-            draft.len = message.len();
+        let mut place = 0;
+        while let Some(message) = messages.get(place) {
+            draft.len = message.as_ref().len();
             let room;
             (state, room) = self.make_room(state, &mut draft, deadline);
             let State { role, tie, .. } = &mut *state;
             match room {
-                Ok(()) => role.write(tie, draft, (ticket, place), |to| to.copy_from_slice(message)),
-                Err(reason) => role.tickets.decide(
-                    ticket,
-                    place..place + 1,
-                    Verdict::NotDelivered(reason),
-                    &[],
-                ),
+                Ok(()) => place += role.write_run(tie, draft, (ticket, place), &messages[place..]),
+                Err(reason) => {
+                    let verdict = Verdict::NotDelivered(reason);
+                    role.tickets.decide(ticket, place..place + 1, verdict, &[]);
+                    place += 1;
+                }
             }
         }
         state.tie.attachment.iter_mut().for_each(Attachment::flush);

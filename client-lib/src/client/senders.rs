@@ -97,7 +97,7 @@ impl Line {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn write(&mut self, port: &mut Port, draft: Draft, number: u64, fill: impl FnOnce(&mut [u8])) {
         let Draft { slot, call, timeout, len } = draft;
         let record = Up::Send { slot: slot as u32, number, call, timeout };
@@ -180,6 +180,35 @@ impl Senders {
         line.write(&mut attachment.ports[0], draft, line.next_number, fill);
         line.awaited.push(line.next_number, ticket, place);
         line.next_number += 1;
+    }
+
+    /// Writes, from `place` of `ticket` on, as many of `messages` as there is room for at once.
+    /// A message of this draft must have just had room.
+    #[inline]
+    pub(super) fn write_run(
+        &mut self,
+        tie: &mut Tie,
+        draft: Draft,
+        (ticket, place): (usize, usize),
+        messages: &[impl AsRef<[u8]>],
+    ) -> usize {
+        let port = &mut tie.attachment.as_mut().expect("there was room").ports[0];
+        let (line, Geometry { max_message, send_buffer, .. }) =
+            (&mut self.lines[draft.slot], self.geometry);
+        for (count, message) in messages.iter().map(AsRef::as_ref).enumerate() {
+            let len = message.len();
+            if len > max_message as usize
+                || line.submitted - line.freed >= send_buffer.into()
+                || !port.has_room(len)
+            {
+                return count;
+            }
+            let number = line.next_number;
+            line.write(port, Draft { len, ..draft }, number, |to| to.copy_from_slice(message));
+            line.awaited.push(number, ticket, place + count);
+            line.next_number += 1;
+        }
+        messages.len()
     }
 
     /// Ends what is left of a ticket whose deadline the daemon has not kept.

@@ -103,6 +103,7 @@ impl Awaited {
 }
 
 impl Run {
+    #[inline]
     fn continues_to(&self, number: u64, place: usize) -> bool {
         self.numbers.end == number && self.place + (number - self.numbers.start) as usize == place
     }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::ptr::NonNull;
 use std::time::Duration;
 
-use amo_ring::{Down, Up};
+use amo_ring::{Down, Reader, Up};
 
 use crate::session::{Attachment, Guard, Role, Session, Tie};
 
@@ -71,6 +71,17 @@ impl Inbox {
             return Some(Taken { token, from, user, call, payload });
         }
         None
+    }
+
+    /// Moves past what `reader` has taken, of which `last` was the last.
+    pub(super) fn resume(&mut self, tie: &mut Tie, reader: Reader, last: Token) {
+        if tie.generation == last.generation
+            && let Some(attachment) = &mut tie.attachment
+        {
+            attachment.ports[last.channel].resume(reader);
+            self.taken[last.channel] = last.index + 1;
+            self.turn = last.channel + 1;
+        }
     }
 }
 

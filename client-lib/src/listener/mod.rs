@@ -91,16 +91,19 @@ impl Listener {
         let (mut state, mut next) = take(session, None)?;
         let mut count = 0;
         let mut reply = std::mem::take(&mut state.role.reply);
-        let mut owed = Owed { session, acks: None, in_hand: None };
+        let mut owed = Owed::new(session);
         while let Some(taken) = next {
             keep_mapped(&mut self.lent, &state);
-            drop(state);
-            owed.in_hand = Some(taken.token);
+            owed.begin(state, taken.token, !taken.call);
             reply.clear();
             // SAFETY: as in `recv_ref`.
             handle(unsafe { taken.payload.as_ref() }, &mut reply);
-            state = owed.handled(session.lock()?, taken.call.then_some(&reply));
             count += 1;
+            count += owed.go_on(limit - count, |message| {
+                reply.clear();
+                handle(message, &mut reply);
+            });
+            state = owed.handled(session.lock()?, taken.call.then_some(&reply));
             let State { role, tie, .. } = &mut *state;
             next = if count < limit { role.take(tie) } else { None };
         }

@@ -6,6 +6,7 @@
 mod asking;
 mod fork;
 mod sleep;
+mod spin;
 mod tie;
 
 use std::io;
@@ -22,6 +23,7 @@ pub(crate) use asking::{ask, nonsense};
 pub(crate) use fork::Forked;
 use fork::Origin;
 use sleep::Poller;
+use spin::Spinner;
 pub(crate) use tie::{Attachment, Tie};
 
 /// What a session is for.
@@ -45,6 +47,7 @@ pub(crate) struct State<R> {
     pub(crate) tie: Tie,
     has_leader: bool,
     followers: usize,
+    spinner: Spinner,
 }
 
 pub(crate) struct Session<R> {
@@ -64,7 +67,8 @@ impl<R: Role> Session<R> {
         role: impl FnOnce(&Tie) -> R,
     ) -> Result<Self, Error> {
         let tie = Tie::new(ask(options, &request)?, request)?;
-        let state = State { role: role(&tie), tie, has_leader: false, followers: 0 };
+        let spinner = Spinner::default();
+        let state = State { role: role(&tie), tie, has_leader: false, followers: 0, spinner };
         let (changed, poller) = (Condvar::new(), OnceLock::new());
         let (state, origin) = (Mutex::new(state), Origin::here());
         Ok(Self { state, changed, poller, origin, options: options.clone() })
@@ -74,6 +78,11 @@ impl<R: Role> Session<R> {
     #[inline]
     pub(crate) fn lock(&self) -> Result<Guard<'_, R>, Forked> {
         self.origin.check().map(|()| self.relock())
+    }
+
+    #[inline]
+    pub(crate) fn is_forked(&self) -> bool {
+        self.origin.check().is_err()
     }
 
     /// A caller's closure may panic under the lock, but only before anything has been changed.
@@ -161,7 +170,7 @@ impl<R: Role> Session<R> {
             } else {
                 let spin_until =
                     *spin_until.get_or_insert_with(|| now.checked_add(self.options.spin));
-                state = self.lead(state, spin_until.into_iter().chain(until).min(), until);
+                state = self.lead(state, now, spin_until.into_iter().chain(until).min(), until);
             }
         }
     }
@@ -183,6 +192,7 @@ impl<R: Role> Session<R> {
     fn lead<'a>(
         &'a self,
         mut state: Guard<'a, R>,
+        now: Instant,
         spin_until: Option<Instant>,
         until: Option<Instant>,
     ) -> Guard<'a, R> {
@@ -199,16 +209,17 @@ impl<R: Role> Session<R> {
             .zip(&mut watches)
             .for_each(|(port, watch)| port.aim(watch, records));
         state.has_leader = true;
+        let mut spinner = state.spinner;
         drop(state);
 
         let has_news = || watches.iter().any(Watch::has_fired);
         // Even a thread told to spin for ever must come back to see whether the daemon lives.
-        let pause = Instant::now() + Duration::from_millis(50);
+        let pause = now + Duration::from_millis(50);
         let spin_ends = spin_until.is_some_and(|end| end <= pause);
         let mut slept = false;
-        if !sleep::spin(&bells.cpus, spin_until.map_or(pause, |end| end.min(pause)), has_news)
-            && spin_ends
-        {
+        let end = spin_until.map_or(pause, |end| end.min(pause));
+        let is_patient = until.is_none_or(|until| until - now > Duration::from_millis(1));
+        if !spinner.spin(&watches, &bells.cpus, end, is_patient) && spin_ends {
             watches.iter().for_each(Watch::wish_to_wake);
             if !has_news() {
                 sleep::sleep(bells.doorbells.iter().map(|it| it.as_fd()), until);
@@ -217,7 +228,7 @@ impl<R: Role> Session<R> {
         }
 
         let mut state = self.relock();
-        state.has_leader = false;
+        (state.has_leader, state.spinner) = (false, spinner);
         self.announce(&state);
         if state.tie.generation == generation
             && let Some(attachment) = &mut state.tie.attachment

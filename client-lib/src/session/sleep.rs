@@ -1,4 +1,4 @@
-//! Ways to wait: spinning, sleeping on descriptors, and lending one to the caller's own loop.
+//! Ways to wait: sleeping on descriptors, and lending one to the caller's own loop.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -25,26 +25,6 @@ pub(super) fn sleep<'a>(
     let len = set.iter_mut().zip(descriptors).map(|(place, fd)| *place = fd).count();
     // Whatever the error, the caller looks at its state and comes back.
     let _ = event::poll(&mut set[..len], timeout.as_ref());
-}
-
-/// Spins until `is_ready`, or until `end`. Returns whether it is ready.
-pub(super) fn spin(daemon_cpus: &[u32], end: Instant, is_ready: impl Fn() -> bool) -> bool {
-    while !is_ready() {
-        if !daemon_cpus.contains(&(rustix::thread::sched_getcpu() as u32)) {
-            for _ in 0..64 {
-                std::hint::spin_loop();
-                if is_ready() {
-                    return true;
-                }
-            }
-        }
-        // On the daemon's core nothing can happen until this thread gives way.
-        std::thread::yield_now();
-        if !is_ready() && Instant::now() >= end {
-            return false;
-        }
-    }
-    true
 }
 
 /// A clock that costs next to nothing to read, and ticks every few milliseconds.

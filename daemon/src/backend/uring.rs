@@ -1,4 +1,4 @@
-//! The io_uring driver: a turn's sends and receives are one system call.
+//! The io_uring driver: a busy turn's sends and receives are one system call.
 //!
 //! No operation on a socket waits, so each is done when the call returns and none outlives its
 //! buffer. Nor is a poll ever armed on one. That would cost every datagram several microseconds,
@@ -17,6 +17,9 @@ use super::message::Message;
 const ENTRIES: u32 = 128;
 /// Marks the completion of the doorbells' poll. Any other carries the index of its message.
 const BELLS: u64 = u64::MAX;
+/// Up to this many sends, and as many receives, are quicker as plain system calls: by a sixth of a
+/// round trip between two namespaces.
+const FEW: usize = 2;
 
 pub(super) struct Uring {
     ring: IoUring,
@@ -30,6 +33,7 @@ impl Uring {
         let ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
+            .setup_taskrun_flag()
             .setup_submit_all()
             .build(ENTRIES)?;
         // A seccomp filter may let a ring be made, and not used.
@@ -52,9 +56,34 @@ fn tolerate(result: io::Result<usize>) -> io::Result<()> {
     }
 }
 
+fn one_by_one(fds: &[RawFd], sends: &mut [Message], receives: &mut [Message]) {
+    let call = |number, message: &mut Message| {
+        let (fd, header) = (fds[message.socket], &raw mut message.header);
+        // SAFETY: the header points into its message and its buffer, which outlive the call.
+        message.result = match unsafe { libc::syscall(number, fd, header, libc::MSG_DONTWAIT) } {
+            ..0 => -io::Error::last_os_error().raw_os_error().unwrap_or(libc::EIO),
+            len => len as i32,
+        };
+    };
+    sends.iter_mut().for_each(|send| call(libc::SYS_sendmsg, send));
+    let mut drained = None;
+    for receive in receives {
+        receive.result = -libc::EAGAIN;
+        if drained != Some(receive.socket) {
+            call(libc::SYS_recvmsg, receive);
+            drained = (receive.result < 0).then_some(receive.socket);
+        }
+    }
+}
+
 impl Driver for Uring {
     fn name(&self) -> &'static str {
         "uring"
+    }
+
+    #[inline]
+    fn has_news(&mut self) -> bool {
+        !self.is_armed || self.ring.submission().taskrun()
     }
 
     fn exchange(
@@ -63,6 +92,10 @@ impl Driver for Uring {
         sends: &mut [Message],
         receives: &mut [Message],
     ) -> io::Result<bool> {
+        if sends.len().max(receives.len()) <= FEW && !self.has_news() {
+            one_by_one(fds, sends, receives);
+            return Ok(false);
+        }
         const FLAGS: u32 = libc::MSG_DONTWAIT as u32;
         for (index, send) in sends.iter().enumerate() {
             let send = opcode::SendMsg::new(Fd(fds[send.socket]), &send.header).flags(FLAGS);

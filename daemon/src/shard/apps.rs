@@ -4,9 +4,10 @@ use std::ops::Range;
 use std::task::Poll;
 
 use amo_proto::{
-    Apps, ClientId, Delivery, Full, Identity, ListenerId, Reason, Route, SenderId, Verdict,
+    Apps, ClientId, Delivery, Followers, Full, Identity, ListenerId, Reason, Route, SenderId,
+    Verdict,
 };
-use amo_ring::Down;
+use amo_ring::{Down, Record};
 
 use super::attachment::Role;
 use super::clients::Clients;
@@ -67,24 +68,33 @@ impl Apps for Clients {
     }
 
     #[inline]
-    fn deliver(
-        &mut self,
-        listener: ListenerId,
-        Delivery { from, client, call, payload }: Delivery<'_>,
-    ) -> Result<(), Full> {
+    fn deliver(&mut self, listener: ListenerId, delivery: Delivery<'_>) -> Result<(), Full> {
         if listener == self.ping.0 {
             self.ping.1.end += 1;
             return Ok(());
         }
-        let (from, user) = if from == SELF { (None, Ids::user(client)) } else { (Some(from), 0) };
-        let message = Down::Message { from, user, call };
         let (now, attachment) = (self.now, self.warm(self.listeners[listener.0]));
-        attachment.port.write(message, payload).map_err(|_| Full)?;
-        if let Role::Listening(listening) = &mut attachment.role {
-            listening.holding.add(now);
-        }
+        attachment.port.write(header(delivery), delivery.payload).map_err(|_| Full)?;
+        attachment.hold(now, 1);
         Ok(())
     }
+
+    #[inline(never)]
+    fn deliver_more(&mut self, listener: ListenerId, like: Delivery<'_>, more: &mut Followers<'_>) {
+        if listener != self.ping.0 {
+            let (header, attachment) =
+                (header(like).encode(), &mut self.table[self.listeners[listener.0]]);
+            let count =
+                more.give(|payload| attachment.port.write(header, payload).map_err(|_| Full));
+            attachment.hold(self.now, count);
+        }
+    }
+}
+
+#[inline]
+fn header(Delivery { from, client, call, .. }: Delivery<'_>) -> Down {
+    let (from, user) = if from == SELF { (None, Ids::user(client)) } else { (Some(from), 0) };
+    Down::Message { from, user, call }
 }
 
 impl Clients {

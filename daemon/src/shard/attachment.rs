@@ -59,6 +59,14 @@ impl Attachment {
         matches!(&self.role, Role::Listening(listening) if listening.is_stalled)
     }
 
+    /// It has been handed `count` messages.
+    #[inline]
+    pub(super) fn hold(&mut self, now: Time, count: u64) {
+        if let (Role::Listening(listening), 1..) = (&mut self.role, count) {
+            listening.holding.add(now, count);
+        }
+    }
+
     /// Takes a turn's worth of records. Returns whether there were any.
     #[inline]
     pub(super) fn serve(&mut self, serving: &mut Serving<'_>) -> Result<bool, Corrupt> {

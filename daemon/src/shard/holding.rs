@@ -26,15 +26,19 @@ pub(super) struct Holding {
 
 impl Holding {
     #[inline]
-    pub(super) fn add(&mut self, now: Time) {
+    pub(super) fn add(&mut self, now: Time, count: u64) {
         let (index, open) = (self.delivered, self.batches.len());
-        self.delivered += 1;
-        self.unsettled += 1;
+        self.delivered += count;
+        self.unsettled += count;
         match self.batches.back_mut() {
             Some(last) if latency::joins(now, last.start, open) || open >= MAX_BATCHES => {
-                (last.indexes.end, last.open) = (index + 1, last.open + 1);
+                (last.indexes.end, last.open) = (index + count, last.open + count);
             }
-            _ => self.batches.push_back(Batch { indexes: index..index + 1, open: 1, start: now }),
+            _ => self.batches.push_back(Batch {
+                indexes: index..index + count,
+                open: count,
+                start: now,
+            }),
         }
     }
 
@@ -73,7 +77,7 @@ mod tests {
     fn each_message_is_timed_from_its_own_turn_in_any_order() {
         let (mut holding, mut took) = (Holding::default(), Histogram::default());
         let at = |seconds| Time(0) + Span::secs(seconds);
-        [0, 0, 1, 5].into_iter().for_each(|turn| holding.add(at(turn)));
+        [0, 0, 1, 5].into_iter().for_each(|turn| holding.add(at(turn), 1));
         holding.settle(at(6), &(3..4), &mut took);
         holding.settle(at(7), &(1..3), &mut took);
         assert_eq!((holding.unsettled, took.sum_seconds.round()), (1, 1.0 + 7.0 + 6.0));
@@ -84,7 +88,7 @@ mod tests {
     #[test]
     fn a_listener_that_never_settles_costs_a_bounded_table() {
         let mut holding = Holding::default();
-        (0..10_000).for_each(|turn| holding.add(Time(0) + Span::secs(turn)));
+        (0..10_000).for_each(|turn| holding.add(Time(0) + Span::secs(turn), 1));
         assert_eq!((holding.batches.len(), holding.unsettled), (MAX_BATCHES, 10_000));
     }
 }

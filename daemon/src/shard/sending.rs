@@ -5,6 +5,7 @@ use amo_ring::{Corrupt, Down, Frame, MESSAGE_OVERHEAD, Port, Reason, Up, Verdict
 
 use super::attachment::{Serving, TURN_BYTES};
 use super::senders::Named;
+use super::tab::LOT;
 use crate::control::Pass;
 use crate::node::Event;
 
@@ -80,24 +81,19 @@ impl Sending {
             && let Some(frame) = port.peek()?
         {
             match frame.record {
-                Up::Send { slot, number, call, timeout } => {
-                    let deadline =
-                        timeout.map_or(Time::NEVER, |timeout| serving.now + Span::from(timeout));
-                    let message = Message { number, call, deadline, payload: port.payload(&frame) };
-                    let cost = message.payload.len() as u64 + MESSAGE_OVERHEAD;
-                    match self.admit(slot, pass, serving)? {
-                        Ok(sender) => {
-                            serving.endpoint.submit(sender, message).map_err(misuse)?;
-                            serving.senders.get(sender).tab.add(serving.now, number, cost);
-                            self.messages += 1;
-                            self.uncharged += cost as usize;
+                Up::Send { slot, number, .. } => match self.admit(slot, pass, serving)? {
+                    Ok(sender) => {
+                        bytes += self.take_lot(port, frame, sender, serving)?;
+                        continue;
+                    }
+                    Err(reason) => {
+                        let cost = port.payload(&frame).len() as u64 + MESSAGE_OVERHEAD;
+                        self.refuse(port, (slot, number, cost), reason, serving);
+                        if self.is_refusing && !serving.is_last {
+                            break;
                         }
-                        Err(reason) => self.refuse(port, (slot, number, cost), reason, serving),
                     }
-                    if self.is_refusing && !serving.is_last {
-                        break;
-                    }
-                }
+                },
                 Up::Open { slot, returning } => {
                     self.name(port, &frame, (slot, returning), pass, serving)?
                 }
@@ -116,6 +112,44 @@ impl Sending {
             port.release();
         }
         Ok(bytes > 0)
+    }
+
+    /// Submits a message that has been let in, and with it the small ones of its sender that
+    /// follow. Returns how much of the ring they took.
+    #[inline(never)]
+    fn take_lot(
+        &mut self,
+        port: &mut Port,
+        mut frame: Frame<Up>,
+        sender: SenderId,
+        serving: &mut Serving<'_>,
+    ) -> Result<usize, Corrupt> {
+        let Up::Send { slot: own, number: first, .. } = frame.record else { return Ok(0) };
+        let mut intake = serving.endpoint.intake(sender);
+        let (mut next, mut cost, mut bytes, mut result) = (first, 0, 0, Ok(()));
+        while let Up::Send { slot, number, call, timeout } = frame.record
+            && (slot, number) == (own, next)
+            && let payload = port.payload(&frame)
+            && let more = payload.len() as u64 + MESSAGE_OVERHEAD
+            && (cost == 0 || cost + more <= LOT)
+        {
+            let deadline = timeout.map_or(Time::NEVER, |it| serving.now + Span::from(it));
+            result = intake.submit(Message { number, call, deadline, payload });
+            if result.is_err() {
+                break;
+            }
+            (next, cost, bytes) = (next + 1, cost + more, bytes + frame.size());
+            port.consume(&frame);
+            // A record that makes no sense is left for the caller to find.
+            let Ok(Some(following)) = port.peek() else { break };
+            frame = following;
+        }
+        if next > first {
+            serving.senders.get(sender).tab.add(serving.now, first..next, cost);
+            self.messages += next - first;
+            self.uncharged += cost as usize;
+        }
+        result.map(|()| bytes).map_err(misuse)
     }
 
     fn name(

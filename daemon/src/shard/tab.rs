@@ -13,7 +13,7 @@ use crate::latency;
 use crate::node::Account;
 
 /// A turn's small messages are booked together up to this many bytes, and refunded together.
-const LOT: u64 = 4096;
+pub(super) const LOT: u64 = 4096;
 
 struct Lot {
     numbers: Range<u64>,
@@ -47,18 +47,16 @@ impl Tab {
 
     /// The caller charges the account, once for a whole turn's messages.
     #[inline]
-    pub(super) fn add(&mut self, now: Time, number: u64, bytes: u64) {
+    pub(super) fn add(&mut self, now: Time, numbers: Range<u64>, bytes: u64) {
         self.accepted += bytes;
         self.unsettled += bytes;
-        let open = self.lots.len();
+        let (open, count) = (self.lots.len(), numbers.end - numbers.start);
         match self.lots.back_mut() {
             Some(last) if last.bytes + bytes <= LOT && latency::joins(now, last.start, open) => {
-                (last.numbers.end, last.open) = (number + 1, last.open + 1);
+                (last.numbers.end, last.open) = (numbers.end, last.open + count);
                 last.bytes += bytes;
             }
-            _ => {
-                self.lots.push_back(Lot { numbers: number..number + 1, open: 1, bytes, start: now })
-            }
+            _ => self.lots.push_back(Lot { numbers, open: count, bytes, start: now }),
         }
     }
 
@@ -113,7 +111,7 @@ mod tests {
         let account = Arc::new(Account::new(&usage));
         let mut tab = Tab::new(account.clone());
         for (number, bytes) in [(0, 10), (1, 20), (5, 30), (6, 9000), (7, 40)] {
-            tab.add(Time(0), number, bytes);
+            tab.add(Time(0), number..number + 1, bytes);
             account.charge(bytes as usize);
         }
         tab.settle(&(5..7), |_, _| ());

@@ -18,10 +18,9 @@ use crate::context::{Cx, Timer};
 use crate::link::{Flow, LinkIx, Links, Wants};
 use crate::sabotage::flawed;
 use crate::wire::{Chunk, Envelope, Head, Writer};
-use crate::{
-    Apps, ClientId, Full, Identity, Message, Params, SenderId, Stamp, SubmitError, Time, Verdict,
-};
+use crate::{Apps, ClientId, Full, Identity, SenderId, Stamp, Time, Verdict};
 use connection::Phase;
+pub(crate) use outbox::Outbox;
 use pool::{Lease, Pool};
 use sender::{Sender, Shared};
 
@@ -87,14 +86,9 @@ impl Client {
     }
 
     #[inline]
-    pub(crate) fn submit(
-        &mut self,
-        params: &Params,
-        sender: SenderId,
-        message: Message<'_>,
-    ) -> Result<(), SubmitError> {
+    pub(crate) fn outbox(&mut self, sender: SenderId) -> &mut Outbox {
         self.dirty.push(sender.0);
-        self.senders[sender.0].outbox.submit(params, message)
+        &mut self.senders[sender.0].outbox
     }
 
     pub(crate) fn close(&mut self, now: Time, sender: SenderId) {

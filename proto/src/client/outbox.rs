@@ -57,7 +57,7 @@ impl Reports {
 }
 
 #[derive(Clone, Debug, Default, Hash)]
-pub(super) struct Outbox {
+pub(crate) struct Outbox {
     pub(super) stream: Stream,
     queue: VecDeque<Queued>,
     /// How many of the queue have been transmitted, and where the last of them ends.
@@ -95,8 +95,8 @@ impl Outbox {
         self.expiry.unwrap_or(Time::NEVER)
     }
 
-    #[inline]
-    pub(super) fn submit(
+    #[inline(always)]
+    pub(crate) fn submit(
         &mut self,
         params: &Params,
         message: Message<'_>,
@@ -119,37 +119,47 @@ impl Outbox {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn append(&mut self, Message { number, call, deadline, payload }: Message<'_>) {
         if self.implied.replace(number + 1) != Some(number) {
-            self.stream.push(Record::Number(number), &[]);
+            self.renumber(number);
         }
         self.stream.push(Record::Message { call, len: payload.len() as u64 }, payload);
         let (end, len) = (self.stream.end(), payload.len() as u32);
         self.queue.push_back(Queued { number, end, deadline, len, call });
     }
 
+    #[cold]
+    fn renumber(&mut self, next: u64) {
+        self.stream.push(Record::Number(next), &[]);
+    }
+
     /// The stream before `offset` is leaving this node.
     pub(super) fn mark_transmitted(&mut self, now: Time, offset: u64) {
         while self.transmitted_end < offset {
-            let Queued { number, end, deadline, .. } = self.queue[self.transmitted];
-            self.ledger.push(number, Unsettled { first_sent: now, deadline });
-            (self.transmitted, self.transmitted_end) = (self.transmitted + 1, end);
+            let Queued { number: first, mut end, deadline, .. } = self.queue[self.transmitted];
+            let mut next = first + 1;
+            for queued in self.queue.range(self.transmitted + 1..) {
+                if end >= offset || queued.number != next || queued.deadline != deadline {
+                    break;
+                }
+                (next, end) = (next + 1, queued.end);
+            }
+            self.ledger.push(first..next, Unsettled { first_sent: now, deadline });
+            self.transmitted += (next - first) as usize;
+            self.transmitted_end = end;
         }
     }
 
     /// The stream before `offset` has been received. Whole messages in it are freed.
     pub(super) fn release(&mut self, offset: u64) {
-        let mut end = None;
-        while let Some(queued) = self.queue.front().filter(|queued| queued.end <= offset)
-            && self.ledger.len() < MAX_LEDGER
-        {
-            self.freed += queued.cost();
-            end = Some(queued.end);
-            self.queue.pop_front();
-            self.transmitted -= 1;
-        }
-        if let Some(end) = end {
+        let received = self.queue.iter().take_while(|queued| queued.end <= offset);
+        let (count, cost, end) =
+            received.fold((0, 0, 0), |(count, cost, _), it| (count + 1, cost + it.cost(), it.end));
+        if count > 0 && self.ledger.len() < MAX_LEDGER {
+            self.queue.drain(..count);
+            self.freed += cost;
+            self.transmitted -= count;
             self.stream.release(end);
         }
     }

@@ -50,6 +50,10 @@ impl Places {
         }
     }
 
+    pub(crate) fn after(&self, key: usize) -> Option<usize> {
+        self.0[key].map(|(_, next)| next as usize).filter(|&next| next != NIL as usize)
+    }
+
     pub(crate) fn shrink(&mut self) {
         super::shrink(&mut self.0, Option::is_none);
     }

@@ -1,11 +1,13 @@
 //! Containers that the protocol is built from.
 
+mod aging;
 mod line;
 mod runs;
 mod wheel;
 
 use alloc::vec::Vec;
 
+pub(crate) use aging::Aging;
 pub(crate) use line::{Line, Places, Queue};
 pub(crate) use runs::{RunValue, Runs};
 pub(crate) use wheel::Wheel;

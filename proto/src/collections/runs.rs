@@ -52,14 +52,16 @@ impl<T: RunValue> Runs<T> {
         self.0.shrink_to_fit();
     }
 
-    /// Adds `number`, which is above all others.
+    /// Adds `numbers`, which are above all others. `value` is the first one's.
     #[inline]
-    pub(crate) fn push(&mut self, number: u64, value: T) {
+    pub(crate) fn push(&mut self, numbers: Range<u64>, value: T) {
         match self.0.back_mut() {
-            Some(last) if last.numbers.end == number && last.value.step(last.len()) == value => {
-                last.numbers.end += 1;
+            Some(last)
+                if last.numbers.end == numbers.start && last.value.step(last.len()) == value =>
+            {
+                last.numbers.end = numbers.end;
             }
-            _ => self.0.push_back(Run { numbers: number..number + 1, value }),
+            _ => self.0.push_back(Run { numbers, value }),
         }
     }
 
@@ -122,7 +124,7 @@ mod tests {
         ) {
             let mut model: BTreeMap<_, _> = entries.iter().map(|(&n, &v)| (n, n + v)).collect();
             let mut runs = Runs::default();
-            model.iter().for_each(|(&number, &value)| runs.push(number, value));
+            model.iter().for_each(|(&number, &value)| runs.push(number..number + 1, value));
             for range in removals.into_iter().map(|(at, len)| at..at + len).chain(Some(0..99)) {
                 let taken: Vec<_> = std::iter::from_fn(|| runs.take_first_in(&range))
                     .flat_map(|run| run.numbers.zip(run.value..))

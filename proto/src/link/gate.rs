@@ -6,13 +6,11 @@
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 
-use lru::LruCache;
-
 use super::keys::{KeyId, Keyring};
 use super::noise::{self, Greeting};
 use super::session::{Opened, Session};
 use super::{Path, Transmit};
-use crate::collections::Hasher;
+use crate::collections::Aging;
 use crate::context::{Cx, Timer};
 use crate::wire::{Header, Notice, Writer};
 use crate::{LinkId, Reason, Span, Time};
@@ -55,7 +53,7 @@ enum Answer {
 #[derive(Clone)]
 pub(super) struct Gate {
     /// By link and session id, oldest first.
-    pending: LruCache<(LinkId, u32), Pending, Hasher>,
+    pending: Aging<(LinkId, u32), Pending>,
     answers: VecDeque<(Path, Answer)>,
     /// For each kind of work, when that done so far would have ended at an even rate.
     busy_until: [Time; 5],
@@ -63,11 +61,7 @@ pub(super) struct Gate {
 
 impl Gate {
     pub(super) fn new(seed: u64) -> Self {
-        Self {
-            pending: LruCache::unbounded_with_hasher(Hasher::with_seed(seed)),
-            answers: VecDeque::new(),
-            busy_until: [Time(0); 5],
-        }
+        Self { pending: Aging::new(seed), answers: VecDeque::new(), busy_until: [Time(0); 5] }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -117,7 +111,7 @@ impl Gate {
             return cx.counters.dropped_replayed += 1;
         }
         let id = hello.session_id(secret, path.remote);
-        if let Some(welcome) = self.pending.peek(&(header.link, id)).map(|it| it.welcome.clone()) {
+        if let Some(welcome) = self.pending.get(&(header.link, id)).map(|it| it.welcome.clone()) {
             if self.may(cx, Work::Repeat) {
                 self.answers.push_back((path, Answer::Welcome(welcome)));
             }
@@ -131,7 +125,7 @@ impl Gate {
         let Some((welcome, session)) = made else { return cx.counters.dropped_forged += 1 };
         cx.counters.handshakes_answered += 1;
         if self.pending.len() >= MAX_PENDING {
-            self.pending.pop_lru();
+            self.pending.pop_oldest();
         }
         self.answers.push_back((path, Answer::Welcome(welcome.clone())));
         let pending = Pending { session: Box::new(session), attempt, path, welcome };
@@ -148,8 +142,8 @@ impl Gate {
     ) -> Option<(Pending, Opened<'a>)> {
         let key = (header.link, session);
         // A replayed Hello leaves other keys under the id of a session that its client still uses.
-        match self.pending.peek_mut(&key).map(|pending| pending.session.open(datagram)) {
-            Some(Ok(opened)) => return Some((self.pending.pop(&key)?, opened)),
+        match self.pending.get_mut(&key).map(|pending| pending.session.open(datagram)) {
+            Some(Ok(opened)) => return Some((self.pending.remove(&key)?, opened)),
             Some(Err(_)) => cx.counters.dropped_forged += 1,
             None => cx.counters.dropped_unknown_session += 1,
         }
@@ -158,19 +152,19 @@ impl Gate {
     }
 
     pub(super) fn on_timer(&mut self, cx: &mut Cx<'_>) {
-        while let Some((_, oldest)) = self.pending.peek_lru() {
+        while let Some((_, oldest)) = self.pending.oldest() {
             let expires = oldest.session.began + cx.params.wait;
             if cx.now < expires {
                 return cx.timers.wake_by(Timer::Gate, expires);
             }
-            self.pending.pop_lru();
+            self.pending.pop_oldest();
         }
     }
 
     pub(super) fn retain(&mut self, keep: impl Fn(KeyId) -> bool) {
         let gone = self.pending.iter().filter(|(_, pending)| !keep(pending.session.key));
-        for key in gone.map(|(&key, _)| key).collect::<VecDeque<_>>() {
-            self.pending.pop(&key);
+        for key in gone.map(|&(key, _)| key).collect::<VecDeque<_>>() {
+            self.pending.remove(&key);
         }
     }
 

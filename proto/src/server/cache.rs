@@ -1,10 +1,6 @@
 //! What a server remembers of clients with no open connection, and what it concludes from that.
 
-use core::num::NonZeroUsize;
-
-use lru::LruCache;
-
-use crate::collections::Hasher;
+use crate::collections::Aging;
 use crate::context::{Cx, Timer};
 use crate::sabotage::flawed;
 use crate::{Admission, ClientId, Identity, Incarnation, Params, Span, Stamp, Time};
@@ -26,7 +22,7 @@ pub(crate) struct Entry {
 #[derive(Clone)]
 pub(super) struct Cache {
     /// In order of `idle_since`.
-    pub(super) entries: LruCache<ClientId, Entry, Hasher>,
+    pub(super) entries: Aging<ClientId, Entry>,
     /// What holds of every client that has no entry: all dropped entries, folded into one.
     pub(super) floor: Entry,
 }
@@ -34,7 +30,7 @@ pub(super) struct Cache {
 impl Cache {
     pub(super) fn new(start: Time, low: Stamp, seed: u64) -> Self {
         Self {
-            entries: LruCache::unbounded_with_hasher(Hasher::with_seed(seed)),
+            entries: Aging::new(seed),
             floor: Entry {
                 number: Incarnation(0),
                 opened: false,
@@ -45,14 +41,12 @@ impl Cache {
         }
     }
 
-    /// Only a change of its bound makes the table shrink. Neither of these is ever reached.
     pub(super) fn shrink(&mut self) {
-        self.entries.resize(NonZeroUsize::new(usize::MAX - 1).expect("it is not zero"));
-        self.entries.resize(NonZeroUsize::MAX);
+        self.entries.shrink();
     }
 
     fn known(&self, client: ClientId) -> Entry {
-        *self.entries.peek(&client).unwrap_or(&self.floor)
+        *self.entries.get(&client).unwrap_or(&self.floor)
     }
 
     /// q, for a client with no open connection.
@@ -71,7 +65,7 @@ impl Cache {
         match params.admission {
             Admission::Handshake => false,
             Admission::Clock => request.stamp > self.known(request.client).low,
-            Admission::Cached => self.entries.peek(&request.client).is_some_and(|known| {
+            Admission::Cached => self.entries.get(&request.client).is_some_and(|known| {
                 let modulus = params.incarnation_modulus;
                 (params.trust_packet_lifetime && now - known.idle_since > params.old_age())
                     || modulus.is_newer(request.number, known.number, params.reach())
@@ -97,7 +91,7 @@ impl Cache {
 
     /// The entry for a connection that is opening, which no longer ages.
     pub(super) fn take(&mut self, client: ClientId, number: Incarnation, stamp: Stamp) -> Entry {
-        let known = self.entries.pop(&client).unwrap_or(self.floor);
+        let known = self.entries.remove(&client).unwrap_or(self.floor);
         Entry { number, opened: true, low: stamp.max(known.low), ..known }
     }
 
@@ -114,7 +108,7 @@ impl Cache {
     }
 
     pub(super) fn expire(&mut self, cx: &mut Cx<'_>) {
-        while let Some((_, oldest)) = self.entries.peek_lru() {
+        while let Some((_, oldest)) = self.entries.oldest() {
             let expires = oldest.idle_since + cx.params.entry_age();
             if cx.now < expires {
                 return cx.timers.wake_by(Timer::Cache, expires);
@@ -124,7 +118,7 @@ impl Cache {
     }
 
     fn drop_oldest(&mut self) {
-        if let Some((_, entry)) = self.entries.pop_lru() {
+        if let Some((_, entry)) = self.entries.pop_oldest() {
             self.floor.low = self.floor.low.max(entry.low);
             self.floor.quiet_since = self.floor.quiet_since.max(entry.quiet_since);
         }

@@ -13,7 +13,7 @@ use crate::sabotage::flawed;
 use crate::window::{Duplex, Item, Outgoing, Stream, Trim};
 use crate::wire::{Body, Envelope, Head, Record, Request, Writer};
 use crate::{
-    Admission, Apps, ClientId, Delivery, Full, Incarnation, NodeId, Params, Reason,
+    Admission, Apps, ClientId, Delivery, Followers, Full, Incarnation, NodeId, Params, Reason,
     ServerIncarnation, Span, Stamp, Time, Verdict,
 };
 
@@ -228,7 +228,7 @@ impl Connection {
         // A caller that takes no replies gets no more work done, so its replies stay bounded.
         while self.unsettled < cx.params.max_unsettled
             && self.replies.stream.len() <= cx.params.receive_buffer
-            && let Some(Item { record, payload, size }) =
+            && let Some(Item { record, payload, mut size }) =
                 inbox.peek(cx.params).map_err(|_| Corrupt)?
         {
             let number = self.next_number;
@@ -263,11 +263,22 @@ impl Connection {
                         desk.listeners.wait(id, desk.index, had_turn && !moved);
                         break;
                     }
+                    let most = (cx.params.max_unsettled - self.unsettled)
+                        .min(Record::NUMBER_LIMIT - number);
+                    let (records, max_len) =
+                        (&inbox.unread()[size as usize..], cx.params.max_message as u64);
+                    let mut more = Followers { records, call, max_len, left: most - 1 };
+                    if !records.is_empty() {
+                        desk.apps.deliver_more(id, delivery, &mut more);
+                    }
+                    let count = most - more.left;
+                    size += (records.len() - more.records.len()) as u64;
                     let held = Held { connection: desk.index, server: self.server, number, call };
-                    listener.held.push(listener.delivered, held);
-                    listener.delivered += 1;
-                    self.unsettled += 1;
-                    cx.counters.messages_delivered += 1;
+                    listener.held.push(listener.delivered..listener.delivered + count, held);
+                    listener.delivered += count;
+                    self.unsettled += count;
+                    self.next_number += count - 1;
+                    cx.counters.messages_delivered += count;
                     moved = true;
                     if let Some(entry) = &mut self.entry {
                         entry.quiet_since = cx.now;

@@ -1,20 +1,24 @@
 //! A modulo-N sliding window each way, which turns two streams into segments and back.
 
 mod guard;
+mod inbox;
 #[cfg(feature = "inspect")]
 pub(crate) mod inspect;
 mod receive;
 mod recovery;
 mod send;
 mod stream;
+mod trim;
 
 use crate::context::Cx;
 use crate::link::{Flow, Wants};
 use crate::wire::{Ack, Body, BodyWriter, Envelope, SEGMENT_OVERHEAD, Writer};
 use crate::{Full, Params, Span, Time};
+pub(crate) use inbox::{Inbox, Item};
 use receive::ReceiveWindow;
 use send::{Next, SendWindow};
-pub(crate) use stream::{Inbox, Item, Stream, Trim};
+pub(crate) use stream::Stream;
+pub(crate) use trim::Trim;
 
 /// A stream is not cut finer than this just to fill the end of a datagram.
 const LEAST_CUT: usize = 128;

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::cmp::Reverse;
 use core::ops::Range;
 
-use super::stream::Inbox;
+use super::inbox::Inbox;
 use crate::context::Cx;
 use crate::sabotage::flawed;
 use crate::wire::{Block, BodyWriter, Segment};

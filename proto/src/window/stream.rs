@@ -1,78 +1,125 @@
-//! The bytes on either side of a window: records going out, and records coming in.
+//! The records that are going out through a window.
 
-use alloc::collections::VecDeque;
+use alloc::vec;
 use alloc::vec::Vec;
+use core::hash::{Hash, Hasher};
 
-use crate::wire::{Record, WireError, Writer};
-use crate::{Params, Span, Time};
+use crate::wire::{Record, Writer};
 
-/// The part of an outgoing stream that may still have to be sent.
-#[derive(Clone, Debug, Default, Hash)]
+/// The part of an outgoing stream that may still have to be sent, in a ring.
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Stream {
-    bytes: VecDeque<u8>,
+    ring: Vec<u8>,
+    /// Where the first byte lies, and how many are held.
+    head: usize,
+    len: usize,
     /// The offset of the first byte held.
     base: u64,
 }
 
 impl Stream {
+    #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.bytes.len()
+        self.len
     }
 
     pub(crate) fn capacity(&self) -> usize {
-        self.bytes.capacity()
+        self.ring.len()
     }
 
     pub(crate) fn shrink(&mut self) {
-        self.bytes.shrink_to_fit();
+        self.resize(self.len);
     }
 
     pub(crate) fn base(&self) -> u64 {
         self.base
     }
 
+    #[inline]
     pub(crate) fn end(&self) -> u64 {
-        self.base + self.bytes.len() as u64
+        self.base + self.len as u64
     }
 
+    /// Where the byte lies that is `ahead` of the first.
     #[inline]
+    fn place(&self, ahead: usize) -> usize {
+        let place = self.head + ahead;
+        place.checked_sub(self.ring.len()).unwrap_or(place)
+    }
+
+    #[cold]
+    fn resize(&mut self, capacity: usize) {
+        let mut ring = vec![0; capacity];
+        self.copy(self.base, &mut ring[..self.len]);
+        (self.ring, self.head) = (ring, 0);
+    }
+
+    #[inline(always)]
     pub(crate) fn push(&mut self, record: Record, payload: &[u8]) {
+        let (tail, most) = (self.place(self.len), Record::MAX_SIZE + payload.len());
+        if self.len + most <= self.ring.len()
+            && let Some(room) = self.ring.get_mut(tail..tail + most)
+        {
+            let mut out = Writer::new(room);
+            record.write(&mut out);
+            out.bytes(payload);
+            self.len += out.len();
+        } else {
+            self.push_in_parts(record, payload);
+        }
+    }
+
+    #[cold]
+    fn push_in_parts(&mut self, record: Record, payload: &[u8]) {
         let mut front = [0; Record::MAX_SIZE];
         let mut out = Writer::new(&mut front);
         record.write(&mut out);
-        let len = out.len();
-        self.bytes.reserve(len + payload.len());
-        front[..len].iter().for_each(|&byte| self.bytes.push_back(byte));
-        self.bytes.extend(payload);
+        let front_len = out.len();
+        let needed = self.len + Record::MAX_SIZE + payload.len();
+        if needed > self.ring.len() {
+            self.resize(needed.max(self.ring.len() * 2));
+        }
+        for part in [&front[..front_len], payload] {
+            let tail = self.place(self.len);
+            let (first, second) = part.split_at(part.len().min(self.ring.len() - tail));
+            self.ring[tail..][..first.len()].copy_from_slice(first);
+            self.ring[..second.len()].copy_from_slice(second);
+            self.len += part.len();
+        }
     }
 
+    /// The `len` bytes from `offset` on.
+    #[inline]
+    fn parts(&self, offset: u64, len: usize) -> [&[u8]; 2] {
+        let ahead = (offset - self.base) as usize;
+        assert!(ahead + len <= self.len);
+        let first = &self.ring[self.place(ahead)..];
+        let first = &first[..first.len().min(len)];
+        [first, &self.ring[..len - first.len()]]
+    }
+
+    #[inline]
     pub(crate) fn copy(&self, offset: u64, out: &mut [u8]) {
-        let (first, second) = self.bytes.as_slices();
-        let start = (offset - self.base) as usize;
-        match first.get(start..) {
-            Some(first) => {
-                let (front, back) = out.split_at_mut(first.len().min(out.len()));
-                front.copy_from_slice(&first[..front.len()]);
-                back.copy_from_slice(&second[..back.len()]);
-            }
-            None => out.copy_from_slice(&second[start - first.len()..][..out.len()]),
+        let [first, second] = self.parts(offset, out.len());
+        out[..first.len()].copy_from_slice(first);
+        if !second.is_empty() {
+            out[first.len()..].copy_from_slice(second);
         }
     }
 
     /// Forgets the bytes before `offset`.
     pub(crate) fn release(&mut self, offset: u64) {
-        if offset == self.end() {
-            // Starting over at the front keeps a light load within the same few cache lines.
-            self.bytes.clear();
-        } else {
-            self.bytes.drain(..(offset - self.base) as usize);
-        }
-        self.base = offset;
+        let count = (offset - self.base) as usize;
+        // Starting over at the front keeps a light load within the same few cache lines.
+        self.head = if count == self.len { 0 } else { self.place(count) };
+        (self.len, self.base) = (self.len - count, offset);
     }
 
     /// Removes and returns the bytes from `offset` on.
     pub(crate) fn split_off(&mut self, offset: u64) -> Vec<u8> {
-        self.bytes.split_off((offset - self.base) as usize).into()
+        let bytes = self.parts(offset, (self.end() - offset) as usize).concat();
+        self.len -= bytes.len();
+        bytes
     }
 
     /// Numbers the bytes held from zero, for a new window.
@@ -81,122 +128,48 @@ impl Stream {
     }
 }
 
-/// The part of an incoming stream that has arrived in order and is not yet consumed.
-#[derive(Clone, Debug, Default, Hash)]
-pub(crate) struct Inbox {
-    bytes: Vec<u8>,
-    head: usize,
-    /// It runs ahead of `received` while an oversized record is skipped.
-    consumed: u64,
-    received: u64,
+/// Where in the ring the bytes lie makes no difference.
+impl Hash for Stream {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.base, self.len).hash(state);
+        self.parts(self.base, self.len).into_iter().flatten().for_each(|byte| byte.hash(state));
+    }
 }
 
-/// The first record of an [`Inbox`].
-pub(crate) struct Item<'a> {
-    pub(crate) record: Record,
-    /// `None` if it is over `max_message`. Such a record is consumed before it has all arrived.
-    pub(crate) payload: Option<&'a [u8]>,
-    pub(crate) size: u64,
-}
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
 
-impl Inbox {
-    pub(crate) fn len(&self) -> usize {
-        self.bytes.len() - self.head
-    }
+    use super::*;
 
-    pub(crate) fn capacity(&self) -> usize {
-        self.bytes.capacity()
-    }
-
-    pub(super) fn shrink(&mut self) {
-        self.bytes.drain(..core::mem::take(&mut self.head));
-        self.bytes.shrink_to_fit();
-    }
-
-    pub(super) fn received(&self) -> u64 {
-        self.received
-    }
-
-    pub(super) fn append(&mut self, payload: &[u8]) {
-        let skip = self.consumed.saturating_sub(self.received).min(payload.len() as u64);
-        self.received += payload.len() as u64;
-        if self.head >= self.len() && self.bytes.len() + payload.len() > self.bytes.capacity() {
-            self.bytes.drain(..core::mem::take(&mut self.head));
-        }
-        self.bytes.extend_from_slice(&payload[skip as usize..]);
-    }
-
-    /// The first record, if it is whole.
-    #[inline]
-    pub(crate) fn peek(&self, params: &Params) -> Result<Option<Item<'_>>, WireError> {
-        let bytes = &self.bytes[self.head..];
-        let (record, front) = match Record::parse(bytes) {
-            Err(WireError::Truncated) => return Ok(None),
-            parsed => parsed?,
-        };
-        let len = record.payload_len();
-        let size = len.saturating_add(front as u64);
-        if len > params.max_message as u64 {
-            return Ok(Some(Item { record, payload: None, size }));
-        }
-        Ok(bytes.get(front..size as usize).map(|bytes| Item { record, payload: Some(bytes), size }))
-    }
-
-    #[inline]
-    pub(crate) fn consume(&mut self, size: u64) {
-        self.consumed = self.consumed.saturating_add(size);
-        if size < self.len() as u64 {
-            self.head += size as usize;
-        } else {
-            self.bytes.clear();
-            self.head = 0;
-        }
-    }
-
-    /// The offset that must arrive before anything more can be consumed.
-    pub(super) fn needed(&self, params: &Params) -> u64 {
-        match Record::parse(&self.bytes[self.head..]) {
-            Ok((record, front)) => {
-                let len = record.payload_len().min(params.max_message as u64);
-                self.consumed + front as u64 + len
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+        #[test]
+        fn holds_what_a_vector_would(steps in prop::collection::vec((0..8u8, 0..16usize), 0..200)) {
+            let (mut stream, mut model) = (Stream::default(), Vec::new());
+            for (step, (action, len)) in steps.into_iter().enumerate() {
+                let (held, some) = (model.len(), (len * 2).min(model.len()));
+                match action {
+                    0..3 => {
+                        let payload: Vec<_> = (step..step + len).map(|it| it as u8).collect();
+                        stream.push(Record::Message { call: false, len: len as u64 }, &payload);
+                        model.extend([len as u8 * 8].into_iter().chain(payload));
+                    }
+                    3..6 => {
+                        stream.release(stream.base() + some as u64);
+                        model.drain(..some);
+                    }
+                    6 => {
+                        let end = stream.split_off(stream.end() - some as u64);
+                        prop_assert_eq!(end, model.split_off(held - some));
+                    }
+                    _ => stream.shrink(),
+                }
+                let mut copy = vec![0; stream.len()];
+                stream.copy(stream.base(), &mut copy);
+                prop_assert_eq!(&copy, &model);
             }
-            Err(_) => self.received + 1,
         }
-    }
-
-    /// The offset up to which the peer may send: a buffer's worth, or one large record.
-    pub(super) fn credit(&self, params: &Params) -> u64 {
-        self.consumed.saturating_add(params.receive_buffer as u64).max(self.needed(params))
-    }
-}
-
-/// Decides when a connection's buffers have outgrown its traffic.
-#[derive(Clone, Debug, Default, Hash)]
-pub(crate) struct Trim {
-    peak: usize,
-    check_at: Option<Time>,
-}
-
-impl Trim {
-    /// Buffers this small are left alone.
-    const KEPT: usize = 1024;
-    const PERIOD: Span = Span::secs(1);
-
-    /// Whether to shrink now: a whole period has not used a quarter of the capacity.
-    pub(crate) fn is_due(&mut self, now: Time, used: usize, capacity: usize) -> bool {
-        if capacity <= Self::KEPT {
-            *self = Self::default();
-            return false;
-        }
-        self.peak = self.peak.max(used);
-        if now < *self.check_at.get_or_insert(now + Self::PERIOD) {
-            return false;
-        }
-        self.check_at = Some(now + Self::PERIOD);
-        core::mem::replace(&mut self.peak, used) < capacity / 4
-    }
-
-    pub(crate) fn deadline(&self) -> Time {
-        self.check_at.unwrap_or(Time::NEVER)
     }
 }

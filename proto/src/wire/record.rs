@@ -29,7 +29,7 @@ impl Record {
     pub(crate) const MAX_SIZE: usize = 24;
 
     /// Reads the front of a record, and returns its size too.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Result<(Self, usize), WireError> {
         let mut reader = Reader(bytes);
         let word = reader.varint()?;
@@ -62,7 +62,7 @@ impl Record {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write(&self, out: &mut Writer<'_>) {
         let mut front = |value: u64, tag: u64| out.varint(value << TAG_BITS | tag);
         match *self {
