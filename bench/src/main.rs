@@ -5,6 +5,7 @@ mod congestion;
 mod harness;
 mod plan;
 mod report;
+mod restart;
 mod systems;
 
 use std::process::ExitCode;
@@ -26,6 +27,8 @@ enum Arguments {
     Chaos(chaos::Arguments),
     /// Measure amo beside TCP through bottlenecks, delay and loss
     Congestion(congestion::Arguments),
+    /// Restart each daemon under load, and measure what it costs
+    Restart(restart::Arguments),
     /// The daemon itself, so that a run needs no other program
     #[command(hide = true)]
     Amod(amo_daemon::amod::Arguments),
@@ -41,6 +44,7 @@ fn main() -> ExitCode {
         Arguments::Run(arguments) => harness::exit(arguments.run()),
         Arguments::Chaos(arguments) => arguments.run(),
         Arguments::Congestion(arguments) => arguments.run(),
+        Arguments::Restart(arguments) => harness::exit(arguments.run()),
         Arguments::Amod(arguments) => arguments.run(),
         Arguments::End { setup } => End::main(&setup, |name| systems::find(name).ok()?.ends),
     }

@@ -8,7 +8,8 @@ use std::time::Instant;
 
 use amo_ring::attach::{Reply, Request};
 
-use crate::Options;
+use crate::session::{ask, nonsense};
+use crate::{Error, Options};
 
 /// A node in this process, whose shard runs only when one thread lets it.
 pub trait Host: Debug + Send + Sync {
@@ -20,6 +21,14 @@ pub trait Host: Debug + Send + Sync {
 
     /// Gives the shard one turn. One that has been idle may first sleep, up to `until`.
     fn step(&self, until: Option<Instant>);
+}
+
+/// Has a daemon reload, for `amo reload`. Returns what it has done, as JSON.
+pub fn reload(options: &Options, keys: &str) -> Result<String, Error> {
+    match ask(options, &Request::Reload(keys.into()))?.reply {
+        Reply::Status(json) => Ok(json),
+        _ => Err(nonsense().into()),
+    }
 }
 
 /// The options that attach to `host`.

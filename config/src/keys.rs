@@ -25,12 +25,7 @@ pub fn format(key: &[u8; Key::SIZE]) -> Zeroizing<String> {
 pub fn parse(text: &str) -> Result<Vec<Key>, String> {
     // Growing would leave copies behind.
     let mut keys = Vec::with_capacity(Keyring::MAX_KEYS);
-    let is_blank = |c: char| c.is_whitespace() || c == '\u{feff}' || c == '\u{200b}';
-    for (line, number) in text.lines().zip(1..) {
-        let line = line.split('#').next().unwrap_or_default().trim_matches(is_blank);
-        if line.is_empty() {
-            continue;
-        }
+    for (line, number) in key_lines(text) {
         let key = parse_one(line).map_err(|problem| format!("line {number} {problem}"))?;
         if keys.contains(&key) {
             continue;
@@ -44,6 +39,26 @@ pub fn parse(text: &str) -> Result<Vec<Key>, String> {
         return Err("it has no key; make one with `amo keygen`".into());
     }
     Ok(keys)
+}
+
+/// A text that [`parse`] accepts, with each key once and nothing else.
+pub fn condense(text: &str) -> Zeroizing<String> {
+    let mut lines = Zeroizing::new(String::with_capacity(text.len() + 1));
+    for (line, _) in key_lines(text) {
+        if !lines.lines().any(|earlier| earlier.eq_ignore_ascii_case(line)) {
+            lines.extend([line, "\n"]);
+        }
+    }
+    lines
+}
+
+/// What is neither blank nor a comment, with its line's number.
+fn key_lines(text: &str) -> impl Iterator<Item = (&str, usize)> {
+    let is_blank = |c: char| c.is_whitespace() || c == '\u{feff}' || c == '\u{200b}';
+    let lines = text
+        .lines()
+        .map(move |line| line.split('#').next().unwrap_or_default().trim_matches(is_blank));
+    lines.zip(1..).filter(|(line, _)| !line.is_empty())
 }
 
 fn parse_one(line: &str) -> Result<Key, String> {

@@ -129,6 +129,8 @@ pub struct Config {
     pub memory_per_user: Option<usize>,
     /// How long after a restart a service is kept for the user who was listening on it.
     pub service_hold: Span,
+    /// The longest that a stop waits for the messages in flight to settle.
+    pub drain_time: Span,
     /// Who may listen on, and send to, which services.
     pub rules: Vec<Rule>,
     /// The protocol's settings.
@@ -162,6 +164,7 @@ impl Default for Config {
             senders_per_user: None,
             memory_per_user: None,
             service_hold: Span::secs(60),
+            drain_time: Span::secs(5),
             rules: Vec::new(),
             params: Params::default(),
         }
@@ -219,6 +222,7 @@ keys! {
         senders_per_user: Plain,
         memory_per_user: Bytes,
         service_hold: Plain,
+        drain_time: Plain,
         rules: Plain,
     }
     protocol {
@@ -294,6 +298,7 @@ impl Config {
         Violation::unless_within(&["max_clients"], self.max_clients, 1..=1 << 20)?;
         Violation::unless_within(&["senders_per_client"], self.senders_per_client, 1..=1 << 22)?;
         Violation::unless_within(&["service_hold"], self.service_hold, Span::ZERO..=DAY)?;
+        Violation::unless_within(&["drain_time"], self.drain_time, Span::ZERO..=DAY / 24)?;
         for (key, limit) in [
             (&["max_memory"], self.max_memory),
             (&["clients_per_user"], self.clients_per_user),

@@ -10,15 +10,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use amo_config::{Config, ConfigError, Loader};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rustix::process::{
     DumpableBehavior, Resource, Rlimit, getrlimit, set_dumpable_behavior, setrlimit,
 };
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::control::{Control, ControlSocket};
+use crate::control::{Control, ControlSocket, Reloader, manager};
 use crate::logging;
-use crate::node::{Event, Node, Running, keys};
+use crate::node::{Running, keys, leave};
 
 /// Carries messages and calls between programs, at most once.
 #[derive(clap::Parser, Debug)]
@@ -93,12 +93,18 @@ impl Arguments {
     }
 
     fn serve(&self, config: Config) -> Result<()> {
+        let inherited =
+            manager::inherited_socket().context("cannot use what systemd has passed")?;
         let _logging = logging::start(&config)?;
         prepare_process(&config)?;
         let (mut signals, is_stopping) = catch_signals()?;
-        let socket = ControlSocket::bind(&config)?;
+        let socket = match inherited {
+            Some(listener) => ControlSocket::adopt(listener, &config)?,
+            None => ControlSocket::bind(&config)?,
+        };
         let running = Running::start(config)?;
-        let mut control = Control::new(&running, &socket)?;
+        let load = || self.load();
+        let mut control = Control::new(&running, &socket, Reloader::new(&running.node, &load))?;
         let (node, encrypted) = (&running.node, running.node.config.key_file.is_some());
         tracing::info!(listen = ?node.addresses, socket = ?socket.path, cpus = ?node.cpus, backend = running.backend, encrypted, "ready");
         if node.config.insecure && !encrypted {
@@ -106,33 +112,23 @@ impl Arguments {
                 "--insecure: nothing is encrypted, and anyone who can reach the port can make calls"
             );
         }
+        manager::ready(node);
         loop {
             control.serve(signals.as_fd())?;
             signals.read_exact(&mut [0])?;
-            if is_stopping.load(Relaxed) {
-                tracing::info!("stopping");
-                return Ok(());
+            if is_stopping.swap(false, Relaxed) {
+                break;
             }
-            self.reload(node);
+            control.reload();
         }
-    }
-
-    fn reload(&self, node: &Node) {
-        let apply = |config| node.reload(&config).inspect(|_| logging::apply(&config));
-        match self.load().map_err(Into::into).and_then(apply) {
-            Ok(mut fixed) => {
-                fixed.retain(|key| !["log", "log_format"].contains(key));
-                tracing::info!(keys = node.keys.load(Relaxed), "reloaded");
-                if !fixed.is_empty() {
-                    tracing::warn!("a restart is needed to change {}", fixed.join(", "));
-                }
-                node.usage.count(Event::Reload);
-            }
-            Err(error) => {
-                tracing::error!("not reloaded, so nothing has changed: {error:#}");
-                node.usage.count(Event::FailedReload);
-            }
+        tracing::info!("stopping");
+        manager::stopping(node);
+        // Those who were in mid-request ask again. They and newcomers wait in the socket's queue.
+        drop(control);
+        if !leave(node, || is_stopping.load(Relaxed)) {
+            tracing::warn!("stopped before every message was settled; see drain_time");
         }
+        Ok(())
     }
 }
 
@@ -152,7 +148,7 @@ fn prepare_process(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// A socket that gets a byte for each signal, and whether any has asked it to stop.
+/// A socket that gets a byte for each signal, and a flag that each request to stop sets.
 fn catch_signals() -> Result<(UnixStream, Arc<AtomicBool>)> {
     let ((signals, signaller), is_stopping) = (UnixStream::pair()?, Arc::default());
     for signal in [SIGTERM, SIGINT] {

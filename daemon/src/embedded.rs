@@ -155,6 +155,7 @@ impl Host for Door {
         let service = match request {
             Request::Send => None,
             Request::Listen(service) => Some(service.clone()),
+            Request::Reload(_) => return refuse(false, "an embedded node has no files".into()),
             Request::Status => {
                 let users = self.doorkeeper.lock().users();
                 let turn = || _ = self.is_here().then(|| self.step(Some(Instant::now())));

@@ -72,4 +72,6 @@ reasons! {
     PeerHasNoKey = 20,
     /// The two ends speak different wire versions.
     VersionMismatch = 21,
+    /// This node stopped before the message had its outcome.
+    DaemonLost = 22,
 }

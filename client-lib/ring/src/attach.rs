@@ -31,6 +31,8 @@ pub enum Request {
     Listen(String),
     /// The daemon's state.
     Status,
+    /// That it read its files again, and take these keys, if any, in place of its credential.
+    Reload(String),
 }
 
 /// The daemon's answer.
@@ -52,7 +54,7 @@ pub enum Reply {
     },
     /// No, since this user may not. It has the cause and the fix.
     Denied(String),
-    /// The daemon's state, as JSON.
+    /// The daemon's state, or the result of a reload, as JSON.
     Status(String),
 }
 
@@ -94,6 +96,7 @@ impl Request {
             Self::Send => frame(1, &[]),
             Self::Listen(service) => frame(2, service.as_bytes()),
             Self::Status => frame(3, &[]),
+            Self::Reload(keys) => frame(4, keys.as_bytes()),
         }
     }
 
@@ -104,6 +107,7 @@ impl Request {
             1 => Self::Send,
             2 => Self::Listen(text(body)?),
             3 => Self::Status,
+            4 => Self::Reload(text(body)?),
             _ => return Err(AttachError::Malformed),
         }))
     }

@@ -67,7 +67,7 @@ reasons! {
     PeerHasNoKey = 20, "peer_has_no_key",
         "this daemon has a key and the peer has none; start the peer with --key-file";
     VersionMismatch = 21, "version_mismatch",
-        "the two daemons speak different wire versions; upgrade the older";
+        "the two daemons, or this program and its daemon, differ in version; upgrade the older";
     NoDaemon = 128, "no_daemon", "this host's daemon went away and did not come back";
     DaemonLost = 129, "daemon_lost", "this host's daemon went away while it had the message";
     Denied = 130, "denied", "a rule of this host's daemon does not let this user send to that service";

@@ -40,6 +40,9 @@ impl Client {
         Address::parse(address).map_err(Error::address(address))?;
         let mut state = self.session.lock()?;
         self.session.pump(&mut state);
+        if let Some(Error::Version(version)) = state.tie.refusal {
+            return Err(Error::Version(version));
+        }
         let slot =
             state.role.add(address).ok_or(Error::TooManySenders(state.role.geometry.slots))?;
         let handle = Handle { session: self.session.clone(), slot, address: address.into() };

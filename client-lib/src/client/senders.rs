@@ -151,6 +151,9 @@ impl Senders {
             Some(Reason::TooLarge)
         } else if draft.slot >= self.geometry.slots as usize {
             Some(Reason::Busy)
+        } else if tie.attachment.is_none() && matches!(tie.refusal, Some(crate::Error::Version(_)))
+        {
+            Some(Reason::VersionMismatch)
         } else {
             (tie.attachment.is_none() && tie.broken_at.elapsed() >= self.patience)
                 .then_some(Reason::NoDaemon)

@@ -162,13 +162,18 @@ pub(crate) fn ask(options: &Options, request: &Request) -> Result<Answer, Error>
     if let Some(host) = &options.host {
         return Answer::from_host(&**host, request).map_err(|setback| setback.error);
     }
-    let start = Instant::now();
+    let (mut start, mut was_cut_off) = (Instant::now(), false);
     loop {
         match Asking::start(&options.search_path(), request).and_then(Asking::wait) {
             Ok(answer) => return Ok(answer),
-            Err(Setback { error, passing })
-                if passing && is_starting(&error) && start.elapsed() < options.wait_for_daemon =>
-            {
+            Err(Setback { error, passing: true }) if is_starting(&error) => {
+                // A daemon that was stopping has kept it waiting: the time is for the next one.
+                if matches!(error, Error::Io(_)) && !std::mem::replace(&mut was_cut_off, true) {
+                    start = Instant::now();
+                }
+                if start.elapsed() >= options.wait_for_daemon {
+                    return Err(error);
+                }
                 std::thread::sleep(RETRY);
             }
             Err(setback) => return Err(setback.error),

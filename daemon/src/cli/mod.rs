@@ -6,7 +6,9 @@ mod doctor;
 mod figures;
 mod keygen;
 mod listen;
+mod manuals;
 mod ping;
+mod reload;
 mod screen;
 mod send;
 mod signals;
@@ -57,6 +59,17 @@ enum Command {
     Keygen,
     /// Check a config file, with its key file and its users, and print the settings that it gives
     CheckConfig(check::Arguments),
+    /// Have the daemon read its files again, and say what has changed or why nothing has
+    Reload {
+        /// Hand over these keys, to a daemon that got its own as a systemd credential
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+    },
+    /// Print a completion script for a shell
+    Completions(manuals::Completions),
+    /// Write the man pages under a directory such as /usr/share/man
+    #[command(hide = true)]
+    ManPages { directory: PathBuf },
     /// Run two daemons through packet loss and a crash, and count what arrives
     Demo(demo::Arguments),
 }
@@ -95,6 +108,9 @@ impl Arguments {
             Command::Ping(arguments) => ping::run(&options, &arguments),
             Command::Keygen => keygen::run(),
             Command::CheckConfig(arguments) => check::run(&arguments),
+            Command::Reload { key_file } => reload::run(&options, key_file.as_deref()),
+            Command::Completions(arguments) => manuals::completions(arguments),
+            Command::ManPages { directory } => manuals::man_pages(&directory),
             Command::Demo(arguments) => demo::run(&arguments),
         };
         result.map_or_else(|error| fail(&error), |exit| ExitCode::from(exit as u8))

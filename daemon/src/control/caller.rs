@@ -79,13 +79,19 @@ impl Caller {
                 let answer = match Request::decode(bytes) {
                     Ok(None) => return Ok(len > 0),
                     Ok(Some(request)) => serve(&self.who, request),
-                    Err(AttachError::Version(theirs)) => refuse(
-                        false,
-                        format!(
-                            "it has ring version {}, and this program has {theirs}",
-                            amo_ring::VERSION
-                        ),
-                    ),
+                    Err(AttachError::Version(theirs)) => {
+                        let (pid, ours) = (self.who.pid, amo_ring::VERSION);
+                        tracing::warn!(
+                            pid,
+                            ours,
+                            theirs,
+                            "refused a client of another ring version"
+                        );
+                        refuse(
+                            false,
+                            format!("it has ring version {ours}, and this program has {theirs}"),
+                        )
+                    }
                     Err(error) => refuse(false, error.to_string()),
                 };
                 self.answer(answer);

@@ -2,7 +2,9 @@
 
 mod caller;
 mod credentials;
+pub(crate) mod manager;
 mod owners;
+mod reload;
 mod report;
 mod socket;
 mod welcome;
@@ -16,10 +18,13 @@ use amo_ring::attach::Request;
 use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
+use zeroize::Zeroizing;
 
 use crate::node::{Event, Running};
 use caller::Caller;
 pub(crate) use credentials::of as credentials_of;
+use manager::Watchdog;
+pub(crate) use reload::{Reloaded, Reloader};
 pub(crate) use report::status;
 pub(crate) use socket::ControlSocket;
 use welcome::exhausted;
@@ -33,28 +38,51 @@ pub(crate) struct Control<'a> {
     socket: &'a ControlSocket,
     callers: Vec<Caller>,
     doorkeeper: Doorkeeper,
+    reloader: Reloader<'a>,
+    watchdog: Option<Watchdog>,
     /// Given up when descriptors run out, so that a newcomer can be told so.
     spare: Option<File>,
 }
 
 impl<'a> Control<'a> {
-    pub(crate) fn new(running: &'a Running, socket: &'a ControlSocket) -> Result<Self> {
+    pub(crate) fn new(
+        running: &'a Running,
+        socket: &'a ControlSocket,
+        reloader: Reloader<'a>,
+    ) -> Result<Self> {
         let owners = socket::beside(&socket.path, ".services");
         let doorkeeper = Doorkeeper::new(&running.node, Some(owners))?;
-        Ok(Self { running, socket, callers: Vec::new(), doorkeeper, spare: spare() })
+        Ok(Self {
+            running,
+            socket,
+            callers: Vec::new(),
+            doorkeeper,
+            reloader,
+            watchdog: Watchdog::new(),
+            spare: spare(),
+        })
+    }
+
+    /// As at SIGHUP: the log alone has the result.
+    pub(crate) fn reload(&mut self) {
+        let _ = self.reloader.reload(&self.running.node, None);
     }
 
     /// Serves until `interrupt` is readable.
     pub(crate) fn serve(&mut self, interrupt: BorrowedFd<'_>) -> Result<()> {
         while !self.wait(interrupt)? {
+            self.watchdog.iter_mut().for_each(|watchdog| watchdog.tick(&self.running.node));
             self.doorkeeper.owners.sweep();
             self.accept();
-            let Self { running, callers, doorkeeper, .. } = self;
+            let Self { running, callers, doorkeeper, reloader, .. } = self;
             callers.retain_mut(|caller| {
                 caller.advance(|who, request| match request {
                     Request::Send => doorkeeper.welcome(&running.node, who, None),
                     Request::Listen(service) => {
                         doorkeeper.welcome(&running.node, who, Some(service))
+                    }
+                    Request::Reload(keys) => {
+                        reloader.answer(&running.node, who, &Zeroizing::new(keys))
                     }
                     Request::Status => status(&running.node, doorkeeper.users(), || ()),
                 })
@@ -73,7 +101,8 @@ impl<'a> Control<'a> {
         let mut fds: Vec<_> =
             own.into_iter().chain(self.callers.iter().map(Caller::poll_fd)).collect();
         let oldest = self.callers.first().map(|oldest| oldest.deadline);
-        let deadline = oldest.into_iter().chain(self.doorkeeper.owners.deadline).min();
+        let feed = self.watchdog.as_ref().map(|watchdog| watchdog.next);
+        let deadline = [oldest, feed, self.doorkeeper.owners.deadline].into_iter().flatten().min();
         let timeout = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         match poll(&mut fds, timeout.map(Timespec::try_from).transpose()?.as_ref()) {
             Ok(_) | Err(Errno::INTR | Errno::NOMEM) => Ok(!fds[0].revents().is_empty()),

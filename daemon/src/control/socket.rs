@@ -21,10 +21,23 @@ const MAX_PATH: usize = 106;
 pub(crate) struct ControlSocket {
     pub(super) listener: UnixListener,
     pub(crate) path: PathBuf,
-    _lock: File,
+    /// `None` if the socket is the service manager's, and outlives this process.
+    lock: Option<File>,
 }
 
 impl ControlSocket {
+    /// Serves a socket that the service manager has made.
+    pub(crate) fn adopt(listener: UnixListener, config: &Config) -> Result<Self> {
+        if config.socket.is_some() || config.socket_mode.is_some() || config.socket_group.is_some()
+        {
+            tracing::warn!(
+                "socket, socket_mode and socket_group are ignored; set them in amod.socket"
+            );
+        }
+        let path = listener.local_addr()?.as_pathname().context("the socket has no path")?.into();
+        Ok(Self { listener, path, lock: None })
+    }
+
     /// Binds the socket, in place of any that a dead daemon left there.
     pub(crate) fn bind(config: &Config) -> Result<Self> {
         let group = config.socket_group.as_deref().map(group_id).transpose()?;
@@ -53,7 +66,7 @@ impl ControlSocket {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
             Err(error) => return Err(error.into()),
         }
-        Ok(Self { listener: listen(&path, mode, group)?, path, _lock: lock })
+        Ok(Self { listener: listen(&path, mode, group)?, path, lock: Some(lock) })
     }
 }
 
@@ -97,6 +110,8 @@ fn is_answered(path: &Path) -> bool {
 
 impl Drop for ControlSocket {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        if self.lock.is_some() {
+            let _ = fs::remove_file(&self.path);
+        }
     }
 }

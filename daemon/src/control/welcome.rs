@@ -141,18 +141,18 @@ impl Doorkeeper {
     }
 
     fn attach(&mut self, node: &Node, pass: Arc<Pass>) -> io::Result<Answer> {
-        let config = &node.config;
+        let (config, policy) = (&node.config, node.policy());
         let (shards, slots) = if pass.service.is_some() {
             (0..node.mailboxes.len(), 0)
         } else {
             let shard = self.senders % node.mailboxes.len();
             self.senders += 1;
-            (shard..shard + 1, config.senders_per_client)
+            (shard..shard + 1, policy.senders_per_client)
         };
         let geometry = Geometry {
             channels: shards.len() as u32,
             slots: slots as u32,
-            ring_size: config.ring_size as u32,
+            ring_size: policy.ring_size as u32,
             max_message: config.params.max_message as u32,
             send_buffer: config.params.send_buffer as u32,
         };

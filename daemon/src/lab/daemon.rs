@@ -108,6 +108,14 @@ impl Daemon {
         self.await_ready()
     }
 
+    /// SIGTERM, and a new one in its place as soon as it has exited.
+    pub fn restart_gently(&mut self) -> Result<()> {
+        self.process.signal(Signal::TERM);
+        let status = self.process.wait()?;
+        ensure!(status.success(), "a daemon did not stop cleanly, {status}: {}", self.log().trim());
+        self.restart()
+    }
+
     /// Gives it other arguments at its next restart.
     pub fn set_arguments(&mut self, arguments: &[&str]) {
         self.launch.arguments = arguments.iter().map(|&it| it.into()).collect();

@@ -31,6 +31,10 @@ impl Ids {
         Self::user(client) == user && self.0.lock().insert(client)
     }
 
+    pub(crate) fn contains(&self, client: ClientId) -> bool {
+        self.0.lock().contains(&client)
+    }
+
     pub(crate) fn retire(&self, client: ClientId) {
         let mut ids = self.0.lock();
         ids.remove(&client);

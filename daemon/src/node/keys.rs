@@ -30,6 +30,15 @@ pub(crate) fn credential() -> Option<PathBuf> {
 
 /// The keys in a file.
 pub(crate) fn load(path: &Path) -> Result<Vec<Key>> {
+    Ok(checked(path)?.1)
+}
+
+/// The same as text, without the comments, so that they fit a request.
+pub(crate) fn lines(path: &Path) -> Result<Zeroizing<String>> {
+    Ok(keys::condense(&checked(path)?.0))
+}
+
+fn checked(path: &Path) -> Result<(Zeroizing<String>, Vec<Key>)> {
     read(path).with_context(|| keys::redact(&format!("cannot use the key file {path:?}")))
 }
 
@@ -37,7 +46,7 @@ pub(super) fn ring(keys: &[Key]) -> Keyring {
     Keyring::new(keys, fill_random)
 }
 
-fn read(path: &Path) -> Result<Vec<Key>> {
+fn read(path: &Path) -> Result<(Zeroizing<String>, Vec<Key>)> {
     // Opening a named pipe would wait for its writer.
     let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
     let metadata = file.metadata()?;
@@ -47,7 +56,9 @@ fn read(path: &Path) -> Result<Vec<Key>> {
         mode & 0o007 == 0 && (mode & 0o070 == 0 || acl_admits_only_us(&file)),
         "other users can read or change it (its mode is {mode:04o}); run chmod 600 on it"
     );
-    keys::parse(&text::read_secret(&file)?).map_err(|problem| anyhow!(problem))
+    let text = text::read_secret(&file)?;
+    let keys = keys::parse(&text).map_err(|problem| anyhow!(problem))?;
+    Ok((text, keys))
 }
 
 /// systemd gives a service its credential as root's file, with an ACL entry for the service's

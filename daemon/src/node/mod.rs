@@ -3,6 +3,7 @@
 mod identity;
 mod ids;
 pub(crate) mod keys;
+mod leaving;
 pub(crate) mod memory;
 mod policy;
 mod resolver;
@@ -26,14 +27,14 @@ use parking_lot::Mutex;
 use crate::backend::XdpStatus;
 use crate::shard::{Command, Mailbox};
 pub(crate) use ids::Ids;
+pub(crate) use leaving::leave;
 pub(crate) use policy::{Credentials, Policy, group_id};
 use resolver::Resolver;
 pub(crate) use running::{Running, choose_cpus};
 pub use running::{allowed_cpus, pin};
 pub(crate) use usage::{Account, Event, Unit, Usage};
 
-/// What settings lead to outside themselves: the keys, and the users and groups. A reload gets
-/// all of it before it applies any.
+/// What settings lead to outside themselves: the keys, and the users and groups.
 pub(crate) struct Secured {
     keys: Vec<Key>,
     policy: Policy,
@@ -89,29 +90,21 @@ impl Node {
         self.policy.lock().clone()
     }
 
-    /// Applies what can change while it runs, or nothing. Returns the keys that need a restart.
-    pub(crate) fn reload(&self, config: &Config) -> Result<Vec<&'static str>> {
-        if config.key_file.is_some() != self.config.key_file.is_some() {
-            bail!("turning encryption on or off needs a restart");
-        }
-        let Secured { keys, policy } = Secured::load(config)?;
-        self.set_keys(&keys);
+    pub(crate) fn set_policy(&self, policy: Policy) {
         let policy = Arc::new(policy);
         *self.policy.lock() = policy.clone();
         self.tell_all(|| Command::Policy(policy.clone()));
-        let mut fixed = self.config.differences(config);
-        fixed.retain(|key| *key != "key_file" && !Policy::KEYS.contains(key));
-        Ok(fixed)
     }
 
-    fn set_keys(&self, keys: &[Key]) {
+    /// With none, those in force stay.
+    pub(crate) fn set_keys(&self, keys: &[Key]) {
         if !keys.is_empty() {
             self.tell_all(|| Command::Keys(keys::ring(keys)));
             self.keys.store(keys.len(), Relaxed);
         }
     }
 
-    fn tell_all(&self, command: impl Fn() -> Command) {
+    pub(crate) fn tell_all(&self, command: impl Fn() -> Command) {
         self.mailboxes.iter().for_each(|mailbox| mailbox.send(command()));
     }
 }

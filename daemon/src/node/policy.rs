@@ -1,6 +1,9 @@
 //! What each user may do: the settings that a reload replaces, with their names looked up.
 
+use std::time::Duration;
+
 use amo_config::{Config, Who};
+use amo_proto::Params;
 use anyhow::{Context, Result};
 use nix::unistd::{Group, User};
 
@@ -39,10 +42,16 @@ pub(crate) struct Policy {
     pub(crate) clients_per_user: usize,
     pub(crate) senders_per_user: usize,
     pub(crate) memory_per_user: usize,
+    /// These two hold for those who attach from now on.
+    pub(crate) senders_per_client: usize,
+    pub(crate) ring_size: usize,
+    pub(crate) drain_time: Duration,
+    /// Only its [`Params::LIMITS`] are in force.
+    pub(crate) limits: Params,
 }
 
 impl Policy {
-    /// The keys that it is made from.
+    /// The keys that it is made from, besides [`Params::LIMITS`].
     pub(crate) const KEYS: &[&str] = &[
         "rules",
         "max_clients",
@@ -50,6 +59,9 @@ impl Policy {
         "clients_per_user",
         "senders_per_user",
         "memory_per_user",
+        "senders_per_client",
+        "ring_size",
+        "drain_time",
     ];
 
     pub(crate) fn new(config: &Config) -> Result<Self> {
@@ -69,6 +81,10 @@ impl Policy {
             clients_per_user: share(config.clients_per_user, config.max_clients),
             senders_per_user: share(config.senders_per_user, config.params.max_senders),
             memory_per_user: share(config.memory_per_user, max_memory),
+            senders_per_client: config.senders_per_client,
+            ring_size: config.ring_size,
+            drain_time: config.drain_time.into(),
+            limits: config.params.clone(),
         })
     }
 

@@ -12,6 +12,7 @@ use crossbeam_queue::{ArrayQueue, SegQueue};
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::attachment::Attachment;
+use super::leaving::Order;
 use super::routes::Name;
 use crate::node::Policy;
 use crate::status::ShardStatus;
@@ -28,6 +29,9 @@ pub(crate) enum Command {
     Keys(Keyring),
     Policy(Arc<Policy>),
     Report(crossbeam_channel::Sender<ShardStatus>),
+    /// The watchdog's question, which is answered by dropping it.
+    Pulse(Arc<()>),
+    Leave(Order),
     Stop,
 }
 

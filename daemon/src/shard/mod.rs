@@ -7,6 +7,7 @@ mod attachment;
 mod bells;
 mod clients;
 mod holding;
+mod leaving;
 mod listening;
 mod mail;
 mod report;
@@ -34,6 +35,7 @@ pub(crate) use attachment::Attachment;
 use bells::Bells;
 use clients::Clients;
 pub(crate) use clients::PING;
+pub(crate) use leaving::Order;
 use mail::Parcel;
 pub(crate) use mail::{Command, Mailbox};
 pub(crate) use routes::Name;
@@ -175,8 +177,13 @@ impl Shard {
             }
             Command::High(high) => self.endpoint.set_high(high),
             Command::Keys(keys) => self.endpoint.set_keys(self.clients.now, keys),
-            Command::Policy(policy) => self.clients.set_policy(&mut self.endpoint, policy),
+            Command::Policy(policy) => {
+                self.endpoint.set_limits(&policy.limits);
+                self.clients.set_policy(&mut self.endpoint, policy);
+            }
             Command::Report(reply) => drop(reply.try_send(self.report())),
+            Command::Pulse(pulse) => drop(pulse),
+            Command::Leave(order) => self.leave(order),
             Command::Stop => self.is_stopping = true,
         }
     }

@@ -28,6 +28,8 @@ pub(super) struct Sending {
     slots: Vec<Slot>,
     /// The senders with outcomes for which the client has no room.
     pub(super) blocked: Vec<SenderId>,
+    /// Whether the daemon is stopping, and leaves its records for the next.
+    pub(super) is_held: bool,
     /// Whether a refusal waits for room.
     is_refusing: bool,
     /// What this turn has accepted. Other shards share the meters, so they are changed once a turn.
@@ -40,7 +42,13 @@ pub(super) struct Sending {
 impl Sending {
     /// A client that takes no outcomes gets no more messages taken, which bounds its outcomes.
     pub(super) fn is_blocked(&self) -> bool {
-        self.is_refusing || !self.blocked.is_empty()
+        self.is_held || self.is_refusing || !self.blocked.is_empty()
+    }
+
+    pub(super) fn open(&self) -> impl Iterator<Item = SenderId> {
+        self.slots
+            .iter()
+            .filter_map(|slot| if let Slot::Open(id) = slot { Some(*id) } else { None })
     }
 
     pub(super) fn shrink(&mut self) {

@@ -288,3 +288,12 @@ pub(crate) fn scale<T>(quick: T, full: T) -> T {
 pub(crate) fn settings<'a>(assignments: &[&'a str]) -> Vec<&'a str> {
     assignments.iter().flat_map(|assignment| ["--set", assignment]).collect()
 }
+
+/// Ends the load even if the test fails.
+pub(crate) struct SetOnDrop<'a>(pub(crate) &'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}

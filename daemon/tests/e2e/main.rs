@@ -17,3 +17,5 @@ mod monitoring;
 mod network;
 mod outcomes;
 mod protocols;
+mod restarts;
+mod service;

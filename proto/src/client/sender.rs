@@ -101,8 +101,8 @@ impl Sender {
         if !self.outbox.is_busy() {
             self.say_goodbye(cx, links);
         }
-        self.outbox.restart(Reason::Unreachable, |_| false);
-        self.outbox.refuse(Reason::Unreachable);
+        self.outbox.restart(Reason::DaemonLost, |_| false);
+        self.outbox.refuse(Reason::DaemonLost);
         self.disconnect(cx, links, false);
     }
 

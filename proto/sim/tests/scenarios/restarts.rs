@@ -229,7 +229,7 @@ fn a_sender_that_is_cut_short_reports_what_never_left() -> Test {
     sim.run_for(TICK)?;
     sim.on(0, |host, journal| (0..2).for_each(|_| host.leave(true, journal)));
     stop(&mut sim, 0)?;
-    assert_eq!(outcomes(&mut sim), ["NotDelivered(Unreachable)"]);
+    assert_eq!(outcomes(&mut sim), ["NotDelivered(DaemonLost)"]);
     sim.judge()
 }
 

@@ -1,0 +1,151 @@
+//! `amo-bench restart`: how long calls pause while a daemon is restarted under load.
+
+use std::collections::VecDeque;
+use std::process::Command;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
+
+use amo::{Listener, Outcome, Sender};
+use amo_daemon::lab::Daemon;
+use anyhow::{Result, ensure};
+
+/// The load runs for this long before each restart, and after it.
+const CALM: Duration = Duration::from_millis(50);
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// How many times each daemon is restarted
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
+    restarts: u32,
+    /// How many calls of 64 bytes are in flight
+    #[arg(long, default_value_t = 64, value_parser = clap::value_parser!(u32).range(1..))]
+    depth: u32,
+    /// Do not encrypt
+    #[arg(long)]
+    plain: bool,
+    /// Use kill -9 instead of SIGTERM, to compare
+    #[arg(long)]
+    kill: bool,
+}
+
+/// What the caller shares with the thread that restarts.
+#[derive(Default)]
+struct Meter {
+    is_over: AtomicBool,
+    done: AtomicU64,
+    /// The longest time between two calls that were done, in microseconds, since it was last taken.
+    longest_gap: AtomicU64,
+}
+
+#[derive(Default)]
+struct Failures {
+    not_delivered: u64,
+    unknown: u64,
+}
+
+impl Arguments {
+    /// Fails if a planned restart has cost a call.
+    pub(crate) fn run(&self) -> Result<()> {
+        println!(
+            "| Restarted | Calls done | NotDelivered | Unknown | Median pause | Longest pause |"
+        );
+        println!("|---|--:|--:|--:|--:|--:|");
+        let mut lost = 0;
+        for (victim, name) in ["The caller's daemon", "The listener's daemon"].iter().enumerate() {
+            let (done, Failures { not_delivered, unknown }, mut pauses) = self.trial(victim)?;
+            pauses.sort_unstable();
+            let [median, longest] = [pauses.len() / 2, pauses.len() - 1].map(|it| pauses[it]);
+            println!(
+                "| {name} | {done} | {not_delivered} | {unknown} | {median:.1?} | {longest:.1?} |"
+            );
+            lost += not_delivered + unknown;
+        }
+        ensure!(self.kill || lost == 0, "planned restarts cost {lost} calls");
+        Ok(())
+    }
+
+    fn trial(&self, victim: usize) -> Result<(u64, Failures, Vec<Duration>)> {
+        let key = Daemon::key_file()?;
+        let keyed = format!("--key-file={}", key.display());
+        let mut arguments = vec!["--state-dir=state"];
+        arguments.extend((!self.plain).then_some(&*keyed));
+        let mut hosts = [start(&arguments)?, start(&arguments)?];
+        let listener = hosts[1].options().listen("echo")?;
+        let sender =
+            hosts[0].options().connect()?.sender(&format!("{}/echo", hosts[1].address()))?;
+        let (meter, has_caller) = (Meter::default(), AtomicBool::new(true));
+        std::thread::scope(|scope| {
+            scope.spawn(|| echo(&listener, &has_caller));
+            let caller = scope.spawn(|| call(&sender, self.depth as usize, &meter));
+            let pauses = (0..self.restarts).map(|_| self.pause(&mut hosts[victim], &meter));
+            let pauses = pauses.collect::<Result<_>>();
+            meter.is_over.store(true, Relaxed);
+            let failures = caller.join().expect("it does not panic");
+            has_caller.store(false, Relaxed);
+            Ok((meter.done.load(Relaxed), failures, pauses?))
+        })
+    }
+
+    fn pause(&self, daemon: &mut Daemon, meter: &Meter) -> Result<Duration> {
+        meter.await_calls()?;
+        meter.longest_gap.store(0, Relaxed);
+        if self.kill { daemon.restart() } else { daemon.restart_gently() }?;
+        meter.await_calls()?;
+        Ok(Duration::from_micros(meter.longest_gap.load(Relaxed)))
+    }
+}
+
+impl Meter {
+    /// Waits until calls have been done in two spells in a row, so that any pause is over.
+    fn await_calls(&self) -> Result<()> {
+        let (deadline, mut spells) = (Instant::now() + Duration::from_secs(30), 0);
+        while spells < 2 {
+            ensure!(Instant::now() < deadline, "calls did not resume within 30 s");
+            let before = self.done.load(Relaxed);
+            std::thread::sleep(CALM);
+            spells = if self.done.load(Relaxed) > before { spells + 1 } else { 0 };
+        }
+        Ok(())
+    }
+}
+
+fn start(arguments: &[&str]) -> Result<Daemon> {
+    let program = std::env::current_exe()?;
+    let amod = move || {
+        let mut command = Command::new(&program);
+        command.arg("amod");
+        command
+    };
+    Daemon::start(amod, arguments)
+}
+
+fn echo(listener: &Listener, has_caller: &AtomicBool) {
+    while has_caller.load(Relaxed) {
+        if let Ok(Some(incoming)) = listener.recv_timeout(CALM) {
+            let (bytes, receipt) = incoming.into_parts();
+            receipt.reply(bytes);
+        }
+    }
+}
+
+fn call(sender: &Sender, depth: usize, meter: &Meter) -> Failures {
+    let (mut pending, mut failures, mut last) =
+        (VecDeque::new(), Failures::default(), Instant::now());
+    loop {
+        while pending.len() < depth && !meter.is_over.load(Relaxed) {
+            pending.push_back(sender.start_call([7; 64]));
+        }
+        match pending.pop_front().map(amo::Pending::wait) {
+            None => return failures,
+            Some(Outcome::Done(_)) => {
+                let now = Instant::now();
+                let gap = now - std::mem::replace(&mut last, now);
+                meter.longest_gap.fetch_max(gap.as_micros() as u64, Relaxed);
+                meter.done.fetch_add(1, Relaxed);
+            }
+            Some(Outcome::NotDelivered(_)) => failures.not_delivered += 1,
+            Some(Outcome::Unknown(_)) => failures.unknown += 1,
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! What the daemon and its service manager tell each other. Without one, none of this does anything.
+
+use std::os::fd::FromRawFd;
+use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use sd_notify::NotifyState;
+use socket2::{Domain, Socket, Type};
+
+use crate::node::Node;
+use crate::shard::Command;
+
+/// What a stop may take beyond `drain_time`.
+const STOP_MARGIN: Duration = Duration::from_secs(10);
+
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::warn!(%error, "cannot reach the service manager at NOTIFY_SOCKET");
+    }
+}
+
+pub(crate) fn ready(node: &Node) {
+    let addresses: Vec<_> = node.addresses.iter().map(ToString::to_string).collect();
+    let status = format!("Listening on {}", addresses.join(" and "));
+    notify(&[NotifyState::Ready, NotifyState::Status(&status)]);
+}
+
+pub(crate) fn stopping(node: &Node) {
+    let most = (node.policy().drain_time + STOP_MARGIN).as_micros().try_into().unwrap_or(u32::MAX);
+    let status = NotifyState::Status("Settling the messages in flight");
+    notify(&[NotifyState::Stopping, NotifyState::ExtendTimeoutUsec(most), status]);
+}
+
+/// The listening socket that the manager has passed, if it has. It must be asked for once, before
+/// this process opens anything.
+pub(crate) fn inherited_socket() -> Result<Option<UnixListener>> {
+    const FIX: &str = "give amod.socket one ListenStream, with a path";
+    let mut descriptors = sd_notify::listen_fds()?;
+    ensure!(descriptors.len() <= 1, "it passed {} sockets; {FIX}", descriptors.len());
+    let Some(descriptor) = descriptors.next() else { return Ok(None) };
+    // SAFETY: it is open, it was passed to this very process, and nothing else here knows of it.
+    let socket = unsafe { Socket::from_raw_fd(descriptor) };
+    let is_right = socket.domain()? == Domain::UNIX
+        && socket.r#type()? == Type::STREAM
+        && socket.is_listener()?
+        && socket.local_addr()?.as_pathname().is_some();
+    ensure!(is_right, "it is not a listening Unix stream socket; {FIX}");
+    socket.set_nonblocking(true)?;
+    Ok(Some(socket.into()))
+}
+
+/// Feeds the manager's watchdog, while the control thread and every shard go round their loops.
+pub(super) struct Watchdog {
+    period: Duration,
+    pub(super) next: Instant,
+    /// Each shard is mailed a copy, and drops it.
+    pulse: Arc<()>,
+}
+
+impl Watchdog {
+    pub(super) fn new() -> Option<Self> {
+        let period = sd_notify::watchdog_enabled()? / 4;
+        Some(Self { period, next: Instant::now(), pulse: Arc::default() })
+    }
+
+    pub(super) fn tick(&mut self, node: &Node) {
+        if Instant::now() < self.next {
+            return;
+        }
+        match Arc::strong_count(&self.pulse) - 1 {
+            0 => {
+                notify(&[NotifyState::Watchdog]);
+                node.tell_all(|| Command::Pulse(self.pulse.clone()));
+            }
+            shards => tracing::error!(shards, "a shard is stuck, so the watchdog is not fed"),
+        }
+        self.next = Instant::now() + self.period;
+    }
+}

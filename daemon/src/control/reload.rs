@@ -1,0 +1,105 @@
+//! Reading the files again, at SIGHUP or when `amo reload` asks.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use amo_config::{Config, ConfigError};
+use amo_proto::Params;
+use amo_ring::attach::Reply;
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::welcome::{Answer, refuse};
+use crate::logging;
+use crate::node::{Credentials, Event, Node, Policy, keys};
+
+/// What a reload has done.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Reloaded {
+    /// How many keys are accepted.
+    pub(crate) keys: usize,
+    /// The settings that it has changed.
+    pub(crate) changed: Vec<String>,
+    /// Those that the files set otherwise than they were at the start, and that stay as they were.
+    pub(crate) needs_restart: Vec<String>,
+}
+
+pub(crate) struct Reloader<'a> {
+    load: &'a dyn Fn() -> Result<Config, ConfigError>,
+    /// What the last good reload read.
+    last: Config,
+}
+
+fn is_reloadable(key: &str) -> bool {
+    ["key_file", "log", "log_format"]
+        .iter()
+        .chain(Policy::KEYS)
+        .chain(Params::LIMITS)
+        .any(|it| *it == key)
+}
+
+impl<'a> Reloader<'a> {
+    pub(crate) fn new(node: &Node, load: &'a dyn Fn() -> Result<Config, ConfigError>) -> Self {
+        Self { load, last: node.config.clone() }
+    }
+
+    /// Answers `amo reload`, which may have `handed` over the text of a key file.
+    pub(super) fn answer(&mut self, node: &Node, who: &Credentials, handed: &str) -> Answer {
+        if ![0, rustix::process::geteuid().as_raw()].contains(&who.uid) {
+            let why = "only root and the daemon's own user may reload it";
+            return (Reply::Denied(why.into()), Vec::new());
+        }
+        match self.reload(node, Some(handed).filter(|text| !text.is_empty())) {
+            Ok(done) => {
+                (Reply::Status(serde_json::to_string(&done).expect("it is plain data")), Vec::new())
+            }
+            Err(error) => refuse(false, format!("{error:#}")),
+        }
+    }
+
+    /// Applies all that can change while it runs, or nothing. Either way it logs the result.
+    pub(super) fn reload(&mut self, node: &Node, handed: Option<&str>) -> Result<Reloaded> {
+        let result = self.apply(node, handed).context("not reloaded, so nothing has changed");
+        match &result {
+            Ok(Reloaded { keys, changed, needs_restart }) => {
+                tracing::info!(keys, changed = changed.join(","), "reloaded");
+                if !needs_restart.is_empty() {
+                    tracing::warn!("a restart is needed to change {}", needs_restart.join(", "));
+                }
+            }
+            Err(error) => tracing::error!("{error:#}"),
+        }
+        node.usage.count(if result.is_ok() { Event::Reload } else { Event::FailedReload });
+        result
+    }
+
+    fn apply(&mut self, node: &Node, handed: Option<&str>) -> Result<Reloaded> {
+        let config = (self.load)()?;
+        ensure!(
+            config.key_file.is_some() == node.config.key_file.is_some(),
+            "turning encryption on or off needs a restart"
+        );
+        let is_credential = config.key_file.is_some() && config.key_file == keys::credential();
+        let keys = match (&config.key_file, handed) {
+            (_, Some(text)) if is_credential => {
+                amo_config::keys::parse(text).map_err(|problem| {
+                    anyhow!("cannot use the keys that were handed over: {problem}")
+                })?
+            }
+            // A credential is a copy from the start, which would undo any rotation since.
+            _ if is_credential && config.key_file == self.last.key_file => Vec::new(),
+            (path, _) => path.as_deref().map(keys::load).transpose()?.unwrap_or_default(),
+        };
+        node.set_policy(Policy::new(&config)?);
+        node.set_keys(&keys);
+        logging::apply(&config);
+
+        let differences = |from: &Config, reloadable| {
+            let keys = from.differences(&config).into_iter();
+            keys.filter(|key| is_reloadable(key) == reloadable).map(String::from).collect()
+        };
+        let (changed, needs_restart) =
+            (differences(&self.last, true), differences(&node.config, false));
+        self.last = config;
+        Ok(Reloaded { keys: node.keys.load(Relaxed), changed, needs_restart })
+    }
+}

@@ -1,0 +1,76 @@
+//! A shard's part in a planned stop.
+
+use amo_proto::{OwnIds, Stage};
+
+use super::Shard;
+use super::attachment::{Attachment, Role};
+use super::clients::Clients;
+use super::routes::Target;
+use super::sending::Sending;
+
+/// One step of a stop.
+#[derive(Clone)]
+pub(crate) struct Order {
+    pub(crate) stage: Stage,
+    pub(crate) own: OwnIds,
+    /// The processes whose messages are still taken, since their listeners may need to send in
+    /// order to settle.
+    pub(crate) helped: Vec<i32>,
+    pub(crate) reply: crossbeam_channel::Sender<Progress>,
+}
+
+pub(crate) struct Progress {
+    pub(crate) is_complete: bool,
+    /// The processes with a listener that has something to settle.
+    pub(crate) awaited: Vec<i32>,
+}
+
+impl Shard {
+    #[cold]
+    pub(super) fn leave(&mut self, Order { stage, own, helped, reply }: Order) {
+        self.clients.hold_all_but(&helped);
+        let is_complete = self.endpoint.leave(self.clients.now, stage, &own)
+            && (stage < Stage::Closing || !self.network.has_sends());
+        let awaited = self.clients.table.iter().filter_map(|(_, it)| match &it.role {
+            Role::Listening(listening) => {
+                self.endpoint.is_awaited(listening.id).then_some(it.pass.who.pid)
+            }
+            Role::Sending(_) => None,
+        });
+        let _ = reply.try_send(Progress { is_complete, awaited: awaited.collect() });
+    }
+}
+
+impl Clients {
+    /// What a held client writes stays in its ring, and its library gives that to the next daemon.
+    fn hold_all_but(&mut self, helped: &[i32]) {
+        let is_held = |(index, Attachment { role, pass, .. }): (usize, &Attachment)| {
+            let Role::Sending(sending) = role else { return None };
+            let pid = pass.who.pid;
+            Some((index, helped.binary_search(&pid).is_err() || self.feeds_itself(sending, pid)))
+        };
+        for (index, is_held) in self.table.iter().filter_map(is_held).collect::<Vec<_>>() {
+            if let Role::Sending(sending) = &mut self.table[index].role
+                && std::mem::replace(&mut sending.is_held, is_held) != is_held
+            {
+                self.warm(index);
+            }
+        }
+    }
+
+    /// Whether a client sends to a listener of its own process, which would never run out of work.
+    fn feeds_itself(&self, sending: &Sending, pid: i32) -> bool {
+        let listens = |service: &str| {
+            let mut own = self.table.iter().filter(|(_, it)| it.pass.who.pid == pid);
+            own.any(|(_, it)| it.pass.service.as_deref() == Some(service))
+        };
+        sending.open().filter_map(|sender| self.senders.infos[sender.0].as_ref()).any(|info| {
+            let is_here = match &info.target {
+                Target::Local => true,
+                Target::Address(address) => self.senders.node.addresses.contains(address),
+                Target::Named(..) => false,
+            };
+            is_here && listens(&info.service)
+        })
+    }
+}

@@ -1,0 +1,163 @@
+//! Planned restarts, which cost no message.
+
+use std::collections::VecDeque;
+use std::io::Write;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use amo::Outcome::{Done, NotDelivered, Unknown};
+use amo::{Reason, Sender};
+
+use crate::bed::*;
+
+/// Every wait is long, so that a loaded machine cannot outlast one.
+fn patient(more: &[&str]) -> Daemon {
+    let waits = ["startup_grace=60s", "drain_time=60s", "wait=60s", "shards=2"];
+    daemon(&[&settings(&waits), more].concat())
+}
+
+fn client(from: &Daemon) -> amo::Client {
+    from.options().wait_for_daemon(LONG).wait_for_restart(LONG).connect().unwrap()
+}
+
+/// Sends SIGTERM, and waits until it has been noticed.
+fn begin_stopping(daemon: &mut Daemon) {
+    daemon.process.signal(Signal::TERM);
+    until("it is stopping", || daemon.log().contains("stopping"));
+}
+
+/// A message that holds its number. Some span many datagrams.
+fn numbered(number: u64) -> Vec<u8> {
+    let len = if number.is_multiple_of(50) { 100_000 } else { 8 };
+    [&number.to_le_bytes()[..], &pattern(number, len)].concat()
+}
+
+/// Calls with `depth` in flight while `restart` runs three times, and checks both ends' views.
+fn under_load(
+    echo: Echo,
+    depth: usize,
+    sender: impl Fn() -> Sender + Sync,
+    mut restart: impl FnMut(),
+) {
+    let (done, is_over) = (AtomicU64::new(0), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        let load = scope.spawn(|| {
+            let mut pending = VecDeque::new();
+            for number in 0.. {
+                if !is_over.load(Relaxed) {
+                    pending.push_back(sender().start_call(numbered(number)));
+                }
+                if pending.len() >= depth || is_over.load(Relaxed) {
+                    let Some(oldest) = pending.pop_front() else { return };
+                    let expected = numbered(done.load(Relaxed));
+                    assert_eq!(oldest.wait().map(|reply| reply == expected), Done(true));
+                    done.fetch_add(1, Relaxed);
+                }
+            }
+        });
+        let _finish = SetOnDrop(&is_over);
+        for round in 0..4 {
+            let enough = done.load(Relaxed) + 200;
+            until("more is done", || done.load(Relaxed) > enough || load.is_finished());
+            if round < 3 {
+                restart();
+            }
+        }
+    });
+    assert!(echo.finish().into_iter().eq((0..done.into_inner()).map(numbered)));
+}
+
+#[test]
+fn either_daemon_restarts_under_load_and_every_call_is_done_once() {
+    let key = Daemon::key_file().unwrap();
+    for arguments in [&[][..], &["--key-file", key.to_str().unwrap()]] {
+        for victim in 0..2 {
+            let mut hosts = [patient(arguments), patient(arguments)];
+            let sender = client(&hosts[0]).sender(&format!("{}/test", hosts[1].address())).unwrap();
+            let echo = Echo::at(&hosts[1]);
+            under_load(echo, 64, || sender.clone(), || hosts[victim].restart_gently().unwrap());
+        }
+    }
+}
+
+#[test]
+fn brief_senders_lose_no_first_flight() {
+    let (near, mut far) = (patient(&[]), patient(&[]));
+    let (client, address) = (client(&near), format!("{}/test", far.address()));
+    let sender = || client.sender(&address).unwrap();
+    under_load(Echo::at(&far), 1, sender, || far.restart_gently().unwrap());
+    assert!(count(&far, "cache_hits") > 0);
+}
+
+#[test]
+fn a_daemon_that_calls_itself_restarts_without_waiting_for_itself() {
+    let mut only = patient(&[]);
+    for host in [String::new(), only.address().to_string()] {
+        let sender = client(&only).sender(&format!("{host}/test")).unwrap();
+        under_load(Echo::at(&only), 64, || sender.clone(), || only.restart_gently().unwrap());
+    }
+    assert!(!only.log().contains("drain_time"), "{}", only.log());
+}
+
+#[test]
+fn a_listener_may_call_another_service_in_order_to_settle() {
+    let (near, mut middle, far) = (patient(&[]), patient(&[]), patient(&[]));
+    let (_echo, listener) = (Echo::at(&far), listener(&middle));
+    let onward = sender(&middle, far.address());
+    let pending = sender(&near, middle.address()).start_call("question");
+    let (question, receipt) = next(&listener).into_parts();
+    begin_stopping(&mut middle);
+    for _ in 0..100 {
+        assert_eq!(onward.call(&question), Done(question.clone()));
+    }
+    receipt.reply("answer");
+    assert_eq!(pending.wait(), Done(b"answer".into()));
+    assert!(middle.process.wait().unwrap().success());
+}
+
+#[test]
+fn a_stop_waits_for_a_slow_listener_and_a_newcomer_for_the_next_daemon() {
+    let (mut near, far) = (patient(&[]), patient(&[]));
+    let (listener, address) = (listener(&far), format!("{}/test", far.address()));
+    let slow = sender(&near, far.address()).start_call("slow");
+    let held = next(&listener);
+    begin_stopping(&mut near);
+    let mut newcomer = spawn(&mut amo(&near, &["call", &address]));
+    newcomer.stdin.take().unwrap().write_all(b"new\n").unwrap();
+    held.reply("at last");
+    assert_eq!(slow.wait(), Done(b"at last".into()));
+    let _echo = Echo::on(listener);
+    assert!(near.process.wait().unwrap().success());
+    near.restart().unwrap();
+    assert_eq!(lines(&mut newcomer).collect::<Vec<_>>(), ["new"]);
+}
+
+#[test]
+fn a_stop_ends_at_drain_time_or_at_a_second_signal_and_doubts_only_what_it_must() {
+    for (drain_time, is_hurried) in [("drain_time=100ms", false), ("drain_time=1h", true)] {
+        let (near, mut far) = (patient(&[]), patient(&["--set", drain_time]));
+        let (listener, sender) = (listener(&far), sender(&near, far.address()));
+        let stuck = sender.start_send("stuck");
+        let _held = next(&listener);
+        begin_stopping(&mut far);
+        if is_hurried {
+            far.process.signal(Signal::INT);
+        }
+        assert_eq!(stuck.wait(), Unknown(Reason::PeerRestarted));
+        let later = sender.start_send("later");
+        assert!(far.process.wait().unwrap().success() && far.log().contains("see drain_time"));
+        far.restart().unwrap();
+        let echo = Echo::on(listener);
+        assert_eq!((later.wait(), echo.finish()), (Done(()), vec![b"later".into()]));
+    }
+}
+
+#[test]
+fn what_never_left_a_stopping_daemon_is_not_delivered() {
+    let mut near = patient(&["--set", "drain_time=50ms"]);
+    let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let pending = sender(&near, silent.local_addr().unwrap()).start_send("waiting");
+    until("it is taken", || count(&near, "messages_accepted") == 1);
+    near.restart_gently().unwrap();
+    assert_eq!(pending.wait(), NotDelivered(Reason::DaemonLost));
+}
