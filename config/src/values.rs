@@ -90,7 +90,9 @@ impl Form<Modulus> for Plain {
 
 /// Reads a length of time such as `5s`, `5 s`, `1.5ms` or `1h 30m`.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text.trim())
+    // Editors put in a no-break space, and keyboards have two letters for micro.
+    let plain = text.replace(char::is_whitespace, " ").replace(['\u{b5}', '\u{3bc}'], "u");
+    humantime::parse_duration(plain.trim())
         .map_err(|_| "write a time with its unit, such as \"5s\", \"200ms\" or \"50us\"".into())
 }
 
@@ -174,11 +176,13 @@ impl Form<PathBuf> for Plain {
         if value.as_str().is_some_and(crate::keys::is_key) {
             return Err("that is a key; save it in a file, and name the file in key_file".into());
         }
-        value
-            .as_str()
-            .filter(|path| !path.is_empty())
-            .map(PathBuf::from)
-            .ok_or("write a path in quotes".into())
+        match value.as_str().map(str::trim).unwrap_or_default() {
+            "" => Err("write a path in quotes".into()),
+            path if path.starts_with(['~', '$']) => {
+                Err("no shell expands it here, so write the path in full".into())
+            }
+            path => Ok(path.into()),
+        }
     }
     fn show(value: &PathBuf) -> Option<Value> {
         Some(value.to_string_lossy().as_ref().into())

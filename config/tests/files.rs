@@ -37,6 +37,10 @@ fn each_mistake_names_its_key_its_line_and_the_fix() {
         ("guard = 'block'", "lower packet_lifetime"),
         ("listen = '0.0.0.0:7461'", "--insecure"),
         ("listen = '0.0.0.0:7461'", "--key-file"),
+        ("state_dir = '~/amo'", "write the path in full"),
+        ("key_file = '$HOME/amo.key'", "write the path in full"),
+        ("max_message = 16 MiB", "with text, times and sizes in quotes"),
+        ("wait\u{a0}= '5s'", "an invisible character"),
         ("socket_mode = 'rw'", "such as \"0660\""),
         ("clients_per_user = 0", "0 is out of range"),
         ("rules.service = 'a'", "start each rule with [[rules]]"),
@@ -50,6 +54,18 @@ fn each_mistake_names_its_key_its_line_and_the_fix() {
     ] {
         let error = load(&format!("# A comment.\nlog = 'info'\n{line}\n")).unwrap_err();
         assert!(error.starts_with("amod.toml:3: ") && error.contains(expected), "{line}: {error}");
+    }
+}
+
+#[test]
+fn stray_spaces_and_other_spellings_give_the_same_settings() {
+    let clean = load("wait = '5s'\nspin = '50us'\nsend_buffer = '16MiB'\nstate_dir = '/var/amo'");
+    for text in [
+        "  wait\t=  '5 s' \nspin = ' 50 µs'\nsend_buffer = '16 MiB '\nstate_dir = ' /var/amo '",
+        "wait = '5\u{a0}s'\nspin = '50\u{3bc}s'\nsend_buffer = '16\u{202f}mib'\nstate_dir = '/var/amo'",
+        "wait = '5000ms'\nspin = '0.05ms'\nsend_buffer = 16_777_216\nstate_dir = '/var/amo'",
+    ] {
+        assert_eq!(load(text).as_ref(), Ok(clean.as_ref().unwrap()), "{text}");
     }
 }
 

@@ -191,3 +191,32 @@ fn keys_are_renewed_many_times_under_load_and_loss() {
     });
     assert!(echo.finish() == sent);
 }
+
+#[test]
+fn after_either_restart_both_ends_shake_hands_afresh_and_with_no_data() {
+    const HELLO: u8 = 5;
+    const WELCOME: u8 = 6;
+    let mut tapped = Tapped::new(Some(Daemon::key_file().unwrap()));
+    tapped.converse(1);
+    for _ in 0..2 {
+        tapped.near.restart().unwrap();
+        tapped.converse(1);
+        tapped.far.restart().unwrap();
+        // A call that crossed the restart could be `Unknown`.
+        let ping = format!("{}/amo.ping", tapped.relay.address());
+        let ping = tapped.near.options().connect().unwrap().sender(&ping).unwrap();
+        until("the link is back", || ping.call(SECRET).is_done());
+    }
+    let capture = tapped.captured();
+    for kind in [HELLO, WELCOME] {
+        let mut greetings: Vec<_> =
+            capture.iter().map(|it| &it.1).filter(|it| it[1] == kind).collect();
+        assert!(greetings.iter().all(|it| it.len() == 96), "there is no room in it for data");
+        // A link's keys, and so its nonces, are new if the ephemeral key of either end is.
+        greetings.sort_by_key(|it| &it[16..48]);
+        greetings.dedup();
+        assert!(
+            greetings.len() >= 5 && greetings.windows(2).all(|it| it[0][16..48] != it[1][16..48])
+        );
+    }
+}

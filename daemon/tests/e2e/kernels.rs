@@ -23,7 +23,7 @@ pub(crate) fn amod_under(wrapper: &[&str]) -> Command {
 }
 
 /// `amod` with these limits, and none of the capabilities that let root ignore them.
-fn amod_limited(limits: &str) -> Command {
+pub(crate) fn amod_limited(limits: &str) -> Command {
     let powerless = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"];
     let is_root = rustix::process::geteuid().is_root();
     amod_under(&[&["prlimit", limits][..], if is_root { &powerless[..] } else { &[] }].concat())

@@ -203,7 +203,7 @@ fn keys_rotate_under_load_with_no_loss() {
 }
 
 /// Ends the load even if the test fails.
-struct SetOnDrop<'a>(&'a AtomicBool);
+pub(crate) struct SetOnDrop<'a>(pub(crate) &'a AtomicBool);
 
 impl Drop for SetOnDrop<'_> {
     fn drop(&mut self) {

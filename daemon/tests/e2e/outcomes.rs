@@ -33,17 +33,12 @@ fn no_such_peer_is_not_delivered() {
         sender(&near, silent.local_addr().unwrap()).send("hi"),
         NotDelivered(Reason::Unreachable)
     );
-    let client = near.options().connect().unwrap();
-    // None of these leaves the host: the name is one that no resolver can even ask about.
-    for (host, reason) in [
-        ("a..b", Reason::Unresolved),
-        ("192.0.2.1", Reason::LoopbackOnly),
-        ("::1", Reason::NoRoute),
-    ] {
-        assert_eq!(
-            client.sender(&format!("{host}/test")).unwrap().send("hi"),
-            NotDelivered(reason)
-        );
+    // The daemon listens on IPv4 only.
+    match UdpSocket::bind("[::1]:0").and_then(|it| Ok((it.local_addr()?, it))) {
+        Ok((address, _socket)) => {
+            assert_eq!(sender(&near, address).send("hi"), NotDelivered(Reason::NoRoute))
+        }
+        Err(_) => skip("an address of another family: this host has no IPv6 loopback"),
     }
 }
 

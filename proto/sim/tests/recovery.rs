@@ -1,14 +1,15 @@
 //! Loss recovery on awkward paths, between two hosts 10 ms apart.
 
-use amo_proto::{Params, Span};
+use amo_proto::{Params, Span, Time};
 use amo_sim::checker::Event;
 use amo_sim::sim::Sim;
 use amo_sim::world::{Draft, Failure};
 
+const ROUND_TRIP: Span = Span::millis(10);
 const LARGE: Draft = Draft { len: 1000, call: false, timeout: None, gap: 0 };
 
 fn pair(server: Params) -> Sim {
-    Sim::pair(Params::default(), server, Span::millis(5))
+    Sim::pair(Params::default(), server, ROUND_TRIP / 2)
 }
 
 #[test]
@@ -55,4 +56,69 @@ fn reordering_costs_little() -> Result<(), Failure> {
     let (orderly, jumbled) = (time(0.0)?, time(0.02)?);
     assert!(jumbled < orderly * 2, "{jumbled} against {orderly}");
     Ok(())
+}
+
+/// A pair that has measured its round trip.
+fn acquainted() -> Result<Sim, Failure> {
+    let mut sim = pair(Params::default());
+    (sim.network.largest, sim.world.monitor) = (1472, None);
+    sim.open([LARGE; 40]);
+    sim.run_until_idle()?;
+    sim.run_for(ROUND_TRIP * 10)?;
+    Ok(sim)
+}
+
+fn send(sim: &mut Sim, draft: Draft) {
+    sim.on(0, |host, _| host.senders[0].backlog.push_back(draft));
+}
+
+/// Sends a message whose one segment is lost.
+fn lose_one(sim: &mut Sim) -> Result<(), Failure> {
+    let gap = Span::micros(100);
+    sim.network.cuts.push((0, 1, sim.world.now() + ROUND_TRIP / 2 + gap / 2));
+    send(sim, LARGE);
+    sim.run_for(gap)
+}
+
+#[test]
+fn a_loss_is_found_by_reordering_or_by_time_or_else_by_a_tail_probe() -> Result<(), Failure> {
+    let resend = |followers| {
+        let mut sim = acquainted()?;
+        let start = sim.world.now();
+        lose_one(&mut sim)?;
+        (0..followers).for_each(|_| send(&mut sim, Draft { len: 1400, ..LARGE }));
+        while sim.world.tally().get("segments_resent") == 0 {
+            assert!(sim.step(Time::NEVER)?);
+        }
+        let took = sim.world.now() - start;
+        let lost = sim.world.hosts[0].shards[0].peers().next().unwrap().segments_lost;
+        sim.finish()?;
+        assert_eq!(sim.world.tally().get("segments_resent"), 1);
+        Ok((took, lost))
+    };
+    let [reordering, time, tail] = [resend(4)?, resend(1)?, resend(0)?];
+    assert!(
+        reordering.0 < ROUND_TRIP * 9 / 8 && time.0 == ROUND_TRIP * 9 / 8,
+        "{reordering:?} {time:?}"
+    );
+    assert!(tail.0 < ROUND_TRIP * 3, "{tail:?}");
+    assert_eq!([reordering.1, time.1, tail.1], [1, 1, 0], "a probe blames the path for nothing");
+    Ok(())
+}
+
+#[test]
+fn an_open_window_is_spread_over_the_round_trip() -> Result<(), Failure> {
+    let mut sim = acquainted()?;
+    let bulk = Draft { len: 1 << 20, ..LARGE };
+    send(&mut sim, bulk);
+    sim.run_until_idle()?;
+    let link = |sim: &Sim| sim.world.hosts[0].shards[0].peers().next().unwrap();
+    let window = link(&sim).window.min(1 << 20);
+    assert!(window > 200_000, "{:?}", link(&sim));
+    send(&mut sim, bulk);
+    sim.run_for(ROUND_TRIP / 10)?;
+    assert!(link(&sim).in_flight < link(&sim).window / 2, "{:?}", link(&sim));
+    sim.run_for(ROUND_TRIP * 8 / 10)?;
+    assert!(link(&sim).in_flight >= window, "{:?}", link(&sim));
+    sim.finish()
 }

@@ -116,8 +116,8 @@ fn the_histograms_hold_the_time_that_a_slow_message_took_and_not_that_of_the_nex
 
 #[test]
 fn promtool_finds_no_fault() {
-    if Command::new("promtool").arg("--version").output().is_err() {
-        return skip("the metrics' form, since promtool is not installed");
+    if !super::has("promtool", "the metrics' form") {
+        return;
     }
     let check =
         |page: &str| run(Command::new("promtool").args(["check", "metrics"]), page.as_bytes());

@@ -62,3 +62,13 @@ fn a_reply_finds_a_caller_whose_port_changed_while_it_waited() {
     request.reply(pattern(1, 100_000));
     assert!(call.wait() == Outcome::Done(pattern(1, 100_000)));
 }
+
+#[test]
+fn a_daemon_with_no_key_sends_nothing_beyond_loopback() {
+    let Some(network) = network(1500) else { return };
+    let host = network.near.clone();
+    let near = Daemon::start(move || host.confine(keyless_amod()), &[]).unwrap();
+    let far = launch_on(&network.far, keyless_amod, &[]);
+    assert_eq!(sender(&near, FAR).send("hi"), Outcome::NotDelivered(amo::Reason::LoopbackOnly));
+    assert_eq!((count(&near, "datagrams_sent"), count(&far, "datagrams_received")), (0, 0));
+}

@@ -232,3 +232,20 @@ fn a_flood_of_hellos_is_bounded_and_delays_no_open_link() -> Test {
     assert!((300..340).contains(&server.handshakes_answered), "{}", server.handshakes_answered);
     sim.finish()
 }
+
+#[test]
+fn however_many_hellos_are_answered_only_so_many_sessions_wait() -> Test {
+    let mut sim = keyed(&[1], &[1], |params| params.handshake_rate = 100_000);
+    sim.open([SMALL]);
+    sim.run_for(LATENCY / 2)?;
+    let (hello, now) = (capture(&sim)[0].clone(), sim.world.now());
+    let mut server = sim.world.hosts[1].shards[0].clone();
+    for port in 1..=1100 {
+        let path = Path { remote: ([198, 51, 100, 1], port).into(), local: hello.to };
+        let now = now + Span::micros(100) * port.into();
+        server.handle_datagram(now, path.into(), &mut hello.bytes.to_vec());
+        while server.poll_transmit(now, &mut sim.buffer).is_some() {}
+    }
+    assert_eq!((server.counters().handshakes_answered, server.census().links), (1100, 1024));
+    Ok(())
+}

@@ -1,5 +1,8 @@
 //! The command line.
 
+mod pipelines;
+pub(crate) mod terminal;
+
 use std::io::Write;
 
 use crate::bed::*;
@@ -112,4 +115,18 @@ fn check_config_checks_the_key_file_and_the_users_too() {
     assert!(check("socket_group = 'no such'").stderr.contains("there is no group \"no such\""));
     chmod(&key, 0o644);
     assert!(check("").stderr.contains("run chmod 600"));
+}
+
+#[test]
+fn check_config_prints_what_a_daemon_then_runs_with() {
+    let config = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&config, "\u{feff}max_clients = 80 \r\nwait = '5 s'\r\n").unwrap();
+    let ran = run(bare_amo(&["check-config"]).arg(config.path()), b"");
+    std::fs::write(&config, ran.text()).unwrap();
+    let status = daemon(&["--config", config.path().to_str().unwrap()]).status().unwrap();
+    let shards = format!("\n# shards = {} ", status["shards"].as_array().unwrap().len());
+    for line in ["\nwait = \"5s\"\n", "\n# clients_per_user = 70 ", &shards] {
+        assert!(ran.text().contains(line), "{line}: {}", ran.text());
+    }
+    assert_eq!(status["limits"]["max_clients"], 80);
 }
