@@ -102,10 +102,10 @@ fn peers(status: &Status) -> String {
     let rows = status.paths().into_iter().map(|((address, way), it)| {
         let loss = figures::percent(it.segments_lost as f64, it.segments_sent as f64);
         let (rtt, sent) = (figures::rtt(it.rtt_us), it.segments_sent);
-        let sizes = [it.in_flight_bytes, it.window_bytes].map(bytes).join("\t");
+        let sizes = [it.queued_bytes, it.in_flight_bytes, it.window_bytes].map(bytes).join("\t");
         format!("{address}\t{way}\t{rtt}\t{sent}\t{loss}\t{sizes}")
     });
-    table("peer\tway\tround trip\tsegments\tloss\tin flight\twindow", rows, ROWS)
+    table("peer\tway\tround trip\tsegments\tloss\tqueued\tin flight\twindow", rows, ROWS)
 }
 
 fn failures(status: &Status) -> String {

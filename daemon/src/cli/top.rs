@@ -161,13 +161,10 @@ impl<'a> Change<'a> {
             let lost = it.segments_lost.saturating_sub(before.segments_lost);
             let (rtt, rate) = (figures::rtt(it.rtt_us), self.per_second(sent));
             let (loss, queued) =
-                (percent(lost.min(sent) as f64, sent as f64), bytes(it.in_flight_bytes));
-            (
-                sent + it.in_flight_bytes,
-                format!("{address}\t{way}\t{rtt}\t{rate}\t{loss}\t{queued}"),
-            )
+                (percent(lost.min(sent) as f64, sent as f64), bytes(it.queued_bytes));
+            (sent + it.queued_bytes, format!("{address}\t{way}\t{rtt}\t{rate}\t{loss}\t{queued}"))
         });
-        table("peer\tway\tround trip\tsegments/s\tloss\tin flight", busiest_first(rows), most)
+        table("peer\tway\tround trip\tsegments/s\tloss\tqueued", busiest_first(rows), most)
     }
 
     fn trouble(&self, most: usize) -> String {

@@ -111,6 +111,8 @@ fn peers(status: &Status, page: &mut Page) {
     };
     page.gauge("peer_rtt_seconds", "The smoothed round-trip time to a peer.");
     samples(page, |it| Some(it.rtt_us? as f64 / 1e6));
+    page.gauge("peer_queued_bytes", "What a peer has yet to acknowledge, sent or not.");
+    samples(page, |it| Some(it.queued_bytes as f64));
     page.gauge("peer_in_flight_bytes", "What is on its way to a peer.");
     samples(page, |it| Some(it.in_flight_bytes as f64));
     page.gauge("peer_window_bytes", "The congestion window towards a peer.");

@@ -139,10 +139,11 @@ impl PeerStatus {
             shard,
             outgoing: peer.outgoing,
             encrypted: peer.encrypted,
-            rtt_us: Some(peer.rtt.0 / 1000),
+            rtt_us: peer.rtt.map(|rtt| rtt.0 / 1000),
             datagram_bytes: peer.datagram_size,
             window_bytes: peer.window,
             in_flight_bytes: peer.in_flight,
+            queued_bytes: peer.queued,
             segments_sent: peer.segments_sent,
             segments_lost: peer.segments_lost,
         }

@@ -131,6 +131,8 @@ pub(crate) struct PeerStatus {
     pub(crate) datagram_bytes: usize,
     pub(crate) window_bytes: u64,
     pub(crate) in_flight_bytes: u64,
+    /// What the peer has yet to acknowledge, sent or not.
+    pub(crate) queued_bytes: u64,
     pub(crate) segments_sent: u64,
     pub(crate) segments_lost: u64,
 }

@@ -59,6 +59,7 @@ impl Status {
             path.rtt_us = path.rtt_us.max(link.rtt_us);
             path.window_bytes += link.window_bytes;
             path.in_flight_bytes += link.in_flight_bytes;
+            path.queued_bytes += link.queued_bytes;
             path.segments_sent += link.segments_sent;
             path.segments_lost += link.segments_lost;
         }

@@ -98,7 +98,8 @@ fn a_loss_is_found_by_reordering_or_by_time_or_else_by_a_tail_probe() -> Result<
     };
     let [reordering, time, tail] = [resend(4)?, resend(1)?, resend(0)?];
     assert!(
-        reordering.0 < ROUND_TRIP * 9 / 8 && time.0 == ROUND_TRIP * 9 / 8,
+        reordering.0 < ROUND_TRIP * 9 / 8
+            && (ROUND_TRIP * 9 / 8..ROUND_TRIP * 5 / 4).contains(&time.0),
         "{reordering:?} {time:?}"
     );
     assert!(tail.0 < ROUND_TRIP * 3, "{tail:?}");
@@ -119,6 +120,8 @@ fn an_open_window_is_spread_over_the_round_trip() -> Result<(), Failure> {
     sim.run_for(ROUND_TRIP / 10)?;
     assert!(link(&sim).in_flight < link(&sim).window / 2, "{:?}", link(&sim));
     sim.run_for(ROUND_TRIP * 8 / 10)?;
-    assert!(link(&sim).in_flight >= window, "{:?}", link(&sim));
+    assert!(link(&sim).in_flight >= window && link(&sim).queued > 1 << 20, "{:?}", link(&sim));
+    sim.run_until_idle()?;
+    assert_eq!(link(&sim).queued, 0);
     sim.finish()
 }

@@ -205,7 +205,7 @@ impl Connection {
             self.heard = self.heard.max(absence.heard);
         }
         self.busy = outbox.is_busy();
-        self.duplex.advance(cx, flow);
+        self.duplex.advance(cx, flow, &outbox.stream);
         self.probe_due = self.busy && (self.probe_due || self.probe_at(cx, flow, outbox) <= cx.now);
     }
 

@@ -33,6 +33,8 @@ pub(crate) struct Flow {
     last_busy: Time,
     /// The peer's latest planned stop.
     pub(crate) absence: Option<Absence>,
+    /// The bytes that its connections hold for the peer, sent or not.
+    pub(crate) queued: u64,
     pub(crate) segments_sent: u64,
     pub(crate) segments_lost: u64,
 }
@@ -51,6 +53,7 @@ impl Flow {
             slack: (0, 0),
             last_busy: Time(0),
             absence: None,
+            queued: 0,
             segments_sent: 0,
             segments_lost: 0,
         }

@@ -83,14 +83,16 @@ pub struct PeerReport {
     pub outgoing: bool,
     /// Whether it is encrypted.
     pub encrypted: bool,
-    /// The smoothed round-trip time.
-    pub rtt: Span,
+    /// The smoothed round-trip time, once one has been measured.
+    pub rtt: Option<Span>,
     /// The size of a full datagram, in bytes of UDP payload.
     pub datagram_size: usize,
     /// The congestion window, in bytes.
     pub window: u64,
     /// The bytes sent and not yet acknowledged.
     pub in_flight: u64,
+    /// The bytes that the peer has yet to acknowledge, sent or not.
+    pub queued: u64,
     /// Segments sent, repeats included.
     pub segments_sent: u64,
     /// Segments taken for lost.

@@ -275,10 +275,11 @@ impl Link {
             address: self.path.remote,
             outgoing: self.is_outgoing(),
             encrypted: self.security.is_some(),
-            rtt: self.flow.rtt.smoothed(),
+            rtt: (self.flow.rtt.least() > Span::ZERO).then(|| self.flow.rtt.smoothed()),
             datagram_size: self.size.bytes,
             window: self.flow.window(),
             in_flight: self.flow.in_flight(),
+            queued: self.flow.queued,
             segments_sent: self.flow.segments_sent,
             segments_lost: self.flow.segments_lost,
         }

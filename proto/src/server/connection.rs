@@ -212,7 +212,7 @@ impl Connection {
             self.hand_over(cx, desk)?;
         }
         self.replies.flush();
-        self.duplex.advance(cx, flow);
+        self.duplex.advance(cx, flow, &self.replies.stream);
         Ok(())
     }
 

@@ -28,6 +28,8 @@ const LEAST_CUT: usize = 128;
 pub(crate) struct Duplex {
     send: SendWindow,
     receive: ReceiveWindow,
+    /// Its part of [`Flow::queued`].
+    queued: u64,
 }
 
 /// One chunk to be written.
@@ -41,7 +43,7 @@ pub(crate) struct Outgoing<'a> {
 
 impl Duplex {
     pub(crate) fn new(params: &Params) -> Self {
-        Self { send: SendWindow::new(params), receive: ReceiveWindow::new(params) }
+        Self { send: SendWindow::new(params), receive: ReceiveWindow::new(params), queued: 0 }
     }
 
     pub(crate) fn inbox(&mut self) -> &mut Inbox {
@@ -79,7 +81,9 @@ impl Duplex {
     }
 
     /// Acts on the time, and on what has been consumed from the inbox.
-    pub(crate) fn advance(&mut self, cx: &Cx<'_>, flow: &mut Flow) {
+    pub(crate) fn advance(&mut self, cx: &Cx<'_>, flow: &mut Flow, stream: &Stream) {
+        flow.queued -= core::mem::replace(&mut self.queued, stream.len() as u64);
+        flow.queued += self.queued;
         self.send.recovery.advance(cx, flow, &mut self.send.flight);
         self.receive.advance(cx);
     }
@@ -164,6 +168,7 @@ impl Duplex {
 
     /// Gives the link back this connection's share of the congestion window.
     pub(crate) fn abandon(&self, flow: &mut Flow) {
+        flow.queued -= self.queued;
         self.send.abandon(flow);
     }
 }

@@ -15,6 +15,36 @@ fn row<'a>(text: &'a str, first: &str) -> Vec<&'a str> {
 }
 
 #[test]
+fn status_shows_a_peers_round_trip_its_loss_and_its_queue() {
+    let (near, far) = pair(&["--shards", "1", "--set", "wait=60s"]);
+    let (relay, listener) = (relay(&far), listener(&far));
+    let (sender, address) = (sender(&near, relay.address()), relay.address().to_string());
+    let peer = || near.status().unwrap()["peers"][0].take();
+    let text = |host| run(&mut amo(host, &["status"]), b"").text().to_owned();
+
+    relay.set_filter(|_, _| false);
+    let pending = sender.start_send(vec![0; 1 << 20]);
+    until("it is queued", || peer()["queued_bytes"].as_u64() >= Some(1 << 20));
+    assert_eq!(row(&text(&near), &address)[..6], [&address, "out", "-", "0", "-", "1 MiB"]);
+
+    let delay = std::time::Duration::from_millis(2);
+    relay.set_faults(Faults { loss: 0.02, delay, ..Faults::default() });
+    relay.set_filter(|_, _| true);
+    let held = next(&listener);
+    until("the queue is empty", || peer()["queued_bytes"] == 0);
+    assert!(peer()["rtt_us"].as_u64() > Some(2000) && peer()["segments_lost"].as_u64() > Some(0));
+    assert!(row(&text(&near), &address)[4].ends_with('%'));
+    assert!(row(&text(&near), "pending")[1].starts_with("1, in 1 MiB of "));
+    assert_eq!(row(&text(&far), "test"), ["test", "1", "1", "1"]);
+    let pid = std::process::id().to_string();
+    assert_eq!(row(&text(&far), &format!("{pid} "))[2..], ["1", "listens on test"]);
+    held.ack();
+    assert!(pending.wait().is_done());
+    assert_eq!(row(&text(&near), "outcomes ")[1], "1 done, 0 not delivered, 0 unknown");
+    assert_eq!(row(&text(&far), "test")[3], "0");
+}
+
+#[test]
 fn top_shows_rates_and_off_a_terminal_is_plain_text() {
     let host = daemon(&NO_GRACE);
     let (_echo, client) = (Echo::at(&host), host.options().connect().unwrap());
