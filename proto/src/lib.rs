@@ -24,6 +24,7 @@ mod client;
 mod collections;
 mod context;
 mod counters;
+pub mod durable;
 mod endpoint;
 mod ids;
 #[cfg(feature = "inspect")]

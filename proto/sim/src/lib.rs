@@ -11,6 +11,8 @@ pub mod compare;
 #[cfg(feature = "simulator")]
 pub mod diagram;
 #[cfg(feature = "simulator")]
+pub mod durable;
+#[cfg(feature = "simulator")]
 pub mod explore;
 #[cfg(all(feature = "simulator", debug_assertions))]
 pub mod flaws;

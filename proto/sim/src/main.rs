@@ -1,13 +1,13 @@
 //! The command line of the simulator and the explorer.
 
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::ops::Range;
 use std::process::ExitCode;
 use std::time::Instant;
 
 use amo_sim::explore::{self, Search};
 use amo_sim::seeded::{self, Rig};
-use amo_sim::{compare, diagram};
+use amo_sim::{compare, diagram, durable};
 use clap::Parser;
 
 /// Checks amo's protocol code against its promise. The exit status is 1 if a check fails.
@@ -36,6 +36,15 @@ enum Command {
         /// Only the flaws whose names contain this, each with its sequence diagram
         only: Option<String>,
     },
+    /// Run durable streams through random faults, and through a crash at every step
+    Durable {
+        /// The seeds, as FIRST..END
+        #[arg(long, default_value = "0..20000", value_parser = parse_range)]
+        seeds: Range<u64>,
+        /// Of this many seeds, one is run again with each kind of crash at each of its steps
+        #[arg(long, default_value = "200", value_name = "N")]
+        stride: NonZeroU64,
+    },
     /// Print the protocols side by side
     Compare,
 }
@@ -53,6 +62,7 @@ fn main() -> ExitCode {
         Command::Explore { only } => explore(&only),
         #[cfg(debug_assertions)]
         Command::Flaws { only } => flaws(only.as_deref()),
+        Command::Durable { seeds, stride } => streams(seeds, stride.get()),
         Command::Compare => compare(),
     };
     if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
@@ -123,6 +133,28 @@ fn flaws(only: Option<&str>) -> bool {
         println!("{:30}{:14}{}", planted.name, catch.found_by, catch.failure);
     }
     passed
+}
+
+/// In a build with debug assertions, it also takes each of their rules out.
+fn streams(seeds: Range<u64>, stride: u64) -> bool {
+    let start = Instant::now();
+    let sweep = durable::sweep(seeds.clone(), stride, &Default::default());
+    match &sweep {
+        Ok(tally) => {
+            tally.iter().for_each(|(name, count)| println!("{count:>14}  {name}"));
+            println!("seeds {seeds:?}: passed, in {:.1} s", start.elapsed().as_secs_f64());
+        }
+        Err(failure) => println!("{failure}"),
+    }
+    #[cfg(debug_assertions)]
+    for &flaw in durable::Flaw::ALL.iter().filter(|_| sweep.is_ok()) {
+        let catch = durable::hunt(flaw).map(|failure| failure.to_string());
+        println!("{:22}{}", format!("{flaw:?}"), catch.as_deref().unwrap_or("NOT CAUGHT"));
+        if catch.is_none() {
+            return false;
+        }
+    }
+    sweep.is_ok()
 }
 
 fn is_any(matches: usize, only: &str) -> bool {

@@ -1,0 +1,69 @@
+//! The fields of what streams store and send: LEB128 numbers, and bytes after their length.
+
+use alloc::vec::Vec;
+
+pub(super) trait Put {
+    fn number(&mut self, value: u64) -> &mut Self;
+
+    fn field(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self;
+
+    fn numbers<const N: usize>(&mut self, values: [u64; N]) -> &mut Self {
+        values.into_iter().fold(self, Self::number)
+    }
+}
+
+impl Put for Vec<u8> {
+    #[inline]
+    fn number(&mut self, mut value: u64) -> &mut Self {
+        while value >= 0x80 {
+            self.push(value as u8 | 0x80);
+            value >>= 7;
+        }
+        self.push(value as u8);
+        self
+    }
+
+    #[inline]
+    fn field(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        self.number(bytes.as_ref().len() as u64).extend_from_slice(bytes.as_ref());
+        self
+    }
+}
+
+/// The unread rest of some bytes. Each method gives `None` if they make no sense.
+#[derive(Clone)]
+pub(super) struct Fields<'a>(pub(super) &'a [u8]);
+
+impl<'a> Fields<'a> {
+    #[inline]
+    pub(super) fn number(&mut self) -> Option<u64> {
+        let mut value = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = *self.0.split_off_first()?;
+            value |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(value);
+            }
+        }
+        None
+    }
+
+    #[inline]
+    pub(super) fn numbers<const N: usize>(&mut self) -> Option<[u64; N]> {
+        let mut values = [0; N];
+        for value in &mut values {
+            *value = self.number()?;
+        }
+        Some(values)
+    }
+
+    #[inline]
+    pub(super) fn field(&mut self) -> Option<&'a [u8]> {
+        let len = self.number()?.try_into().ok()?;
+        self.0.split_off(..len)
+    }
+
+    pub(super) fn text(&mut self) -> Option<&'a str> {
+        str::from_utf8(self.field()?).ok()
+    }
+}
