@@ -34,6 +34,9 @@ pub enum Error {
     /// The handle was made before a fork, and this is the child.
     #[error("this handle belongs to the parent process; make a new one after the fork")]
     Forked,
+    /// The tokio runtime that the handle was made in has shut down.
+    #[error("the runtime that this handle was made in has shut down; make a new one")]
+    RuntimeGone,
     /// The daemon is of a release that this library cannot talk to.
     #[error(
         "the daemon has ring version {0} and this program has {VERSION}; upgrade the older one"

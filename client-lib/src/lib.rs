@@ -42,6 +42,14 @@
 //! | With no copy | [`Sender::start_send_with`] | [`Listener::recv_ref`], [`Receipt::reply_with`] |
 //! | In an event loop | [`Client::poll_fd`] | [`Listener::poll_fd`] |
 //!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `tokio` | The module `amo::tokio`: futures for sending, and a `Stream` of messages |
+//! | `tower` | Calls as a `tower::Service`, and a policy that retries only what was not delivered |
+//! | `serde` | Typed calls: `Sender::call_json`, `Incoming::json` and `Incoming::reply_json` |
+//!
 //! # When the daemon restarts
 //!
 //! Handles attach to the new daemon by themselves. A message that the old one had taken ends
@@ -54,17 +62,25 @@
 //! memory are not mapped in the child, so copy them before a fork.
 
 mod client;
+#[doc(hidden)]
+pub mod driven;
 mod error;
 #[doc(hidden)]
 pub mod host;
+#[cfg(feature = "serde")]
+mod json;
 mod listener;
 mod options;
 mod outcome;
 mod session;
+#[cfg(feature = "tokio")]
+pub mod tokio;
 
 pub use amo_ring::{AddressError, Reason};
 pub use client::{Batch, Client, Pending, Sender, WouldBlock};
 pub use error::Error;
+#[cfg(feature = "serde")]
+pub use json::JsonError;
 pub use listener::{Incoming, Listener, Receipt};
 pub use options::Options;
 pub use outcome::{Failure, Outcome, Outcomes};

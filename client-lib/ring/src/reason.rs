@@ -73,6 +73,7 @@ reasons! {
     Denied = 130, "denied", "a rule of this host's daemon does not let this user send to that service";
     Quota = 131, "quota", "this user has reached senders_per_user or memory_per_user";
     Forked = 132, "forked", "the handle belongs to the parent process; make a new one after the fork";
+    RuntimeGone = 140, "runtime_gone", "the runtime that the handle was made in has shut down";
 }
 
 impl Verdict {

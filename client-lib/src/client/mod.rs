@@ -1,6 +1,8 @@
 //! The sending side: a client, its senders and their outcomes.
 
+mod flight;
 mod pending;
+mod queue;
 mod sender;
 mod senders;
 mod tickets;
@@ -14,6 +16,7 @@ use amo_ring::attach::Request;
 
 use crate::session::Session;
 use crate::{Error, Listener, Options};
+pub use flight::{Flight, Stage};
 pub use pending::{Batch, Pending};
 use sender::Handle;
 pub use sender::{Sender, WouldBlock};
@@ -25,7 +28,7 @@ use senders::Senders;
 /// more than once.
 #[derive(Clone)]
 pub struct Client {
-    session: Arc<Session<Senders>>,
+    pub(crate) session: Arc<Session<Senders>>,
 }
 
 impl Client {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use amo_ring::{Reason, Verdict};
 
-use super::pending::{Batch, Claim, Pending, Stake, collect};
+use super::pending::{Batch, Claim, GRACE, Pending, Stake, collect};
 use super::senders::{Draft, Senders};
 use crate::Outcome;
 use crate::session::{Attachment, Guard, Session, State};
@@ -35,7 +35,9 @@ impl Drop for Handle {
         // Nobody may wait for these messages, so this is the last chance to see that their daemon
         // has gone and to give them to the next.
         self.session.check(&mut state);
-        drop(self.session.wait(state, None, |state| state.role.is_handed_over().then_some(())));
+        if !state.is_driven {
+            drop(self.session.wait(state, None, |state| state.role.is_handed_over().then_some(())));
+        }
     }
 }
 
@@ -144,7 +146,7 @@ impl Sender {
         Batch { claim: self.claim(Stake::Ticket(ticket)), len }
     }
 
-    fn claim(&self, stake: Stake) -> Claim {
+    pub(super) fn claim(&self, stake: Stake) -> Claim {
         Claim { handle: self.handle.clone(), stake: Some(stake) }
     }
 
@@ -154,26 +156,31 @@ impl Sender {
         self.claim(self.handle.session.lock().map_or(Stake::Forked, submit))
     }
 
-    fn draft(&self, call: bool, len: usize) -> Draft {
+    pub(super) fn draft(&self, call: bool, len: usize) -> Draft {
         Draft { slot: self.handle.slot, call, timeout: self.timeout, len }
     }
 
     #[inline]
-    fn deadline(&self) -> Option<Instant> {
+    pub(super) fn deadline(&self) -> Option<Instant> {
         self.timeout.and_then(|timeout| Instant::now().checked_add(timeout))
     }
 
     #[inline]
-    fn issue(&self, state: &mut State<Senders>, len: usize, deadline: Option<Instant>) -> usize {
+    pub(super) fn issue(
+        &self,
+        state: &mut State<Senders>,
+        len: usize,
+        deadline: Option<Instant>,
+    ) -> usize {
         if deadline.is_some() && state.role.tickets.timed == 0 {
-            self.handle.session.prompt(Duration::ZERO);
+            self.handle.session.prompt_within(GRACE);
         }
         state.role.tickets.issue(self.handle.slot, len, deadline)
     }
 
     /// Writes or refuses one message. Its ticket is issued after `fill`, which may panic.
     #[inline]
-    fn finish(
+    pub(super) fn finish(
         &self,
         state: &mut State<Senders>,
         (draft, deadline): (Draft, Option<Instant>),
@@ -255,7 +262,7 @@ impl Sender {
 
 /// `None` if the message must wait.
 #[inline]
-fn room_for(
+pub(super) fn room_for(
     State { role, tie, .. }: &mut State<Senders>,
     draft: Draft,
 ) -> Option<Result<(), Reason>> {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use amo_ring::{Down, Geometry, Identity, MESSAGE_OVERHEAD, NoRoom, Port, Reason, Up, Verdict};
 use slab::Slab;
 
+use super::queue::Queue;
 use super::tickets::{Awaited, Tickets};
 use crate::session::{Attachment, Role, Tie};
 
@@ -42,10 +43,11 @@ pub(super) struct Draft {
     pub(super) len: usize,
 }
 
-pub(super) struct Senders {
+pub(crate) struct Senders {
     /// By slot.
     pub(super) lines: Slab<Line>,
     pub(super) tickets: Tickets,
+    pub(super) queue: Queue,
     /// The last daemon's limits.
     pub(super) geometry: Geometry,
     patience: Duration,
@@ -111,6 +113,7 @@ impl Senders {
         Self {
             lines: Slab::new(),
             tickets: Tickets::default(),
+            queue: Queue::default(),
             geometry: tie.attachment.as_ref().expect("a session starts attached").ports[0]
                 .geometry(),
             patience,
@@ -216,6 +219,8 @@ impl Senders {
 
     /// Ends what is left of a ticket whose deadline the daemon has not kept.
     pub(super) fn expire(&mut self, ticket: usize) {
+        // It may still be queued, if this process has been paused.
+        self.withdraw_late();
         let awaited = &mut self.lines[self.tickets.table[ticket].slot].awaited;
         while let Some(numbers) = awaited.first_of(ticket) {
             self.tickets.resolve(awaited, numbers, Verdict::Unknown(Reason::Deadline), &[]);
@@ -324,6 +329,9 @@ impl Role for Senders {
             self.carry(tie);
             changed |= self.carried.is_empty();
         }
+        if !self.queue.is_empty() {
+            changed |= self.advance_queue(tie, changed);
+        }
         self.write_closes(tie);
         tie.attachment.iter_mut().for_each(Attachment::flush);
         changed
@@ -364,6 +372,6 @@ impl Role for Senders {
     }
 
     fn tick(&self) -> Option<Duration> {
-        (self.tickets.timed > 0).then_some(super::pending::GRACE)
+        (self.tickets.timed > 0).then(|| self.queue.tick())
     }
 }

@@ -17,6 +17,8 @@ pub(super) struct Ticket {
     pub(super) reply: Vec<u8>,
     /// The places of the messages that are not done.
     pub(super) failures: Vec<(Range<usize>, Verdict)>,
+    /// It is to be reported when it next moves on.
+    pub(super) is_watched: bool,
     /// Its handle was dropped.
     abandoned: bool,
 }
@@ -114,6 +116,8 @@ pub(super) struct Tickets {
     pub(super) table: Slab<Ticket>,
     /// How many have a deadline.
     pub(super) timed: usize,
+    /// Those that were watched and have moved on.
+    pub(super) reports: Vec<usize>,
 }
 
 impl Tickets {
@@ -137,6 +141,13 @@ impl Tickets {
         }
     }
 
+    #[inline]
+    pub(super) fn report(&mut self, ticket: usize) {
+        if std::mem::take(&mut self.table[ticket].is_watched) {
+            self.reports.push(ticket);
+        }
+    }
+
     /// Gives outcomes to places of a ticket.
     pub(super) fn decide(
         &mut self,
@@ -156,6 +167,9 @@ impl Tickets {
                 last.end = places.end
             }
             _ => ticket.failures.push((places, verdict)),
+        }
+        if ticket.is_watched && ticket.open == 0 {
+            self.report(key);
         }
     }
 

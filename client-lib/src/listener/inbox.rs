@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::ptr::NonNull;
 use std::time::Duration;
 
-use amo_ring::{Down, Reader, Up};
+use amo_ring::{Down, Reader, Reason, Up};
 
-use crate::session::{Attachment, Guard, Role, Session, Tie};
+use super::backlog::Backlog;
+use crate::session::{Attachment, Guard, Role, Session, State, Tie};
 
 /// Names a delivery, so that it can be settled only on the channel that brought it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +27,7 @@ pub(super) struct Taken {
 }
 
 #[derive(Default)]
-pub(super) struct Inbox {
+pub(crate) struct Inbox {
     /// How many messages each channel has given.
     taken: Vec<u64>,
     /// The channel to try first.
@@ -37,6 +38,7 @@ pub(super) struct Inbox {
     pub(super) receivers: usize,
     /// The buffer that batches lend to their handlers.
     pub(super) reply: Vec<u8>,
+    pub(super) backlog: Backlog,
 }
 
 impl Inbox {
@@ -54,7 +56,7 @@ impl Inbox {
     #[inline]
     pub(super) fn take(&mut self, tie: &mut Tie) -> Option<Taken> {
         self.release(tie);
-        let ports = &mut tie.attachment.as_mut()?.ports;
+        let ports = &mut tie.attachment.as_mut().filter(|_| self.backlog.is_empty())?.ports;
         self.taken.resize(ports.len(), 0);
         for channel in (self.turn..ports.len()).chain(0..self.turn.min(ports.len())) {
             let port = &mut ports[channel];
@@ -89,7 +91,8 @@ impl Role for Inbox {
     #[inline]
     fn pump(&mut self, tie: &mut Tie) -> bool {
         let ports = tie.attachment.iter_mut().flat_map(|attachment| &mut attachment.ports);
-        ports.fold(false, |nudged, port| nudged | port.take_nudge())
+        let nudged = ports.fold(false, |nudged, port| nudged | port.take_nudge());
+        nudged | (!self.backlog.is_empty() && self.backlog.advance(tie))
     }
 
     /// The old rings go unread: what they hold is `Unknown` to its senders, and must not overtake
@@ -99,7 +102,7 @@ impl Role for Inbox {
     }
 
     fn wants_records(&self) -> bool {
-        self.receivers > 0
+        self.receivers > 0 && self.backlog.is_empty()
     }
 
     fn tick(&self) -> Option<Duration> {
@@ -107,7 +110,8 @@ impl Role for Inbox {
     }
 }
 
-/// Writes a settlement, waiting for room. It is void if the daemon that delivered is gone.
+/// Writes a settlement, waiting for room unless the session is driven. It is void if the daemon
+/// that delivered is gone.
 #[inline]
 pub(super) fn settle<'a>(
     session: &'a Session<Inbox>,
@@ -116,29 +120,44 @@ pub(super) fn settle<'a>(
     (record, len): (Up, usize),
     fill: impl FnOnce(&mut [u8]),
 ) -> Guard<'a, Inbox> {
-    let is_ready = |tie: &mut Tie| match &mut tie.attachment {
-        Some(attachment) if tie.generation == token.generation => {
-            attachment.ports[token.channel].has_room(len)
+    if !is_ready(&mut state.tie, token, len) {
+        if state.is_driven {
+            state.role.backlog.push(token, (record, len), fill);
+            return state;
         }
-        _ => true,
-    };
-    if !is_ready(&mut state.tie) {
-        state = session.wait(state, None, |state| is_ready(&mut state.tie).then_some(())).0;
+        let is_ready = |state: &mut State<_>| is_ready(&mut state.tie, token, len).then_some(());
+        state = session.wait(state, None, is_ready).0;
     }
-    if state.tie.generation == token.generation
-        && let Some(attachment) = &mut state.tie.attachment
-    {
-        let port = &mut attachment.ports[token.channel];
-        let written = if len > port.geometry().max_message as usize {
-            port.write(
-                Up::Abandon { index: token.index, reason: crate::Reason::ReplyTooLarge },
-                &[],
-            )
-        } else {
-            port.write_with(record, len, fill)
-        };
-        written.expect("there was room");
-        attachment.flush();
-    }
+    write(&mut state.tie, token, (record, len), fill);
     state
+}
+
+/// Whether a settlement of this size has room, or is void. If not, a nudge will follow.
+#[inline]
+pub(super) fn is_ready(tie: &mut Tie, token: Token, len: usize) -> bool {
+    let attachment = tie.attachment.as_mut().filter(|_| tie.generation == token.generation);
+    attachment.is_none_or(|attachment| {
+        let port = &mut attachment.ports[token.channel];
+        port.has_room(if len > port.geometry().max_message as usize { 0 } else { len })
+    })
+}
+
+/// Writes a settlement that is ready.
+#[inline]
+pub(super) fn write(
+    tie: &mut Tie,
+    token: Token,
+    (record, len): (Up, usize),
+    fill: impl FnOnce(&mut [u8]),
+) {
+    let attachment = tie.attachment.as_mut().filter(|_| tie.generation == token.generation);
+    let Some(attachment) = attachment else { return };
+    let port = &mut attachment.ports[token.channel];
+    let written = if len > port.geometry().max_message as usize {
+        port.write(Up::Abandon { index: token.index, reason: Reason::ReplyTooLarge }, &[])
+    } else {
+        port.write_with(record, len, fill)
+    };
+    written.expect("there was room");
+    attachment.flush();
 }

@@ -1,5 +1,6 @@
 //! The receiving side: a listener, and the messages that it takes.
 
+mod backlog;
 mod batch;
 mod inbox;
 mod incoming;
@@ -26,7 +27,7 @@ pub use incoming::{Incoming, Receipt};
 /// Its methods wait through a restart of the daemon. They fail only if the daemon no longer lets
 /// it listen, or in the child of a fork.
 pub struct Listener {
-    session: Arc<Session<Inbox>>,
+    pub(crate) session: Arc<Session<Inbox>>,
     service: String,
     /// Keeps the bytes of the last borrowed message mapped, even if the daemon goes.
     lent: Option<Arc<Memory>>,

@@ -45,6 +45,8 @@ pub(crate) trait Role {
 pub(crate) struct State<R> {
     pub(crate) role: R,
     pub(crate) tie: Tie,
+    /// A [`Driver`](crate::driven::Driver) finishes what would make a settlement or a drop block.
+    pub(crate) is_driven: bool,
     has_leader: bool,
     followers: usize,
     spinner: Spinner,
@@ -68,7 +70,14 @@ impl<R: Role> Session<R> {
     ) -> Result<Self, Error> {
         let tie = Tie::new(ask(options, &request)?, request)?;
         let spinner = Spinner::default();
-        let state = State { role: role(&tie), tie, has_leader: false, followers: 0, spinner };
+        let state = State {
+            role: role(&tie),
+            tie,
+            is_driven: false,
+            has_leader: false,
+            followers: 0,
+            spinner,
+        };
         let (changed, poller) = (Condvar::new(), OnceLock::new());
         let (state, origin) = (Mutex::new(state), Origin::here());
         Ok(Self { state, changed, poller, origin, options: options.clone() })
@@ -271,6 +280,14 @@ impl<R: Role> Session<R> {
             poller.set_timer(retry.or(state.role.tick()));
         }
         self.pump(state);
+    }
+
+    /// Has an event loop, if there is one, call again: after `delay`, or when its timer says.
+    #[inline]
+    pub(crate) fn prompt_within(&self, delay: Duration) {
+        if self.poller.get().is_some_and(|poller| !poller.has_timer()) {
+            self.prompt(delay);
+        }
     }
 
     /// Has an event loop, if there is one, call again soon.

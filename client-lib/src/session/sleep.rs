@@ -2,6 +2,8 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use amo_ring::Geometry;
@@ -36,13 +38,16 @@ pub(super) fn coarse_now() -> Duration {
 pub(super) struct Poller {
     epoll: OwnedFd,
     timer: OwnedFd,
+    /// Whether the timer runs or has fired. It changes only under the session's lock.
+    has_timer: AtomicBool,
 }
 
 impl Poller {
     pub(super) fn new() -> io::Result<Self> {
         let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
         let timer = time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
-        let this = Self { epoll: epoll::create(epoll::CreateFlags::CLOEXEC)?, timer };
+        let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        let this = Self { epoll, timer, has_timer: AtomicBool::new(false) };
         this.add(this.timer.as_fd())?;
         Ok(this)
     }
@@ -55,8 +60,15 @@ impl Poller {
         let _ = epoll::delete(&self.epoll, fd);
     }
 
+    pub(super) fn has_timer(&self) -> bool {
+        self.has_timer.load(Relaxed)
+    }
+
     /// Makes the descriptor readable after `delay`, and not by an earlier setting.
     pub(super) fn set_timer(&self, delay: Option<Duration>) {
+        if !self.has_timer.swap(delay.is_some(), Relaxed) && delay.is_none() {
+            return;
+        }
         // Zero would turn the timer off.
         let delay = delay.map_or(Duration::ZERO, |delay| delay.max(Duration::from_nanos(1)));
         let setting = Itimerspec {

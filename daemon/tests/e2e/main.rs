@@ -19,3 +19,4 @@ mod outcomes;
 mod protocols;
 mod restarts;
 mod service;
+mod tasks;

@@ -1,0 +1,94 @@
+//! A received message, and the duty to settle it.
+
+use std::ffi::{CString, c_char, c_void};
+use std::mem::MaybeUninit;
+use std::sync::OnceLock;
+
+use amo::{Incoming, Receipt};
+
+use crate::amo_status;
+use crate::arguments::{bytes, given, tell};
+use crate::status::{guard, shield};
+
+/// A received message. Give it to `amo_ack`, `amo_reply` or `amo_drop`, from any thread and in any
+/// order. That frees it, and all that was read from it.
+pub struct amo_message {
+    payload: Vec<u8>,
+    pub(crate) receipt: Receipt,
+    source: OnceLock<CString>,
+}
+
+impl amo_message {
+    #[inline]
+    pub(crate) fn new(message: Incoming) -> Self {
+        let (payload, receipt) = message.into_parts();
+        Self { payload, receipt, source: OnceLock::new() }
+    }
+}
+
+/// Keeps `text` for as long as `place` lasts.
+pub(crate) fn lend(place: &OnceLock<CString>, text: impl ToString) -> *const c_char {
+    place.get_or_init(|| CString::new(text.to_string()).unwrap_or_default()).as_ptr()
+}
+
+/// A message's bytes, which no zero follows. They may be changed, to make the reply in place.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_message_data(message: Option<&mut amo_message>) -> *mut u8 {
+    message.map_or(std::ptr::null_mut(), |message| message.payload.as_mut_ptr())
+}
+
+/// How many bytes a message has.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_message_len(message: Option<&amo_message>) -> usize {
+    message.map_or(0, |message| message.payload.len())
+}
+
+/// Whether its sender waits for a reply.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_message_is_call(message: Option<&amo_message>) -> bool {
+    message.is_some_and(|message| message.receipt.is_call())
+}
+
+/// The daemon that sent it, as "address:port"; or NULL if it was sent to "/service" on this host.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_message_source(message: Option<&amo_message>) -> *const c_char {
+    let source = |message: &amo_message| Some(lend(&message.source, message.receipt.source()?));
+    message.and_then(source).unwrap_or(std::ptr::null())
+}
+
+/// Whether it was sent to "/service" on this host. If so, `uid` gets the sending program's user.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_message_user(
+    message: Option<&amo_message>,
+    uid: Option<&mut MaybeUninit<u32>>,
+) -> bool {
+    message.and_then(|message| message.receipt.user()).map(|user| tell(uid, user)).is_some()
+}
+
+/// Settles a message as done, and frees it. A call gets an empty reply.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_ack(message: Option<Box<amo_message>>) {
+    shield(|| message.map(|message| message.receipt.ack()));
+}
+
+/// Settles a message as done, with a reply if it is a call, and frees it. `data` may lie in the
+/// message. After an error, or with a reply over the size limit, it is as if it had been dropped.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_reply(
+    message: Option<Box<amo_message>>,
+    data: *const c_void,
+    len: usize,
+) -> amo_status {
+    guard(|| {
+        let message = given("message", message)?;
+        // SAFETY: the caller gives that many bytes. The message's own are freed only afterwards.
+        message.receipt.reply(unsafe { bytes(data, len) }?);
+        Ok(())
+    })
+}
+
+/// Frees a message without settling it. Its sender's outcome is AMO_UNKNOWN.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_drop(message: Option<Box<amo_message>>) {
+    shield(|| drop(message));
+}

@@ -1,0 +1,83 @@
+//! How to find the daemon, and how to wait.
+
+use std::ffi::{OsStr, c_char};
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use amo::Options;
+
+use crate::amo_status;
+use crate::arguments::{c_string, given, time};
+use crate::status::{Fault, guard};
+
+/// Settings for attaching. Wherever they are asked for, NULL gives the defaults.
+pub struct amo_options(Options);
+
+pub(crate) fn or_default(options: Option<&amo_options>) -> Options {
+    options.map(|options| options.0.clone()).unwrap_or_default()
+}
+
+fn change(
+    options: Option<&mut amo_options>,
+    change: impl FnOnce(Options) -> Result<Options, Fault>,
+) -> amo_status {
+    guard(|| {
+        let amo_options(options) = given("options", options)?;
+        change(options.clone()).map(|changed| *options = changed)
+    })
+}
+
+fn span(microseconds: i64) -> Duration {
+    time(microseconds).unwrap_or(Duration::MAX)
+}
+
+/// Makes the default settings. They may be freed as soon as they have been used.
+#[unsafe(no_mangle)]
+pub extern "C" fn amo_options_new() -> Box<amo_options> {
+    Box::new(amo_options(Options::new()))
+}
+
+/// Frees settings.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_options_free(options: Option<Box<amo_options>>) {
+    drop(options);
+}
+
+/// Names the daemon's socket. By default that is $AMO_SOCKET, or else this user's own daemon's, or
+/// else the system's.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_options_set_socket(
+    options: Option<&mut amo_options>,
+    path: *const c_char,
+) -> amo_status {
+    // SAFETY: the caller gives a string.
+    let path = || unsafe { c_string("path", path) };
+    change(options, |options| Ok(options.socket(OsStr::from_bytes(path()?.to_bytes()))))
+}
+
+/// How long to wait for a daemon that has not started yet: 3 s by default.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_options_set_wait_for_daemon(
+    options: Option<&mut amo_options>,
+    wait_us: i64,
+) -> amo_status {
+    change(options, |options| Ok(options.wait_for_daemon(span(wait_us))))
+}
+
+/// How long messages wait for a daemon that has gone away: 10 s by default.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_options_set_wait_for_restart(
+    options: Option<&mut amo_options>,
+    wait_us: i64,
+) -> amo_status {
+    change(options, |options| Ok(options.wait_for_restart(span(wait_us))))
+}
+
+/// How long a blocking call spins before it sleeps: 100 microseconds by default.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_options_set_spin(
+    options: Option<&mut amo_options>,
+    spin_us: i64,
+) -> amo_status {
+    change(options, |options| Ok(options.spin(span(spin_us))))
+}

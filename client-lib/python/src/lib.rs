@@ -1,0 +1,28 @@
+//! `amo._native`, on which the package in `amo/` is built. `amo/_native.pyi` gives its types.
+//!
+//! Nothing here waits for longer than it is told, but for attaching. The package waits in short
+//! spells, so that signal handlers run, or through a [`Driver`](driver::Driver). No lock of the
+//! library is ever held by a thread that needs the GIL.
+
+#![cfg(feature = "extension")]
+
+mod client;
+mod driver;
+mod errors;
+mod listener;
+mod options;
+
+#[pyo3::pymodule]
+mod _native {
+    #[pymodule_export]
+    use crate::client::{Client, Flight, Sender};
+    #[pymodule_export]
+    use crate::driver::Driver;
+    #[pymodule_export]
+    use crate::listener::{Listener, Receipt};
+    #[pymodule_export]
+    use crate::options::Options;
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}

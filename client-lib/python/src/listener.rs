@@ -1,0 +1,110 @@
+//! The receiving side.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use amo::driven;
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+
+use crate::driver::{Driver, wait_for};
+use crate::errors::{Closed, from_error};
+
+/// A handle that one thread may close while others wait on it. It ends with their spell.
+pub(crate) struct Closable<T>(Mutex<Option<Arc<T>>>);
+
+impl<T> Closable<T> {
+    pub(crate) fn new(handle: T) -> Self {
+        Self(Mutex::new(Some(Arc::new(handle))))
+    }
+
+    /// Only a thread with the GIL takes the lock, so no fork finds it locked.
+    fn lock(&self, _: Python<'_>) -> MutexGuard<'_, Option<Arc<T>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn get(&self, py: Python<'_>, what: &str) -> PyResult<Arc<T>> {
+        self.lock(py).clone().ok_or_else(|| Closed::new_err(format!("this {what} is closed")))
+    }
+
+    pub(crate) fn close(&self, py: Python<'_>) {
+        self.lock(py).take();
+    }
+}
+
+#[pyclass(frozen, module = "amo._native")]
+pub(crate) struct Listener(Closable<amo::Listener>);
+
+impl Listener {
+    pub(crate) fn new(listener: amo::Listener) -> Self {
+        Self(Closable::new(listener))
+    }
+}
+
+#[pymethods]
+impl Listener {
+    fn driver(&self, py: Python<'_>) -> PyResult<Driver> {
+        Ok(Driver(driven::Driver::of_listener(&*self.0.get(py, "listener")?)))
+    }
+
+    fn recv(&self, py: Python<'_>, wait: f64) -> PyResult<Option<Receipt>> {
+        let listener = self.0.get(py, "listener")?;
+        let message = wait_for(py, wait, |wait| listener.recv_timeout(wait))?;
+        Ok(message.map_err(from_error)?.map(|message| Receipt::new(py, message)))
+    }
+
+    fn close(&self, py: Python<'_>) {
+        self.0.close(py);
+    }
+}
+
+#[pyclass(module = "amo._native")]
+pub(crate) struct Receipt {
+    #[pyo3(get)]
+    data: Py<PyBytes>,
+    #[pyo3(get)]
+    is_call: bool,
+    #[pyo3(get)]
+    user: Option<u32>,
+    from: Option<std::net::SocketAddr>,
+    /// `None` once it is settled.
+    receipt: Option<amo::Receipt>,
+}
+
+impl Receipt {
+    fn new(py: Python<'_>, message: amo::Incoming) -> Self {
+        let (bytes, receipt) = message.into_parts();
+        Self {
+            data: PyBytes::new(py, &bytes).unbind(),
+            is_call: receipt.is_call(),
+            user: receipt.user(),
+            from: receipt.source(),
+            receipt: Some(receipt),
+        }
+    }
+}
+
+#[pymethods]
+impl Receipt {
+    #[getter]
+    fn source(&self) -> Option<String> {
+        self.from.map(|address| address.to_string())
+    }
+
+    #[getter]
+    fn is_settled(&self) -> bool {
+        self.receipt.is_none()
+    }
+
+    /// `None` drops the message. The listener has a driver, so this does not block.
+    fn settle(&mut self, reply: Option<&[u8]>) -> PyResult<()> {
+        let twice = || PyRuntimeError::new_err("this message has been settled already");
+        let receipt = self.receipt.take().ok_or_else(twice)?;
+        match reply {
+            Some([]) => receipt.ack(),
+            Some(reply) => receipt.reply(reply),
+            None => drop(receipt),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,53 @@
+//! Attaching.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+use crate::client::Client;
+use crate::errors::from_error;
+use crate::listener::Listener;
+
+pub(crate) fn time(seconds: f64) -> PyResult<Duration> {
+    if seconds.is_nan() || seconds < 0.0 {
+        return Err(PyValueError::new_err(format!("a time is 0 seconds or more, not {seconds}")));
+    }
+    Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
+}
+
+#[pyclass(frozen, module = "amo._native")]
+pub(crate) struct Options(amo::Options);
+
+#[pymethods]
+impl Options {
+    #[new]
+    #[pyo3(signature = (socket, wait_for_daemon, wait_for_restart = None, spin = None))]
+    fn new(
+        socket: Option<PathBuf>,
+        wait_for_daemon: Option<f64>,
+        wait_for_restart: Option<f64>,
+        spin: Option<f64>,
+    ) -> PyResult<Self> {
+        let mut options = socket.into_iter().fold(amo::Options::new(), amo::Options::socket);
+        if let Some(wait) = wait_for_daemon {
+            options = options.wait_for_daemon(time(wait)?);
+        }
+        if let Some(wait) = wait_for_restart {
+            options = options.wait_for_restart(time(wait)?);
+        }
+        if let Some(spin) = spin {
+            options = options.spin(time(spin)?);
+        }
+        Ok(Self(options))
+    }
+
+    fn connect(&self, py: Python<'_>) -> PyResult<Client> {
+        py.detach(|| self.0.connect()).map(Client).map_err(from_error)
+    }
+
+    fn listen(&self, py: Python<'_>, service: &str) -> PyResult<Listener> {
+        py.detach(|| self.0.listen(service)).map(Listener::new).map_err(from_error)
+    }
+}
