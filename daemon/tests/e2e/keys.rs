@@ -202,15 +202,6 @@ fn keys_rotate_under_load_with_no_loss() {
     }
 }
 
-/// Ends the load even if the test fails.
-pub(crate) struct SetOnDrop<'a>(pub(crate) &'a AtomicBool);
-
-impl Drop for SetOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
-    }
-}
-
 #[test]
 fn a_reload_with_a_bad_file_changes_nothing_and_says_why() {
     let (key, directory) = (keygen(), tempfile::tempdir().unwrap());
