@@ -86,6 +86,11 @@ impl Message {
         }
     }
 
+    /// Makes a prepared send one for a connected socket.
+    pub(super) fn unaddress(&mut self) {
+        (self.header.msg_name, self.header.msg_namelen) = (ptr::null_mut(), 0);
+    }
+
     fn push<T>(&mut self, level: libc::c_int, kind: libc::c_int, value: T) {
         let used: usize = self.header.msg_controllen as _;
         let space = size_of::<libc::cmsghdr>() + size_of::<T>().next_multiple_of(8);

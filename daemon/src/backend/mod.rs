@@ -4,6 +4,7 @@ mod bypass;
 mod epoll;
 mod message;
 mod probe;
+mod shortcut;
 mod sockets;
 #[cfg(test)]
 mod tests;
@@ -12,7 +13,7 @@ mod wait;
 mod xdp;
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
@@ -23,6 +24,7 @@ use anyhow::{Context, Result};
 use crate::counters::Counters;
 use message::Message;
 pub(crate) use probe::try_uring;
+use shortcut::Shortcut;
 use sockets::UdpSocket;
 pub(crate) use sockets::{Bound, Sockets, bind, reaches, wanted};
 pub(crate) use xdp::XdpStatus;
@@ -37,6 +39,8 @@ const MAX_RECEIVES: usize = 32;
 const MAX_DEPTH: usize = 16;
 /// A quiet socket is read once in this many exchanges.
 const SWEEP: u64 = 16;
+/// A socket that has carried nothing in this many is quiet.
+const SPELL: u64 = 1024;
 
 const URING_CAUSES: &str = "it needs Linux 6.1, and a container's seccomp profile, \
     kernel.io_uring_disabled or a low memlock limit can deny it";
@@ -95,8 +99,14 @@ pub(crate) struct Network {
     sockets: Vec<UdpSocket>,
     /// The sockets' descriptors, then the doorbells'.
     fds: Vec<RawFd>,
-    /// The sockets that have carried nothing since the last sleep. The rest are read each turn.
+    /// The sockets that have carried nothing lately. The rest are read each turn.
     quiet: Sources,
+    /// Those that have carried something in this spell.
+    used: Sources,
+    /// The last peer sent to, and how many times in a row. `None` if no peer may have a shortcut.
+    streak: Option<(SocketAddr, u32)>,
+    shortcut: Option<Shortcut>,
+    is_shortcut_broken: bool,
     exchanges: u64,
     rung: bool,
     queued: Vec<Queued>,
@@ -119,8 +129,13 @@ impl Network {
         let fds =
             sockets.iter().map(|it| it.socket.as_raw_fd()).chain([bells.as_raw_fd()]).collect();
         let messages = |count| (0..count).map(|_| Message::default()).collect();
+        let is_alone = xdp.is_none() && !sockets[0].socket.reuse_port()?;
         Ok(Self {
             driver: driver(backend)?,
+            streak: is_alone.then_some((sockets[0].address, 0)),
+            shortcut: None,
+            is_shortcut_broken: false,
+            used: 0,
             xdp,
             sockets,
             fds,
@@ -176,17 +191,27 @@ impl Network {
     }
 
     fn exchange_by_sockets(&mut self, counters: &mut Counters) -> io::Result<bool> {
-        for (queued, message) in self.queued.iter().zip(&mut self.sends) {
-            prepare(
-                message,
-                &self.sockets,
-                queued.path,
-                &self.arena[queued.start..][..queued.len],
-                queued.stride,
-            );
-            self.quiet &= !(1 << message.socket);
+        if std::mem::take(&mut self.is_shortcut_broken) {
+            self.close_shortcut();
+        }
+        self.follow_streak();
+        for (&Queued { path, start, len, stride }, message) in
+            self.queued.iter().zip(&mut self.sends)
+        {
+            let (data, chosen) = (&self.arena[start..start + len], choose(&self.sockets, path));
+            if self.shortcut.is_some_and(|it| it.carries(path.remote, chosen)) {
+                message.prepare_send(self.sockets.len() - 1, data, path.remote, None, stride);
+                message.unaddress();
+            } else {
+                message.prepare_send(chosen.0, data, path.remote, chosen.1, stride);
+            }
+            self.used |= 1 << message.socket;
         }
         self.exchanges += 1;
+        self.quiet &= !self.used;
+        if self.exchanges.is_multiple_of(SPELL) && self.used != 0 && self.xdp.is_none() {
+            self.quiet = !std::mem::take(&mut self.used);
+        }
         let skipped = if self.exchanges.is_multiple_of(SWEEP) { 0 } else { self.quiet };
         let busy = (0..self.sockets.len()).filter(|index| skipped >> index & 1 == 0);
         let each = self.depth.min(MAX_RECEIVES / busy.clone().count().max(1));
@@ -206,13 +231,14 @@ impl Network {
 
         let mut received = 0;
         for message in receives.iter().filter(|message| message.result >= 0) {
-            self.quiet &= !(1 << message.socket);
+            self.used |= 1 << message.socket;
             received += 1;
         }
         self.depth = if received >= each { each * 2 } else { received + 1 }.min(MAX_DEPTH);
         if sends.iter().any(|message| message.result < 0) {
             self.recover(counters)?;
         }
+        self.is_shortcut_broken = self.has_shortcut_failed();
         self.queued.clear();
         Ok(received >= each.max(2))
     }
@@ -268,11 +294,15 @@ impl Network {
         timeout: Option<Duration>,
         counters: &mut Counters,
     ) -> io::Result<()> {
-        let ready = self.wait(timeout)?;
+        let is_long = self.shortcut.is_some() && timeout.is_none_or(|it| it > shortcut::KEPT);
+        let ready = self.wait(if is_long { Some(shortcut::KEPT) } else { timeout })?;
         counters.system_calls += 1;
         counters.sleeps += 1;
-        self.quiet = !ready;
+        (self.quiet, self.used) = (!ready, 0);
         self.rung |= ready >> self.sockets.len() != 0;
+        if is_long && ready == 0 {
+            self.close_shortcut();
+        }
         Ok(())
     }
 }

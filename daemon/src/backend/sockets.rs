@@ -25,6 +25,24 @@ const ECT_0: libc::c_int = 0b10;
 pub(crate) struct UdpSocket {
     pub(super) socket: Socket,
     pub(super) address: SocketAddr,
+    pub(super) tuning: Tuning,
+}
+
+/// The settings that apply to a socket.
+#[derive(Clone, Copy)]
+pub(super) struct Tuning {
+    buffer: usize,
+    ecn: bool,
+}
+
+impl Tuning {
+    /// A socket that is ready to be bound to `address`.
+    pub(super) fn socket(self, address: SocketAddr) -> io::Result<Socket> {
+        let socket = open(address)?;
+        tune(&socket, address, self.buffer)?;
+        set_header_options(&socket, address, self.ecn);
+        Ok(socket)
+    }
 }
 
 /// One shard's sockets.
@@ -87,6 +105,7 @@ pub(crate) fn bind(config: &Config, shards: usize) -> Result<Bound> {
         claimed_at: Time::NEVER,
         locks: Vec::new(),
     };
+    let tuning = Tuning { buffer: config.socket_buffer, ecn: config.params.ecn };
     for (address, optional) in wanted(config) {
         let (address, lock) = match claim(address) {
             Err(error) if optional && error.kind() != io::ErrorKind::AddrInUse => {
@@ -98,10 +117,10 @@ pub(crate) fn bind(config: &Config, shards: usize) -> Result<Bound> {
             })?,
         };
         bound.claimed_at = bound.claimed_at.min(crate::clock::now());
-        let group = group(address, shards, config)
+        let group = group(address, shards, tuning)
             .with_context(|| format!("cannot listen on {address}"))?;
         for (sockets, socket) in bound.sockets.iter_mut().zip(group) {
-            sockets.udp.push(UdpSocket { socket, address });
+            sockets.udp.push(UdpSocket { socket, address, tuning });
         }
         bound.addresses.push(address);
         bound.locks.push(lock);
@@ -151,12 +170,10 @@ fn open(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn group(address: SocketAddr, shards: usize, config: &Config) -> io::Result<Vec<Socket>> {
+fn group(address: SocketAddr, shards: usize, tuning: Tuning) -> io::Result<Vec<Socket>> {
     let member = |_| {
-        let socket = open(address)?;
+        let socket = tuning.socket(address)?;
         socket.set_reuse_port(shards > 1)?;
-        tune(&socket, address, config.socket_buffer)?;
-        set_header_options(&socket, address, config.params.ecn);
         socket.bind(&address.into())?;
         Ok(socket)
     };

@@ -1,4 +1,4 @@
-//! Failures of segmentation offload that no interface of a test can be made to give.
+//! What a test on whole daemons cannot bring about, or cannot see.
 
 use std::os::fd::AsFd;
 
@@ -55,5 +55,45 @@ fn a_batch_that_cannot_be_segmented_arrives_as_single_datagrams() {
             let received = peer.recv(&mut buffer).unwrap();
             assert_eq!(&buffer[..received], datagram);
         }
+    }
+}
+
+#[test]
+fn a_busy_peer_gets_a_connected_socket_and_nobody_notices() {
+    for listen in ["127.0.0.1:0", "0.0.0.0:0"] {
+        let peers = [(); 2].map(|()| std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+        let bell = std::os::unix::net::UnixDatagram::unbound().unwrap();
+        let mut config = Config::default();
+        config.listen = vec![listen.parse().unwrap()];
+        let mut bound = bind(&config, 1).unwrap();
+        let here = SocketAddr::from(([127, 0, 0, 1], bound.addresses[0].port()));
+        let mut network =
+            Network::new(Backend::Auto, bound.sockets.remove(0), bell.as_fd()).unwrap();
+        let counters = &mut Counters::default();
+        let mut bounce = |network: &mut Network, peer: &std::net::UdpSocket| {
+            let remote = peer.local_addr().unwrap();
+            network.send_buffer().unwrap()[0] = 7;
+            network.send(Path::to(remote), 1, 1);
+            network.exchange(counters).unwrap();
+            peer.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+            assert_eq!(peer.recv_from(&mut [0; 9]).unwrap(), (1, here));
+            peer.send_to(b"back", here).unwrap();
+            network.sleep(Some(Duration::from_secs(60)), counters).unwrap();
+            network.exchange(counters).unwrap();
+            let (arrival, bytes, _) = network.take_received().next().unwrap();
+            assert_eq!((arrival.path, &*bytes), (Path { remote, local: here }, &b"back"[..]));
+        };
+        (0..shortcut::STREAK + 9).for_each(|_| bounce(&mut network, &peers[0]));
+        assert_eq!((network.sockets.len(), network.sends[0].socket), (2, 1));
+        bounce(&mut network, &peers[1]);
+
+        // The peer's port closes, and the kernel's word of that ends the socket.
+        let gone = peers[0].local_addr().unwrap();
+        drop(peers);
+        network.send(Path::to(gone), 1, 1);
+        network.exchange(counters).unwrap();
+        network.sleep(Some(shortcut::KEPT), counters).unwrap();
+        (0..2).for_each(|_| _ = network.exchange(counters).unwrap());
+        assert_eq!((network.sockets.len(), network.fds.len()), (1, 2));
     }
 }

@@ -129,6 +129,12 @@ impl Clients {
         self.hot.iter().any(|&index| self.table[index].has_input())
     }
 
+    /// Whether every active client has said that it only waits, on this shard's processor.
+    #[inline]
+    pub(super) fn are_idle(&self) -> bool {
+        !self.hot.is_empty() && self.hot.iter().all(|&index| self.table[index].port.is_idle())
+    }
+
     /// Takes the hot clients' records. Returns whether there were any.
     #[inline]
     pub(super) fn serve(&mut self, endpoint: &mut Endpoint, counters: &mut Counters) -> bool {

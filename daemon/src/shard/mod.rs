@@ -46,6 +46,8 @@ use tidy::Tidy;
 const STALL_RETRY: Duration = Duration::from_millis(10);
 /// How many batches for this daemon itself one turn builds.
 const LOCAL_BATCHES: usize = 8;
+/// How long an idle shard keeps a processor that it shares with idle clients.
+const KEEP: Span = Span::micros(30);
 
 pub(crate) struct Shard {
     node: Arc<Node>,
@@ -60,6 +62,7 @@ pub(crate) struct Shard {
     rung: Vec<(usize, bool)>,
     /// When it last had anything to do.
     active: Time,
+    yielded: Time,
     skipped_exchange: bool,
     /// What the last turn of a step returned.
     has_more: bool,
@@ -88,6 +91,7 @@ impl Shard {
             parcels: Vec::new(),
             rung: Vec::new(),
             active: now,
+            yielded: now,
             skipped_exchange: false,
             has_more: true,
             next_warning: now,
@@ -105,13 +109,22 @@ impl Shard {
                 continue;
             }
             if !self.has_spun() {
-                // A client on this core can do nothing until the shard gives way.
-                std::thread::yield_now();
+                self.give_way();
             } else if !self.is_stopping {
                 self.sleep(None)?;
             }
         }
         Ok(())
+    }
+
+    /// A client on this core can do nothing until the shard yields. One that only waits for the
+    /// shard would yield straight back, and meanwhile a datagram would wait for both.
+    fn give_way(&mut self) {
+        if self.clients.now - self.active.max(self.yielded) >= KEEP || !self.clients.are_idle() {
+            self.yielded = self.clients.now;
+            self.counters.system_calls += 1;
+            std::thread::yield_now();
+        }
     }
 
     /// Whether it has been idle for long enough to sleep.
