@@ -3,7 +3,7 @@
 amo_proto::counters! {
     /// A shard's totals.
     pub(crate) struct Counters {
-        /// Calls into the kernel to send, receive or sleep.
+        /// Calls into the kernel to send, receive, yield or sleep.
         system_calls,
         /// Times that the shard went to sleep.
         sleeps,

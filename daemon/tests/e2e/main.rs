@@ -1,6 +1,7 @@
 //! Tests that start the real binaries. `AMO_TEST_BACKEND` names the daemons' backend.
 
 mod access;
+mod allocations;
 mod backends;
 mod bed;
 mod commands;

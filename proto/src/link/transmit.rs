@@ -147,7 +147,9 @@ impl Links {
             answer.write(out, |_| ());
             link.answers.pop_front();
         }
-        while let Some(key) = self[ix].whose_turn(cx.now) {
+        while out.room() > 0
+            && let Some(key) = self[ix].whose_turn(cx.now)
+        {
             match self.take_turn(cx, (ix, key), talkers, out) {
                 Ok(()) => {}
                 Err(Full) if out.len() == empty => return self.split(cx, (ix, key), talkers, out),
