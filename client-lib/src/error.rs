@@ -25,10 +25,11 @@ pub enum Error {
     /// The daemon said no, and will again.
     #[error("the daemon refused: {0}")]
     Refused(String),
-    /// This user may not attach, or may not listen on that service.
+    /// This user may not attach, or may not use that service or stream.
     #[error("permission denied: {0}")]
     Denied(String),
-    /// The daemon is at one of its limits, or this user at a quota. A later try may succeed.
+    /// The daemon is at one of its limits, this user is at a quota, or another handle has the
+    /// stream. A later try may succeed.
     #[error("the daemon has no room: {0}")]
     Busy(String),
     /// The handle was made before a fork, and this is the child.
@@ -54,6 +55,18 @@ pub enum Error {
     /// The client has as many senders as the daemon allows one.
     #[error("this client has its limit of {0} senders; drop some, or raise senders_per_client")]
     TooManySenders(u32),
+    /// A stream's quota, or the disk, is full. Nothing that was stored is lost.
+    #[error("no room to store it: {0}")]
+    Full(String),
+    /// A stream, or the store of them all, needs an operator.
+    #[error("{0}")]
+    Broken(String),
+    /// A stream has no such message, or no longer has its outcome.
+    #[error("{0}")]
+    Sequence(String),
+    /// A message is larger than a stream takes.
+    #[error("a stream's message has at most {0} bytes; split it, or raise max_message")]
+    TooLarge(usize),
     /// A system call failed, or the daemon's answer made no sense.
     #[error("cannot attach to the daemon: {0}")]
     Io(#[from] io::Error),

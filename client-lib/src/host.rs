@@ -31,6 +31,11 @@ pub fn reload(options: &Options, keys: &str) -> Result<String, Error> {
     }
 }
 
+/// Drops the stream with this id, for `amo streams --drop`.
+pub fn drop_stream(options: &Options, id: u64) -> Result<(), Error> {
+    crate::durable::drop_stream(options, "", id)
+}
+
 /// The options that attach to `host`.
 pub fn options(host: Arc<dyn Host>) -> Options {
     Options::hosted(host)

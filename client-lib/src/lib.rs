@@ -50,6 +50,10 @@
 //! | `tower` | Calls as a `tower::Service`, and a policy that retries only what was not delivered |
 //! | `serde` | Typed calls: `Sender::call_json`, `Incoming::json` and `Incoming::reply_json` |
 //!
+//! # Exactly once
+//!
+//! A durable [`Stream`] keeps its messages on disk until they are delivered, whatever crashes.
+//!
 //! # When the daemon restarts
 //!
 //! Handles attach to the new daemon by themselves. A message that the old one had taken ends
@@ -64,6 +68,7 @@
 mod client;
 #[doc(hidden)]
 pub mod driven;
+mod durable;
 mod error;
 #[doc(hidden)]
 pub mod host;
@@ -78,6 +83,7 @@ pub mod tokio;
 
 pub use amo_ring::{AddressError, Reason};
 pub use client::{Batch, Client, Pending, Sender, WouldBlock};
+pub use durable::{Durable, Stream};
 pub use error::Error;
 #[cfg(feature = "serde")]
 pub use json::JsonError;
@@ -88,6 +94,11 @@ pub use outcome::{Failure, Outcome, Outcomes};
 /// Attaches to this host's daemon, to send. See [`Options`] for where it looks.
 pub fn connect() -> Result<Client, Error> {
     Options::new().connect()
+}
+
+/// Opens this user's durable stream `name`, which leads to `address`, or makes it.
+pub fn stream(name: &str, address: &str) -> Result<Stream, Error> {
+    Options::new().stream(name, address)
 }
 
 /// Attaches to this host's daemon, and listens on `service`.

@@ -8,7 +8,7 @@ use amo_ring::attach::{Reply, Request};
 
 use crate::host::Host;
 use crate::session::ask;
-use crate::{Client, Error, Listener};
+use crate::{Client, Error, Listener, Stream};
 
 /// Settings for [`connect`](crate::connect) and [`listen`](crate::listen).
 ///
@@ -23,6 +23,7 @@ pub struct Options {
     pub(crate) wait_for_daemon: Duration,
     pub(crate) wait_for_restart: Duration,
     pub(crate) spin: Duration,
+    pub(crate) redeliver: bool,
 }
 
 impl Default for Options {
@@ -33,6 +34,7 @@ impl Default for Options {
             wait_for_daemon: Duration::from_secs(3),
             wait_for_restart: Duration::from_secs(10),
             spin: Duration::from_micros(100),
+            redeliver: false,
         }
     }
 }
@@ -77,6 +79,15 @@ impl Options {
         self
     }
 
+    /// Whether a listener is shown again the durable messages that it drops, and those that an
+    /// earlier such listener died with. They are [marked](crate::Durable::is_redelivery). By
+    /// default it is not, and they end `Unknown`.
+    #[must_use]
+    pub fn redeliver(mut self, redeliver: bool) -> Self {
+        self.redeliver = redeliver;
+        self
+    }
+
     /// Attaches to the daemon, to send.
     pub fn connect(&self) -> Result<Client, Error> {
         Client::new(self)
@@ -86,6 +97,22 @@ impl Options {
     pub fn listen(&self, service: &str) -> Result<Listener, Error> {
         amo_ring::check_service(service).map_err(Error::address(service))?;
         Listener::new(self, service)
+    }
+
+    /// Opens this user's durable stream `name`, which leads to `address`, or makes it.
+    pub fn stream(&self, name: &str, address: &str) -> Result<Stream, Error> {
+        Stream::open(self, name, Some(address))
+    }
+
+    /// Opens this user's durable stream `name`, wherever it leads.
+    pub fn existing_stream(&self, name: &str) -> Result<Stream, Error> {
+        Stream::open(self, name, None)
+    }
+
+    /// Removes this user's durable stream `name`, with its outcomes and the messages that have
+    /// none. Those that are on their way may still be delivered.
+    pub fn drop_stream(&self, name: &str) -> Result<(), Error> {
+        crate::durable::drop_stream(self, name, 0)
     }
 
     /// The daemon's state as a JSON object, as `amo status --json` prints it.

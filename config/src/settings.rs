@@ -14,6 +14,7 @@ use crate::values::{Bytes, Form, Mode, Plain};
 pub const DEFAULT_PORT: u16 = 7461;
 
 const MAX_SHARDS: usize = 128;
+const MAX_STREAMS: usize = 1 << 16;
 const MAX_ADDRESSES: usize = 16;
 
 /// How datagrams reach the kernel.
@@ -127,6 +128,14 @@ pub struct Config {
     pub senders_per_user: Option<usize>,
     /// One user's share of `max_memory`.
     pub memory_per_user: Option<usize>,
+    /// How many durable streams there may be, each way.
+    pub max_streams: usize,
+    /// How many outgoing ones one user may have.
+    pub streams_per_user: Option<usize>,
+    /// How many bytes of their messages and replies may be stored.
+    pub max_stored: usize,
+    /// One user's share of `max_stored`.
+    pub stored_per_user: Option<usize>,
     /// How long after a restart a service is kept for the user who was listening on it.
     pub service_hold: Span,
     /// The longest that a stop waits for the messages in flight to settle.
@@ -163,6 +172,10 @@ impl Default for Config {
             clients_per_user: None,
             senders_per_user: None,
             memory_per_user: None,
+            max_streams: 1024,
+            streams_per_user: None,
+            max_stored: 1 << 30,
+            stored_per_user: None,
             service_hold: Span::secs(60),
             drain_time: Span::secs(5),
             rules: Vec::new(),
@@ -221,6 +234,10 @@ keys! {
         clients_per_user: Plain,
         senders_per_user: Plain,
         memory_per_user: Bytes,
+        max_streams: Plain,
+        streams_per_user: Plain,
+        max_stored: Bytes,
+        stored_per_user: Bytes,
         service_hold: Plain,
         drain_time: Plain,
         rules: Plain,
@@ -297,6 +314,7 @@ impl Config {
         Violation::unless_within(&["ring_size"], self.ring_size, 4096..=1 << 30)?;
         Violation::unless_within(&["max_clients"], self.max_clients, 1..=1 << 20)?;
         Violation::unless_within(&["senders_per_client"], self.senders_per_client, 1..=1 << 22)?;
+        Violation::unless_within(&["max_streams"], self.max_streams, 1..=MAX_STREAMS)?;
         Violation::unless_within(&["service_hold"], self.service_hold, Span::ZERO..=DAY)?;
         Violation::unless_within(&["drain_time"], self.drain_time, Span::ZERO..=DAY / 24)?;
         for (key, limit) in [
@@ -304,6 +322,9 @@ impl Config {
             (&["clients_per_user"], self.clients_per_user),
             (&["senders_per_user"], self.senders_per_user),
             (&["memory_per_user"], self.memory_per_user),
+            (&["streams_per_user"], self.streams_per_user),
+            (&["max_stored"], Some(self.max_stored)),
+            (&["stored_per_user"], self.stored_per_user),
         ] {
             Violation::unless_within(key, limit.unwrap_or(1), 1..=isize::MAX as usize)?;
         }

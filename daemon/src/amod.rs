@@ -8,6 +8,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use amo_config::{Config, ConfigError, Loader};
 use anyhow::{Context, Result};
@@ -33,7 +34,7 @@ pub struct Arguments {
     /// Let clients attach at this Unix socket [default: $AMO_SOCKET, or one for this user]
     #[arg(long, value_name = "PATH")]
     socket: Option<String>,
-    /// Keep the node id in this directory
+    /// Keep the node id and durable streams in this directory
     #[arg(long, value_name = "DIR")]
     state_dir: Option<String>,
     /// Run this many pinned threads [default: half the processors, up to 4]
@@ -125,7 +126,12 @@ impl Arguments {
         manager::stopping(node);
         // Those who were in mid-request ask again. They and newcomers wait in the socket's queue.
         drop(control);
-        if !leave(node, || is_stopping.load(Relaxed)) {
+        let (deadline, is_hurried) =
+            (Instant::now() + node.policy().drain_time, || is_stopping.load(Relaxed));
+        node.streams.iter().for_each(|streams| streams.leave(deadline));
+        let is_settled = leave(node, is_hurried);
+        running.streams.iter().for_each(|thread| thread.finish(deadline, is_hurried));
+        if !is_settled {
             tracing::warn!("stopped before every message was settled; see drain_time");
         }
         Ok(())
@@ -136,8 +142,10 @@ fn prepare_process(config: &Config) -> Result<()> {
     // A daemon that has lost a shard must not linger: its crash is one that the protocol survives.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::abort();
+        if !crate::streams::is_guarded() {
+            report(panic);
+            std::process::abort();
+        }
     }));
     let descriptors = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });

@@ -76,7 +76,7 @@ impl Embedded {
             "an embedded node has one shard; unset shards"
         );
         config.check().map_err(|broken| anyhow::anyhow!("{}: {broken}", broken.settings[0]))?;
-        let (running, mut sockets) = Running::prepare(config)?;
+        let (running, mut sockets) = Running::prepare(config, None)?;
         let node = running.node.clone();
         let shard = Shard::new(node.clone(), 0, sockets.remove(0))?;
         let door = Door {
@@ -155,6 +155,9 @@ impl Host for Door {
         let service = match request {
             Request::Send => None,
             Request::Listen(service) => Some(service.clone()),
+            Request::Stream => {
+                return refuse(false, "an embedded node has no durable streams; use amod".into());
+            }
             Request::Reload(_) => return refuse(false, "an embedded node has no files".into()),
             Request::Status => {
                 let users = self.doorkeeper.lock().users();

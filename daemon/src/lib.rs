@@ -20,6 +20,7 @@ mod metrics;
 mod node;
 mod shard;
 mod status;
+mod streams;
 
 pub use amo_config::{Backend, Config, ConfigError, Loader, Xdp, XdpMode};
 pub use embedded::{Embedded, StartError};

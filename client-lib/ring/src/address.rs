@@ -41,6 +41,11 @@ pub enum AddressError {
     /// The service name holds a character that cannot be seen, or starts with `/`.
     #[error("a service name has no spaces or control characters, and does not start with /")]
     ServiceCharacter,
+    /// A stream's name breaks the rules for a service's.
+    #[error(
+        "a stream's name has 1 to {MAX_SERVICE} bytes, no spaces or control characters, and no / first"
+    )]
+    StreamName,
     /// The host is neither an IP address nor a possible name.
     #[error("the host must be a name, an IPv4 address, or an IPv6 address in brackets")]
     Host,

@@ -20,7 +20,7 @@ const FRAME: usize = 6;
 pub const MAX_REQUEST: usize = 1024;
 /// The longest reply, frame included.
 pub const MAX_REPLY: usize = 16 << 20;
-const MAX_DESCRIPTORS: usize = Geometry::MAX_CHANNELS as usize + 1;
+const MAX_DESCRIPTORS: usize = Geometry::MAX_CHANNELS as usize + 2;
 
 /// What a client asks of the daemon.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,12 +33,15 @@ pub enum Request {
     Status,
     /// That it read its files again, and take these keys, if any, in place of its credential.
     Reload(String),
+    /// One channel, for a durable stream's writer.
+    Stream,
 }
 
 /// The daemon's answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Reply {
-    /// The memory comes with it, then one doorbell for each channel.
+    /// The memory comes with it, then one doorbell for each channel. If a listener's last channel
+    /// is for durable messages, the file for its [presence](crate::durable::presence) follows.
     Welcome {
         /// The memory's sizes.
         geometry: Geometry,
@@ -97,6 +100,7 @@ impl Request {
             Self::Listen(service) => frame(2, service.as_bytes()),
             Self::Status => frame(3, &[]),
             Self::Reload(keys) => frame(4, keys.as_bytes()),
+            Self::Stream => frame(5, &[]),
         }
     }
 
@@ -108,6 +112,7 @@ impl Request {
             2 => Self::Listen(text(body)?),
             3 => Self::Status,
             4 => Self::Reload(text(body)?),
+            5 => Self::Stream,
             _ => return Err(AttachError::Malformed),
         }))
     }

@@ -38,8 +38,8 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    /// The most channels that one attachment can have.
-    pub const MAX_CHANNELS: u32 = 128;
+    /// The most channels that one attachment can have: one for each shard, and one for streams.
+    pub const MAX_CHANNELS: u32 = 129;
     /// The most senders that one channel can have.
     pub const MAX_SLOTS: u32 = 1 << 22;
 

@@ -9,6 +9,7 @@
 mod address;
 pub mod attach;
 mod doorbell;
+pub mod durable;
 mod layout;
 mod memory;
 pub mod paths;

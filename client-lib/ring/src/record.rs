@@ -8,11 +8,11 @@ use crate::{Reason, Verdict};
 /// A header's fields, before they are given a meaning.
 #[derive(Clone, Copy)]
 pub struct Words {
-    kind: u8,
+    pub(crate) kind: u8,
     /// 24 bits.
-    small: u32,
-    first: u64,
-    second: u64,
+    pub(crate) small: u32,
+    pub(crate) first: u64,
+    pub(crate) second: u64,
 }
 
 impl Words {
@@ -34,7 +34,7 @@ impl Words {
     }
 }
 
-/// [`Up`] or [`Down`].
+/// [`Up`], [`Down`], or one of the [durable](crate::durable) kinds.
 pub trait Record: Copy {
     #[doc(hidden)]
     fn encode(self) -> Words;

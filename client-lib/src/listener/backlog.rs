@@ -50,6 +50,6 @@ impl Drivable for Inbox {
     }
 
     fn is_flushed(&self) -> bool {
-        self.backlog.is_empty()
+        self.backlog.is_empty() && !self.ledger.is_blocked()
     }
 }

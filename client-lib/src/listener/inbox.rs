@@ -7,6 +7,8 @@ use std::time::Duration;
 use amo_ring::{Down, Reader, Reason, Up};
 
 use super::backlog::Backlog;
+use crate::Durable;
+use crate::durable::Ledger;
 use crate::session::{Attachment, Guard, Role, Session, State, Tie};
 
 /// Names a delivery, so that it can be settled only on the channel that brought it.
@@ -24,6 +26,7 @@ pub(super) struct Taken {
     pub(super) user: u32,
     pub(super) call: bool,
     pub(super) payload: NonNull<[u8]>,
+    pub(super) durable: Option<Durable>,
 }
 
 #[derive(Default)]
@@ -39,11 +42,16 @@ pub(crate) struct Inbox {
     /// The buffer that batches lend to their handlers.
     pub(super) reply: Vec<u8>,
     pub(super) backlog: Backlog,
+    pub(super) ledger: Ledger,
 }
 
 impl Inbox {
     /// How many messages one channel gives before the next has its turn.
     const TURN: u64 = 64;
+
+    pub(super) fn new(redelivers: bool) -> Self {
+        Self { ledger: Ledger::new(redelivers), ..Self::default() }
+    }
 
     /// Gives back the ring space of the last message taken.
     #[inline]
@@ -60,6 +68,13 @@ impl Inbox {
         self.taken.resize(ports.len(), 0);
         for channel in (self.turn..ports.len()).chain(0..self.turn.min(ports.len())) {
             let port = &mut ports[channel];
+            if Some(channel) == self.ledger.channel {
+                let Some((place, call, payload)) = self.ledger.take(port) else { continue };
+                (self.turn, self.unreleased) = (channel + 1, Some(channel));
+                let token = Token { generation: tie.generation, channel, index: 0 };
+                let (from, user) = (place.origin.source, place.origin.user);
+                return Some(Taken { token, from, user, call, payload, durable: Some(place) });
+            }
             let Ok(Some(frame)) = port.peek() else { continue };
             let Down::Message { from, user, call } = frame.record else { continue };
             let index = self.taken[channel];
@@ -70,7 +85,7 @@ impl Inbox {
             self.unreleased = Some(channel);
             let token = Token { generation: tie.generation, channel, index };
             let payload = port.payload(&frame).into();
-            return Some(Taken { token, from, user, call, payload });
+            return Some(Taken { token, from, user, call, payload, durable: None });
         }
         None
     }
@@ -92,13 +107,15 @@ impl Role for Inbox {
     fn pump(&mut self, tie: &mut Tie) -> bool {
         let ports = tie.attachment.iter_mut().flat_map(|attachment| &mut attachment.ports);
         let nudged = ports.fold(false, |nudged, port| nudged | port.take_nudge());
-        nudged | (!self.backlog.is_empty() && self.backlog.advance(tie))
+        nudged | self.ledger.pump(tie) | (!self.backlog.is_empty() && self.backlog.advance(tie))
     }
 
     /// The old rings go unread: what they hold is `Unknown` to its senders, and must not overtake
     /// what comes next.
-    fn detach(&mut self, _: Attachment) {
-        *self = Self { receivers: self.receivers, ..Self::default() };
+    fn detach(&mut self, mut attachment: Attachment) {
+        self.ledger.detach(&mut attachment);
+        let ledger = std::mem::take(&mut self.ledger);
+        *self = Self { receivers: self.receivers, ledger, ..Self::default() };
     }
 
     fn wants_records(&self) -> bool {

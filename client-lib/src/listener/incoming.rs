@@ -5,9 +5,12 @@ use std::net::SocketAddr;
 use std::ops::Deref;
 use std::sync::Arc;
 
+use amo_ring::durable::Settled;
 use amo_ring::{Reason, Up};
 
 use super::inbox::{Inbox, Taken, Token, settle};
+use super::settling;
+use crate::Durable;
 use crate::session::Session;
 
 /// The right to settle one message, from any thread and at any time.
@@ -21,6 +24,7 @@ pub struct Receipt {
     from: Option<SocketAddr>,
     user: u32,
     call: bool,
+    durable: Option<Durable>,
 }
 
 impl Receipt {
@@ -31,6 +35,7 @@ impl Receipt {
             from: taken.from,
             user: taken.user,
             call: taken.call,
+            durable: taken.durable.clone(),
         }
     }
 
@@ -48,6 +53,11 @@ impl Receipt {
     /// The kernel vouches for it, in the daemon's user namespace.
     pub fn user(&self) -> Option<u32> {
         self.from.is_none().then_some(self.user)
+    }
+
+    /// Its place in its stream, if it is a durable message.
+    pub fn durable(&self) -> Option<&Durable> {
+        self.durable.as_ref()
     }
 
     /// Settles the message as `Done`. A call gets an empty reply.
@@ -76,7 +86,14 @@ impl Receipt {
         if let Some(token) = self.token
             && let Ok(state) = self.session.lock()
         {
-            drop(settle(&self.session, state, token, (record(token.index), len), fill));
+            match (record(token.index), &self.durable) {
+                (record, None) => drop(settle(&self.session, state, token, (record, len), fill)),
+                (record, Some(place)) => {
+                    let is_dropped = matches!(record, Up::Abandon { .. });
+                    let how = if is_dropped { Settled::Dropped } else { Settled::Done };
+                    settling::settle(&self.session, state, place, (how, len), fill);
+                }
+            }
             self.token = None;
         }
     }
@@ -117,6 +134,11 @@ impl Incoming {
     /// The uid of the program that sent it, if it was sent to `/service` on this host.
     pub fn user(&self) -> Option<u32> {
         self.receipt.user()
+    }
+
+    /// Its place in its stream, if it is a durable message.
+    pub fn durable(&self) -> Option<&Durable> {
+        self.receipt.durable()
     }
 
     /// Settles it as `Done`. A call gets an empty reply.

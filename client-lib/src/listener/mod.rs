@@ -4,6 +4,7 @@ mod backlog;
 mod batch;
 mod inbox;
 mod incoming;
+mod settling;
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
@@ -23,6 +24,7 @@ pub use incoming::{Incoming, Receipt};
 ///
 /// Several listeners on a service share its senders: all of one sender's messages go to one of
 /// them while it lasts. Once a listener is dropped, what it had not taken is `NotDelivered`.
+/// Dropping one that has settled [durable](crate::Stream) messages waits until that is on disk.
 ///
 /// Its methods wait through a restart of the daemon. They fail only if the daemon no longer lets
 /// it listen, or in the child of a fork.
@@ -35,7 +37,9 @@ pub struct Listener {
 
 impl Listener {
     pub(crate) fn new(options: &Options, service: &str) -> Result<Self, Error> {
-        let session = Session::new(options, Request::Listen(service.into()), |_| Inbox::default())?;
+        let role = |_: &_| Inbox::new(options.redeliver);
+        let session = Session::new(options, Request::Listen(service.into()), role)?;
+        session.pump(&mut *session.lock()?);
         Ok(Self { session: Arc::new(session), service: service.into(), lent: None })
     }
 
@@ -95,11 +99,18 @@ impl Listener {
         let mut owed = Owed::new(session);
         while let Some(taken) = next {
             keep_mapped(&mut self.lent, &state);
-            owed.begin(state, taken.token, !taken.call);
+            let receipt = taken.durable.is_some().then(|| Receipt::new(&self.session, &taken));
+            match receipt {
+                None => owed.begin(state, taken.token, !taken.call),
+                Some(_) => drop(state),
+            }
             reply.clear();
             // SAFETY: as in `recv_ref`.
             handle(unsafe { taken.payload.as_ref() }, &mut reply);
             count += 1;
+            if let Some(receipt) = receipt {
+                receipt.reply(&reply);
+            }
             count += owed.go_on(limit - count, |message| {
                 reply.clear();
                 handle(message, &mut reply);
@@ -166,7 +177,8 @@ fn keep_mapped(lent: &mut Option<Arc<Memory>>, state: &State<Inbox>) {
 impl Drop for Listener {
     /// Receipts may outlive it, and keep the attachment for their settlements.
     fn drop(&mut self) {
-        let Ok(mut state) = self.session.lock() else { return };
+        let Ok(state) = self.session.lock() else { return };
+        let mut state = settling::finish(&self.session, state);
         state.tie.end();
         if let Some(attachment) = &mut state.tie.attachment {
             attachment.ports.iter_mut().for_each(Port::stop);

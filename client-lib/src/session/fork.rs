@@ -109,7 +109,7 @@ extern "C" fn in_child() {
 }
 
 /// The owner of a descriptor that no child keeps.
-pub(super) struct Private<T> {
+pub(crate) struct Private<T> {
     owner: Option<T>,
     key: usize,
     origin: Origin,

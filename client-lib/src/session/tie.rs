@@ -1,6 +1,6 @@
 //! A session's tie to the daemon, which it makes again whenever it breaks.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -27,6 +27,8 @@ pub(super) struct Bells {
 pub(crate) struct Attachment {
     pub(crate) ports: Vec<Port>,
     pub(crate) memory: Arc<Memory>,
+    /// Comes with a listener's channel for durable messages, which is its last.
+    pub(crate) presence: Option<Private<OwnedFd>>,
     pub(super) bells: Arc<Bells>,
     /// Out on loan while a thread waits.
     pub(super) watches: Vec<Watch>,
@@ -42,6 +44,8 @@ impl Attachment {
         else {
             return Err(nonsense().into());
         };
+        let has_more = descriptors.len() > geometry.channels as usize;
+        let presence = has_more.then(|| descriptors.next_back()).flatten();
         if descriptors.len() != geometry.channels as usize {
             return Err(nonsense().into());
         }
@@ -51,7 +55,7 @@ impl Attachment {
         let doorbells = descriptors.map(Private::into).collect();
         let watches = ports.iter().map(Port::watch).collect();
         let bells = Arc::new(Bells { doorbells, cpus });
-        Ok(Self { ports, memory, bells, watches, lost: false, checked: coarse_now() })
+        Ok(Self { ports, memory, presence, bells, watches, lost: false, checked: coarse_now() })
     }
 
     /// Publishes what has been written and released, and wakes the daemon if it sleeps.

@@ -15,12 +15,16 @@ pub(super) struct Arguments {
     /// Answer each call with its own bytes
     #[arg(long)]
     echo: bool,
+    /// Print again the durable messages that an earlier such listener died with
+    #[arg(long)]
+    redeliver: bool,
     /// Exit after this many messages
     #[arg(long, value_name = "N")]
     count: Option<u64>,
 }
 
 pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit> {
+    let options = options.clone().redeliver(arguments.redeliver);
     // The sender's spelling of a local service is the likeliest slip.
     let mut listener =
         options.listen(arguments.service.strip_prefix('/').unwrap_or(&arguments.service))?;

@@ -3,6 +3,7 @@
 mod check;
 mod demo;
 mod doctor;
+mod durable;
 mod figures;
 mod keygen;
 mod listen;
@@ -13,6 +14,7 @@ mod screen;
 mod send;
 mod signals;
 mod status;
+mod streams;
 mod top;
 
 use std::io::{self, IsTerminal, Write};
@@ -49,6 +51,8 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// List the durable streams with their backlogs, collect outcomes, or drop one
+    Streams(streams::Arguments),
     /// Watch the daemon's rates, services and peers; q ends it
     Top(top::Arguments),
     /// Check the kernel, the limits, the key, the daemon and a peer, and print each fix
@@ -103,6 +107,7 @@ impl Arguments {
             Command::Send(arguments) => send::run(&options, arguments, false),
             Command::Call(arguments) => send::run(&options, arguments, true),
             Command::Status { json } => status::run(&options, json),
+            Command::Streams(arguments) => streams::run(&options, &arguments),
             Command::Top(arguments) => top::run(&options, &arguments),
             Command::Doctor(arguments) => doctor::run(self.socket, &arguments),
             Command::Ping(arguments) => ping::run(&options, &arguments),

@@ -10,13 +10,13 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use amo::{Client, Outcome, Pending, Sender};
+use amo::{Outcome, Pending, Sender};
 use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use serde_json::json;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use super::{Exit, Output, signals};
+use super::{Exit, Output, durable, signals};
 
 /// How many messages may await their outcomes before no more input is read.
 const MAX_PENDING: usize = 1 << 16;
@@ -41,6 +41,8 @@ pub(super) struct Arguments {
     /// Print each outcome as a line of JSON, as soon as it is known
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    stream: durable::Arguments,
 }
 
 fn address(text: &str) -> Result<String, amo::AddressError> {
@@ -76,31 +78,24 @@ impl Awaited {
 }
 
 pub(super) fn run(options: &amo::Options, arguments: Arguments, call: bool) -> Result<Exit> {
-    let Arguments { address, message, file, timeout, json } = arguments;
+    let Arguments { address, message, file, timeout, json, stream } = arguments;
+    if let Some(name) = &stream.durable {
+        let opened = options.stream(name, &address)?;
+        let input = Input::new(message, file, opened.max_message())?;
+        return durable::run(opened, stream, input, (call, timeout, json));
+    }
     let client = options.connect()?;
     let sender = client.sender(&address)?;
     let sender = timeout.map_or_else(|| sender.clone(), |timeout| sender.with_timeout(timeout));
-    let single = match file {
-        Some(path) => {
-            Some(read_file(&path, &client).with_context(|| format!("cannot read {path:?}"))?)
-        }
-        None => message.map(OsString::into_vec),
-    };
+    let input = Input::new(message, file, client.max_message())?;
     signals::on(&[SIGINT, SIGTERM], interrupt)?;
-    let (queue, awaited) =
-        crossbeam_channel::bounded(if single.is_some() { 1 } else { MAX_PENDING });
+    let (queue, awaited) = crossbeam_channel::bounded(input.most());
     let reader = std::thread::spawn(move || {
         let start = |index, message: &[u8]| {
             OPEN.fetch_add(1, Relaxed);
             queue.send(Awaited::start(&sender, index, message, call)).is_ok()
         };
-        match single {
-            Some(message) => {
-                start(0, &message);
-                Ok(())
-            }
-            None => read_lines(&client, start),
-        }
+        input.read(|| client.max_message(), start)
     });
     let mut report = Report { output: Output::new(), json, exit: Exit::Done, unflushed: 0 };
     report.all(&awaited)?;
@@ -119,21 +114,52 @@ fn interrupt(signal: i32) {
     let _ = signal_hook::low_level::emulate_default_handler(signal);
 }
 
+/// One message, or else the lines of standard input.
+pub(super) struct Input(Option<Vec<u8>>);
+
+impl Input {
+    fn new(message: Option<OsString>, file: Option<PathBuf>, limit: usize) -> Result<Self> {
+        let read = |path: PathBuf| {
+            read_file(&path, limit).with_context(|| format!("cannot read {path:?}"))
+        };
+        Ok(Self(file.map(read).transpose()?.or(message.map(OsString::into_vec))))
+    }
+
+    /// How many of its messages may await their outcomes.
+    pub(super) fn most(&self) -> usize {
+        if self.0.is_some() { 1 } else { MAX_PENDING }
+    }
+
+    /// Gives `start` each message and its index, for as long as it returns true.
+    pub(super) fn read(
+        self,
+        limit: impl Fn() -> usize,
+        mut start: impl FnMut(u64, &[u8]) -> bool,
+    ) -> io::Result<()> {
+        let Some(message) = self.0 else { return read_lines(limit, start) };
+        start(0, &message);
+        Ok(())
+    }
+}
+
 /// One byte over the limit is enough to be refused, so no more is read.
-fn read_file(path: &Path, client: &Client) -> io::Result<Vec<u8>> {
+fn read_file(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
     let file: Box<dyn Read> =
         if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
     let mut message = Vec::new();
-    file.take(client.max_message() as u64 + 1).read_to_end(&mut message)?;
+    file.take(limit as u64 + 1).read_to_end(&mut message)?;
     Ok(message)
 }
 
 /// A line is the bytes up to a line feed, whatever they are.
-fn read_lines(client: &Client, mut start: impl FnMut(u64, &[u8]) -> bool) -> io::Result<()> {
+fn read_lines(
+    limit: impl Fn() -> usize,
+    mut start: impl FnMut(u64, &[u8]) -> bool,
+) -> io::Result<()> {
     let (mut input, mut line) = (io::stdin().lock(), Vec::new());
     for index in 0.. {
         line.clear();
-        let limit = client.max_message() + 1;
+        let limit = limit() + 1;
         if (&mut input).take(limit as u64).read_until(b'\n', &mut line)? == 0 {
             break;
         }
@@ -219,7 +245,7 @@ impl Report {
     }
 }
 
-fn to_json(index: u64, outcome: Outcome<Option<Vec<u8>>>) -> serde_json::Value {
+pub(super) fn to_json(index: u64, outcome: Outcome<Option<Vec<u8>>>) -> serde_json::Value {
     match outcome {
         Outcome::Done(None) => json!({"index": index, "outcome": "done"}),
         Outcome::Done(Some(reply)) => match String::from_utf8(reply) {

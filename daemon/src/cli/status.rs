@@ -56,6 +56,7 @@ fn summary(status: &Status) -> String {
         ("clients", format!("{} of {}", status.clients.len(), limits.max_clients)),
         ("outcomes", outcomes.join(", ")),
         ("pending", format!("{}, in {memory}", status.pending())),
+        ("streams", status.streams.as_ref().map_or("off".into(), super::streams::summary)),
         ("done in", quantiles(&latency.done)),
         ("settled in", quantiles(&latency.settled)),
     ];

@@ -81,6 +81,7 @@ impl<'a> Control<'a> {
                     Request::Listen(service) => {
                         doorkeeper.welcome(&running.node, who, Some(service))
                     }
+                    Request::Stream => doorkeeper.welcome_writer(&running.node, who),
                     Request::Reload(keys) => {
                         reloader.answer(&running.node, who, &Zeroizing::new(keys))
                     }

@@ -15,11 +15,14 @@ use super::owners::{Claim, Owners};
 use crate::node::{Account, Credentials, Event, Node, Policy, Unit, memory};
 use crate::shard::{Attachment, Command};
 use crate::status::UserStatus;
+use crate::streams::{Channel, DAEMON};
 
 /// The start of the names that the daemon keeps for its own services.
 const RESERVED: &str = "amo.";
 /// How many descriptors no attachment gets: they are for files, name lookups and refusals.
 const SPARE_DESCRIPTORS: u64 = 16;
+/// The `streams` thread has a sender for each stream, and for each that it is closing.
+const OWN_SENDERS: usize = 1 << 18;
 
 /// One client's place among those attached. It is given up when its last channel closes.
 pub(crate) struct Pass {
@@ -27,7 +30,8 @@ pub(crate) struct Pass {
     pub(crate) who: Credentials,
     pub(crate) service: Option<String>,
     pub(crate) account: Arc<Account>,
-    _places: [Unit; 2],
+    /// The daemon's own attachments take none.
+    _places: Option<[Unit; 2]>,
     _claim: Option<Arc<Claim>>,
 }
 
@@ -68,8 +72,31 @@ impl Doorkeeper {
         who: &Credentials,
         service: Option<String>,
     ) -> Answer {
+        self.answer(node, who, service, false)
+    }
+
+    /// Attaches the writer of a durable stream.
+    pub(super) fn welcome_writer(&mut self, node: &Node, who: &Credentials) -> Answer {
+        if node.streams.is_none() {
+            return refuse(
+                false,
+                "durable streams need a state directory; start it with --state-dir".into(),
+            );
+        }
+        self.answer(node, who, None, true)
+    }
+
+    fn answer(
+        &mut self,
+        node: &Node,
+        who: &Credentials,
+        service: Option<String>,
+        is_writer: bool,
+    ) -> Answer {
         let answer = match self.admit(node, who, service) {
-            Ok(pass) => self.attach(node, Arc::new(pass)).unwrap_or_else(|error| exhausted(&error)),
+            Ok(pass) => self
+                .attach(node, Arc::new(pass), is_writer)
+                .unwrap_or_else(|error| exhausted(&error)),
             Err(refusal) => refusal,
         };
         match answer.0 {
@@ -94,11 +121,14 @@ impl Doorkeeper {
         let full = |whose: &str, limit, key| {
             refuse(true, format!("{whose} has its limit of {limit} clients; raise {key}"))
         };
-        let places = [
-            node.usage.clients.take(all).ok_or_else(|| full("it", all, "max_clients"))?,
-            (account.clients.take(own))
-                .ok_or_else(|| full(&format!("user {uid}"), own, "clients_per_user"))?,
-        ];
+        let take = || {
+            Ok([
+                node.usage.clients.take(all).ok_or_else(|| full("it", all, "max_clients"))?,
+                (account.clients.take(own))
+                    .ok_or_else(|| full(&format!("user {uid}"), own, "clients_per_user"))?,
+            ])
+        };
+        let places = (uid != DAEMON).then(take).transpose()?;
         let claim = service.as_ref().map(|service| self.owners.claim(service, uid));
         self.passes += 1;
         let who = who.clone();
@@ -112,7 +142,7 @@ impl Doorkeeper {
         service: &str,
     ) -> Result<(), Answer> {
         amo_ring::check_service(service).map_err(|problem| refuse(false, problem.to_string()))?;
-        if service.starts_with(RESERVED) {
+        if service.starts_with(RESERVED) && who.uid != DAEMON {
             let why = format!("service names that start with {RESERVED:?} are the daemon's own");
             return Err(refuse(false, why));
         }
@@ -140,17 +170,19 @@ impl Doorkeeper {
         self.accounts.iter().filter_map(status).collect()
     }
 
-    fn attach(&mut self, node: &Node, pass: Arc<Pass>) -> io::Result<Answer> {
+    fn attach(&mut self, node: &Node, pass: Arc<Pass>, is_writer: bool) -> io::Result<Answer> {
         let (config, policy) = (&node.config, node.policy());
-        let (shards, slots) = if pass.service.is_some() {
-            (0..node.mailboxes.len(), 0)
+        let (is_own, listens) = (pass.who.uid == DAEMON, pass.service.is_some());
+        let streams = node.streams.as_ref().filter(|_| is_writer || listens && !is_own);
+        let (shards, slots) = if is_writer || listens {
+            (0..if listens { node.mailboxes.len() } else { 0 }, 0)
         } else {
             let shard = self.senders % node.mailboxes.len();
             self.senders += 1;
-            (shard..shard + 1, policy.senders_per_client)
+            (shard..shard + 1, if is_own { OWN_SENDERS } else { policy.senders_per_client })
         };
         let geometry = Geometry {
-            channels: shards.len() as u32,
+            channels: shards.len() as u32 + u32::from(streams.is_some()),
             slots: slots as u32,
             ring_size: policy.ring_size as u32,
             max_message: config.params.max_message as u32,
@@ -159,7 +191,11 @@ impl Doorkeeper {
         let (memory, file) = Memory::create(geometry)?;
         memory::check_headroom()?;
         let memory = Arc::new(memory);
-        let doorbells: Vec<_> = shards.clone().map(|_| doorbell()).collect::<io::Result<_>>()?;
+        let mut doorbells: Vec<_> =
+            (0..geometry.channels).map(|_| doorbell()).collect::<io::Result<_>>()?;
+        let presence =
+            streams.filter(|_| listens).map(|it| it.presence(pass.who.uid)).transpose()?;
+        let durable = streams.and_then(|streams| Some((streams, doorbells.pop()?)));
         let mut descriptors = vec![file];
         // The shards hear of it before the client does, so a listener is live once it is welcomed.
         for (channel, (shard, (ours, theirs))) in shards.clone().zip(doorbells).enumerate() {
@@ -167,6 +203,10 @@ impl Doorkeeper {
             let attachment = Attachment::new(port, ours, pass.clone());
             node.mailboxes[shard].send(Command::Attach(Box::new(attachment)));
             descriptors.push(theirs.into());
+        }
+        if let Some((streams, (ours, theirs))) = durable {
+            streams.attach(Channel::new(Port::new(memory, shards.len(), Side::Daemon), ours, pass));
+            descriptors.extend([theirs.into()].into_iter().chain(presence));
         }
         let cpus = shards.map(|shard| node.cpus[shard] as u32).collect();
         Ok((Reply::Welcome { geometry, cpus }, descriptors))

@@ -1,6 +1,7 @@
 //! Which metrics the status gives. `docs/monitoring.md` lists them.
 
 use super::page::Page;
+use super::streams::streams;
 use crate::status::{PeerStatus, ShardLoad, Status};
 
 /// The counters whose names start alike are one family, with the rest of the name as a `reason`.
@@ -14,7 +15,7 @@ type Column<T> = (&'static str, &'static str, fn(&T) -> u64);
 
 pub(super) fn render(status: &Status) -> String {
     let mut page = Page::default();
-    for part in [node, outcomes, counters, shards, services, peers] {
+    for part in [node, outcomes, counters, shards, services, peers, streams] {
         part(status, &mut page);
     }
     page.text

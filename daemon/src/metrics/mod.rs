@@ -2,6 +2,7 @@
 
 mod families;
 mod page;
+mod streams;
 mod visit;
 
 use std::io;

@@ -67,6 +67,8 @@ pub(crate) struct Node {
     pub(crate) ids: Ids,
     pub(crate) resolver: Resolver,
     pub(crate) usage: Usage,
+    /// The way to the `streams` thread, which a daemon with a state directory has.
+    pub(crate) streams: Option<crate::streams::Post>,
     policy: Mutex<Arc<Policy>>,
     /// How many keys are accepted.
     pub(crate) keys: AtomicUsize,
@@ -94,6 +96,7 @@ impl Node {
         let policy = Arc::new(policy);
         *self.policy.lock() = policy.clone();
         self.tell_all(|| Command::Policy(policy.clone()));
+        self.streams.iter().for_each(|streams| streams.wake());
     }
 
     /// With none, those in force stay.

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use amo_config::{Config, Who};
 use amo_proto::Params;
+use amo_proto::durable::{self, SERVICE};
 use anyhow::{Context, Result};
 use nix::unistd::{Group, User};
 
 use super::memory;
+use crate::streams::DAEMON;
 
 /// Who a client is, as the kernel says.
 #[derive(Clone, Debug)]
@@ -46,6 +48,7 @@ pub(crate) struct Policy {
     pub(crate) senders_per_client: usize,
     pub(crate) ring_size: usize,
     pub(crate) drain_time: Duration,
+    pub(crate) streams: durable::Limits,
     /// Only its [`Params::LIMITS`] are in force.
     pub(crate) limits: Params,
 }
@@ -62,6 +65,10 @@ impl Policy {
         "senders_per_client",
         "ring_size",
         "drain_time",
+        "max_streams",
+        "streams_per_user",
+        "max_stored",
+        "stored_per_user",
     ];
 
     pub(crate) fn new(config: &Config) -> Result<Self> {
@@ -84,16 +91,36 @@ impl Policy {
             senders_per_client: config.senders_per_client,
             ring_size: config.ring_size,
             drain_time: config.drain_time.into(),
+            streams: durable::Limits {
+                max_streams: config.max_streams,
+                streams_per_user: share(config.streams_per_user, config.max_streams),
+                max_stored: config.max_stored as u64,
+                stored_per_user: share(config.stored_per_user, config.max_stored) as u64,
+                ..durable::Limits::default()
+            },
             limits: config.params.clone(),
         })
     }
 
     pub(crate) fn may_listen(&self, who: &Credentials, service: &str) -> bool {
-        self.about(service).find_map(|rule| rule.listen.as_ref()).is_none_or(|it| it.has(who))
+        self.allows(who, service, |rule| rule.listen.as_ref())
     }
 
     pub(crate) fn may_send(&self, who: &Credentials, service: &str) -> bool {
-        self.about(service).find_map(|rule| rule.send.as_ref()).is_none_or(|it| it.has(who))
+        self.allows(who, service, |rule| rule.send.as_ref())
+    }
+
+    /// Streams name their own users and services, so only the daemon may carry them.
+    fn allows(
+        &self,
+        who: &Credentials,
+        service: &str,
+        field: fn(&Rule) -> Option<&Members>,
+    ) -> bool {
+        match service {
+            SERVICE => who.uid == DAEMON,
+            _ => self.about(service).find_map(field).is_none_or(|it| it.has(who)),
+        }
     }
 
     /// Whether different users may listen on it at once.

@@ -18,6 +18,7 @@ use crate::backend::{self, Bound, Sockets};
 use crate::clock;
 use crate::metrics::{self, Exporter};
 use crate::shard::{Command, Mailbox, Shard};
+use crate::streams::{self, Post};
 
 /// A node whose threads run until this is dropped.
 pub(crate) struct Running {
@@ -27,6 +28,7 @@ pub(crate) struct Running {
     /// Dropped to stop the thread that keeps `high`.
     stop: Option<crossbeam_channel::Sender<()>>,
     exporter: Option<Exporter>,
+    pub(crate) streams: Option<streams::Thread>,
     /// Their locks are held until every shard has ended.
     _bound: Bound,
     state: Option<Arc<Mutex<StateDir>>>,
@@ -34,7 +36,10 @@ pub(crate) struct Running {
 
 impl Running {
     pub(crate) fn start(config: Config) -> Result<Self> {
-        let (mut this, sockets) = Self::prepare(config)?;
+        let streams = config.state_dir.as_deref().map(Post::new).transpose()?;
+        let (mut this, sockets) = Self::prepare(config, streams)?;
+        // The shards obey its attachments first, so they never turn a stream away.
+        this.streams = streams::Thread::start(&this.node)?;
         for (index, sockets) in sockets.into_iter().enumerate() {
             this.backend = this.start_shard(index, sockets)?;
         }
@@ -42,7 +47,7 @@ impl Running {
     }
 
     /// Starts everything but the shards, and returns the sockets of each.
-    pub(crate) fn prepare(config: Config) -> Result<(Self, Vec<Sockets>)> {
+    pub(crate) fn prepare(config: Config, streams: Option<Post>) -> Result<(Self, Vec<Sockets>)> {
         let Secured { keys, policy } = Secured::load(&config)?;
         let cpus = choose_cpus(&config)?;
         let admission = config.params.admission;
@@ -67,6 +72,7 @@ impl Running {
             ids: Ids::default(),
             resolver,
             usage: Usage::default(),
+            streams,
             policy: Mutex::new(Arc::new(policy)),
             keys: 0.into(),
             config,
@@ -82,6 +88,7 @@ impl Running {
             threads: Vec::new(),
             stop: None,
             exporter,
+            streams: None,
             _bound: bound,
             state,
         };
@@ -144,7 +151,7 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.exporter = None;
+        (self.exporter, self.streams) = (None, None);
         self.node.tell_all(|| Command::Stop);
         self.node.resolver.stop();
         self.stop = None;

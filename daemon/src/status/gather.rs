@@ -62,7 +62,12 @@ impl Status {
         let mut status = Self::of_node(node);
         status.count(node.usage.counters().chain(crate::logging::counters().described()));
         shards.into_iter().for_each(|shard| status.add(shard));
+        status.clients.retain(|client| client.uid != crate::streams::DAEMON);
         status.merge_listeners();
+        if let Some((streams, counters)) = node.streams.as_ref().map(|it| it.status()) {
+            status.count(counters.described());
+            status.streams = Some(streams);
+        }
         Ok(status)
     }
 

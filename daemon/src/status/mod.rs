@@ -40,6 +40,8 @@ pub(crate) struct Status {
     pub(crate) clients: Vec<ClientStatus>,
     pub(crate) users: Vec<UserStatus>,
     pub(crate) peers: Vec<PeerStatus>,
+    /// `None` without a state directory.
+    pub(crate) streams: Option<crate::streams::StreamsStatus>,
     /// Totals over all shards.
     pub(crate) counters: BTreeMap<String, u64>,
     /// What each counter counts.

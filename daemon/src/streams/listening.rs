@@ -1,0 +1,111 @@
+//! The records of a listener's channel for durable messages.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::fence;
+
+use amo_proto::durable::{Holder, Offer};
+use amo_proto::{Reason, Verdict};
+use amo_ring::durable::{FromListener, Origin, Settled, ToListener};
+use amo_ring::{Corrupt, NoRoom, Port};
+
+use super::worker::Engine;
+use crate::control::Pass;
+
+#[derive(Default)]
+pub(super) struct Listening {
+    is_known: bool,
+    is_stopped: bool,
+    holder: Option<Holder>,
+    epoch: u32,
+    /// Its cursor, as last seen.
+    taken: u64,
+}
+
+impl Listening {
+    pub(super) fn has_taken(&self, port: &Port) -> bool {
+        port.taken() != self.taken
+    }
+
+    /// Takes all its records, of which there is at most a ring. Returns whether it had any news.
+    pub(super) fn serve(
+        &mut self,
+        port: &mut Port,
+        pass: &Pass,
+        engine: &mut Engine,
+    ) -> Result<bool, Corrupt> {
+        let Engine { cx, inbox, .. } = engine;
+        let key = pass.id;
+        if !std::mem::replace(&mut self.is_known, true) {
+            inbox.attach(key, pass.service.as_deref().unwrap_or_default());
+        }
+        let mut any = port.take_nudge() | self.has_taken(port);
+        let stops = !self.is_stopped && port.is_stopped();
+        while let Some(frame) = port.peek()? {
+            match frame.record {
+                FromListener::Hello { listener, epoch, redelivers } => {
+                    let holder = *self.holder.get_or_insert(Holder {
+                        user: pass.who.uid,
+                        id: listener.max(1),
+                        redelivers,
+                    });
+                    inbox.taken(key, port.taken());
+                    inbox.hello(key, holder);
+                    self.epoch = epoch;
+                }
+                FromListener::Took { stream, sequence } => inbox.took(cx, key, stream, sequence),
+                FromListener::Holds { stream, sequence } => inbox.holds(key, stream, sequence),
+                FromListener::Ready => inbox.ready(cx, key),
+                FromListener::Settle { stream, sequence, how } => {
+                    let outcome = match how {
+                        Settled::Done => (Verdict::Done, port.payload(&frame)),
+                        Settled::Dropped => (Verdict::Unknown(Reason::Dropped), &[][..]),
+                        Settled::ReplyTooLarge => {
+                            (Verdict::Unknown(Reason::ReplyTooLarge), &[][..])
+                        }
+                    };
+                    inbox.settle(cx, key, (stream, sequence), outcome);
+                }
+            }
+            port.consume(&frame);
+            any = true;
+        }
+        if any || stops {
+            self.taken = port.taken();
+            inbox.taken(key, self.taken);
+        }
+        if stops {
+            self.is_stopped = true;
+            inbox.stop(key, self.taken);
+        }
+        Ok(any || stops)
+    }
+
+    #[inline]
+    pub(super) fn offer(&self, port: &mut Port, offer: Offer<'_>) -> Result<(), NoRoom> {
+        let Offer { stream, introduction, sequence, call, again, payload } = offer;
+        if let Some((source, user, name)) = introduction {
+            port.write(
+                ToListener::Introduce { stream },
+                &Origin { source, user, name: name.into() }.encode(),
+            )?;
+        }
+        port.write(
+            ToListener::Message { stream, sequence, epoch: self.epoch, call, again },
+            payload,
+        )
+    }
+
+    /// Forbids it to take more, and returns its cursor. It moves that before it looks for this
+    /// order, so either the cursor counts a message or the application is not shown it.
+    pub(super) fn revoke(port: &mut Port) -> u64 {
+        port.stop();
+        fence(SeqCst);
+        port.taken()
+    }
+
+    /// Ends it as if it had died with this cursor.
+    pub(super) fn expel(&self, key: u64, taken: u64, Engine { cx, inbox, .. }: &mut Engine) {
+        inbox.detach(key, taken);
+        self.holder.into_iter().for_each(|holder| inbox.gone(cx, holder));
+    }
+}
