@@ -1,4 +1,4 @@
-//! The AF_XDP socket of one queue, with its UMEM, as a half that receives and a half that sends.
+//! The AF_XDP sockets of one queue, with their UMEM, as a half that receives and a half that sends.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
@@ -7,8 +7,8 @@ use std::sync::atomic::{Ordering, fence};
 
 use rustix::io::Errno;
 use rustix::net::xdp::{
-    self, SocketAddrXdp, SocketAddrXdpFlags, XdpDesc, XdpDescOptions, XdpOptionsFlags, XdpUmemReg,
-    XdpUmemRegFlags,
+    self, SocketAddrXdp, SocketAddrXdpFlags, SocketAddrXdpWithSharedUmem, XdpDesc, XdpDescOptions,
+    XdpOptionsFlags, XdpUmemReg, XdpUmemRegFlags,
 };
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 
@@ -18,8 +18,9 @@ use crate::counters::Counters;
 
 /// The size of each buffer of a UMEM.
 pub(super) const BUFFER: usize = 2048;
-/// The kernel keeps `XDP_PACKET_HEADROOM` of a buffer for itself.
-pub(super) const MAX_FRAME: usize = BUFFER - 256;
+/// What the kernel keeps at the front of a buffer: `XDP_PACKET_HEADROOM`.
+const HEADROOM: usize = 256;
+pub(super) const MAX_FRAME: usize = BUFFER - HEADROOM;
 /// How many frames may be on their way out of one queue.
 pub(super) const SEND_BUFFERS: u32 = 1024;
 /// The most frames that a turn takes from one queue.
@@ -28,6 +29,9 @@ const RECEIVE_BATCH: u32 = 128;
 /// The first buffers of the UMEM are the receiver's, and the rest the transmitter's.
 struct Socket {
     fd: OwnedFd,
+    /// It shares the UMEM and the queue. One socket for both ways would bounce between the
+    /// shard's processor and the one on which the kernel receives.
+    sending: OwnedFd,
     umem: Mapping,
 }
 
@@ -67,10 +71,12 @@ impl Unbound {
         sockopt::set_xdp_umem_fill_ring_size(&fd, receives)?;
         sockopt::set_xdp_rx_ring_size(&fd, receives)?;
         sockopt::set_xdp_umem_completion_ring_size(&fd, SEND_BUFFERS)?;
-        sockopt::set_xdp_tx_ring_size(&fd, SEND_BUFFERS)?;
+        let sending = open()?;
+        sockopt::set_xdp_tx_ring_size(&sending, SEND_BUFFERS)?;
         // In copy mode, frames that the card has yet to send are charged to the socket.
-        let _ = sockopt::set_socket_send_buffer_size_force(&fd, SEND_BUFFERS as usize * BUFFER);
-        Ok(Self { socket: Socket { fd, umem }, receives, sends })
+        let _ =
+            sockopt::set_socket_send_buffer_size_force(&sending, SEND_BUFFERS as usize * BUFFER);
+        Ok(Self { socket: Socket { fd, sending, umem }, receives, sends })
     }
 
     /// Maps the rings, and gives the kernel the buffers to receive into.
@@ -82,7 +88,12 @@ impl Unbound {
             (
                 Ring::map(fd, xdp::XDP_PGOFF_RX_RING, offsets.rx, receives)?,
                 Ring::map(fd, xdp::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, receives)?,
-                Ring::map(fd, xdp::XDP_PGOFF_TX_RING, offsets.tx, SEND_BUFFERS)?,
+                Ring::map(
+                    socket.sending.as_fd(),
+                    xdp::XDP_PGOFF_TX_RING,
+                    offsets.tx,
+                    SEND_BUFFERS,
+                )?,
                 Ring::map(fd, xdp::XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr, SEND_BUFFERS)?,
             )
         };
@@ -117,6 +128,9 @@ impl Receiver {
     ) -> io::Result<bool> {
         let flags = mode | SocketAddrXdpFlags::XDP_USE_NEED_WAKEUP;
         rustix::net::bind(&self.socket.fd, &SocketAddrXdp::new(flags, interface, queue))?;
+        let addr = SocketAddrXdp::new(SocketAddrXdpFlags::XDP_SHARED_UMEM, interface, queue);
+        let shared = SocketAddrXdpWithSharedUmem { addr, shared_umem_fd: self.socket.fd.as_fd() };
+        rustix::net::bind(&self.socket.sending, &shared)?;
         Ok(sockopt::xdp_options(&self.socket.fd)?.contains(XdpOptionsFlags::XDP_OPTIONS_ZEROCOPY))
     }
 
@@ -192,7 +206,7 @@ impl Transmitter {
         let mut left = self.outgoing.untaken().len();
         while left > 0 && self.outgoing.needs_wakeup() {
             counters.system_calls += 1;
-            match rustix::net::send(&self.socket.fd, &[], SendFlags::DONTWAIT) {
+            match rustix::net::send(&self.socket.sending, &[], SendFlags::DONTWAIT) {
                 // In copy mode one call sends 32 frames at most.
                 Ok(_) | Err(Errno::AGAIN | Errno::INTR) => {}
                 // The device dropped a frame.
