@@ -1,6 +1,7 @@
 //! A short chaos run passes, and one with a planted fault or a doctored history does not.
 
 use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -90,4 +91,18 @@ fn a_sender_that_sends_twice_fails_the_run_whose_history_is_kept() {
     assert!(fs::read_to_string(kept.join("daemon0.log")).unwrap().contains("ready"));
     assert!(chaos("judge", Some(kept)).1.contains("promise 1: Duplicate"));
     fs::remove_dir_all(kept).unwrap();
+}
+
+#[test]
+fn a_run_passes_with_one_host_on_xdp() {
+    if !rustix::process::geteuid().is_root() {
+        assert!(std::env::var_os("AMO_TEST_STRICT").is_none(), "it needs root");
+        let _ = writeln!(std::io::stderr(), "SKIPPED a chaos run on xdp, which needs root");
+        return;
+    }
+    let (passed, output) = chaos("--seed 2 --kills 10 --wait 2s --backend xdp,auto", None);
+    assert!(passed, "{output}");
+    let mut words = output.split([' ', ',', '\n']).filter(|word| !word.is_empty());
+    let frames = words.find(|&word| word == "frames_received").and(words.next());
+    assert!(frames.unwrap().parse::<u64>().unwrap() > 100, "{output}");
 }

@@ -129,3 +129,13 @@ fn a_stream_is_whole_after_loss() {
         assert_measured(&run(Command::new(BENCH), line)[1..], 1);
     }
 }
+
+#[test]
+fn the_xdp_rows_run_between_namespaces_and_nowhere_else_unasked() {
+    let rows = run(Command::new(BENCH), "compare --loopback --systems amo-xdp --size 64");
+    assert!(rows[1]["absent"].as_str().unwrap().contains("xdp.interface"), "{rows:?}");
+    if namespaces().is_some() {
+        let line = "compare --systems amo-xdp,amo-embedded-xdp,xdp-spin --size 64";
+        assert_measured(&run(Command::new(BENCH), line)[1..], 3);
+    }
+}

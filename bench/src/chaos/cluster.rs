@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use amo_daemon::lab::{Daemon, Process};
+use amo_daemon::lab::{Daemon, Lan, Process};
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 use rustix::process::Signal;
@@ -71,7 +71,6 @@ fn daemon_arguments(plan: &Plan) -> Vec<String> {
     let mut settings = vec![
         format!("admission={}", plan.admission),
         format!("guard={}", plan.guard),
-        format!("backend={}", plan.backend),
         format!("wait={wait}ms"),
         format!("cache_age={}ms", wait * 2),
         format!("clock_delay={wait}ms"),
@@ -79,7 +78,7 @@ fn daemon_arguments(plan: &Plan) -> Vec<String> {
     ];
     let fixed = "shards=2 state_dir=state spin=10us ring_size=16KiB max_message=128KiB \
         send_buffer=64KiB receive_buffer=64KiB reply_buffer=64KiB initial_rtt=10ms \
-        startup_grace=200ms clock_skew=10ms";
+        startup_grace=200ms clock_skew=10ms drain_time=200ms";
     settings.extend(fixed.split(' ').map(String::from));
     settings.extend((plan.guard == "block").then(|| "packet_lifetime=25ms".into()));
     settings.extend(plan.set.iter().cloned());
@@ -129,12 +128,17 @@ impl Cluster {
         };
         let mut arguments = daemon_arguments(plan);
         arguments.extend(this.key.iter().map(|key| format!("--key-file={}", key.display())));
-        for host in 0..HOSTS {
-            let address = own_address(host).to_string();
-            let arguments = arguments.iter().map(String::as_str).chain(["--listen", &address]);
+        let backends = plan.backend.split(',');
+        let lan = backends.clone().any(|name| name == "xdp").then(Lan::enter).transpose()?;
+        for (host, backend) in (0..HOSTS).zip(backends.cycle()) {
+            let (namespace, ip) = lan.as_ref().map(Lan::host).transpose()?.unzip();
+            let address = ip.map_or(own_address(host), |ip| (ip, 7461).into()).to_string();
+            let own = ["--listen", &address, "--backend", backend, "--set", "xdp.interface=eth0"];
+            let arguments = arguments.iter().map(String::as_str).chain(own);
             let program = this.program.clone();
             let amod = move || {
-                let mut command = Command::new(&program);
+                let mut command =
+                    namespace.as_ref().map_or(Command::new(&program), |it| it.command(&program));
                 command.arg("amod");
                 command
             };

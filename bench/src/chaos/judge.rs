@@ -16,10 +16,24 @@ const LATENESS: Duration = Duration::from_secs(4);
 const SHOWN: usize = 5;
 
 /// Counters that show what a run reached.
-const REACHED: [&str; 6] =
-    ["cache_hits", "cache_misses", "segments_resent", "resets_sent", "refusals_sent", "timeouts"];
+const REACHED: [&str; 7] = [
+    "cache_hits",
+    "cache_misses",
+    "segments_resent",
+    "resets_sent",
+    "refusals_sent",
+    "timeouts",
+    "frames_received",
+];
 /// Counters that no fault here can move. A bug that moved one would pass for an honest `Unknown`.
-const NEVER: [&str; 3] = ["corrupt_streams", "clients_revoked", "dropped_malformed"];
+const NEVER: [&str; 6] = [
+    "corrupt_streams",
+    "clients_revoked",
+    "dropped_malformed",
+    "dropped_frame_malformed",
+    "dropped_frame_checksum",
+    "dropped_frame_address",
+];
 
 /// Counts by heading, then by kind.
 #[derive(Default)]

@@ -67,8 +67,8 @@ struct Plan {
     #[arg(long, default_value = "rate")]
     #[arg(value_parser = PossibleValuesParser::new(["rate", "sent-and-acked", "acked", "block"]))]
     guard: String,
-    /// The daemons' backend
-    #[arg(long, default_value = "auto")]
+    /// The daemons' backend, or each host's, such as xdp,uring; xdp needs root, to make veth pairs
+    #[arg(long, default_value = "auto", value_parser = parse_backends)]
     backend: String,
     /// Give the daemons a key, so that their links are encrypted
     #[arg(long)]
@@ -85,6 +85,14 @@ struct Plan {
     /// Have each sender send its last message twice, to show that a run can fail
     #[arg(long)]
     plant_duplicate: bool,
+}
+
+fn parse_backends(text: &str) -> Result<String> {
+    ensure!(
+        text.split(',').count() <= cluster::HOSTS,
+        "name one backend, or one for each of two hosts"
+    );
+    Ok(text.into())
 }
 
 fn parse_wait(text: &str) -> Result<Duration> {

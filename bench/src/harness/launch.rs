@@ -78,8 +78,10 @@ impl Launcher {
     pub(super) fn spawn(&self, job: &Job, host: Host<'_>, socket: OwnedFd) -> Result<Running> {
         job.check()?;
         let Host { side, local, remote, cpu, namespace } = host;
-        let setup =
-            Setup { job: job.clone(), side, local, remote, cpu, settings: self.set.clone() };
+        // An interface that the harness did not make gets an XDP program only if the user names it.
+        let interface = namespace.map(|_| "xdp.interface=eth0".to_owned());
+        let settings = interface.into_iter().chain(self.set.iter().cloned()).collect();
+        let setup = Setup { job: job.clone(), side, local, remote, cpu, settings };
         let program = self.program(job)?;
         // Aeron's buffers are files, and must not be on a disk.
         let mut files = tempfile::Builder::new();

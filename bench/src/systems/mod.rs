@@ -4,6 +4,7 @@ mod amo;
 mod socket;
 mod tcp;
 mod udp;
+mod xdp;
 
 use amo_bench_kit::{Ends, Pattern};
 use anyhow::{Context, Result};
@@ -29,6 +30,8 @@ pub(crate) struct System {
     pub(crate) name: &'static str,
     pub(crate) waits: Waits,
     pub(crate) encrypted: bool,
+    /// Whether it bypasses the kernel's network stack, and so its firewall.
+    pub(crate) xdp: bool,
     /// `None` if it is in the peers' program.
     pub(crate) ends: Option<Ends>,
     /// Whether a case has a meaning for it.
@@ -37,11 +40,16 @@ pub(crate) struct System {
 
 impl System {
     const fn new(name: &'static str, waits: Waits, ends: Option<Ends>) -> Self {
-        Self { name, waits, encrypted: false, ends, carries: has_one_connection }
+        Self { name, waits, encrypted: false, xdp: false, ends, carries: has_one_connection }
     }
 
     const fn encrypted(self) -> Self {
         Self { encrypted: true, ..self }
+    }
+
+    /// The rule that drops packets is one of the things that it bypasses.
+    const fn on_xdp(self) -> Self {
+        Self { xdp: true, carries: |case| is_timed(case) && case.loss == 0.0, ..self }
     }
 
     const fn carrying(self, carries: fn(&Case) -> bool) -> Self {
@@ -56,8 +64,11 @@ pub(crate) const ALL: &[System] = {
         System::new("amo-plain", Adaptive, Some(amo::DAEMON)).carrying(is_timed),
         System::new("amo-spin", Spinning, Some(amo::DAEMON)).encrypted().carrying(is_timed),
         System::new("amo-embedded", Spinning, Some(amo::EMBEDDED)).encrypted().carrying(is_timed),
+        System::new("amo-xdp", Spinning, Some(amo::DAEMON)).encrypted().on_xdp(),
+        System::new("amo-embedded-xdp", Spinning, Some(amo::EMBEDDED)).encrypted().on_xdp(),
         System::new("udp", Sleeping, Some(udp::ENDS)).carrying(udp::carries),
         System::new("udp-spin", Spinning, Some(udp::ENDS)).carrying(udp::carries),
+        System::new("xdp-spin", Spinning, Some(xdp::ENDS)).carrying(udp::carries),
         System::new("tcp", Sleeping, Some(tcp::ENDS)).carrying(reconnects),
         System::new("tcp-spin", Spinning, Some(tcp::ENDS)),
         System::new("tcp-batch", Sleeping, Some(tcp::BATCHING)).carrying(is_stream),

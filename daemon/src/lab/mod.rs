@@ -1,5 +1,6 @@
 //! Real daemons and faulty networks, for the demo, the tests and the benchmarks.
 
+mod bare;
 mod daemon;
 mod lan;
 mod namespace;
@@ -8,6 +9,7 @@ mod relay;
 mod routed;
 
 pub use crate::node::{allowed_cpus, pin};
+pub use bare::Bare;
 pub use daemon::Daemon;
 pub use lan::Lan;
 pub use namespace::{End, Namespace};

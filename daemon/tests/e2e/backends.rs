@@ -2,7 +2,7 @@
 //!
 //! With xdp, a test's loopback is a [`Lan`] of its own, on which each daemon has a host.
 
-use std::cell::{Cell, LazyCell};
+use std::cell::Cell;
 use std::process::Command;
 use std::sync::LazyLock;
 
@@ -14,7 +14,7 @@ static BACKENDS: LazyLock<Vec<String>> = LazyLock::new(|| {
 });
 
 thread_local! {
-    static LAN: LazyCell<Lan> = LazyCell::new(|| Lan::enter().unwrap());
+    static LAN: Lan = Lan::enter().unwrap();
     static STARTED: Cell<usize> = const { Cell::new(0) };
 }
 
@@ -30,7 +30,7 @@ pub(crate) fn on_sockets() -> &'static str {
 /// Comes before a test binds anything that a daemon must reach.
 pub(crate) fn enter_lan() {
     if uses_xdp() {
-        LAN.with(|lan| _ = LazyCell::force(lan));
+        LAN.with(|_| ());
     }
 }
 
@@ -46,7 +46,7 @@ pub(crate) fn start(program: fn() -> Command, arguments: &[&str]) -> Daemon {
     if !uses_xdp() || arguments.iter().any(is_placed) {
         return Daemon::start(program, arguments).unwrap();
     }
-    let (host, ip) = LAN.with(|lan| lan.host()).unwrap();
+    let (host, ip) = LAN.with(Lan::host).unwrap();
     let (listen, backend) = (format!("{ip}:7461"), next_backend());
     let program = move || {
         let mut command = host.confine(program());

@@ -59,7 +59,9 @@ fn a_hundred_thousand_messages_cross_a_bad_network_once_and_in_order() {
             "{shards}"
         );
     }
-    assert_eq!(count(&far, "batches_forwarded"), 0, "the kernel steers");
+    let is_on_xdp = far.status().unwrap()["backend"] == "xdp";
+    assert_eq!(count(&far, "batches_forwarded") > 0, is_on_xdp, "the kernel steers to sockets");
+    assert_eq!(count(&far, "frames_received") > 1000, is_on_xdp);
 }
 
 #[test]

@@ -51,8 +51,9 @@ fn it_serves_a_daemon_and_its_last_reply_leaves_before_it_stops() {
 #[test]
 fn two_of_them_talk_with_calls_that_never_block() {
     let (report, address) = std::sync::mpsc::channel();
+    let servers = config();
     let server = std::thread::spawn(move || {
-        let node = Embedded::start(config()).unwrap();
+        let node = Embedded::start(servers).unwrap();
         let listener = node.listen("test").unwrap();
         report.send(node.addresses()[0]).unwrap();
         until("a call comes", || listener.try_recv().unwrap().map(|it| it.reply(b"yes")).is_some());

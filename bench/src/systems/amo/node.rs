@@ -11,7 +11,7 @@ use amo_daemon::{Embedded, Loader};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::systems::{self, Waits};
+use crate::systems::{self, Waits, xdp};
 
 /// Longer than any pause in a trial.
 const SPIN: Duration = Duration::from_secs(10);
@@ -42,16 +42,17 @@ impl Node {
             settings.push("spare_ids=0".into());
         }
         settings.extend(end.setup.settings.iter().cloned());
+        settings.extend(system.xdp.then(|| xdp::setting(end)).transpose()?.map(String::from));
 
         let (address, mut daemon, mut embedded) = (end.here(0).to_string(), None, None);
         let (options, address) = match mode {
             Mode::Daemon => {
-                let daemon = daemon.insert(start_daemon(settings, &address)?);
+                let daemon = daemon.insert(start_daemon(settings, &address).map_err(xdp::excuse)?);
                 end.charge(daemon.process.id());
                 (daemon.options(), daemon.address())
             }
             Mode::Embedded => {
-                let node = embedded.insert(embed(&settings, &address)?);
+                let node = embedded.insert(embed(&settings, &address).map_err(xdp::excuse)?);
                 (node.options(), node.addresses()[0])
             }
         };

@@ -77,7 +77,8 @@ fn a_full_send_buffer_is_survived_and_counted() {
     let Some(network) = network(1500) else { return };
     // What waits in this queue is charged to the socket, which overflows first.
     network.near.run("tc qdisc add dev eth0 root tbf rate 50mbit burst 4k limit 10m").unwrap();
-    let (near, far) = pair_on(&network, &["--set", "socket_buffer=64KiB"]);
+    let backend = format!("backend={}", crate::backends::on_sockets());
+    let (near, far) = pair_on(&network, &settings(&["socket_buffer=64KiB", &backend]));
     let mut traffic = Traffic::start(&near, &far, FAR, 50_000);
     traffic.until("the error is counted", || count(&near, "send_errors_no_buffer") > 0);
     traffic.finish();

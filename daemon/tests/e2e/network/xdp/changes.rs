@@ -23,7 +23,7 @@ fn a_gateway_or_an_interface_that_changes_its_ethernet_address_is_followed() {
         network.near.run(&replace).unwrap();
         await_bypass(traffic, near);
         network.near.run("ip link set eth0 address 02:00:00:00:00:22").unwrap();
-        network.router.run("ip neighbour flush all").unwrap();
+        forget_neighbours(&network.router);
     });
 }
 

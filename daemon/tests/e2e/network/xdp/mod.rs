@@ -6,6 +6,7 @@ mod setup;
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::time::Duration;
 
 use amo_daemon::lab::{End, Lan};
 use amo_daemon::{Backend, Config, Embedded};
@@ -22,6 +23,11 @@ fn xdp_on(host: &Namespace, arguments: &[&str]) -> Daemon {
 
 fn has_program(host: &Namespace) -> bool {
     host.run("ip link show eth0").unwrap().contains("xdp")
+}
+
+fn forget_neighbours(host: &Namespace) {
+    // `ip` gives up if traffic keeps bringing them back.
+    until("they are flushed", || host.run("ip neighbour flush all").is_ok());
 }
 
 /// Goes on until a hundred frames go each way, and no batch meanwhile by the socket.
@@ -126,7 +132,7 @@ fn tcp_other_ports_and_forwarded_traffic_are_undisturbed_from_start_to_kill() {
     server.set_read_timeout(Some(LONG)).unwrap();
     let mut all_else_works = || {
         // So that ARP and neighbour discovery must pass too.
-        network.router.run("ip neighbour flush all").unwrap();
+        forget_neighbours(&network.router);
         let (sent, mut received) = (pattern(1, 1 << 20), vec![0; 1 << 20]);
         std::thread::scope(|scope| {
             scope.spawn(|| client.write_all(&sent).unwrap());
@@ -211,6 +217,11 @@ fn an_embedded_node_spins_with_no_system_call_and_still_hears_its_sockets() {
             assert_eq!(wire.call("far"), Outcome::Done(b"far".into()));
             assert_eq!(loopback.call("near"), Outcome::Done(b"near".into()));
             count("frames_sent") > 10 && count("frames_received") > 10
+        });
+        until("a hundred turns make no system call", || {
+            let before = count("system_calls");
+            (0..100).for_each(|_| node.poll(Duration::ZERO));
+            count("system_calls") == before
         });
         assert!(has_program(&near));
         Ok(())
