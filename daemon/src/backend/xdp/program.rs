@@ -1,8 +1,9 @@
 //! The XDP program. It takes a frame only if that is one plain UDP datagram, fits a buffer, and is
 //! for a [`Target`]. All else goes on to the kernel, and from there perhaps to the UDP sockets.
 //!
-//! It reads a copy of the headers, since some kernels let only `CAP_PERFMON` compare pointers
-//! into a frame.
+//! Older verifiers ask two things of a loader that lacks `CAP_PERFMON`. It may not compare pointers
+//! into a frame, so this reads a copy of the headers. Nor may it write part of an eight-byte stack
+//! slot whose start it has written, so this fills the stack from the top down.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -100,11 +101,11 @@ impl Program {
         self.require(IP + 9, PROTOCOL_UDP);
         self.code.load(R0, U16, Stack, IP + 6);
         self.code.jump(HasAnyOf, wire(frame::FRAGMENT), &mut self.pass);
-        for (place, word) in (KEY_IP..).step_by(4).zip([0, 0, 0xffff]) {
+        self.copy(U32, 1, IP + 16, KEY_IP + 12);
+        for (place, word) in [(KEY_IP + 8, 0xffff), (KEY_IP + 4, 0), (KEY_IP, 0)] {
             self.code.set(R0, i32::to_be(word));
             self.code.store(U32, place, R0);
         }
-        self.copy(U32, 1, IP + 16, KEY_IP + 12);
         self.udp(IP + 12, IP + IPV4 as i16);
     }
 
@@ -158,7 +159,7 @@ impl Program {
             U16 => 2,
             U32 => 4,
         };
-        for offset in (0..count).map(|index| index * size) {
+        for offset in (0..count).rev().map(|index| index * size) {
             self.code.load(R0, width, Stack, from + offset);
             self.code.store(width, to + offset, R0);
         }
