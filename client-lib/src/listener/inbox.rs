@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::ptr::NonNull;
 use std::time::Duration;
 
-use amo_ring::{Down, Reader, Reason, Up};
+use amo_ring::{Down, Port, Reader, Reason, Up};
 
 use super::backlog::Backlog;
 use crate::Durable;
@@ -29,8 +29,18 @@ pub(super) struct Taken {
     pub(super) durable: Option<Durable>,
 }
 
+/// Whether a daemon that is stopping wants back what has not been taken.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Recall {
+    #[default]
+    No,
+    Asked,
+    Granted,
+}
+
 #[derive(Default)]
 pub(crate) struct Inbox {
+    recall: Recall,
     /// How many messages each channel has given.
     taken: Vec<u64>,
     /// The channel to try first.
@@ -64,6 +74,10 @@ impl Inbox {
     #[inline]
     pub(super) fn take(&mut self, tie: &mut Tie) -> Option<Taken> {
         self.release(tie);
+        if self.recall != Recall::No {
+            self.grant_recall(tie);
+            return None;
+        }
         let ports = &mut tie.attachment.as_mut().filter(|_| self.backlog.is_empty())?.ports;
         self.taken.resize(ports.len(), 0);
         for channel in (self.turn..ports.len()).chain(0..self.turn.min(ports.len())) {
@@ -90,6 +104,17 @@ impl Inbox {
         None
     }
 
+    /// Only a thread that is about to take can promise that none will: a batch takes with no lock.
+    #[cold]
+    fn grant_recall(&mut self, tie: &mut Tie) {
+        if std::mem::replace(&mut self.recall, Recall::Granted) == Recall::Asked
+            && let Some(attachment) = &mut tie.attachment
+        {
+            attachment.ports.iter_mut().for_each(Port::stop);
+            attachment.flush();
+        }
+    }
+
     /// Moves past what `reader` has taken, of which `last` was the last.
     pub(super) fn resume(&mut self, tie: &mut Tie, reader: Reader, last: Token) {
         if tie.generation == last.generation
@@ -107,6 +132,12 @@ impl Role for Inbox {
     fn pump(&mut self, tie: &mut Tie) -> bool {
         let ports = tie.attachment.iter_mut().flat_map(|attachment| &mut attachment.ports);
         let nudged = ports.fold(false, |nudged, port| nudged | port.take_nudge());
+        if nudged
+            && self.recall == Recall::No
+            && tie.attachment.iter().flat_map(|it| &it.ports).any(Port::is_stopped)
+        {
+            self.recall = Recall::Asked;
+        }
         nudged | self.ledger.pump(tie) | (!self.backlog.is_empty() && self.backlog.advance(tie))
     }
 
@@ -119,7 +150,7 @@ impl Role for Inbox {
     }
 
     fn wants_records(&self) -> bool {
-        self.receivers > 0 && self.backlog.is_empty()
+        self.receivers > 0 && self.recall == Recall::No && self.backlog.is_empty()
     }
 
     fn tick(&self) -> Option<Duration> {

@@ -11,7 +11,7 @@ use crate::shard::{Command, Order};
 const STEP: Duration = Duration::from_millis(1);
 /// How long peers are still served, while this node's own messages get their outcomes.
 const FINISHING: Duration = Duration::from_millis(50);
-/// No hurry cuts a stop shorter than this, since `timeout` and its like send each signal twice.
+/// No hurry cuts a stage shorter than this, since `timeout` and its like send each signal twice.
 const LEAST: Duration = Duration::from_millis(250);
 /// How long the last datagrams have to go out.
 const CLOSING: Duration = Duration::from_millis(250);
@@ -25,12 +25,15 @@ struct Stop<'a> {
 /// peers. Returns whether everything settled.
 pub(crate) fn leave(node: &Arc<Node>, is_hurried: impl Fn() -> bool) -> bool {
     let (start, drain_time, owner) = (Instant::now(), node.policy().drain_time, node.clone());
-    let is_hurried = || is_hurried() && start.elapsed() >= LEAST;
     let stop = Stop { node, own: Arc::new(move |client| owner.ids.contains(client)) };
-    stop.stage(Stage::Finishing, start + FINISHING.min(drain_time), start, &is_hurried);
+    stop.stage(Stage::Finishing, start + FINISHING.min(drain_time), start, &|| false);
     // Processes that keep one another busy are helped for half the time, and settle in the rest.
-    let is_settled =
-        stop.stage(Stage::Dismissing, start + drain_time, start + drain_time / 2, &is_hurried);
+    let (help_ends, recall_at) = (start + drain_time / 2, start + drain_time * 4 / 5);
+    let is_settled = stop.stage(Stage::Dismissing, recall_at, help_ends, &is_hurried);
+    if !is_settled {
+        node.tell_all(|| Command::Recall);
+        stop.stage(Stage::Dismissing, start + drain_time, start, &is_hurried);
+    }
     stop.stage(Stage::Closing, Instant::now() + CLOSING, start, &|| false);
     is_settled
 }
@@ -44,7 +47,7 @@ impl Stop<'_> {
         help_ends: Instant,
         is_hurried: &dyn Fn() -> bool,
     ) -> bool {
-        let mut helped = Vec::new();
+        let (start, mut helped) = (Instant::now(), Vec::new());
         loop {
             let Some((is_complete, awaited)) = self.step(stage, &helped, deadline + CLOSING) else {
                 return false;
@@ -53,7 +56,7 @@ impl Stop<'_> {
                 return true;
             }
             let now = Instant::now();
-            if now >= deadline || is_hurried() {
+            if now >= deadline || (is_hurried() && now >= start + LEAST) {
                 return false;
             }
             helped = if is_complete || now >= help_ends { Vec::new() } else { awaited };

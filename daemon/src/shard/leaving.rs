@@ -26,6 +26,15 @@ pub(crate) struct Progress {
 }
 
 impl Shard {
+    /// Asks each listener to take no more, so that what is left in its ring is not in doubt.
+    #[cold]
+    pub(super) fn recall(&mut self) {
+        let listeners = self.clients.table.iter().filter(|(_, it)| it.pass.service.is_some());
+        for index in listeners.map(|(index, _)| index).collect::<Vec<_>>() {
+            self.clients.warm(index).port.stop();
+        }
+    }
+
     #[cold]
     pub(super) fn leave(&mut self, Order { stage, own, helped, reply }: Order) {
         self.clients.hold_all_but(&helped);

@@ -32,6 +32,7 @@ pub(crate) enum Command {
     /// The watchdog's question, which is answered by dropping it.
     Pulse(Arc<()>),
     Leave(Order),
+    Recall,
     Stop,
 }
 

@@ -197,6 +197,7 @@ impl Shard {
             Command::Report(reply) => drop(reply.try_send(self.report())),
             Command::Pulse(pulse) => drop(pulse),
             Command::Leave(order) => self.leave(order),
+            Command::Recall => self.recall(),
             Command::Stop => self.is_stopping = true,
         }
     }

@@ -153,6 +153,24 @@ fn a_stop_ends_at_drain_time_or_at_a_second_signal_and_doubts_only_what_it_must(
 }
 
 #[test]
+fn a_listener_that_is_too_slow_for_its_queue_leaves_nothing_in_doubt() {
+    let (near, mut far) = (patient(&[]), patient(&["--set", "drain_time=5s"]));
+    let (listener, sender) = (listener(&far), sender(&near, far.address()));
+    let batch = sender.start_batch(&[[0]; 2000]);
+    until("all are in its ring", || count(&far, "messages_delivered") == 2000);
+    begin_stopping(&mut far);
+    let mut seen = 0;
+    while far.process.try_wait().unwrap().is_none() {
+        seen += listener.try_recv().unwrap().map(amo::Incoming::ack).iter().count();
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
+    let (outcomes, rest) =
+        (batch.wait().iter().collect::<Vec<_>>(), NotDelivered(Reason::PeerRestarted));
+    assert!(seen > 0 && outcomes[..seen].iter().all(|it| *it == Done(())));
+    assert_eq!(outcomes[seen..].iter().find(|it| **it != rest), None);
+}
+
+#[test]
 fn what_never_left_a_stopping_daemon_is_not_delivered() {
     let mut near = patient(&["--set", "drain_time=50ms"]);
     let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();

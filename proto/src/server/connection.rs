@@ -253,7 +253,9 @@ impl Connection {
                     break;
                 }
                 (_, None) => {
-                    self.replies.settle(number, 1, Verdict::NotDelivered(Reason::NoService))
+                    let is_served = self.standing == Standing::Served;
+                    let reason = if is_served { Reason::NoService } else { Reason::PeerRestarted };
+                    self.replies.settle(number, 1, Verdict::NotDelivered(reason))
                 }
                 (Some(payload), Some(Binding { listener: id, .. })) => {
                     let listener = &mut desk.listeners.table[id.0];

@@ -153,7 +153,10 @@ impl Server {
         while let Some(index) = self.listeners.next_waiting(listener) {
             self.dirty.push(index);
         }
-        self.conclude(listener, taken..u64::MAX, Verdict::NotDelivered(Reason::ListenerGone));
+        // A node that is stopping asks its listeners to stop too.
+        let reason =
+            if self.leaving.is_some() { Reason::PeerRestarted } else { Reason::ListenerGone };
+        self.conclude(listener, taken..u64::MAX, Verdict::NotDelivered(reason));
     }
 
     pub(crate) fn close_listener(&mut self, listener: ListenerId, taken: u64) {
