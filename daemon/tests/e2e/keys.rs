@@ -11,6 +11,7 @@ use amo::Outcome::{Done, NotDelivered};
 use amo::Reason;
 use rustix::fs::{XattrFlags, setxattr};
 
+pub(crate) use crate::bed::SetOnDrop;
 use crate::bed::*;
 
 fn keygen() -> String {
