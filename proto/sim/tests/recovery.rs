@@ -108,6 +108,21 @@ fn a_loss_is_found_by_reordering_or_by_time_or_else_by_a_tail_probe() -> Result<
 }
 
 #[test]
+fn a_sender_with_one_segment_in_flight_learns_of_congestion_from_its_neighbour()
+-> Result<(), Failure> {
+    let mut sim = acquainted()?;
+    let link = |sim: &Sim| sim.world.hosts[0].shards[0].peers().next().unwrap();
+    let neighbour = sim.open([LARGE]);
+    sim.run_for(ROUND_TRIP * 10)?;
+    let before = link(&sim).window;
+    lose_one(&mut sim)?;
+    sim.on(0, |host, _| host.senders[neighbour].backlog.push_back(LARGE));
+    sim.run_until_idle()?;
+    assert!(link(&sim).segments_lost == 1 && link(&sim).window < before, "{:?}", link(&sim));
+    sim.finish()
+}
+
+#[test]
 fn an_open_window_is_spread_over_the_round_trip() -> Result<(), Failure> {
     let mut sim = acquainted()?;
     let bulk = Draft { len: 1 << 20, ..LARGE };

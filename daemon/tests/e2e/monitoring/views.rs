@@ -19,7 +19,7 @@ fn status_shows_a_peers_round_trip_its_loss_and_its_queue() {
     let (near, far) = pair(&["--shards", "1", "--set", "wait=60s"]);
     let (relay, listener) = (relay(&far), listener(&far));
     let (sender, address) = (sender(&near, relay.address()), relay.address().to_string());
-    let peer = || near.status().unwrap()["peers"][0].take();
+    let peer = || near.status().unwrap()["peers"][0].clone();
     let text = |host| run(&mut amo(host, &["status"]), b"").text().to_owned();
 
     relay.set_filter(|_, _| false);
@@ -57,7 +57,7 @@ fn top_shows_rates_and_off_a_terminal_is_plain_text() {
                 assert!(sender.send("").is_done());
             }
         });
-        let _finish = crate::keys::SetOnDrop(&is_over);
+        let _finish = SetOnDrop(&is_over);
         until("the service is busy", || row(frame().text(), "test")[2] != "0");
     });
     let idle = frame();

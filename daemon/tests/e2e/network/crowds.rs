@@ -2,6 +2,12 @@
 
 use super::*;
 
+/// How many packets the bottleneck's queue has dropped.
+fn overflow(network: &Routed) -> u64 {
+    let queue = network.router.run("tc -s qdisc show dev to-far").unwrap();
+    queue.split_once("dropped ").unwrap().1.split(',').next().unwrap().parse().unwrap()
+}
+
 /// Each sender sends 128 KiB through a queue of 100 packets. Returns the copies of each segment
 /// that were sent again, on average.
 fn converge(daemons: usize, senders_each: usize) -> Option<f64> {
@@ -24,8 +30,7 @@ fn converge(daemons: usize, senders_each: usize) -> Option<f64> {
         arrived.ack();
     }
     pending.into_iter().for_each(|pending| assert_eq!(pending.wait(), Outcome::Done(())));
-    let queue = network.router.run("tc -s qdisc show dev to-far").unwrap();
-    assert!(!queue.contains("dropped 0,"), "the queue never overflowed: {queue}");
+    assert!(overflow(&network) > 0);
     let total = |counter| nears.iter().map(|near| count(near, counter)).sum::<u64>() as f64;
     Some(total("segments_resent") / total("segments_sent"))
 }
@@ -52,8 +57,10 @@ fn senders_with_one_packet_each_in_flight_slow_down_together() {
         pending.into_iter().for_each(|pending| assert_eq!(pending.wait(), Outcome::Done(())));
     }
     // None of them can see a later segment of its own overtake the one that was lost.
-    let (sent, resent) = (count(&near, "segments_sent"), count(&near, "segments_resent"));
-    assert!(resent < sent / 3, "{resent} of {sent} segments were sent again");
+    // Resends would be no measure of that, since each pause of a loaded machine makes them all probe.
+    let (sent, dropped) = (count(&near, "segments_sent"), overflow(&network));
+    assert!((1..sent / 3).contains(&dropped), "the queue dropped {dropped} of {sent} segments");
+    assert!(near.status().unwrap()["peers"][0]["segments_lost"].as_u64() > Some(0));
 }
 
 #[test]
