@@ -21,7 +21,7 @@ enum Way {
 
 impl Epoll {
     /// Does the operations of one socket.
-    fn run(&mut self, fd: RawFd, way: Way, messages: &mut [Message]) {
+    fn run(&mut self, fd: RawFd, way: Way, messages: &mut [Message], calls: &mut u64) {
         self.headers.clear();
         self.headers.extend(
             messages.iter().map(|message| libc::mmsghdr { msg_hdr: message.header, msg_len: 0 }),
@@ -40,6 +40,7 @@ impl Epoll {
                     }
                 }
             };
+            *calls += 1;
             if done < 0 {
                 messages[next].result =
                     -io::Error::last_os_error().raw_os_error().unwrap_or(libc::EIO);
@@ -67,12 +68,14 @@ impl Driver for Epoll {
         fds: &[RawFd],
         sends: &mut [Message],
         receives: &mut [Message],
+        calls: &mut u64,
     ) -> io::Result<bool> {
         for (way, messages) in [(Way::Send, sends), (Way::Receive, receives)] {
             for run in messages.chunk_by_mut(|a, b| a.socket == b.socket) {
-                self.run(fds[run[0].socket], way, run);
+                self.run(fds[run[0].socket], way, run, calls);
             }
         }
+        *calls += 1;
         Ok(wait::readable(&fds[fds.len() - 1..], Some(Duration::ZERO))? != 0)
     }
 }

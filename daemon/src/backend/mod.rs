@@ -58,7 +58,7 @@ trait Driver {
     }
 
     /// Does every operation, without waiting. `fds` are the sockets and then the doorbells; returns
-    /// whether those have rung.
+    /// whether those have rung, and adds its system calls to `calls`.
     ///
     /// Each message must have been prepared since it last moved, and its buffer must be alive.
     fn exchange(
@@ -66,6 +66,7 @@ trait Driver {
         fds: &[RawFd],
         sends: &mut [Message],
         receives: &mut [Message],
+        calls: &mut u64,
     ) -> io::Result<bool>;
 }
 
@@ -107,6 +108,8 @@ pub(crate) struct Network {
     streak: Option<(SocketAddr, u32)>,
     shortcut: Option<Shortcut>,
     is_shortcut_broken: bool,
+    /// What the kernel dropped at shortcuts that have been closed.
+    past_drops: u64,
     exchanges: u64,
     rung: bool,
     queued: Vec<Queued>,
@@ -135,6 +138,7 @@ impl Network {
             streak: is_alone.then_some((sockets[0].address, 0)),
             shortcut: None,
             is_shortcut_broken: false,
+            past_drops: 0,
             used: 0,
             xdp,
             sockets,
@@ -226,8 +230,8 @@ impl Network {
 
         let (sends, receives) =
             (&mut self.sends[..self.queued.len()], &mut self.receives[..self.tried]);
-        self.rung |= self.driver.exchange(&self.fds, sends, receives)?;
-        counters.system_calls += 1;
+        self.rung |=
+            self.driver.exchange(&self.fds, sends, receives, &mut counters.system_calls)?;
 
         let mut received = 0;
         for message in receives.iter().filter(|message| message.result >= 0) {
@@ -264,7 +268,12 @@ impl Network {
                 for (data, single) in part.chunks(queued.stride).zip(&mut *singles) {
                     prepare(single, &self.sockets, queued.path, data, data.len());
                 }
-                self.rung |= self.driver.exchange(&self.fds, singles, &mut [])?;
+                self.rung |= self.driver.exchange(
+                    &self.fds,
+                    singles,
+                    &mut [],
+                    &mut counters.system_calls,
+                )?;
                 for single in singles.iter().filter(|single| single.result < 0) {
                     counters.count_send_error(-single.result);
                 }

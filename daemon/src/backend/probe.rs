@@ -8,7 +8,7 @@ use super::{Network, UdpSocket};
 impl Network {
     /// How many datagrams the kernel has dropped at these sockets, mostly for want of buffer.
     pub(crate) fn kernel_drops(&self) -> u64 {
-        self.sockets.iter().map(|socket| u64::from(drops(socket))).sum()
+        self.past_drops + self.sockets.iter().map(|socket| u64::from(drops(socket))).sum::<u64>()
     }
 
     /// The same for the AF_XDP sockets.
@@ -23,7 +23,7 @@ impl Network {
 }
 
 /// Zero where a sandbox does not say.
-fn drops(socket: &UdpSocket) -> u32 {
+pub(super) fn drops(socket: &UdpSocket) -> u32 {
     let mut words = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let (fd, mut len) = (socket.socket.as_raw_fd(), size_of_val(&words) as libc::socklen_t);
     let value = words.as_mut_ptr().cast();

@@ -10,6 +10,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use super::message::Message;
+use super::probe::drops;
 use super::{MAX_RECEIVES, Network, UdpSocket, choose};
 
 /// How many sends in a row earn a peer the socket.
@@ -78,7 +79,7 @@ impl Network {
     #[cold]
     pub(super) fn close_shortcut(&mut self) {
         if self.shortcut.take().is_some() {
-            self.sockets.pop();
+            self.past_drops += self.sockets.pop().map_or(0, |it| u64::from(drops(&it)));
             self.fds.remove(self.sockets.len());
         }
     }

@@ -19,15 +19,16 @@ impl Driver for NoOffload {
         fds: &[RawFd],
         sends: &mut [Message],
         receives: &mut [Message],
+        calls: &mut u64,
     ) -> io::Result<bool> {
         for send in sends {
             // On a socket with one address, only a batch has control data.
             match send.header.msg_controllen {
-                0 => _ = self.1.exchange(fds, std::slice::from_mut(send), &mut [])?,
+                0 => _ = self.1.exchange(fds, std::slice::from_mut(send), &mut [], calls)?,
                 _ => send.result = -self.0,
             }
         }
-        self.1.exchange(fds, &mut [], receives)
+        self.1.exchange(fds, &mut [], receives, calls)
     }
 }
 

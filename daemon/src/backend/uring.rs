@@ -56,8 +56,9 @@ fn tolerate(result: io::Result<usize>) -> io::Result<()> {
     }
 }
 
-fn one_by_one(fds: &[RawFd], sends: &mut [Message], receives: &mut [Message]) {
-    let call = |number, message: &mut Message| {
+fn one_by_one(fds: &[RawFd], sends: &mut [Message], receives: &mut [Message], calls: &mut u64) {
+    let mut call = |number, message: &mut Message| {
+        *calls += 1;
         let (fd, header) = (fds[message.socket], &raw mut message.header);
         // SAFETY: the header points into its message and its buffer, which outlive the call.
         message.result = match unsafe { libc::syscall(number, fd, header, libc::MSG_DONTWAIT) } {
@@ -91,9 +92,10 @@ impl Driver for Uring {
         fds: &[RawFd],
         sends: &mut [Message],
         receives: &mut [Message],
+        calls: &mut u64,
     ) -> io::Result<bool> {
         if sends.len().max(receives.len()) <= FEW && !self.has_news() {
-            one_by_one(fds, sends, receives);
+            one_by_one(fds, sends, receives, calls);
             return Ok(false);
         }
         const FLAGS: u32 = libc::MSG_DONTWAIT as u32;
@@ -123,6 +125,7 @@ impl Driver for Uring {
                     None,
                 )
             };
+            *calls += 1;
             tolerate(entered)?;
             for completion in self.ring.completion() {
                 if completion.user_data() == BELLS {
