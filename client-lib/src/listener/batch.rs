@@ -100,12 +100,15 @@ impl<'a> Owed<'a> {
 
 impl Drop for Owed<'_> {
     fn drop(&mut self) {
-        if self.in_hand.is_some()
+        if (self.in_hand.is_some() || self.acks.is_some())
             && let Ok(state) = self.session.lock()
-            && let (state, Some(token)) = self.catch_up(state)
         {
-            let record = (Up::Abandon { index: token.index, reason: Reason::Dropped }, 0);
-            drop(settle(self.session, self.pay(state), token, record, |_| ()));
+            let (state, in_hand) = self.catch_up(state);
+            let state = self.pay(state);
+            if let Some(token) = in_hand {
+                let record = (Up::Abandon { index: token.index, reason: Reason::Dropped }, 0);
+                drop(settle(self.session, state, token, record, |_| ()));
+            }
         }
     }
 }

@@ -152,6 +152,23 @@ fn a_local_stream_names_its_user_and_shares_its_listener_with_other_senders() {
 }
 
 #[test]
+fn a_panic_on_a_streams_message_loses_no_earlier_settlement_of_the_batch() {
+    let a = stateful(&[]);
+    let (stream, mut listener) = (a.options().stream("s", "/test").unwrap(), listener(&a));
+    let plain = a.options().connect().unwrap().sender("/test").unwrap();
+    let mut pending = plain.start_send("plain");
+    let mut handle = |message: &[u8], _: &mut Vec<u8>| {
+        assert_eq!(message, b"plain");
+        stream.send("panic").unwrap();
+        // Nothing shows when it is in the ring. If it is late, it comes in a batch of its own.
+        std::thread::sleep(std::time::Duration::from_millis(200));
+    };
+    let serve = || (0..2).for_each(|_| _ = listener.recv_batch(9, &mut handle));
+    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(serve)).is_err());
+    assert_eq!(pending.wait_timeout(LONG), Some(Outcome::Done(())));
+}
+
+#[test]
 fn messages_of_every_size_pass_and_small_ones_fit_a_small_receiver() {
     let (a, b, small) = (stateful(&[]), stateful(&[]), stateful(&["max_message=2048"]));
     let (_echoes, stream) = ([&b, &small].map(Echo::at), open(&a, &b));
