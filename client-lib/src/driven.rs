@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 pub use crate::client::{Flight, Stage};
-use crate::session::{Role, Session};
-use crate::{Client, Listener};
+use crate::session::{Role, Session, State, Tie};
+use crate::{Client, Error, Listener, Stream};
 
 /// What a role adds to a [`Driver`]'s turn.
 pub(crate) trait Drivable: Role + Send + 'static {
@@ -24,7 +24,7 @@ pub(crate) trait Drivable: Role + Send + 'static {
     }
 
     /// Whether the daemon has all that a handle which is not driven would have blocked for.
-    fn is_flushed(&self) -> bool;
+    fn is_flushed(&self, tie: &mut Tie) -> bool;
 }
 
 /// A session of any role.
@@ -72,7 +72,10 @@ impl<R: Drivable> Driven for Session<R> {
     fn flush(&self, until: Option<Instant>) -> bool {
         let Ok(mut state) = self.lock() else { return true };
         self.check(&mut state);
-        self.wait(state, until, |state| state.role.is_flushed().then_some(())).1.is_some()
+        let is_over = |State { role, tie, .. }: &mut State<R>| {
+            (role.is_flushed(tie) || tie.is_given_up(self.options.wait_for_restart)).then_some(())
+        };
+        self.wait(state, until, is_over).1.is_some()
     }
 }
 
@@ -99,6 +102,11 @@ impl Driver {
         Self::new(listener.session.clone())
     }
 
+    /// Drives a durable stream.
+    pub fn of_stream(stream: &Stream) -> Self {
+        Self::new(stream.session.clone())
+    }
+
     /// The descriptor that is readable when it is time for a [`turn`](Self::turn).
     pub fn poll_fd(&self) -> io::Result<BorrowedFd<'_>> {
         self.0.descriptor()
@@ -121,7 +129,9 @@ impl Driver {
     }
 
     /// Looks whether the daemon lives, then blocks for at most `timeout` until it has every
-    /// settlement, and every message that is not queued. Returns whether it has.
+    /// settlement, and every message that is not queued; or until it has stayed away too long.
+    /// Returns whether the wait is over. A durable settlement must be on disk, so a listener
+    /// should last until then: only one that lives can repeat it to the next daemon.
     pub fn flush(&self, timeout: Duration) -> bool {
         self.0.flush(Instant::now().checked_add(timeout))
     }
@@ -136,6 +146,16 @@ impl Driver {
         self.0.set_driven(false);
         self.0.flush(None);
     }
+}
+
+/// Submits a message to a stream, if it finds room within `timeout`. Returns its number.
+pub fn submit(
+    stream: &Stream,
+    call: bool,
+    message: &[u8],
+    timeout: Duration,
+) -> Result<Option<u64>, Error> {
+    stream.submit(call, message, Some(timeout))
 }
 
 impl fmt::Debug for Driver {

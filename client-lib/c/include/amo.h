@@ -26,7 +26,7 @@
 #define AMO_NONBLOCK 1
 
 // Zero and above is a message's outcome, or plain success. Below zero is an error, of which more
-// may be added; a sender that gives one has not sent the message.
+// may be added; an `amo_sender` that gives one has not sent the message.
 typedef enum amo_status {
     // Success. For a message, the outcome Done: the receiving application has settled it.
     AMO_OK = 0,
@@ -56,6 +56,14 @@ typedef enum amo_status {
     AMO_ERROR_SYSTEM = -10,
     // The library has a bug. A sender gives AMO_UNKNOWN in its place.
     AMO_ERROR_INTERNAL = -11,
+    // A stream's quota, or the disk, is full. Nothing that was stored is lost.
+    AMO_ERROR_FULL = -12,
+    // A stream, or the store of them all, needs an operator.
+    AMO_ERROR_BROKEN = -13,
+    // A stream has no such message, or no longer has its outcome.
+    AMO_ERROR_SEQUENCE = -14,
+    // A message is larger than a stream takes.
+    AMO_ERROR_TOO_LARGE = -15,
 } amo_status;
 
 // An attachment to the daemon, for any number of senders.
@@ -73,6 +81,11 @@ typedef struct amo_options amo_options;
 
 // Sends to one service. Its messages arrive in the order sent.
 typedef struct amo_sender amo_sender;
+
+// A named, durable sender: an outbox on this host's disk. Its messages are numbered from 1. Once
+// one is stored, the daemon delivers it once and in order, whatever crashes. Its outcome is kept
+// until it is forgotten. A stream has one handle at a time.
+typedef struct amo_stream amo_stream;
 
 // A reply. Set all of it to zero at first, use it for any number of calls, and give it to
 // `amo_buffer_free` at the end. Only the library may change its fields.
@@ -150,6 +163,18 @@ const char *amo_message_source(const struct amo_message *message);
 // Whether it was sent to "/service" on this host. If so, `uid` gets the sending program's user.
 bool amo_message_user(const struct amo_message *message, uint32_t *uid);
 
+// A durable message's number in its stream, from 1; or 0 if it is not durable.
+uint64_t amo_message_sequence(const struct amo_message *message);
+
+// The id of a durable message's stream, or 0. Keep positions under this, and not under its name.
+uint64_t amo_message_stream_id(const struct amo_message *message);
+
+// The name of a durable message's stream, or NULL.
+const char *amo_message_stream_name(const struct amo_message *message);
+
+// Whether a listener may have been shown it before: see `amo_options_set_redeliver`.
+bool amo_message_is_redelivery(const struct amo_message *message);
+
 // Settles a message as done, and frees it. A call gets an empty reply.
 void amo_ack(struct amo_message *message);
 
@@ -178,6 +203,10 @@ enum amo_status amo_options_set_wait_for_restart(struct amo_options *options, in
 
 // How long a blocking call spins before it sleeps: 100 microseconds by default.
 enum amo_status amo_options_set_spin(struct amo_options *options, int64_t spin_us);
+
+// Whether a listener is shown again the durable messages that it drops, and those that an earlier
+// such listener died with. By default it is not, and their outcome is AMO_UNKNOWN.
+enum amo_status amo_options_set_redeliver(struct amo_options *options, bool redeliver);
 
 // Makes a sender to "host[:port]/service", or to "/service" on this host. Nothing is looked up or
 // sent before its first message.
@@ -232,6 +261,90 @@ const char *amo_status_text(int status);
 
 // The library's version, such as "0.1.0". The string is static.
 const char *amo_version(void);
+
+// Opens the stream of this name, or makes it. It leads to `address`; if that is NULL, the stream
+// must exist. The daemons at both ends need a state directory.
+enum amo_status amo_stream_open(const struct amo_options *options,
+                                const char *name,
+                                const char *address,
+                                struct amo_stream **out);
+
+// Closes a stream's handle. What is stored is still delivered.
+void amo_stream_close(struct amo_stream *stream);
+
+// Removes the stream of this name from the disk, with its outcomes and the messages that have none.
+enum amo_status amo_drop_stream(const struct amo_options *options, const char *name);
+
+// Sends a message, and waits until it is stored. `sequence`, unless it is NULL, gets the message's
+// number, or 0. After an error, a message that has a number may yet be stored.
+enum amo_status amo_stream_send(const struct amo_stream *stream,
+                                const void *data,
+                                size_t len,
+                                uint64_t *sequence);
+
+// As `amo_stream_send`, for a call; and waits for its outcome, as `amo_stream_outcome` does.
+enum amo_status amo_stream_call(const struct amo_stream *stream,
+                                const void *data,
+                                size_t len,
+                                uint64_t *sequence,
+                                struct amo_buffer *reply);
+
+// Submits a message, which is not stored yet. It waits only for room, and not even for that if
+// `flags` is AMO_NONBLOCK.
+enum amo_status amo_stream_start_send(const struct amo_stream *stream,
+                                      const void *data,
+                                      size_t len,
+                                      uint32_t flags,
+                                      uint64_t *sequence);
+
+// As `amo_stream_start_send`, for a call.
+enum amo_status amo_stream_start_call(const struct amo_stream *stream,
+                                      const void *data,
+                                      size_t len,
+                                      uint32_t flags,
+                                      uint64_t *sequence);
+
+// Waits at most `wait_us` until this message is stored, and so all before it; or gives AMO_AGAIN.
+enum amo_status amo_stream_wait_stored(const struct amo_stream *stream,
+                                       uint64_t sequence,
+                                       int64_t wait_us);
+
+// Waits at most `wait_us` for a message's outcome, and returns it, or else AMO_AGAIN. `reply`,
+// unless it is NULL, gets the reply. Outcomes come in order.
+enum amo_status amo_stream_outcome(const struct amo_stream *stream,
+                                   uint64_t sequence,
+                                   int64_t wait_us,
+                                   struct amo_buffer *reply);
+
+// Lets the daemon discard the outcomes up to this one. Until then replies count against the quota.
+void amo_stream_forget(const struct amo_stream *stream, uint64_t through);
+
+// Gives the next message this number. A message whose number the stream has already is not stored
+// again, so a program may replay its input. After AMO_ERROR_FULL, this lets the stream go on.
+enum amo_status amo_stream_resume_at(const struct amo_stream *stream, uint64_t sequence);
+
+// Where a stream leads. The string lasts as long as the handle.
+const char *amo_stream_address(const struct amo_stream *stream);
+
+// What a listener knows it by.
+uint64_t amo_stream_id(const struct amo_stream *stream);
+
+// The number of the last message that is known to be stored, or 0.
+uint64_t amo_stream_last_stored(const struct amo_stream *stream);
+
+// The number that the next message gets.
+uint64_t amo_stream_next_sequence(const struct amo_stream *stream);
+
+// The number of the first message whose outcome has not been forgotten. It may be yet to come.
+uint64_t amo_stream_first_uncollected(const struct amo_stream *stream);
+
+// Gives a descriptor for `poll` or `epoll`. It is the stream's, and stays the same when the daemon
+// restarts. When it is readable, call `amo_stream_process`; then the functions that were given no
+// wait, or AMO_NONBLOCK, may get further.
+enum amo_status amo_stream_fd(const struct amo_stream *stream, int *fd);
+
+// Takes in the daemon's news, and clears the descriptor until there is more.
+void amo_stream_process(const struct amo_stream *stream);
 
 #ifdef __cplusplus
 }  // extern "C"

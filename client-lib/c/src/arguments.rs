@@ -73,6 +73,10 @@ pub(crate) fn time(microseconds: i64) -> Option<Duration> {
     microseconds.try_into().ok().map(Duration::from_micros)
 }
 
+pub(crate) fn span(microseconds: i64) -> Duration {
+    time(microseconds).unwrap_or(Duration::MAX)
+}
+
 pub(crate) fn may_block(flags: u32) -> Result<bool, Fault> {
     match flags {
         0 | AMO_NONBLOCK => Ok(flags == 0),

@@ -14,6 +14,7 @@ mod message;
 mod options;
 mod sender;
 mod status;
+mod stream;
 
 pub use arguments::{AMO_FOREVER, AMO_NONBLOCK};
 pub use buffer::*;
@@ -23,3 +24,4 @@ pub use message::*;
 pub use options::*;
 pub use sender::*;
 pub use status::*;
+pub use stream::*;

@@ -4,7 +4,7 @@ use std::ffi::{CString, c_char, c_void};
 use std::mem::MaybeUninit;
 use std::sync::OnceLock;
 
-use amo::{Incoming, Receipt};
+use amo::{Durable, Incoming, Receipt};
 
 use crate::amo_status;
 use crate::arguments::{bytes, given, tell};
@@ -14,15 +14,16 @@ use crate::status::{guard, shield};
 /// order. That frees it, and all that was read from it.
 pub struct amo_message {
     payload: Vec<u8>,
-    pub(crate) receipt: Receipt,
+    receipt: Receipt,
     source: OnceLock<CString>,
+    stream_name: OnceLock<CString>,
 }
 
 impl amo_message {
     #[inline]
     pub(crate) fn new(message: Incoming) -> Self {
         let (payload, receipt) = message.into_parts();
-        Self { payload, receipt, source: OnceLock::new() }
+        Self { payload, receipt, source: OnceLock::new(), stream_name: OnceLock::new() }
     }
 }
 
@@ -63,6 +64,35 @@ pub unsafe extern "C" fn amo_message_user(
     uid: Option<&mut MaybeUninit<u32>>,
 ) -> bool {
     message.and_then(|message| message.receipt.user()).map(|user| tell(uid, user)).is_some()
+}
+
+fn durable(message: Option<&amo_message>) -> Option<&Durable> {
+    message?.receipt.durable()
+}
+
+/// A durable message's number in its stream, from 1; or 0 if it is not durable.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_message_sequence(message: Option<&amo_message>) -> u64 {
+    durable(message).map_or(0, Durable::sequence)
+}
+
+/// The id of a durable message's stream, or 0. Keep positions under this, and not under its name.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_message_stream_id(message: Option<&amo_message>) -> u64 {
+    durable(message).map_or(0, Durable::stream)
+}
+
+/// The name of a durable message's stream, or NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_message_stream_name(message: Option<&amo_message>) -> *const c_char {
+    let both = message.zip(durable(message));
+    both.map_or(std::ptr::null(), |(message, place)| lend(&message.stream_name, place.name()))
+}
+
+/// Whether a listener may have been shown it before: see `amo_options_set_redeliver`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_message_is_redelivery(message: Option<&amo_message>) -> bool {
+    durable(message).is_some_and(Durable::is_redelivery)
 }
 
 /// Settles a message as done, and frees it. A call gets an empty reply.

@@ -2,12 +2,11 @@
 
 use std::ffi::{OsStr, c_char};
 use std::os::unix::ffi::OsStrExt;
-use std::time::Duration;
 
 use amo::Options;
 
 use crate::amo_status;
-use crate::arguments::{c_string, given, time};
+use crate::arguments::{c_string, given, span};
 use crate::status::{Fault, guard};
 
 /// Settings for attaching. Wherever they are asked for, NULL gives the defaults.
@@ -25,10 +24,6 @@ fn change(
         let amo_options(options) = given("options", options)?;
         change(options.clone()).map(|changed| *options = changed)
     })
-}
-
-fn span(microseconds: i64) -> Duration {
-    time(microseconds).unwrap_or(Duration::MAX)
 }
 
 /// Makes the default settings. They may be freed as soon as they have been used.
@@ -80,4 +75,14 @@ pub unsafe extern "C" fn amo_options_set_spin(
     spin_us: i64,
 ) -> amo_status {
     change(options, |options| Ok(options.spin(span(spin_us))))
+}
+
+/// Whether a listener is shown again the durable messages that it drops, and those that an earlier
+/// such listener died with. By default it is not, and their outcome is AMO_UNKNOWN.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_options_set_redeliver(
+    options: Option<&mut amo_options>,
+    redeliver: bool,
+) -> amo_status {
+    change(options, |options| Ok(options.redeliver(redeliver)))
 }

@@ -11,7 +11,7 @@ use amo::{Error, Failure, Reason};
 use amo_status::*;
 
 /// Zero and above is a message's outcome, or plain success. Below zero is an error, of which more
-/// may be added; a sender that gives one has not sent the message.
+/// may be added; an `amo_sender` that gives one has not sent the message.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum amo_status {
@@ -43,6 +43,14 @@ pub enum amo_status {
     AMO_ERROR_SYSTEM = -10,
     /// The library has a bug. A sender gives AMO_UNKNOWN in its place.
     AMO_ERROR_INTERNAL = -11,
+    /// A stream's quota, or the disk, is full. Nothing that was stored is lost.
+    AMO_ERROR_FULL = -12,
+    /// A stream, or the store of them all, needs an operator.
+    AMO_ERROR_BROKEN = -13,
+    /// A stream has no such message, or no longer has its outcome.
+    AMO_ERROR_SEQUENCE = -14,
+    /// A message is larger than a stream takes.
+    AMO_ERROR_TOO_LARGE = -15,
 }
 
 /// A status other than `AMO_OK`, whose words have been left for this thread.
@@ -110,6 +118,10 @@ impl From<Error> for Fault {
             Error::Forked => AMO_ERROR_FORKED,
             Error::Version(_) => AMO_ERROR_VERSION,
             Error::Address { .. } => AMO_ERROR_ADDRESS,
+            Error::Full(_) => AMO_ERROR_FULL,
+            Error::Broken(_) => AMO_ERROR_BROKEN,
+            Error::Sequence(_) => AMO_ERROR_SEQUENCE,
+            Error::TooLarge(_) => AMO_ERROR_TOO_LARGE,
             _ => AMO_ERROR_SYSTEM,
         };
         Self::new(status, error)
@@ -191,6 +203,10 @@ pub extern "C" fn amo_status_text(status: c_int) -> *const c_char {
         (AMO_ERROR_VERSION, c"version mismatch"),
         (AMO_ERROR_SYSTEM, c"system error"),
         (AMO_ERROR_INTERNAL, c"internal error"),
+        (AMO_ERROR_FULL, c"no room to store it"),
+        (AMO_ERROR_BROKEN, c"broken stream"),
+        (AMO_ERROR_SEQUENCE, c"no such message"),
+        (AMO_ERROR_TOO_LARGE, c"message too large"),
     ];
     let known = TEXTS.iter().find(|(known, _)| *known as c_int == status);
     known.map_or(c"no such status", |(_, text)| text).as_ptr()

@@ -1,5 +1,6 @@
-// Scenarios against the daemon at $AMO_SOCKET, which has small buffers, no startup grace and a
-// max_message of 64 KiB. The one argument is its UDP address. AddressSanitizer checks ownership.
+// Scenarios against the daemon at $AMO_SOCKET, which has a state directory, small buffers, no
+// startup grace and a max_message of 64 KiB. The one argument is its UDP address.
+// AddressSanitizer checks ownership.
 
 #include <amo.h>
 #include <poll.h>
@@ -200,6 +201,72 @@ static void a_forked_child_is_told_to_make_its_own_handles(void) {
     CHECK(waitpid(child, &status, 0) == child && status == 0);
 }
 
+static void a_stream_keeps_its_messages_and_outcomes_between_handles(void) {
+    amo_stream *stream, *second;
+    uint64_t number;
+    OK(amo_stream_open(NULL, "kept", "/test", &stream));
+    FAILS(amo_stream_open(NULL, "kept", NULL, &second), AMO_ERROR_BUSY, "kept");
+    uint64_t id = amo_stream_id(stream);
+    OK(amo_stream_start_call(stream, "one", 3, AMO_NONBLOCK, NULL));
+    OK(amo_stream_send(stream, "two", 3, &number));
+    CHECK(number == 2 && amo_stream_last_stored(stream) == 2);
+    FAILS(amo_stream_outcome(stream, 1, 0, &reply), AMO_AGAIN, "nothing came");
+    amo_stream_close(stream);
+
+    amo_message *message = next();
+    CHECK(amo_message_sequence(message) == 1 && amo_message_stream_id(message) == id);
+    CHECK(!strcmp(amo_message_stream_name(message), "kept") && !amo_message_is_redelivery(message));
+    echo(message);
+    amo_drop(next());
+
+    OK(amo_stream_open(NULL, "kept", NULL, &stream));
+    CHECK(!strcmp(amo_stream_address(stream), "/test") && amo_stream_next_sequence(stream) == 3);
+    OK(amo_stream_outcome(stream, 1, LONG, &reply));
+    CHECK(replied("one", 3));
+    ENDS(amo_stream_outcome(stream, 2, LONG, NULL), AMO_UNKNOWN, "dropped");
+    amo_stream_forget(stream, 1);
+    CHECK(amo_stream_first_uncollected(stream) == 2);
+    FAILS(amo_stream_outcome(stream, 1, 0, NULL), AMO_ERROR_SEQUENCE, "message 1");
+    FAILS(amo_stream_resume_at(stream, 9), AMO_ERROR_SEQUENCE, "not from 9");
+
+    pthread_t server;
+    CHECK(!pthread_create(&server, NULL, echo_some, (void *)1));
+    OK(amo_stream_call(stream, "three", 5, &number, &reply));
+    CHECK(number == 3 && replied("three", 5));
+    pthread_join(server, NULL);
+    amo_stream_close(stream);
+    OK(amo_drop_stream(NULL, "kept"));
+    CHECK(amo_stream_open(NULL, "kept", NULL, &stream) < AMO_OK && !stream);
+}
+
+static void a_stream_runs_from_poll_and_redelivers_if_asked(void) {
+    static const char too_large[65537];
+    amo_options *options = amo_options_new();
+    OK(amo_options_set_redeliver(options, true));
+    amo_listener_close(listener);
+    OK(amo_listen(options, "again", &listener));
+    amo_options_free(options);
+
+    amo_stream *stream;
+    uint64_t number = 7;
+    struct pollfd watched = {-1, POLLIN, 0};
+    OK(amo_stream_open(NULL, "polled", "/again", &stream));
+    OK(amo_stream_fd(stream, &watched.fd));
+    CHECK(amo_stream_send(stream, too_large, sizeof too_large, &number) == AMO_ERROR_TOO_LARGE);
+    CHECK(number == 0);
+    OK(amo_stream_start_send(stream, "", 0, 0, &number));
+    while (amo_stream_wait_stored(stream, number, 0) == AMO_AGAIN) {
+        CHECK(poll(&watched, 1, LONG / 1000) == 1);
+        amo_stream_process(stream);
+    }
+    amo_drop(next());
+    amo_message *again = next();
+    CHECK(amo_message_is_redelivery(again) && amo_message_sequence(again) == number);
+    amo_ack(again);
+    OK(amo_stream_outcome(stream, number, LONG, NULL));
+    amo_stream_close(stream);
+}
+
 static void (*const SCENARIOS[])(void) = {
     bad_arguments_are_named,
     a_missing_daemon_is_named,
@@ -208,6 +275,8 @@ static void (*const SCENARIOS[])(void) = {
     one_thread_runs_both_ends_from_poll_with_no_room_to_spare,
     a_closed_client_leaves_its_senders_and_messages_alone,
     a_forked_child_is_told_to_make_its_own_handles,
+    a_stream_keeps_its_messages_and_outcomes_between_handles,
+    a_stream_runs_from_poll_and_redelivers_if_asked,
     // This one leaves a message on its way.
     each_outcome_comes_with_its_reason_and_its_tag,
 };

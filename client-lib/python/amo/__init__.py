@@ -9,32 +9,40 @@ A call returns its reply, or raises `NotDelivered` (retry freely) or `Unknown` (
 from ._client import Client, Pending, Sender, connect
 from ._errors import (
     AddressError,
+    Broken,
     Busy,
     Closed,
     Denied,
     Error,
     Failure,
     Forked,
+    Full,
     NoDaemon,
     NotDelivered,
     Refused,
+    SequenceError,
+    TooLarge,
     Unknown,
 )
 from ._listener import Listener, listen
-from ._message import Message
+from ._message import Durable, Message
 from ._native import VERSION
+from ._stream import Stream, drop_stream, stream
 
 __version__ = VERSION
 
 __all__ = [
     "AddressError",
+    "Broken",
     "Busy",
     "Client",
     "Closed",
     "Denied",
+    "Durable",
     "Error",
     "Failure",
     "Forked",
+    "Full",
     "Listener",
     "Message",
     "NoDaemon",
@@ -42,7 +50,12 @@ __all__ = [
     "Pending",
     "Refused",
     "Sender",
+    "SequenceError",
+    "Stream",
+    "TooLarge",
     "Unknown",
     "connect",
+    "drop_stream",
     "listen",
+    "stream",
 ]

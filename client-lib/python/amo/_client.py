@@ -61,7 +61,7 @@ class Sender(Handle):
         """Makes a call without waiting for its reply. It waits only for room."""
         return Pending(self._line.start(True, message, timeout))
 
-    def _release(self) -> None:
+    def _shut(self) -> None:
         self._line.close()
 
     def __repr__(self) -> str:
@@ -95,7 +95,7 @@ class Client(Handle):
         """`Sender.call`, through a sender that the client keeps for the address."""
         return _finish(self._lines.kept(address).start(True, message, timeout))
 
-    def _release(self) -> None:
+    def _shut(self) -> None:
         self._lines.close()
 
 

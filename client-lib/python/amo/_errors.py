@@ -14,11 +14,15 @@ Error.__module__ = "amo"
 
 
 class Failure(Error):
-    """An outcome other than Done. `reason` is a stable name, such as "no_service"."""
+    """An outcome other than Done. `reason` is a stable name, such as "no_service".
 
-    def __init__(self, reason: str, text: str) -> None:
-        super().__init__(reason, text)
+    `sequence` is a durable message's number, and otherwise None.
+    """
+
+    def __init__(self, reason: str, text: str, sequence: int | None = None) -> None:
+        super().__init__(reason, text, sequence)
         self.reason = reason
+        self.sequence = sequence
 
     def __str__(self) -> str:
         return str(self.args[1])
@@ -49,7 +53,7 @@ class Denied(Error, PermissionError):
 
 
 class Busy(Error):
-    """A limit or a quota has been reached. A later try may succeed."""
+    """A limit has been reached, or another handle has the stream. A later try may succeed."""
 
 
 class Forked(Error):
@@ -58,3 +62,19 @@ class Forked(Error):
 
 class Closed(Error, ValueError):
     """The handle has been closed."""
+
+
+class Full(Error):
+    """A stream's quota, or the disk, is full. Nothing that was stored is lost."""
+
+
+class Broken(Error):
+    """A stream, or the store of them all, needs an operator."""
+
+
+class SequenceError(Error, LookupError):
+    """A stream has no such message, or no longer has its outcome."""
+
+
+class TooLarge(Error, ValueError):
+    """A message is larger than a stream takes."""

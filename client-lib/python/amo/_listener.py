@@ -37,8 +37,11 @@ class Listener(Handle):
         except Closed:
             raise StopIteration from None
 
+    def _shut(self) -> None:
+        self._native.shut()
+
     def _release(self) -> None:
-        self._native.close()
+        self._native.release()
         self._settled = lambda: None
 
     def __repr__(self) -> str:
@@ -49,9 +52,14 @@ def listen(
     service: str,
     socket: Socket = None,
     *,
+    redeliver: bool = False,
     wait_for_daemon: float | None = None,
     spin: float | None = None,
 ) -> Listener:
-    """Attaches as `connect` does, and listens on `service`. Once this returns, messages arrive."""
+    """Attaches as `connect` does, and listens on `service`. Once this returns, messages arrive.
+
+    With `redeliver`, it is shown again the durable messages that it drops, and those that an
+    earlier such listener died with. Otherwise they end `Unknown`.
+    """
     options = _native.Options(socket, wait_for_daemon, spin=spin)
-    return Listener(service, attach(lambda: options.listen(service)))
+    return Listener(service, attach(lambda: options.listen(service, redeliver)))

@@ -1,9 +1,24 @@
 """A received message, and the duty to settle it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from . import _native
 from ._common import Data, as_bytes
+
+
+@dataclass(frozen=True)
+class Durable:
+    """A message's place in a durable stream. Keep positions under `stream`, the stream's id.
+
+    `is_redelivery` says that a listener may have been shown it before. That is never so unless this
+    one listens with `redeliver=True`.
+    """
+
+    stream: int
+    name: str
+    sequence: int
+    is_redelivery: bool
 
 
 class Message:
@@ -34,6 +49,12 @@ class Message:
     def user(self) -> int | None:
         """The uid of the program that sent it, if it was sent to "/service" on this host."""
         return self._receipt.user
+
+    @property
+    def durable(self) -> Durable | None:
+        """Its place in its stream, if it is a durable message."""
+        place = self._receipt.durable
+        return Durable(*place) if place else None
 
     def ack(self) -> None:
         """Settles it as Done. A call gets an empty reply."""

@@ -41,15 +41,22 @@ class Handle:
     def __init__(self, driver: _native.Driver | None) -> None:
         self._driver = driver
 
-    def _release(self) -> None:
+    def _shut(self) -> None:
+        """Ends its use."""
         raise NotImplementedError
+
+    def _release(self) -> None:
+        """Lets go of what had to last while the daemon got the rest."""
 
     def close(self) -> None:
         """Closes it, and waits until the daemon has all that was left to write."""
         driver, self._driver = self._driver, None
-        self._release()
+        self._shut()
         if driver:
-            until(driver.flush)
+            try:
+                until(driver.flush)
+            finally:
+                self._release()
 
     def __enter__(self: H) -> H:
         return self

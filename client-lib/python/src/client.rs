@@ -77,7 +77,7 @@ impl Flight {
         }
         match &self.outcome {
             Some(Ok(reply)) => Ok(Some(reply.clone_ref(py))),
-            Some(Err(failure)) => Err(from_failure(*failure)),
+            Some(Err(failure)) => Err(from_failure(*failure, None)),
             None => Err(Closed::new_err("this message has been given up")),
         }
     }

@@ -13,6 +13,10 @@ import_exception!(amo._errors, Denied);
 import_exception!(amo._errors, Busy);
 import_exception!(amo._errors, Forked);
 import_exception!(amo._errors, Closed);
+import_exception!(amo._errors, Full);
+import_exception!(amo._errors, Broken);
+import_exception!(amo._errors, SequenceError);
+import_exception!(amo._errors, TooLarge);
 
 pub(crate) fn from_error(error: amo::Error) -> PyErr {
     let text = error.to_string();
@@ -23,14 +27,18 @@ pub(crate) fn from_error(error: amo::Error) -> PyErr {
         amo::Error::Denied(_) => Denied::new_err(text),
         amo::Error::Busy(_) | amo::Error::TooManySenders(_) => Busy::new_err(text),
         amo::Error::Forked => Forked::new_err(text),
+        amo::Error::Full(_) => Full::new_err(text),
+        amo::Error::Broken(_) => Broken::new_err(text),
+        amo::Error::Sequence(_) => SequenceError::new_err(text),
+        amo::Error::TooLarge(_) => TooLarge::new_err(text),
         _ => Error::new_err(text),
     }
 }
 
-pub(crate) fn from_failure(failure: Failure) -> PyErr {
+pub(crate) fn from_failure(failure: Failure, sequence: Option<u64>) -> PyErr {
     let text = failure.to_string();
     match failure {
-        Failure::NotDelivered(reason) => NotDelivered::new_err((reason.name(), text)),
-        Failure::Unknown(reason) => Unknown::new_err((reason.name(), text)),
+        Failure::NotDelivered(reason) => NotDelivered::new_err((reason.name(), text, sequence)),
+        Failure::Unknown(reason) => Unknown::new_err((reason.name(), text, sequence)),
     }
 }

@@ -7,10 +7,12 @@
 #![cfg(feature = "extension")]
 
 mod client;
+mod closable;
 mod driver;
 mod errors;
 mod listener;
 mod options;
+mod stream;
 
 #[pyo3::pymodule]
 mod _native {
@@ -22,6 +24,8 @@ mod _native {
     use crate::listener::{Listener, Receipt};
     #[pymodule_export]
     use crate::options::Options;
+    #[pymodule_export]
+    use crate::stream::Stream;
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

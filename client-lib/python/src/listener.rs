@@ -1,36 +1,13 @@
 //! The receiving side.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-
 use amo::driven;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
+use crate::closable::Closable;
 use crate::driver::{Driver, wait_for};
-use crate::errors::{Closed, from_error};
-
-/// A handle that one thread may close while others wait on it. It ends with their spell.
-pub(crate) struct Closable<T>(Mutex<Option<Arc<T>>>);
-
-impl<T> Closable<T> {
-    pub(crate) fn new(handle: T) -> Self {
-        Self(Mutex::new(Some(Arc::new(handle))))
-    }
-
-    /// Only a thread with the GIL takes the lock, so no fork finds it locked.
-    fn lock(&self, _: Python<'_>) -> MutexGuard<'_, Option<Arc<T>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub(crate) fn get(&self, py: Python<'_>, what: &str) -> PyResult<Arc<T>> {
-        self.lock(py).clone().ok_or_else(|| Closed::new_err(format!("this {what} is closed")))
-    }
-
-    pub(crate) fn close(&self, py: Python<'_>) {
-        self.lock(py).take();
-    }
-}
+use crate::errors::from_error;
 
 #[pyclass(frozen, module = "amo._native")]
 pub(crate) struct Listener(Closable<amo::Listener>);
@@ -53,8 +30,12 @@ impl Listener {
         Ok(message.map_err(from_error)?.map(|message| Receipt::new(py, message)))
     }
 
-    fn close(&self, py: Python<'_>) {
-        self.0.close(py);
+    fn shut(&self, py: Python<'_>) {
+        self.0.shut(py);
+    }
+
+    fn release(&self, py: Python<'_>) {
+        self.0.release(py);
     }
 }
 
@@ -67,6 +48,9 @@ pub(crate) struct Receipt {
     #[pyo3(get)]
     user: Option<u32>,
     from: Option<std::net::SocketAddr>,
+    /// Its stream's id and name, its number, and whether it is a redelivery.
+    #[pyo3(get)]
+    durable: Option<(u64, String, u64, bool)>,
     /// `None` once it is settled.
     receipt: Option<amo::Receipt>,
 }
@@ -79,6 +63,9 @@ impl Receipt {
             is_call: receipt.is_call(),
             user: receipt.user(),
             from: receipt.source(),
+            durable: receipt
+                .durable()
+                .map(|it| (it.stream(), it.name().into(), it.sequence(), it.is_redelivery())),
             receipt: Some(receipt),
         }
     }

@@ -9,6 +9,7 @@ use pyo3::prelude::*;
 use crate::client::Client;
 use crate::errors::from_error;
 use crate::listener::Listener;
+use crate::stream::Stream;
 
 pub(crate) fn time(seconds: f64) -> PyResult<Duration> {
     if seconds.is_nan() || seconds < 0.0 {
@@ -47,7 +48,20 @@ impl Options {
         py.detach(|| self.0.connect()).map(Client).map_err(from_error)
     }
 
-    fn listen(&self, py: Python<'_>, service: &str) -> PyResult<Listener> {
-        py.detach(|| self.0.listen(service)).map(Listener::new).map_err(from_error)
+    fn listen(&self, py: Python<'_>, service: &str, redeliver: bool) -> PyResult<Listener> {
+        let options = self.0.clone().redeliver(redeliver);
+        py.detach(|| options.listen(service)).map(Listener::new).map_err(from_error)
+    }
+
+    fn stream(&self, py: Python<'_>, name: &str, address: Option<&str>) -> PyResult<Stream> {
+        let open = || match address {
+            Some(address) => self.0.stream(name, address),
+            None => self.0.existing_stream(name),
+        };
+        py.detach(open).map(Stream::new).map_err(from_error)
+    }
+
+    fn drop_stream(&self, py: Python<'_>, name: &str) -> PyResult<()> {
+        py.detach(|| self.0.drop_stream(name)).map_err(from_error)
     }
 }

@@ -1,5 +1,7 @@
 """What the tests are built from."""
 
+import asyncio
+import functools
 import json
 import os
 import pathlib
@@ -13,6 +15,7 @@ LONG = 60
 BRIEF = 0.02
 SMALL = ("ring_size=4KiB", "send_buffer=8KiB", "receive_buffer=8KiB")
 NO_GRACE = "startup_grace=0s"
+STATE = "state_dir=state"
 PATIENT = "startup_grace=60s"
 
 
@@ -29,6 +32,16 @@ def until(holds):
         assert time.monotonic() < end, "waited in vain"
         time.sleep(0.005)
     return result
+
+
+def in_a_loop(test):
+    """One thread runs it all, so anything that blocks that thread for another task never ends."""
+
+    @functools.wraps(test)
+    def run(*arguments, **fixtures):
+        asyncio.run(asyncio.wait_for(test(*arguments, **fixtures), LONG))
+
+    return run
 
 
 class Daemon:

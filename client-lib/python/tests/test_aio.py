@@ -1,23 +1,12 @@
 import asyncio
 import contextlib
-import functools
 import gc
 import selectors
 
 import pytest
-from bed import BRIEF, LONG, NO_GRACE, PATIENT, SMALL
+from bed import BRIEF, NO_GRACE, PATIENT, SMALL, in_a_loop
 
 import amo.aio
-
-
-def in_a_loop(test):
-    """One thread runs it all, so anything that blocks that thread for another task never ends."""
-
-    @functools.wraps(test)
-    def run(*arguments, **fixtures):
-        asyncio.run(asyncio.wait_for(test(*arguments, **fixtures), LONG))
-
-    return run
 
 
 @contextlib.asynccontextmanager
@@ -167,18 +156,25 @@ def test_a_loop_that_waits_sleeps_and_its_handles_serve_no_other(daemon):
             Counting.turns += 1
             return super().select(timeout)
 
+    async def turns_in(*waits):
+        before = Counting.turns
+        with pytest.raises(asyncio.TimeoutError):
+            await asyncio.wait_for(asyncio.gather(*waits), 0.2)
+        return Counting.turns - before
+
     async def wait():
-        client = await amo.aio.connect(host.socket)
-        listener = await amo.aio.listen("test", host.socket)
-        call = await client.sender("/test").start_call(b"")
+        client = await amo.aio.connect(near.socket)
+        listener = await amo.aio.listen("test", far.socket)
+        call = await client.sender(f"{far.address}/test").start_call(b"")
         with await listener.recv():
-            before = Counting.turns
-            with pytest.raises(asyncio.TimeoutError):
-                await asyncio.wait_for(asyncio.gather(call, listener.recv()), 0.3)
-            assert Counting.turns - before < 20
+            assert await turns_in(call, listener.recv()) < 20
+            # The message keeps its closed listener watched, which has no daemon to look for.
+            await listener.aclose()
+            far.kill()
+            assert await turns_in(asyncio.sleep(1)) < 20
         return client
 
-    host = daemon()
+    near, far = daemon(), daemon()
     with contextlib.closing(asyncio.SelectorEventLoop(Counting())) as loop:
         client = loop.run_until_complete(wait())
     with pytest.raises(RuntimeError, match="another event loop"):

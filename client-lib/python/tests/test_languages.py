@@ -4,7 +4,7 @@ import pathlib
 import signal
 import sys
 
-from bed import LONG, NO_GRACE, PATIENT, SMALL, program, until
+from bed import LONG, NO_GRACE, PATIENT, SMALL, STATE, program, until
 
 EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
 
@@ -58,5 +58,5 @@ def test_each_language_calls_each_across_two_daemons_and_their_restarts(daemon, 
 
 
 def test_the_c_interface(daemon, spawn):
-    host = daemon(*SMALL, NO_GRACE, "max_message=64KiB")
+    host = daemon(*SMALL, NO_GRACE, STATE, "max_message=64KiB")
     assert spawn(host, program("c_api"), host.address).wait(LONG) == 0

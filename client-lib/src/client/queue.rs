@@ -183,7 +183,7 @@ impl Drivable for Senders {
         keys.append(&mut self.tickets.reports);
     }
 
-    fn is_flushed(&self) -> bool {
+    fn is_flushed(&self, _: &mut Tie) -> bool {
         self.is_handed_over()
     }
 }

@@ -168,7 +168,7 @@ impl Outbox {
 }
 
 impl Drivable for Outbox {
-    fn is_flushed(&self) -> bool {
+    fn is_flushed(&self, _: &mut Tie) -> bool {
         self.is_handed_over()
     }
 }

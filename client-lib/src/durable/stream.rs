@@ -274,7 +274,7 @@ impl Stream {
     }
 
     #[inline]
-    fn submit(
+    pub(crate) fn submit(
         &self,
         call: bool,
         message: &[u8],
@@ -303,10 +303,17 @@ impl Stream {
 impl Drop for Stream {
     /// This is the last chance to give the next daemon what a dead one had not stored.
     fn drop(&mut self) {
-        match self.session.lock() {
-            Ok(mut state) if !state.is_driven => self.session.check(&mut state),
-            _ => return,
+        let Ok(mut state) = self.session.lock() else { return };
+        self.session.check(&mut state);
+        if state.is_driven {
+            if state.role.is_handed_over() {
+                // The driver lasts a little longer, and must not keep the next handle out.
+                state.tie.end();
+                state.tie.attachment = None;
+            }
+            return;
         }
+        drop(state);
         let _ = wait(&self.session, None, |state| state.role.is_handed_over().then_some(Ok(())));
     }
 }

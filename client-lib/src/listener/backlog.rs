@@ -46,10 +46,10 @@ impl Backlog {
 
 impl Drivable for Inbox {
     fn is_held_up(&self) -> bool {
-        !self.backlog.is_empty()
+        !self.backlog.is_empty() || self.ledger.is_blocked()
     }
 
-    fn is_flushed(&self) -> bool {
-        self.backlog.is_empty() && !self.ledger.is_blocked()
+    fn is_flushed(&self, tie: &mut Tie) -> bool {
+        self.backlog.is_empty() && self.ledger.is_stable(tie)
     }
 }

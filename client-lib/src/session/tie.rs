@@ -142,7 +142,12 @@ impl Tie {
 
     /// When to call [`Tie::mend`] next.
     pub(super) fn retry_at(&self) -> Option<Instant> {
-        self.attachment.is_none().then_some(self.retry_at)
+        (self.attachment.is_none() && !self.is_ending).then_some(self.retry_at)
+    }
+
+    /// Whether it is broken, and will stay so or has been for longer than `patience`.
+    pub(crate) fn is_given_up(&self, patience: Duration) -> bool {
+        self.attachment.is_none() && (self.is_ending || self.broken_at.elapsed() >= patience)
     }
 
     /// Takes one step towards a new attachment, without blocking.

@@ -23,13 +23,19 @@ pub struct Listener {
 }
 
 struct Shared {
-    listener: crate::Listener,
+    listener: Arc<crate::Listener>,
     task: Task,
 }
 
 impl Shared {
     async fn recv(&self) -> Result<Incoming, Error> {
         self.task.until(|| self.listener.recv_timeout(Duration::ZERO)).await
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.task.see_off(&self.listener);
     }
 }
 
@@ -41,7 +47,7 @@ impl Listener {
     /// Outside a tokio runtime, or in one with no I/O driver.
     pub async fn listen(options: &Options, service: &str) -> Result<Self, Error> {
         let (options, service) = (options.clone(), service.to_owned());
-        let listener = blocking(move || options.listen(&service)).await?;
+        let listener = Arc::new(blocking(move || options.listen(&service)).await?);
         let task = Task::spawn(Driver::of_listener(&listener))?;
         Ok(Self { shared: Arc::new(Shared { listener, task }), next: None })
     }
@@ -56,8 +62,8 @@ impl Listener {
         self.shared.recv().await
     }
 
-    /// Waits until the daemon has every settlement that has been made. Use it before the program
-    /// ends, or the senders of the last messages may get `Unknown`.
+    /// Waits until the daemon has every settlement that has been made, and the durable ones are on
+    /// disk. Use it before the program ends, or the senders of the last messages may get `Unknown`.
     pub async fn flush(&self) -> Result<(), Error> {
         self.shared.task.flush().await
     }

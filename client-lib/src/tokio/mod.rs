@@ -15,7 +15,7 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Each client and listener has one task, which sleeps until the daemon has news. Nothing spins,
+//! Each client, listener and stream has one task, which sleeps until the daemon has news. Nothing spins,
 //! and any number of tasks may share a handle. The runtime needs its I/O driver. Once it has shut
 //! down, its handles give [`Reason::RuntimeGone`](crate::Reason) or [`Error::RuntimeGone`].
 //!
@@ -39,11 +39,13 @@ mod listener;
 mod retry;
 #[cfg(feature = "tower")]
 mod service;
+mod stream;
 mod task;
 
 use crate::{Error, Options};
 pub use client::{Client, Pending, Sender};
 pub use listener::Listener;
+pub use stream::Stream;
 #[cfg(feature = "tower")]
 pub use {retry::RetryNotDelivered, service::CallService};
 
@@ -55,4 +57,9 @@ pub async fn connect() -> Result<Client, Error> {
 /// Attaches to this host's daemon, and listens on `service`.
 pub async fn listen(service: &str) -> Result<Listener, Error> {
     Listener::listen(&Options::new(), service).await
+}
+
+/// Opens this user's durable stream `name`, which leads to `address`, or makes it.
+pub async fn stream(name: &str, address: &str) -> Result<Stream, Error> {
+    Stream::open(&Options::new(), name, address).await
 }

@@ -11,8 +11,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
-use crate::Error;
 use crate::driven::Driver;
+use crate::{Error, Listener};
 
 /// How often a task whose handle is gone looks whether its last receipts have gone too.
 const LINGER: Duration = Duration::from_millis(100);
@@ -33,6 +33,8 @@ struct Signals {
     news: Notify,
     /// By a flight's key. No waker is woken or dropped under this lock, since that may run any code.
     wakers: Mutex<Vec<Option<Waker>>>,
+    /// One that its owner has dropped, which lasts until the daemon has its settlements.
+    parting: Mutex<Option<Arc<Listener>>>,
     is_closing: AtomicBool,
     is_gone: AtomicBool,
 }
@@ -40,6 +42,10 @@ struct Signals {
 impl Signals {
     fn wakers(&self) -> MutexGuard<'_, Vec<Option<Waker>>> {
         self.wakers.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn set_parting(&self, listener: Option<Arc<Listener>>) {
+        *self.parting.lock().unwrap_or_else(PoisonError::into_inner) = listener;
     }
 
     fn take_waker(&self, key: usize) -> Option<Waker> {
@@ -59,8 +65,12 @@ impl Running {
             keys.drain(..).filter_map(|key| self.0.take_waker(key)).for_each(Waker::wake);
             self.0.news.notify_waiters();
             if self.0.is_closing.load(SeqCst) {
-                if driver.is_alone() && driver.flush(Duration::ZERO) {
-                    return;
+                if driver.flush(Duration::ZERO) {
+                    self.0.set_parting(None);
+                    // A receipt may have been settled just before it went.
+                    if driver.is_alone() && driver.flush(Duration::ZERO) {
+                        return;
+                    }
                 }
                 driver.remind(LINGER);
             }
@@ -93,6 +103,13 @@ impl Task {
         let signals = Arc::<Signals>::default();
         tokio::spawn(Running(signals.clone()).run(descriptor, driver.clone()));
         Ok(Self { driver, signals })
+    }
+
+    /// Keeps a listener that is being dropped, if the daemon is yet to get its settlements.
+    pub(super) fn see_off(&self, listener: &Arc<Listener>) {
+        if !self.driver.flush(Duration::ZERO) {
+            self.signals.set_parting(Some(listener.clone()));
+        }
     }
 
     /// Whether the runtime has shut down.

@@ -10,5 +10,16 @@ which, so a cancelled call counts as `Unknown`. A `timeout` gives the true outco
 
 from ._client import Client, Pending, Sender, connect
 from ._listener import Listener, listen
+from ._stream import Stream, drop_stream, stream
 
-__all__ = ["Client", "Listener", "Pending", "Sender", "connect", "listen"]
+__all__ = [
+    "Client",
+    "Listener",
+    "Pending",
+    "Sender",
+    "Stream",
+    "connect",
+    "drop_stream",
+    "listen",
+    "stream",
+]

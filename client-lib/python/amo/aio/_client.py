@@ -78,7 +78,7 @@ class Sender(Handle):
             raise
         return Pending(reactor, flight)
 
-    def _release(self) -> None:
+    def _shut(self) -> None:
         self._line.close()
 
     def __repr__(self) -> str:
@@ -109,7 +109,7 @@ class Client(Handle):
         """`Sender.call`, through a sender that the client keeps for the address."""
         return await _exchange(self._reactor, self._lines.kept(address), True, message, timeout)
 
-    def _release(self) -> None:
+    def _shut(self) -> None:
         self._lines.close()
 
 

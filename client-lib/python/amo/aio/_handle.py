@@ -28,16 +28,23 @@ class Handle:
             raise Closed(f"this {type(self).__name__.lower()} is closed")
         return self._open_reactor
 
-    def _release(self) -> None:
+    def _shut(self) -> None:
+        """Ends its use."""
         raise NotImplementedError
+
+    def _release(self) -> None:
+        """Lets go of what had to last while the daemon got the rest."""
 
     async def aclose(self) -> None:
         """Closes it, and waits until the daemon has all that was left to write."""
         reactor, self._open_reactor = self._open_reactor, None
-        self._release()
+        self._shut()
         if reactor:
             reactor.driver.prompt()
-            await reactor.until(reactor.driver.flush)
+            try:
+                await reactor.until(reactor.driver.flush)
+            finally:
+                self._release()
 
     async def __aenter__(self: H) -> H:
         return self

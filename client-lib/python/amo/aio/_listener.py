@@ -34,20 +34,27 @@ class Listener(Handle):
         except Closed:
             raise StopAsyncIteration from None
 
+    def _shut(self) -> None:
+        self._native.shut()
+
     def _release(self) -> None:
-        self._native.close()
+        self._native.release()
 
     def __repr__(self) -> str:
         return f"<amo.aio.Listener on {self.service!r}>"
 
 
 def listen(
-    service: str, socket: Socket = None, *, wait_for_daemon: float | None = None
+    service: str,
+    socket: Socket = None,
+    *,
+    redeliver: bool = False,
+    wait_for_daemon: float | None = None,
 ) -> Opening[Listener]:
     """`amo.listen` for asyncio: `await` it, or use it in `async with`."""
     options = _native.Options(socket, wait_for_daemon)
 
     async def open_listener() -> Listener:
-        return Listener(service, await attach(lambda: options.listen(service)))
+        return Listener(service, await attach(lambda: options.listen(service, redeliver)))
 
     return Opening(open_listener())

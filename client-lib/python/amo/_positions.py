@@ -1,0 +1,54 @@
+"""The part of a durable stream that never waits."""
+
+from . import _native
+
+
+class Positions:
+    """What the blocking and the asyncio stream share."""
+
+    def __init__(self, name: str, native: _native.Stream) -> None:
+        self.name = name
+        self.address: str = native.address
+        self.id: int = native.id
+        self._native = native
+
+    @property
+    def max_message(self) -> int:
+        """The largest message that it takes, in bytes."""
+        return self._native.max_message()
+
+    @property
+    def last_stored(self) -> int:
+        """The number of the last message that is known to be stored, or 0."""
+        return self._native.uncollected()[1]
+
+    @property
+    def next_sequence(self) -> int:
+        """The number that the next message gets."""
+        return self._native.next_sequence()
+
+    def uncollected(self) -> range:
+        """The stored messages whose outcomes have not been forgotten. Some may have none yet."""
+        first, last = self._native.uncollected()
+        return range(first, last + 1)
+
+    def resume_at(self, sequence: int) -> None:
+        """Gives the next message this number. After `Full`, this lets the stream go on.
+
+        A message whose number the stream has already is not stored again, so a program may replay
+        its input from any earlier point. A number that would leave a gap raises `SequenceError`.
+        """
+        self._native.resume_at(sequence)
+
+    def forget(self, through: int) -> None:
+        """Lets the daemon discard the outcomes up to this one, which count against the quota."""
+        self._native.forget(through)
+
+    def _shut(self) -> None:
+        self._native.shut()
+
+    def _release(self) -> None:
+        self._native.release()
+
+    def __repr__(self) -> str:
+        return f"<amo stream {self.name!r} to {self.address!r}>"

@@ -1,0 +1,130 @@
+//! Durable streams.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::task::{Task, blocking};
+use crate::driven::Driver;
+use crate::{Error, Options, Outcome};
+
+/// A named, durable sender: [the blocking stream](crate::Stream), with futures.
+///
+/// Its messages arrive in the order of their numbers. A future that is dropped while it waits for
+/// room has sent nothing, and one that is dropped later leaves its message to go on. Where that
+/// may happen, use [`start_send`](Self::start_send), which gives the number as soon as there is one.
+pub struct Stream {
+    stream: crate::Stream,
+    task: Task,
+}
+
+impl Stream {
+    /// Opens the stream of this name, or makes it. It leads to `address`.
+    ///
+    /// # Panics
+    /// Outside a tokio runtime, or in one with no I/O driver.
+    pub async fn open(options: &Options, name: &str, address: &str) -> Result<Self, Error> {
+        let (options, name, address) = (options.clone(), name.to_owned(), address.to_owned());
+        Self::new(blocking(move || options.stream(&name, &address)).await?)
+    }
+
+    /// Opens a stream that exists, wherever it leads.
+    pub async fn open_existing(options: &Options, name: &str) -> Result<Self, Error> {
+        let (options, name) = (options.clone(), name.to_owned());
+        Self::new(blocking(move || options.existing_stream(&name)).await?)
+    }
+
+    /// Removes the stream of this name: see [`Options::drop_stream`].
+    pub async fn drop_stream(options: &Options, name: &str) -> Result<(), Error> {
+        let (options, name) = (options.clone(), name.to_owned());
+        blocking(move || options.drop_stream(&name)).await
+    }
+
+    fn new(stream: crate::Stream) -> Result<Self, Error> {
+        Ok(Self { task: Task::spawn(Driver::of_stream(&stream))?, stream })
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        self.stream.name()
+    }
+
+    /// Where it leads.
+    pub fn address(&self) -> &str {
+        self.stream.address()
+    }
+
+    /// What a listener knows it by.
+    pub fn id(&self) -> u64 {
+        self.stream.id()
+    }
+
+    /// The largest message that it takes, in bytes.
+    pub fn max_message(&self) -> usize {
+        self.stream.max_message()
+    }
+
+    /// The number of the last message that is known to be stored, or 0.
+    pub fn last_stored(&self) -> u64 {
+        self.stream.last_stored()
+    }
+
+    /// The number that the next message gets.
+    pub fn next_sequence(&self) -> u64 {
+        self.stream.next_sequence()
+    }
+
+    /// The stored messages whose outcomes have not been forgotten. Some may have none yet.
+    pub fn uncollected(&self) -> RangeInclusive<u64> {
+        self.stream.uncollected()
+    }
+
+    /// Gives the next message this number: see [`crate::Stream::resume_at`].
+    pub fn resume_at(&self, sequence: u64) -> Result<(), Error> {
+        self.stream.resume_at(sequence)
+    }
+
+    /// Lets the daemon discard the outcomes up to this one, even those that are yet to come.
+    pub fn forget(&self, through: u64) {
+        self.stream.forget(through);
+    }
+
+    /// Sends a message, and waits until it is stored. Returns its number.
+    pub async fn send(&self, message: impl AsRef<[u8]>) -> Result<u64, Error> {
+        let sequence = self.start_send(message).await?;
+        self.wait_stored(sequence).await.map(|()| sequence)
+    }
+
+    /// Makes a call, and waits for its outcome. Returns its number too, to [forget](Self::forget).
+    pub async fn call(&self, message: impl AsRef<[u8]>) -> Result<(u64, Outcome<Vec<u8>>), Error> {
+        let sequence = self.start_call(message).await?;
+        self.outcome(sequence).await.map(|outcome| (sequence, outcome))
+    }
+
+    /// Submits a message, which is not stored yet. It waits only for room. Returns its number.
+    pub async fn start_send(&self, message: impl AsRef<[u8]>) -> Result<u64, Error> {
+        self.task.until(move || self.stream.try_send(&message)).await
+    }
+
+    /// [`start_send`](Self::start_send) for a call.
+    pub async fn start_call(&self, message: impl AsRef<[u8]>) -> Result<u64, Error> {
+        self.task.until(move || self.stream.try_call(&message)).await
+    }
+
+    /// Waits until this message is stored, and so all before it.
+    pub async fn wait_stored(&self, sequence: u64) -> Result<(), Error> {
+        let is_stored = || self.stream.wait_stored_timeout(sequence, Duration::ZERO);
+        self.task.until(|| Ok(is_stored()?.then_some(()))).await
+    }
+
+    /// Waits for a message's outcome, with its reply if it is a call. Outcomes come in order.
+    pub async fn outcome(&self, sequence: u64) -> Result<Outcome<Vec<u8>>, Error> {
+        self.task.until(|| self.stream.outcome_timeout(sequence, Duration::ZERO)).await
+    }
+}
+
+impl fmt::Debug for Stream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.stream.fmt(f)
+    }
+}
