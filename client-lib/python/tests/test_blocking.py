@@ -206,7 +206,7 @@ def test_handles_carry_on_after_a_restart(daemon):
     listener, client = amo.listen("test", host.socket), amo.connect(host.socket)
     sender = client.sender("/test")
     lost, held = sender.start_call(b"lost"), listener.recv(LONG)
-    host.kill()
+    host.pause()
     sender.start_send(b"nobody waits for this")
     host.restart()
     client.close()

@@ -225,8 +225,9 @@ fn a_dropped_client_waits_for_no_daemon_and_still_hands_its_messages_over() {
     let (mut near, far) = pair(&[]);
     run(async {
         let (listener, sender) = (listener(&far).await, sender(&near, &far).await);
-        near.process.kill();
+        bed::stop(&mut near.process);
         drop(sender.start_send("parting words").await);
+        near.process.kill();
         drop(sender);
         near.restart().unwrap();
         assert_eq!(&*listener.recv().await.unwrap(), b"parting words");
