@@ -11,7 +11,6 @@ use amo::Outcome::{Done, NotDelivered};
 use amo::Reason;
 use rustix::fs::{XattrFlags, setxattr};
 
-pub(crate) use crate::bed::SetOnDrop;
 use crate::bed::*;
 
 fn keygen() -> String {
