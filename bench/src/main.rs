@@ -2,6 +2,7 @@
 
 mod chaos;
 mod congestion;
+mod durable;
 mod harness;
 mod plan;
 mod report;
@@ -29,6 +30,9 @@ enum Arguments {
     Congestion(congestion::Arguments),
     /// Restart each daemon under load, and measure what it costs
     Restart(restart::Arguments),
+    /// Try durable streams under kills, and with a large backlog
+    #[command(subcommand)]
+    Durable(durable::Arguments),
     /// The daemon itself, so that a run needs no other program
     #[command(hide = true)]
     Amod(amo_daemon::amod::Arguments),
@@ -45,6 +49,7 @@ fn main() -> ExitCode {
         Arguments::Chaos(arguments) => arguments.run(),
         Arguments::Congestion(arguments) => arguments.run(),
         Arguments::Restart(arguments) => harness::exit(arguments.run()),
+        Arguments::Durable(arguments) => harness::exit(arguments.run()),
         Arguments::Amod(arguments) => arguments.run(),
         Arguments::End { setup } => End::main(&setup, |name| systems::find(name).ok()?.ends),
     }

@@ -2,6 +2,7 @@
 
 mod aeron;
 mod grpc;
+mod jetstream;
 mod nats;
 mod quic;
 mod reactor;
@@ -18,6 +19,7 @@ fn find(system: &str) -> Option<Ends> {
         "aeron" => aeron::DRIVER,
         "aeron-invoker" => aeron::INVOKER,
         "grpc" => grpc::ENDS,
+        "jetstream" => jetstream::ENDS,
         "nats" => nats::ENDS,
         "quic" => quic::ENDS,
         "zeromq" => zeromq::ENDS,

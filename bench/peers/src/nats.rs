@@ -14,10 +14,10 @@ use crate::reactor::Reactor;
 
 pub const ENDS: Ends = Ends { serve, connect };
 const MESSAGES: Subject = Subject::from_static("m");
-const ANSWERS: Subject = Subject::from_static("a");
-const CLOSED: &str = "the connection to nats-server has closed";
+pub const ANSWERS: Subject = Subject::from_static("a");
+pub const CLOSED: &str = "the connection to nats-server has closed";
 
-fn broker() -> Result<PathBuf> {
+pub fn broker() -> Result<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let directories = std::env::split_paths(&path).chain(["/usr/sbin".into()]);
     let found = directories.map(|it| it.join("nats-server")).find(|it| it.is_file());
@@ -25,7 +25,10 @@ fn broker() -> Result<PathBuf> {
 }
 
 /// Returns once the broker, which may still be starting, has the subscription.
-async fn join(broker: SocketAddr, subject: Subject) -> Result<(async_nats::Client, Subscriber)> {
+pub async fn join(
+    broker: SocketAddr,
+    subject: Subject,
+) -> Result<(async_nats::Client, Subscriber)> {
     let client = loop {
         let options = ConnectOptions::new().subscription_capacity(1 << 20).client_capacity(1 << 16);
         match options.connect(broker.to_string()).await {
@@ -64,7 +67,7 @@ struct Nats {
     reactor: Reactor,
 }
 
-fn connect(end: &mut End, contact: Contact) -> Result<Box<dyn Client>> {
+pub fn connect(end: &mut End, contact: Contact) -> Result<Box<dyn Client>> {
     let reactor = Reactor::new()?;
     let (client, answers) = reactor.run(join(end.there(contact.port), ANSWERS))?;
     Ok(Box::new(Nats { client, answers: std::mem::ManuallyDrop::new(answers), reactor }))
