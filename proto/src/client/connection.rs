@@ -44,6 +44,8 @@ pub(super) struct Connection {
     pub(super) node: Option<NodeId>,
     /// Whether that node takes data in a first flight.
     pub(super) warms: bool,
+    /// Whether its server is stopping, and so drops every segment on purpose (rule 15).
+    pub(super) is_frozen: bool,
     pub(super) duplex: Duplex,
     /// Whether it had anything unsettled when last advanced.
     pub(super) busy: bool,
@@ -65,6 +67,7 @@ impl Connection {
             phase: Phase::Opening,
             node,
             warms: false,
+            is_frozen: false,
             duplex: Duplex::new(cx.params),
             busy: true,
             heard: cx.now,
@@ -106,7 +109,7 @@ impl Connection {
             (Phase::Opening, Head::Crr { server, admission, quiet }) => {
                 self.prove(cx, flow, outbox, quiet);
                 self.learn(cx, quiet.node, admission);
-                self.phase = Phase::Proving(server);
+                (self.phase, self.is_frozen) = (Phase::Proving(server), false);
             }
             (Phase::Opening, Head::CrAck { server, admission, node }) => {
                 self.learn(cx, node, admission);
@@ -174,6 +177,7 @@ impl Connection {
     /// When it is given up (rule 13) or, if idle, dropped (rule 14).
     pub(super) fn expires(&self, cx: &Cx<'_>) -> Time {
         match self.busy {
+            true if self.is_frozen => self.heard + cx.params.wait,
             true => (self.heard + cx.params.wait).min(self.duplex.blocked_until(cx.params.wait)),
             false => self.heard + cx.params.idle_time(cx.params.wait),
         }

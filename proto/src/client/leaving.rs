@@ -30,7 +30,7 @@ impl Client {
             let Some(connection) = sender.connection.as_mut().filter(|it| it.link == link) else {
                 continue;
             };
-            connection.warms = false;
+            (connection.warms, connection.is_frozen) = (false, connection.node.is_some());
             let has_sent = connection.duplex.transmitted() > 0;
             match connection.phase {
                 Phase::Opening if connection.node.is_none() => {}

@@ -119,7 +119,9 @@ impl Link {
     pub(super) fn linger(&self, params: &Params) -> Span {
         let is_worth_keeping = match &self.security {
             Some(security) => security.sessions.usable().is_some(),
-            None => self.was_used && params.admission != Admission::Handshake,
+            None => {
+                self.was_used && (self.is_outgoing() || params.admission != Admission::Handshake)
+            }
         };
         if is_worth_keeping { params.cache_age } else { params.wait }
     }

@@ -170,6 +170,19 @@ fn a_warm_id_that_has_long_been_idle_sends_nothing_into_the_gap() -> Test {
 }
 
 #[test]
+fn a_client_whose_own_admission_is_handshake_is_told_too() -> Test {
+    let mut sim = traced(|params| params.admission = Admission::Handshake, |_| ());
+    sim.open([SMALL]);
+    sim.run_for(Span::secs(3600))?;
+    stop(&mut sim, 1)?;
+    send(&mut sim, SMALL);
+    sim.run_for(Span::millis(500))?;
+    start(&mut sim, 1);
+    sim.run_until_idle()?;
+    sim.finish()
+}
+
+#[test]
 fn a_peer_that_has_stopped_for_good_leaves_nothing_in_doubt() -> Test {
     let mut sim = troubled(|_| (), |_| ());
     sim.open([SMALL]);
@@ -191,6 +204,7 @@ fn a_client_outwaits_a_stop_that_is_longer_than_its_wait() -> Test {
         sim.on(1, |host, journal| host.leave(false, journal));
         sim.run_for(Span::secs(1))?;
         if second == 2 {
+            send(&mut sim, SMALL);
             sim.open([SMALL]);
         }
     }
