@@ -83,10 +83,7 @@ impl Launcher {
         let settings = interface.into_iter().chain(self.set.iter().cloned()).collect();
         let setup = Setup { job: job.clone(), side, local, remote, cpu, settings };
         let program = self.program(job)?;
-        // Aeron's buffers are files, and must not be on a disk.
-        let mut files = tempfile::Builder::new();
-        let files =
-            files.prefix("amo-bench-").tempdir_in("/dev/shm").or_else(|_| files.tempdir())?;
+        let files = directory(systems::find(&job.system)?.stores)?;
         let mut command = namespace.map_or(Command::new(&program), |it| it.command(&program));
         command.arg("end").arg(serde_json::to_string(&setup)?).env("TMPDIR", files.path());
         let process = Process::spawn(command.stdin(socket).stdout(Stdio::null()))
@@ -99,4 +96,17 @@ impl Launcher {
         let (ours, theirs) = UnixStream::pair()?;
         Link::new(ours, job, Some(self.spawn(job, host, theirs.into())?))
     }
+}
+
+/// Aeron's buffers are files, and must not be on a disk. A sync means nothing anywhere else.
+fn directory(is_on_disk: bool) -> Result<TempDir> {
+    let mut files = tempfile::Builder::new();
+    files.prefix("amo-bench-");
+    if !is_on_disk {
+        return Ok(files.tempdir_in("/dev/shm").or_else(|_| files.tempdir())?);
+    }
+    let is_disk =
+        |path: &PathBuf| rustix::fs::statfs(path).is_ok_and(|it| it.f_type != libc::TMPFS_MAGIC);
+    let disk = [env::temp_dir(), "/var/tmp".into()].into_iter().find(is_disk);
+    Ok(files.tempdir_in(disk.context("name a directory on a disk in TMPDIR")?)?)
 }

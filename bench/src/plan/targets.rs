@@ -10,6 +10,7 @@ const CALL: Case = Case::new(Pattern::Call, 64);
 const CONNECT: Case = Case::new(Pattern::Connect, 64);
 const STREAM: Case = Case::new(Pattern::Stream, 64);
 const BULK: Case = Case::new(Pattern::Stream, 64 << 10);
+const STORED: Case = Case::new(Pattern::Stream, 256);
 const IDLE: Case = Case::new(Pattern::Hold, 64);
 const MANY: Case = STREAM.senders(10_000);
 const HELD: Case = IDLE.senders(100_000);
@@ -66,6 +67,11 @@ pub(crate) const TARGETS: &[Target] = {
             Itself(CALL.senders(10)),
         ),
         target("senders/stream", MANY, "amo", Rate, AtLeast(0.5), Itself(STREAM.senders(10))),
+        target("bindings/c", CALL, "amo-c", P50, AtMost(1.05), Peers(&["amo"])),
+        target("bindings/tokio", CALL, "amo-tokio", P50, AtMost(0.5), Peers(&["grpc"])),
+        target("bindings/python", CALL, "amo-python", P50, AtMost(0.5), Peers(&["grpcio"])),
+        target("durable/call", CALL, "amo-durable", P50, AtMost(1.5), Peers(&["amo-3-syncs"])),
+        target("durable/stream", STORED, "amo-durable", Rate, AtLeast(2.0), Peers(&["jetstream"])),
         target("memory/idle", IDLE, "amo", Resident, AtMost(1.0), Figure((16 << 20) as f64)),
         target("memory/connection", HELD, "amo", PerConnection, AtMost(1.0), Figure(4096.0)),
         target("memory/entry", VISITS, "amo", PerEntry, AtMost(1.0), Figure(128.0)),

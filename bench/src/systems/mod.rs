@@ -32,6 +32,8 @@ pub(crate) struct System {
     pub(crate) encrypted: bool,
     /// Whether it bypasses the kernel's network stack, and so its firewall.
     pub(crate) xdp: bool,
+    /// Whether its files must be on a disk, and not in memory.
+    pub(crate) stores: bool,
     /// `None` if it is in the peers' program.
     pub(crate) ends: Option<Ends>,
     /// Whether a case has a meaning for it.
@@ -40,7 +42,15 @@ pub(crate) struct System {
 
 impl System {
     const fn new(name: &'static str, waits: Waits, ends: Option<Ends>) -> Self {
-        Self { name, waits, encrypted: false, xdp: false, ends, carries: has_one_connection }
+        Self {
+            name,
+            waits,
+            encrypted: false,
+            xdp: false,
+            stores: false,
+            ends,
+            carries: has_one_connection,
+        }
     }
 
     const fn encrypted(self) -> Self {
@@ -52,6 +62,10 @@ impl System {
         Self { xdp: true, carries: |case| is_timed(case) && case.loss == 0.0, ..self }
     }
 
+    const fn storing(self, carries: fn(&Case) -> bool) -> Self {
+        Self { stores: true, carries, ..self }
+    }
+
     const fn carrying(self, carries: fn(&Case) -> bool) -> Self {
         Self { carries, ..self }
     }
@@ -59,6 +73,7 @@ impl System {
 
 pub(crate) const ALL: &[System] = {
     use Waits::{Adaptive, Sleeping, Spinning};
+    use amo::bindings::{C, GRPCIO, PYTHON, TOKIO};
     &[
         System::new("amo", Adaptive, Some(amo::DAEMON)).encrypted().carrying(|_| true),
         System::new("amo-plain", Adaptive, Some(amo::DAEMON)).carrying(is_timed),
@@ -66,6 +81,11 @@ pub(crate) const ALL: &[System] = {
         System::new("amo-embedded", Spinning, Some(amo::EMBEDDED)).encrypted().carrying(is_timed),
         System::new("amo-xdp", Spinning, Some(amo::DAEMON)).encrypted().on_xdp(),
         System::new("amo-embedded-xdp", Spinning, Some(amo::EMBEDDED)).encrypted().on_xdp(),
+        System::new("amo-durable", Adaptive, Some(amo::DURABLE)).encrypted().storing(is_lone),
+        System::new("amo-3-syncs", Spinning, Some(amo::SYNCED)).encrypted().storing(is_lone_call),
+        System::new("amo-c", Adaptive, Some(C)).encrypted().carrying(is_lone_call),
+        System::new("amo-tokio", Adaptive, Some(TOKIO)).encrypted().carrying(is_lone_call),
+        System::new("amo-python", Adaptive, Some(PYTHON)).encrypted().carrying(is_lone_call),
         System::new("udp", Sleeping, Some(udp::ENDS)).carrying(udp::carries),
         System::new("udp-spin", Spinning, Some(udp::ENDS)).carrying(udp::carries),
         System::new("xdp-spin", Spinning, Some(xdp::ENDS)).carrying(udp::carries),
@@ -77,7 +97,9 @@ pub(crate) const ALL: &[System] = {
         System::new("zeromq", Sleeping, None),
         System::new("quic", Sleeping, None).encrypted(),
         System::new("nats", Sleeping, None),
+        System::new("jetstream", Sleeping, None).storing(is_lone),
         System::new("grpc", Sleeping, None),
+        System::new("grpcio", Sleeping, Some(GRPCIO)).carrying(is_lone_call),
     ]
 };
 
@@ -87,6 +109,14 @@ fn is_timed(case: &Case) -> bool {
 
 fn is_stream(case: &Case) -> bool {
     case.load.pattern == Pattern::Stream && case.load.senders == 1
+}
+
+fn is_lone_call(case: &Case) -> bool {
+    case.load.pattern == Pattern::Call && case.load.senders == 1
+}
+
+fn is_lone(case: &Case) -> bool {
+    is_lone_call(case) || is_stream(case)
 }
 
 /// Over one connection, further senders mean only more calls in flight.

@@ -1,6 +1,8 @@
 //! amo, through a daemon on each host or embedded in each application.
 
+pub(super) mod bindings;
 mod client;
+mod durable;
 mod node;
 
 use amo_bench_kit::{Client, Contact, End, Ends};
@@ -18,6 +20,15 @@ pub(super) const EMBEDDED: Ends = Ends {
     serve: |end| serve(end, Mode::Embedded),
     connect: |end, to| connect(end, to, Mode::Embedded),
 };
+pub(super) const DURABLE: Ends = Ends {
+    serve: |mut end| {
+        durable::with_state(&mut end);
+        serve(end, Mode::Daemon)
+    },
+    connect: durable::connect,
+};
+pub(super) const SYNCED: Ends =
+    Ends { connect: |end, to| durable::synced(connect(end, to, Mode::Daemon)?), ..DAEMON };
 
 const SERVICE: &str = "bench";
 /// The most messages that the server takes before it settles them.

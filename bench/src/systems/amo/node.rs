@@ -1,6 +1,7 @@
 //! The daemon or the embedded node of one end, and its figures.
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 use std::{env, fs, thread};
@@ -27,7 +28,7 @@ pub(super) struct Node {
     pub(super) port: u16,
     spins: bool,
     embedded: Option<Embedded>,
-    _daemon: Option<Daemon>,
+    daemon: Option<Daemon>,
 }
 
 impl Node {
@@ -61,7 +62,11 @@ impl Node {
         let gauged = options.clone();
         end.gauge(move || gauges(&status(&gauged)?).context("the node's status lacks a figure"));
         let options = if spins { options.spin(SPIN) } else { options };
-        Ok(Self { options, port: address.port(), spins, embedded, _daemon: daemon })
+        Ok(Self { options, port: address.port(), spins, embedded, daemon })
+    }
+
+    pub(super) fn socket(&self) -> Result<PathBuf> {
+        self.daemon.as_ref().map(Daemon::socket).context("an embedded node has no socket")
     }
 
     /// Passes at most `time`, while nothing is in flight.
