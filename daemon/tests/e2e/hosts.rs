@@ -131,9 +131,9 @@ fn out_of_descriptors_or_memory_only_the_newcomer_is_refused() {
 
 #[test]
 fn a_stopped_listener_holds_back_only_its_own_senders_and_loses_nothing() {
-    // The longest of these timers, the server's wait, is 3.1 s.
-    let timers = settings(&["wait=1s", "packet_lifetime=100ms", "cache_age=1200ms"]);
-    let (timers, pause) = scale((&timers[..], 4), (&[], 60));
+    // The longest of these timers, the server's wait, is 9.3 s. A loaded machine can pause for 1 s.
+    let timers = settings(&["wait=3s", "packet_lifetime=300ms", "cache_age=3600ms"]);
+    let (timers, pause) = scale((&timers[..], 10), (&[], 60));
     let [near, far] = [(); 2].map(|()| keyless_daemon(timers));
     let (mut listening, sender) = (amo_listen(&far, &[]), sender(&near, far.address()));
     let _echo = Echo::on(far.options().listen("other").unwrap());

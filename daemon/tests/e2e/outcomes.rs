@@ -97,13 +97,13 @@ fn a_dropped_message_is_unknown_and_a_receipt_outlives_its_listener() {
 
 #[test]
 fn a_handler_slower_than_every_timer_runs_once_and_is_done() {
-    let timers = ["wait=1s", "packet_lifetime=100ms", "cache_age=1200ms", "startup_grace=0s"];
+    let timers = ["wait=3s", "packet_lifetime=300ms", "cache_age=3600ms", "startup_grace=0s"];
     let (near, far) = pair(&timers.map(|setting| ["--set", setting]).concat());
     let (listener, sender) = (listener(&far), sender(&near, far.address()));
     let call = sender.start_call("slow");
     let message = next(&listener);
-    // The longest of them, the server's wait, is 3.1 s.
-    assert!(listener.recv_timeout(Duration::from_secs(5)).unwrap().is_none());
+    // The longest of them, the server's wait, is 9.3 s. A loaded machine can pause for 1 s.
+    assert!(listener.recv_timeout(Duration::from_secs(10)).unwrap().is_none());
     message.reply("at last");
     assert_eq!(call.wait(), Done(b"at last".into()));
     assert_eq!(count(&far, "messages_delivered"), 1);

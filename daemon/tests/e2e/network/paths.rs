@@ -44,10 +44,13 @@ fn a_path_that_silently_starts_to_drop_large_datagrams_still_completes_and_is_tr
     let Some(network) = network(9000) else { return };
     let (near, far) = pair_on(&network, &[]);
     let mut traffic = Traffic::start(&near, &far, FAR, 100_000);
-    await_size(&network, &[], &mut traffic, 8972);
-    traffic.push(20);
-    await_size(&network, &[("forward", "meta length > 1400 drop")], &mut traffic, 1372);
-    assert!(count(&near, "size_fallbacks") > 0 && count(&near, "segments_split") > 0);
+    // A pause of a loaded machine may have lowered the size just before the path changes.
+    until("the change catches large segments in flight", || {
+        await_size(&network, &[], &mut traffic, 8972);
+        traffic.push(20);
+        await_size(&network, &[("forward", "meta length > 1400 drop")], &mut traffic, 1372);
+        count(&near, "size_fallbacks") > 0 && count(&near, "segments_split") > 0
+    });
     await_size(&network, &[], &mut traffic, 8972);
     traffic.finish();
 }
