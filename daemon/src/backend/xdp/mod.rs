@@ -76,6 +76,8 @@ impl Port {
         let fits = |hop: &&hops::Hop| batch.len().min(stride) <= hop.max_payload;
         let Some(hop) = self.hops.get(path, source).filter(fits) else { return false };
         let (mut transmitter, datagrams) = (self.transmitter.lock(), batch.chunks(stride));
+        // Even if there is no room: only a flush can make some.
+        self.has_unsent = true;
         if !transmitter.has_room(datagrams.len()) {
             return false;
         }
@@ -83,7 +85,6 @@ impl Port {
             transmitter.push(|frame| hop.headers.wrap(datagram, frame));
             counters.frames_sent += 1;
         }
-        self.has_unsent = true;
         true
     }
 

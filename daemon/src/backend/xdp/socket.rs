@@ -23,6 +23,8 @@ const HEADROOM: usize = 256;
 pub(super) const MAX_FRAME: usize = BUFFER - HEADROOM;
 /// How many frames may be on their way out of one queue.
 pub(super) const SEND_BUFFERS: u32 = 1024;
+/// The most frames that one call sends in copy mode.
+const COPY_BATCH: usize = 32;
 /// The most frames that a turn takes from one queue.
 const RECEIVE_BATCH: u32 = 128;
 
@@ -204,11 +206,13 @@ impl Transmitter {
         // Either a driver that is running sees the frames, or this sees that it has stopped.
         fence(Ordering::SeqCst);
         let mut left = self.outgoing.untaken().len();
+        // Older kernels show no progress until they have sent all that they first saw.
+        let mut patience = left / COPY_BATCH;
         while left > 0 && self.outgoing.needs_wakeup() {
             counters.system_calls += 1;
             match rustix::net::send(&self.socket.sending, &[], SendFlags::DONTWAIT) {
-                // In copy mode one call sends 32 frames at most.
-                Ok(_) | Err(Errno::AGAIN | Errno::INTR) => {}
+                Ok(_) => patience = 0,
+                Err(Errno::AGAIN | Errno::INTR) => {}
                 // The device dropped a frame.
                 Err(Errno::BUSY | Errno::NOBUFS | Errno::NOMEM) => {
                     counters.send_errors_no_buffer += 1
@@ -220,7 +224,8 @@ impl Transmitter {
                 }
             }
             if std::mem::replace(&mut left, self.outgoing.untaken().len()) == left {
-                break;
+                let Some(less) = patience.checked_sub(1) else { break };
+                patience = less;
             }
         }
         self.reclaim();
