@@ -15,6 +15,7 @@ mod routes;
 mod senders;
 mod sending;
 mod stepping;
+mod strays;
 mod tab;
 mod tidy;
 
@@ -40,6 +41,7 @@ use mail::Parcel;
 pub(crate) use mail::{Command, Mailbox};
 pub(crate) use routes::Name;
 use routes::SELF;
+use strays::Strays;
 use tidy::Tidy;
 
 /// How often a reply that waits for room is tried again, if nothing else happens.
@@ -59,6 +61,7 @@ pub(crate) struct Shard {
     tidy: Tidy<5>,
     /// Scratch space, kept between turns.
     parcels: Vec<Parcel>,
+    strays: Strays,
     rung: Vec<(usize, bool)>,
     /// When it last had anything to do.
     active: Time,
@@ -89,6 +92,7 @@ impl Shard {
             counters: Counters::default(),
             tidy: Tidy::new(),
             parcels: Vec::new(),
+            strays: Strays::default(),
             rung: Vec::new(),
             active: now,
             yielded: now,
@@ -214,22 +218,18 @@ impl Shard {
         for (arrival, batch, stride) in self.network.take_received() {
             any = true;
             let empty = batch.is_empty().then_some(&mut [][..]);
-            // Offload merges datagrams by address, so a batch may hold some for other shards.
+            // Offload and a card's queues go by address, so these may be for other shards.
             for datagram in empty.into_iter().chain(batch.chunks_mut(stride)) {
                 match owner(&self.node, datagram).filter(|&shard| shard != self.index) {
                     None => self.endpoint.handle_datagram(now, arrival, datagram),
                     Some(shard) => {
-                        self.counters.batches_forwarded += 1;
-                        post(
-                            &self.node.mailboxes[shard],
-                            arrival,
-                            (datagram, stride),
-                            &mut self.counters,
-                        );
+                        let stray = (shard, arrival, &*datagram);
+                        self.strays.add(&self.node.mailboxes, stray, &mut self.counters);
                     }
                 }
             }
         }
+        self.strays.forward(&self.node.mailboxes, &mut self.counters);
         any
     }
 
