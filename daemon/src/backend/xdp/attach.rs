@@ -5,7 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use amo_config::{Config, XdpMode};
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -24,6 +24,9 @@ use crate::backend::sockets::TEARDOWN;
 
 /// What comes on any other queue is served by the sockets.
 pub(in crate::backend) const MAX_QUEUES: usize = 128;
+
+/// A dead daemon's queue is freed by kernel threads, which on a busy host can wait seconds to run.
+const QUEUE_WAIT: Duration = Duration::from_secs(20);
 
 /// The program is on the interface until this is dropped, or the process ends.
 pub(crate) struct Attached {
@@ -203,8 +206,15 @@ fn bind(receiver: &Receiver, interface: u32, queue: u32, mode: XdpMode) -> Resul
         XdpMode::ZeroCopy => SocketAddrXdpFlags::XDP_ZEROCOPY,
         _ => SocketAddrXdpFlags::XDP_COPY,
     };
-    match patiently(&[libc::EBUSY], || receiver.bind(interface, queue, flags)) {
-        Err(error) if is_any_of(&error, &[libc::EBUSY]) => {
+    let is_busy = |error: &io::Error| is_any_of(error, &[libc::EBUSY]);
+    let attempt = || patiently(&[libc::EBUSY], || receiver.bind(interface, queue, flags));
+    let (deadline, mut bound) = (Instant::now() + QUEUE_WAIT, attempt());
+    while bound.as_ref().is_err_and(is_busy) && Instant::now() < deadline {
+        tracing::warn!(queue, "waiting for the kernel to free a queue of its last AF_XDP socket");
+        bound = attempt();
+    }
+    match bound {
+        Err(error) if is_busy(&error) => {
             bail!("queue {queue} has another program's AF_XDP socket")
         }
         Err(error) if mode == XdpMode::ZeroCopy => {

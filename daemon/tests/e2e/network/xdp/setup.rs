@@ -96,3 +96,44 @@ fn auto_never_takes_xdp_and_xdp_does_without_io_uring() {
     await_bypass(&mut traffic, &far);
     traffic.finish();
 }
+
+#[test]
+fn a_queue_that_is_slow_to_come_free_is_waited_for() {
+    use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags, XdpUmemReg, XdpUmemRegFlags};
+    use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice, sockopt};
+    #[repr(align(65536))]
+    struct Page(#[expect(dead_code)] [u8; 65536]);
+
+    let Some(network) = network(1500) else { return };
+    let umem = Box::new(Page([0; 65536]));
+    let occupy = || {
+        let (family, flags) = (AddressFamily::XDP, SocketFlags::CLOEXEC);
+        let fd = rustix::net::socket_with(family, SocketType::RAW, flags, None)?;
+        let (addr, flags) = (&raw const *umem as u64, XdpUmemRegFlags::empty());
+        let umem = XdpUmemReg {
+            addr,
+            len: 65536,
+            chunk_size: 2048,
+            headroom: 0,
+            flags,
+            tx_metadata_len: 0,
+        };
+        sockopt::set_xdp_umem_reg(&fd, umem)?;
+        sockopt::set_xdp_umem_fill_ring_size(&fd, 1)?;
+        sockopt::set_xdp_umem_completion_ring_size(&fd, 1)?;
+        sockopt::set_xdp_rx_ring_size(&fd, 1)?;
+        let index = netdevice::name_to_index(UdpSocket::bind("127.0.0.1:0")?, "eth0")?;
+        rustix::net::bind(&fd, &SocketAddrXdp::new(SocketAddrXdpFlags::empty(), index, 0))?;
+        Ok(fd)
+    };
+    let occupant = network.far.within(occupy).unwrap();
+    let directory = tempfile::tempdir().unwrap();
+    let (log, socket) = (directory.path().join("log"), directory.path().join("amo.sock"));
+    let mut command = network.far.confine(amod());
+    command.args(Lan::XDP).arg("--socket").arg(socket).stderr(std::fs::File::create(&log).unwrap());
+    let _daemon = Process::spawn(&mut command).unwrap();
+    let has_logged = |text| std::fs::read_to_string(&log).unwrap().contains(text);
+    until("it says that it waits", || has_logged("waiting for the kernel"));
+    drop(occupant);
+    until("it starts", || has_logged("ready"));
+}
