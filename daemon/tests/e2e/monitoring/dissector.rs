@@ -54,7 +54,9 @@ fn dissect(traffic: impl FnOnce()) -> Vec<Vec<String>> {
 
 /// Returns how many datagrams the far daemon received.
 fn converse(arguments: &[&str]) -> u64 {
-    let start = |more: &[&str]| keyless_daemon(&[arguments, &NO_GRACE, more].concat());
+    let start = |more: &[&str]| {
+        Daemon::start(keyless_amod, &[arguments, &NO_GRACE, more].concat()).unwrap()
+    };
     let (near, far) = (start(&[]), start(&["--listen", "127.0.0.1:7461"]));
     let (_echo, client) = (Echo::at(&far), near.options().connect().unwrap());
     let to = |service| client.sender(&format!("127.0.0.1/{service}")).unwrap();
@@ -72,6 +74,7 @@ fn tshark_reads_a_real_capture_plain_or_sealed() {
     if !is_root("a capture") || !super::has("tshark", "the dissector") {
         return;
     }
+    enter_lan();
     Namespace::new().unwrap().enter().unwrap();
     let (key, mut received) = (Daemon::key_file().unwrap(), 0);
     let rows = dissect(|| {

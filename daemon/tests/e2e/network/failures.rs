@@ -36,10 +36,16 @@ fn a_peer_that_vanishes_gives_every_outcome_within_the_wait_and_is_forgotten() {
     assert_eq!(again.wait(), Outcome::Done(()));
 }
 
+/// For faults in a part of the kernel that xdp bypasses.
+fn pair_on_sockets(network: &Routed, arguments: &[&str]) -> (Daemon, Daemon) {
+    let backend = format!("backend={}", crate::backends::on_sockets());
+    pair_on(network, &[&["--set", &backend], arguments].concat())
+}
+
 /// Calls go on through a fault of the near host, which lasts until `counter` has counted it.
 fn survives(counter: &str, fault: impl Fn(&Namespace), repair: impl Fn(&Namespace)) {
     let Some(network) = network(1500) else { return };
-    let (near, far) = pair_on(&network, &[]);
+    let (near, far) = pair_on_sockets(&network, &[]);
     let mut traffic = Traffic::start(&near, &far, FAR, 50_000);
     traffic.advance(50);
     let before = count(&near, counter);
@@ -77,8 +83,7 @@ fn a_full_send_buffer_is_survived_and_counted() {
     let Some(network) = network(1500) else { return };
     // What waits in this queue is charged to the socket, which overflows first.
     network.near.run("tc qdisc add dev eth0 root tbf rate 50mbit burst 4k limit 10m").unwrap();
-    let backend = format!("backend={}", crate::backends::on_sockets());
-    let (near, far) = pair_on(&network, &settings(&["socket_buffer=64KiB", &backend]));
+    let (near, far) = pair_on_sockets(&network, &["--set", "socket_buffer=64KiB"]);
     let mut traffic = Traffic::start(&near, &far, FAR, 50_000);
     traffic.until("the error is counted", || count(&near, "send_errors_no_buffer") > 0);
     traffic.finish();
