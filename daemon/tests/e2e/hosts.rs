@@ -157,8 +157,10 @@ fn a_stopped_listener_holds_back_only_its_own_senders_and_loses_nothing() {
         assert!(after.kib < before.kib + (16 << 10));
     }
     listening.signal(Signal::CONT);
-    assert!(lines(&mut listening).take(pending.len()).eq((0..pending.len()).map(line)));
-    assert!(pending.into_iter().all(|message| message.wait().is_done()));
+    let (output, sent) = (lines(&mut listening), pending.len());
+    let reader = std::thread::spawn(move || output.take(sent).collect::<Vec<_>>());
+    pending.into_iter().for_each(|message| assert_eq!(message.wait(), Done(())));
+    assert!(reader.join().unwrap().into_iter().eq((0..sent).map(line)));
 }
 
 /// A daemon whose wall clock is off by what `offset` holds at any moment, such as `+1h`.
