@@ -128,9 +128,13 @@ impl Asking {
 
     fn wait(mut self) -> Result<Answer, Setback> {
         let deadline = Instant::now() + PATIENCE;
-        while Instant::now() < deadline {
-            if let Some(answer) = self.finish()? {
-                return Ok(answer);
+        loop {
+            // It may be this process that was stopped, with the answer there all along.
+            let is_late = Instant::now() >= deadline;
+            match self.finish()? {
+                Some(answer) => return Ok(answer),
+                None if is_late => break,
+                None => {}
             }
             sleep([self.as_fd()].into_iter(), Some(deadline));
         }

@@ -129,12 +129,28 @@ fn out_of_descriptors_or_memory_only_the_newcomer_is_refused() {
     }
 }
 
+/// An `amo listen late` that has asked to attach, and was stopped before it could read the answer.
+fn stopped_while_attaching(host: &mut Daemon) -> Process {
+    stop(&mut host.process);
+    let mut late = spawn(&mut amo(host, &["listen", "late"]));
+    let path = PathBuf::from(format!("/proc/{}", late.id()));
+    until("it waits for the answer", || {
+        let mut targets =
+            fs::read_dir(path.join("fd")).unwrap().flatten().flat_map(|fd| fd.path().read_link());
+        targets.any(|it| it.to_string_lossy().starts_with("socket:")) && switches(&late).is_some()
+    });
+    stop(&mut late);
+    host.process.signal(Signal::CONT);
+    late
+}
+
 #[test]
 fn a_stopped_listener_holds_back_only_its_own_senders_and_loses_nothing() {
     // The longest of these timers, the server's wait, is 9.3 s. A loaded machine can pause for 1 s.
     let timers = settings(&["wait=3s", "packet_lifetime=300ms", "cache_age=3600ms"]);
     let (timers, pause) = scale((&timers[..], 10), (&[], 60));
-    let [near, far] = [(); 2].map(|()| keyless_daemon(timers));
+    let [mut near, far] = [(); 2].map(|()| keyless_daemon(timers));
+    let mut late = stopped_while_attaching(&mut near);
     let (mut listening, sender) = (amo_listen(&far, &[]), sender(&near, far.address()));
     let _echo = Echo::on(far.options().listen("other").unwrap());
     let address = format!("{}/other", far.address());
@@ -161,6 +177,9 @@ fn a_stopped_listener_holds_back_only_its_own_senders_and_loses_nothing() {
     let reader = std::thread::spawn(move || output.take(sent).collect::<Vec<_>>());
     pending.into_iter().for_each(|message| assert_eq!(message.wait(), Done(())));
     assert!(reader.join().unwrap().into_iter().eq((0..sent).map(line)));
+
+    late.signal(Signal::CONT);
+    assert_eq!(near.options().connect().unwrap().sender("/late").unwrap().send("hi"), Done(()));
 }
 
 /// A daemon whose wall clock is off by what `offset` holds at any moment, such as `+1h`.
