@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use amo::driven::Driver;
 use amo::host::Host;
 use amo::{Client, Listener, Outcome, Pending, Reason, Receipt, Sender};
 use amo_proto::Full;
@@ -66,9 +67,12 @@ impl Carriage {
             Mutex::new(Doorkeeper::new(node, None)?),
         )));
         let cannot = "cannot start durable streams";
+        let listener = options.listen(SERVICE).context(cannot)?;
+        // A driven listener never waits for room for an answer. Each turn's look at it drives it.
+        drop(Driver::of_listener(&listener));
         Ok(Self {
             client: options.connect().context(cannot)?,
-            listener: options.listen(SERVICE).context(cannot)?,
+            listener,
             senders: BTreeMap::new(),
             calls: BTreeMap::new(),
             blocked: Vec::new(),

@@ -6,12 +6,33 @@ use std::sync::Arc;
 use amo_proto::durable::{Offer, Ports, StreamId};
 use amo_proto::{Full, Span, Time};
 use amo_ring::durable::ToListener;
-use amo_ring::{Doorbell, Port};
+use amo_ring::{Corrupt, Doorbell, Frame, Port};
 
 use super::carriage::Carriage;
 use super::listening::Listening;
 use super::writing::Writing;
 use crate::control::Pass;
+
+/// Counts what one turn reads of a channel. None of it has been released, so it all fits the ring.
+pub(super) struct Allowance {
+    ring: usize,
+    left: usize,
+}
+
+impl Allowance {
+    pub(super) fn of(port: &Port) -> Self {
+        let ring = port.geometry().ring_size as usize;
+        Self { ring, left: 2 * ring }
+    }
+
+    /// The record that passes the ring's end may be of any size.
+    #[inline]
+    pub(super) fn spend<R>(&mut self, frame: &Frame<R>) -> Result<(), Corrupt> {
+        let left = self.left.checked_sub(frame.size().min(self.ring));
+        self.left = left.ok_or(Corrupt("it wrote over records that were not released"))?;
+        Ok(())
+    }
+}
 
 pub(super) enum Role {
     Writing(Writing),

@@ -8,6 +8,7 @@ use amo_proto::{Reason, Verdict};
 use amo_ring::durable::{FromListener, Origin, Settled, ToListener};
 use amo_ring::{Corrupt, NoRoom, Port};
 
+use super::channel::Allowance;
 use super::worker::Engine;
 use crate::control::Pass;
 
@@ -40,7 +41,9 @@ impl Listening {
         }
         let mut any = port.take_nudge() | self.has_taken(port);
         let stops = !self.is_stopped && port.is_stopped();
+        let mut allowance = Allowance::of(port);
         while let Some(frame) = port.peek()? {
+            allowance.spend(&frame)?;
             match frame.record {
                 FromListener::Hello { listener, epoch, redelivers } => {
                     let holder = *self.holder.get_or_insert(Holder {

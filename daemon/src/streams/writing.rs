@@ -6,6 +6,7 @@ use amo_proto::durable::{self, Fault, MIN_MESSAGE, OVERHEAD, Progress, Refusal, 
 use amo_ring::durable::{FromWriter, Opened, Opening, Problem, ToWriter, check_name};
 use amo_ring::{Address, Corrupt, Port, Reason, Verdict};
 
+use super::channel::Allowance;
 use super::report::Counters;
 use super::worker::Engine;
 use crate::control::Pass;
@@ -85,7 +86,9 @@ impl Writing {
         serving: &mut Serving<'_>,
     ) -> Result<bool, Corrupt> {
         let (mut any, mut is_allowed) = (port.take_nudge(), false);
+        let mut allowance = Allowance::of(port);
         while let Some(frame) = port.peek()? {
+            allowance.spend(&frame)?;
             let (payload, is_first) =
                 (port.payload(&frame), !std::mem::replace(&mut self.has_begun, true));
             let copy = || payload[..payload.len().min(MAX_TEXT)].to_vec();
@@ -300,6 +303,12 @@ impl Writing {
         Some(())
     }
 
+    /// Whether it has been refused, and does not know. Its library takes a released message for
+    /// stored unless it is told otherwise.
+    pub(super) fn is_owed_refusal(&self) -> bool {
+        self.refusal.is_some()
+    }
+
     fn fail(&mut self, why: &str) {
         (self.is_ended, self.refusal) = (true, Some((Problem::Broken, why.into())));
     }
@@ -315,7 +324,10 @@ impl Writing {
             _ => self.fail(why),
         }
         self.has_begun = true;
-        while let Ok(Some(frame)) = port.peek::<FromWriter>() {
+        let mut allowance = Allowance::of(port);
+        while let Ok(Some(frame)) = port.peek::<FromWriter>()
+            && allowance.spend(&frame).is_ok()
+        {
             port.consume(&frame);
         }
         port.take_nudge();

@@ -7,6 +7,7 @@ mod bed;
 mod commands;
 mod crashes;
 mod delivery;
+mod durable;
 mod embedded;
 mod encryption;
 mod hostile;

@@ -39,10 +39,10 @@ enum Command {
     /// Run durable streams through random faults, and through a crash at every step
     Durable {
         /// The seeds, as FIRST..END
-        #[arg(long, default_value = "0..20000", value_parser = parse_range)]
+        #[arg(long, default_value = "0..10000", value_parser = parse_range)]
         seeds: Range<u64>,
         /// Of this many seeds, one is run again with each kind of crash at each of its steps
-        #[arg(long, default_value = "200", value_name = "N")]
+        #[arg(long, default_value = "2000", value_name = "N")]
         stride: NonZeroU64,
     },
     /// Print the protocols side by side

@@ -99,6 +99,8 @@ pub struct Store<D> {
     pub disk: D,
     /// Random, and lost with the store.
     pub(super) id: u64,
+    /// How many outgoing streams it has dropped.
+    pub(super) drops: u64,
     edition: Edition,
     /// The changes since the last checkpoint, and the keys of those since the last commit.
     recent: BTreeMap<Key, Option<Rc<Vec<u8>>>>,
@@ -124,6 +126,7 @@ impl<D: Disk> Store<D> {
         let mut this = Self {
             disk,
             id,
+            drops: 0,
             edition: Edition { salt, generation: 0 },
             recent: BTreeMap::new(),
             dirty: BTreeSet::new(),
@@ -168,8 +171,8 @@ impl<D: Disk> Store<D> {
             (&VERSION, rest) => Fields(rest).numbers().ok_or_else(lost)?,
             (&version, _) => return Err(Fault::Version(version)),
         };
-        let [id, salt, generation, count] = fields;
-        (self.id, self.edition) = (id, Edition { salt, generation });
+        let [id, salt, generation, count, drops] = fields;
+        (self.id, self.drops, self.edition) = (id, drops, Edition { salt, generation });
         let (mut heads, mut from) = (BTreeMap::new(), Key::head(OUTGOING, 0));
         while let Some((key, head)) = self.read(from..=Key::head(INCOMING, u64::MAX))? {
             from = Key { last: 1, ..key };
@@ -302,7 +305,7 @@ impl<D: Disk> Store<D> {
         self.empty_journal();
         let Edition { salt, generation } = self.edition;
         let mut meta = Vec::from([VERSION]);
-        meta.numbers([self.id, salt, generation + 1, self.heads.len() as u64]);
+        meta.numbers([self.id, salt, generation + 1, self.heads.len() as u64, self.drops]);
         let recent = self.recent.iter().map(|(&key, value)| (key, value.as_deref()));
         let mut changes = [(META, Some(&meta))].into_iter().chain(recent).map(|(key, value)| {
             (key, value.map(|value| [value, &key.checksum(value)[..]].concat()))

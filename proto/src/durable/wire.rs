@@ -22,6 +22,7 @@ const MAX_TEXT: usize = MIN_MESSAGE - OVERHEAD;
 pub(super) struct Origin {
     pub(super) host: u64,
     pub(super) store: u64,
+    pub(super) drops: u64,
     pub(super) user: u32,
     pub(super) name: String,
     pub(super) service: String,
@@ -29,18 +30,19 @@ pub(super) struct Origin {
 
 impl Origin {
     pub(super) fn put(&self, out: &mut Vec<u8>) {
-        out.numbers([self.host, self.store, self.user.into()])
+        out.numbers([self.host, self.store, self.drops, self.user.into()])
             .field(&self.name)
             .field(&self.service);
     }
 
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
-        let [host, store, user] = fields.numbers()?;
+        let [host, store, drops, user] = fields.numbers()?;
         let is_name = |text: &&str| (1..=crate::wire::MAX_SERVICE).contains(&text.len());
         let (name, service) = (fields.text().filter(is_name)?, fields.text().filter(is_name)?);
         Some(Self {
             host,
             store,
+            drops,
             user: user.try_into().ok()?,
             name: name.into(),
             service: service.into(),

@@ -34,6 +34,9 @@ const WATCH: Span = Span::millis(20);
 /// The least of a listener's work that is handed over at a time, and that in commits.
 const LOOKAHEAD: Span = Span::millis(2);
 const LOOKAHEAD_COMMITS: u64 = 4;
+/// For how many times `spin` it stays awake after a commit. What follows one waits for the other
+/// end's syncs, and waking an idle processor costs about as much as a sync.
+const COMMIT_SPINS: u64 = 5;
 /// How long after the last commit the table may be compacted.
 const QUIET: Span = Span::secs(1);
 
@@ -97,7 +100,7 @@ impl<'a> Worker<'a> {
             sleep = Some(Duration::ZERO);
             if has_worked {
                 active = self.now;
-            } else if self.now - active < self.node.config.spin || !self.channels.hot.is_empty() {
+            } else if self.is_expectant(active) {
                 std::thread::yield_now();
             } else if was_armed {
                 sleep = self.time_to_sleep();
@@ -107,6 +110,15 @@ impl<'a> Worker<'a> {
             }
         }
         self.close();
+    }
+
+    /// Whether it spins on, having last had work at `active`.
+    fn is_expectant(&self, active: Time) -> bool {
+        let spin = self.node.config.spin;
+        let follows_commit = |quiet: Time| self.now + QUIET < quiet + spin * COMMIT_SPINS;
+        self.now - active < spin
+            || self.quiet_at.is_some_and(follows_commit)
+            || !self.channels.hot.is_empty()
     }
 
     fn time_to_sleep(&self) -> Option<Duration> {
@@ -263,11 +275,13 @@ impl<'a> Worker<'a> {
         })?;
         for key in &channels.hot {
             let Some(channel) = channels.table.get_mut(key) else { continue };
+            let mut is_told = true;
             if let Role::Writing(writing) = &mut channel.role {
                 writing.tell(&mut channel.port, engine)?;
+                is_told = !writing.is_owed_refusal();
             }
             // What these records said is on disk, and their answers are published first.
-            if std::mem::take(&mut channel.has_read) {
+            if is_told && std::mem::take(&mut channel.has_read) {
                 channel.port.release();
             }
             channel.flush();

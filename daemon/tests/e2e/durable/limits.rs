@@ -33,6 +33,25 @@ fn a_quota_refuses_new_messages_and_loses_none() {
 }
 
 #[test]
+fn replies_that_nobody_forgets_stop_at_the_quota_and_hold_up_the_listener() {
+    let (a, b) = (stateful(&["max_stored=1MiB"]), stateful(&[]));
+    let (stream, listener) = (open(&a, &b), listener(&b));
+    (0..200).for_each(|_| _ = stream.start_call("x").unwrap());
+    stream.wait_stored(200).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            (1..=200).for_each(|it| expect(&listener, it, false).reply(vec![it as u8; 500_000]))
+        });
+        until("it stops", || streams(&a)["outgoing"][0]["trouble"].to_string().contains("replies"));
+        assert_eq!(streams(&a)["outgoing"][0]["uncollected"], 2);
+        assert!(streams(&b)["incoming"][0]["settled"].as_u64() < Some(200));
+        assert!(outcome(&stream, 2) == Outcome::Done(vec![2; 500_000]));
+        stream.forget(199);
+        assert!(outcome(&stream, 200) == Outcome::Done(vec![200; 500_000]));
+    });
+}
+
+#[test]
 fn outcomes_that_say_only_done_take_no_room() {
     let (a, b) = stateful_pair();
     let (stream, _echo) = (open(&a, &b), Echo::at(&b));

@@ -66,8 +66,8 @@ impl World {
         let mut limits = Limits {
             max_message: pick(&[MIN_MESSAGE as f64, 1e6]) as usize,
             lot: pick(&[100.0, 600.0, 5000.0]) as usize,
-            window: pick(&[2000.0, 1e6]) as usize,
-            stored_per_user: pick(&[3000.0, 1e9]) as u64,
+            window: pick(&[200.0, 2000.0, 1e6]) as usize,
+            stored_per_user: pick(&[800.0, 3000.0, 1e9]) as u64,
             ..limits.clone()
         };
         let host = |blocks| Host { files: Rc::new(RefCell::new(Files::new(blocks))), daemon: None };
@@ -147,7 +147,12 @@ impl World {
             self.step()?;
         }
         let broken = self.writers.iter().find_map(|writer| writer.broken.clone());
-        Err(broken.unwrap_or("a message has no outcome, or its space is not freed".into()))
+        let daemons = self.hosts.iter().filter_map(|host| host.daemon.as_ref());
+        let outgoing: Vec<_> = daemons.clone().flat_map(|it| it.outbox.report()).collect();
+        let incoming: Vec<_> = daemons.flat_map(|it| it.inbox.report()).collect();
+        let stuck = "a message has no outcome, or its space is not freed";
+        Err(broken
+            .unwrap_or_else(|| format!("{stuck}: {outgoing:?} {incoming:?} {:?}", self.limits)))
     }
 
     /// Whether what has been settled and forgotten takes no room.

@@ -19,7 +19,7 @@ use crate::durable::codec::{Fields, Put};
 use crate::durable::lot::{Draft, Run};
 use crate::durable::store::{Disk, INCOMING, Key, SETTLEMENTS, Store};
 use crate::durable::wire::Origin;
-use crate::durable::{Context, Fault, StreamId};
+use crate::durable::{Context, Fault, Limits, StreamId};
 
 /// A listener, as it is known across restarts of the daemon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,11 +39,20 @@ pub(super) struct Head {
     pub(super) token: u64,
     /// The sender has made the outcomes up to this one stable.
     pub(super) confirmed: u64,
+    /// What the later ones take of the store.
+    pub(super) kept: u64,
     pub(super) shown: u64,
     pub(super) handed: u64,
     /// The most that `handed` has been, and that message's term.
     pub(super) tip: (u64, u64),
     pub(super) holder: Option<Holder>,
+}
+
+impl Head {
+    /// Whether it keeps so many outcomes that no more may be handed over.
+    pub(super) fn is_full(&self, limits: &Limits) -> bool {
+        self.kept >= 2 * limits.window as u64
+    }
 }
 
 pub(super) struct Position {
@@ -65,13 +74,22 @@ impl Position {
     fn decode(id: StreamId, bytes: &[u8]) -> Option<Self> {
         let mut fields = Fields(bytes);
         let (origin, source) = (Origin::read(&mut fields)?, fields.text()?.parse().ok());
-        let [token, confirmed, shown, handed, tip, term] = fields.numbers()?;
+        let [token, confirmed, kept, shown, handed, tip, term] = fields.numbers()?;
         let [user, holder, redelivers, settled, stretches] = fields.numbers()?;
         let holder =
             Some(Holder { user: user.try_into().ok()?, id: holder, redelivers: redelivers != 0 });
         let holder = holder.filter(|holder| holder.id != 0);
-        let head =
-            Head { origin, source, token, confirmed, shown, handed, tip: (tip, term), holder };
+        let head = Head {
+            origin,
+            source,
+            token,
+            confirmed,
+            kept,
+            shown,
+            handed,
+            tip: (tip, term),
+            holder,
+        };
         let mut this = Self::new(id, head);
         // Listeners seldom settle out of order, so this spares start-up the reading of outcomes.
         this.settled = settled;
@@ -95,20 +113,22 @@ impl Position {
 
     pub(super) fn save<D: Disk>(&mut self, store: &mut Store<D>) {
         self.seal(store);
-        let Head { ref origin, source, token, confirmed, shown, handed, tip, holder } = self.head;
+        let Head { ref origin, source, token, confirmed, kept, shown, handed, tip, holder } =
+            self.head;
         let holder = holder.map_or([0; 3], |it| [it.user.into(), it.id, it.redelivers.into()]);
         let mut out = Vec::with_capacity(192);
         origin.put(&mut out);
         out.field(source.map(|source| source.to_string()).unwrap_or_default())
-            .numbers([token, confirmed, shown, handed, tip.0, tip.1])
+            .numbers([token, confirmed, kept, shown, handed, tip.0, tip.1])
             .numbers(holder)
             .numbers([self.settled, self.ahead.len() as u64]);
         store.set(Key::head(INCOMING, self.id), Some(Rc::new(out)));
     }
 
     pub(super) fn seal<D: Disk>(&mut self, store: &mut Store<D>) {
-        if let Some(draft) = self.draft.take() {
-            store.put(SETTLEMENTS, self.id, &draft.finish());
+        if let Some(lot) = self.draft.take().map(Draft::finish) {
+            store.put(SETTLEMENTS, self.id, &lot);
+            self.head.kept += lot.cost();
         }
     }
 
@@ -161,6 +181,7 @@ impl Position {
             let lot = store.get(SETTLEMENTS, self.id, next)?;
             if lot.last <= through {
                 store.remove(SETTLEMENTS, self.id, &lot);
+                self.head.kept -= lot.cost();
             }
             next = lot.last + 1;
         }

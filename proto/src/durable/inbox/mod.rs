@@ -152,8 +152,10 @@ impl Inbox {
             None if heeds || settled > 0 => return lost("no record"),
             None => {}
         }
+        // A name is free again only if its store has dropped a stream since.
         let is_twin = |it: &Origin| {
-            it.store != origin.store && *it == Origin { store: it.store, ..origin.clone() }
+            (it.store != origin.store || it.drops >= origin.drops)
+                && *it == Origin { store: it.store, drops: it.drops, ..origin.clone() }
         };
         let twin = self.flows.iter().find(|(_, flow)| is_twin(&flow.position.head.origin));
         if let Some((twin, flow)) = twin.filter(|_| !flawed!(cx.limits, IgnoreTwin)) {
@@ -162,7 +164,7 @@ impl Inbox {
                 true,
                 format!(
                     "it has had {had} messages of a stream {name:?} from that host, whose store has been \
-                 wiped since; if none of the new ones repeats them, run `amo streams --drop \
+                 wiped or rolled back since; if none of the new ones repeats them, run `amo streams --drop \
                  {twin:016x}` at the receiver"
                 ),
             ));
@@ -236,7 +238,7 @@ impl Inbox {
             let Some(flow) = self.flows.get_mut(id) else { continue };
             let is_bound = listeners::bind(&mut self.listeners, cx, flow);
             let is_ready = flow.listener.is_some_and(|key| self.listeners[&key].is_ready);
-            if is_bound | (is_ready && flow.hand_over(cx.now, self.lookahead)) {
+            if is_bound | (is_ready && flow.hand_over(cx, self.lookahead)) {
                 self.dirty.insert(*id);
                 if !flawed!(cx.limits, HandOverBeforeSync) {
                     cx.store.urge();

@@ -184,14 +184,18 @@ impl Inflow {
 
     /// Hands over more, once the listener has taken all that it had: as many as it takes within
     /// `lookahead`, to judge by the last time. Returns whether the head has changed.
-    pub(super) fn hand_over(&mut self, now: Time, lookahead: Span) -> bool {
+    pub(super) fn hand_over<D>(&mut self, cx: &Context<D>, lookahead: Span) -> bool {
         let (head, lots) = (&mut self.position.head, &self.round.lots);
         if self.took < head.handed {
             return false;
         }
         if let Some((count, Some(offered))) = self.granted.take() {
-            let pace = (lookahead * count).0 / (now - offered).0.max(1);
+            let pace = (lookahead * count).0 / (cx.now - offered).0.max(1);
             self.grant = pace.clamp(1, MAX_GRANT.min(count * GROWTH));
+        }
+        // Outcomes must not pile up here while the sender does not take them.
+        if head.is_full(&cx.limits) {
+            return false;
         }
         let last = self.round.received.min(head.handed + self.grant);
         let lot = lots.get(lots.partition_point(|lot| lot.last < last));
@@ -241,25 +245,36 @@ impl Inflow {
         ports: &mut impl Ports,
     ) -> Result<(), Fault> {
         self.position.seal(&mut cx.store);
+        // More than this in one turn might fill the buffers of a caller that is this very thread.
+        let mut budget = 2 * cx.limits.window;
         while let Some(&ticket) = self.calls.front() {
             let is_awaited = self.round.reported < self.round.received && !self.has_news();
-            if self.calls.len() == 1 && is_ready && is_awaited {
+            let head = &self.position.head;
+            let needs_word = head.is_full(&cx.limits) && head.confirmed < self.round.reported;
+            if self.calls.len() == 1 && is_ready && is_awaited && !needs_word {
                 break;
             }
-            ports.answer(ticket, &self.news(cx, is_ready)?);
+            let answer = self.news(cx, is_ready, budget > 0)?;
+            budget = budget.saturating_sub(answer.len());
+            ports.answer(ticket, &answer);
             self.calls.pop_front();
         }
         Ok(())
     }
 
-    fn news<D: Disk>(&mut self, cx: &Context<D>, is_ready: bool) -> Result<Vec<u8>, Fault> {
+    fn news<D: Disk>(
+        &mut self,
+        cx: &Context<D>,
+        is_ready: bool,
+        has_room: bool,
+    ) -> Result<Vec<u8>, Fault> {
         let (Position { id, settled, .. }, Round { reported, limit, .. }) =
             (&self.position, &mut self.round);
         let outcomes = Runs { first: *reported + 1, bytes: &[] };
         let mut answer = Answer::Outcomes { outcomes, is_ready }.encode();
         let largest = (*limit).min(cx.limits.max_message).saturating_sub(OVERHEAD);
         let (start, room) = (answer.len(), largest.min(ANSWER_LOTS * cx.limits.lot));
-        while *reported < *settled {
+        while *reported < *settled && has_room {
             let lot = cx.store.get(SETTLEMENTS, *id, *reported + 1)?;
             for mut run in lot.runs(*reported + 1) {
                 if run.bytes.len() > largest {

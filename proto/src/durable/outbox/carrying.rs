@@ -24,6 +24,7 @@ const LONGEST_PAUSE: Span = Span::millis(500);
 const MAX_CALLS: usize = 256;
 /// How often a receiver is told that a stream is no more.
 const FAREWELLS: u32 = 12;
+const CHOKED: &str = "its replies have used up the quota or the disk; collect or forget them";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
@@ -46,6 +47,8 @@ pub(super) struct Carrier {
     flights: VecDeque<(u64, usize)>,
     in_flight: usize,
     failures: u32,
+    /// Whether it may keep no more replies. They then stay at the receiver.
+    pub(super) is_choked: bool,
     pub(super) trouble: Option<Trouble>,
 }
 
@@ -65,6 +68,7 @@ impl Carrier {
             flights: VecDeque::new(),
             in_flight: 0,
             failures: 0,
+            is_choked: false,
             trouble: None,
         }
     }
@@ -89,6 +93,7 @@ impl Carrier {
             (Phase::Opening, Ok(Ok(Answer::Opened { standing, is_ready }))) => {
                 (is_ready, self.meet(cx, flow, standing)?)
             }
+            (Phase::Carrying, _) if self.is_choked => (false, passing(CHOKED)),
             (Phase::Carrying, Ok(Ok(Answer::Outcomes { outcomes, is_ready }))) => {
                 (is_ready, self.collect(cx, flow, outcomes)?)
             }
@@ -148,6 +153,9 @@ impl Carrier {
             flow.settle(cx, outcomes, last)?;
             // Outcomes from an earlier round spare their messages the journey.
             (self.sent, self.failures) = (self.sent.max(last), 0);
+        } else if self.calls == 0 && flow.stable.settled < last && last < self.sent {
+            // The receiver has not kept the call: it can go on only once more is confirmed.
+            cx.store.urge();
         }
         while let Some(&(_, size)) = self.flights.front().filter(|flight| flight.0 <= last) {
             self.flights.pop_front();
@@ -173,6 +181,9 @@ impl Carrier {
                     self.trouble = None;
                 } else if cx.now < until {
                     return Ok(Some(until));
+                } else if self.is_choked {
+                    self.rest(cx.now, passing(CHOKED));
+                    return self.emit(cx, flow, request, ports);
                 } else {
                     self.open(cx, flow, request, ports);
                 }
@@ -208,6 +219,7 @@ impl Carrier {
         let origin = Origin {
             host: cx.host,
             store: cx.store.id,
+            drops: cx.store.drops,
             user: head.user,
             name: head.name.clone(),
             service,
@@ -231,20 +243,10 @@ impl Carrier {
         let Outflow { id, head, stable, .. } = flow;
         let confirmed =
             if flawed!(cx.limits, ConfirmBeforeSync) { head.settled } else { stable.settled };
-        // A reply is let in whatever its size, so only this keeps replies from filling the disk.
-        let is_choked = head.result_bytes >= cx.limits.stored_per_user;
-        let is_waiting = self.sent < stable.stored;
-        self.trouble = match is_choked && is_waiting {
-            true => passing("its replies have reached stored_per_user; forget some"),
-            false => None,
-        };
-        let lot = match is_waiting && !is_choked && self.in_flight < cx.limits.window {
+        let has_business = head.settled < self.sent || self.confirmed < confirmed;
+        let lot = match self.sent < stable.stored && self.in_flight < cx.limits.window {
             true => Some(cx.store.get(MESSAGES, *id, self.sent + 1)?),
-            false
-                if self.calls == 0 && (head.settled < self.sent || self.confirmed < confirmed) =>
-            {
-                None
-            }
+            false if has_business && self.calls == 0 => None,
             false => return Ok(false),
         };
         let (mut last, term) = (self.sent, lot.as_ref().map_or(0, |lot| lot.term));

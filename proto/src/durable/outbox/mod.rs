@@ -2,6 +2,7 @@
 
 mod carrying;
 mod head;
+mod shares;
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
@@ -15,6 +16,7 @@ use super::{Context, Fault, Ports, Refusal, StreamId};
 use crate::{Stamp, Time};
 use carrying::{Carrier, Farewell};
 use head::{Head, Outflow};
+use shares::Shares;
 
 /// Why a stream's messages are not getting through. It is tried again all the same.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,35 +74,6 @@ pub struct OutgoingReport<'a> {
     pub oldest: Option<Stamp>,
 }
 
-/// What one user has, or all of them.
-#[derive(Clone, Copy, Default)]
-struct Share {
-    streams: usize,
-    bytes: u64,
-}
-
-#[derive(Default)]
-struct Shares {
-    users: BTreeMap<u32, Share>,
-    bytes: u64,
-}
-
-impl Shares {
-    fn of(&self, user: u32) -> Share {
-        self.users.get(&user).copied().unwrap_or_default()
-    }
-
-    /// Runs `change` on a stream, and books what that adds or frees.
-    #[inline]
-    fn book<T>(&mut self, flow: &mut Outflow, change: impl FnOnce(&mut Outflow) -> T) -> T {
-        let (before, result) = (flow.head.bytes(), change(flow));
-        for bytes in [&mut self.users.entry(flow.head.user).or_default().bytes, &mut self.bytes] {
-            *bytes = *bytes + flow.head.bytes() - before;
-        }
-        result
-    }
-}
-
 /// The streams that start at this node.
 #[derive(Default)]
 pub struct Outbox {
@@ -132,9 +105,7 @@ impl Outbox {
     }
 
     fn insert(&mut self, id: StreamId, head: Head) {
-        let share = self.shares.users.entry(head.user).or_default();
-        (share.streams, share.bytes) = (share.streams + 1, share.bytes + head.bytes());
-        self.shares.bytes += head.bytes();
+        self.shares.add(&head);
         self.names.insert((head.user, head.name.clone()), id);
         self.active.insert(id);
         let carrier = Carrier::new(head.settled);
@@ -204,7 +175,7 @@ impl Outbox {
         name: &str,
         bytes: u64,
     ) -> Result<(), Refusal> {
-        let room = self.room.get_or_insert_with(|| cx.store.room(self.shares.bytes));
+        let room = self.room.get_or_insert_with(|| cx.store.room(self.shares.all.bytes));
         if *room <= bytes {
             self.room = None;
             return Err(Refusal::Full(format!(
@@ -237,7 +208,7 @@ impl Outbox {
             (Run::message(sequence, call, message), &flow.head);
         let (cost, limits) = (run.size() as u64 + LOT_COST, &cx.limits);
         for (used, limit, key) in [
-            (self.shares.bytes, limits.max_stored, "max_stored"),
+            (self.shares.all.bytes, limits.max_stored, "max_stored"),
             (self.shares.of(user).bytes, limits.stored_per_user, "stored_per_user"),
         ] {
             if used + cost > limit {
@@ -277,11 +248,9 @@ impl Outbox {
     /// Removes a stream with all that it holds, and tells its receiver if that can be done soon.
     pub fn remove<D: Disk>(&mut self, cx: &mut Context<D>, id: StreamId) {
         let Some((Outflow { head, .. }, _)) = self.flows.remove(&id) else { return };
-        let share = self.shares.users.entry(head.user).or_default();
-        (share.streams, share.bytes) = (share.streams - 1, share.bytes - head.bytes());
-        self.shares.bytes -= head.bytes();
-        self.shares.users.retain(|_, share| share.streams > 0);
+        self.shares.remove(&head);
         self.names.remove(&(head.user, head.name));
+        cx.store.drops += 1;
         cx.store.purge(&[OUTGOING, MESSAGES, RESULTS], id);
         if self.farewells.len() < cx.limits.max_streams {
             self.farewells.insert(id, Farewell::new(head.address));
@@ -317,7 +286,7 @@ impl Outbox {
 
     /// What all streams count in the quotas.
     pub fn bytes(&self) -> u64 {
-        self.shares.bytes
+        self.shares.all.bytes
     }
 
     /// A stream's call that was `Full` may now go.
@@ -340,10 +309,11 @@ impl Outbox {
         self.active.insert(id);
         if let Some(farewell) = self.farewells.get_mut(&id) {
             farewell.answered(cx.now, answer.is_ok());
-        } else if let Some((flow, carrier)) = self.flows.get_mut(&id)
-            && self.shares.book(flow, |flow| carrier.answered(cx, flow, answer))?
-        {
-            self.dirty.insert(id);
+        } else if let Some((flow, carrier)) = self.flows.get_mut(&id) {
+            carrier.is_choked = self.shares.chokes(cx, &flow.head);
+            if self.shares.book(flow, |flow| carrier.answered(cx, flow, answer))? {
+                self.dirty.insert(id);
+            }
         }
         Ok(())
     }
@@ -391,6 +361,7 @@ impl Outbox {
         }
         while let Some(id) = self.active.pop_first() {
             let retry = if let Some((flow, carrier)) = self.flows.get_mut(&id) {
+                carrier.is_choked = self.shares.chokes(cx, &flow.head);
                 carrier.emit(cx, flow, &mut self.request, ports)?
             } else {
                 let retry = self.farewells.get_mut(&id).and_then(|it| it.emit(cx.now, id, ports));
