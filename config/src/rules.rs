@@ -8,6 +8,7 @@ use crate::values::{Form, Plain, text};
 
 /// Some users. Each is a name or a number, which the daemon looks up.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Who {
     /// `*`
     Anyone,

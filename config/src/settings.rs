@@ -43,6 +43,7 @@ impl Backend {
 /// The least important kind of event that is logged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
+#[non_exhaustive]
 pub enum LogLevel {
     Error,
     Warn,

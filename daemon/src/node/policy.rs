@@ -5,7 +5,7 @@ use std::time::Duration;
 use amo_config::{Config, Who};
 use amo_proto::Params;
 use amo_proto::durable::{self, SERVICE};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use nix::unistd::{Group, User};
 
 use super::memory;
@@ -156,6 +156,7 @@ impl Members {
                 Who::Anyone => this.anyone = true,
                 Who::User(name) => this.users.push(user_id(name)?),
                 Who::Group(name) => this.groups.push(group_id(name)?),
+                other => bail!("this amod does not know the kind of user {other:?}"),
             }
         }
         Ok(this)

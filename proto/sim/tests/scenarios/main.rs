@@ -166,7 +166,8 @@ fn what_is_too_large_fails_alone() -> Test {
 fn the_largest_call_gets_the_largest_reply_through_loss() -> Test {
     let mut sim = traced(|_| (), |_| ());
     let len = Params::default().max_message;
-    (sim.world.journal.trace, sim.network.weather.loss) = (None, 0.001);
+    // The invariants walk the whole window at each transmission. Here the checker alone judges.
+    (sim.world.journal.trace, sim.world.monitor, sim.network.weather.loss) = (None, None, 0.001);
     sim.world.hosts[1].listeners[0].reply_len = len;
     sim.open([Draft { len, call: true, ..SMALL }; 2]);
     sim.run_until_idle()?;
