@@ -1,6 +1,6 @@
 //! `amo-bench restart`: how long calls pause while a daemon is restarted under load.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::process::Command;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -42,6 +42,7 @@ struct Meter {
 struct Failures {
     not_delivered: u64,
     unknown: u64,
+    reasons: BTreeSet<String>,
 }
 
 impl Arguments {
@@ -51,17 +52,19 @@ impl Arguments {
             "| Restarted | Calls done | NotDelivered | Unknown | Median pause | Longest pause |"
         );
         println!("|---|--:|--:|--:|--:|--:|");
-        let mut lost = 0;
+        let (mut lost, mut reasons) = (0, Vec::new());
         for (victim, name) in ["The caller's daemon", "The listener's daemon"].iter().enumerate() {
-            let (done, Failures { not_delivered, unknown }, mut pauses) = self.trial(victim)?;
+            let (done, failures, mut pauses) = self.trial(victim)?;
+            let Failures { not_delivered, unknown, .. } = failures;
             pauses.sort_unstable();
             let [median, longest] = [pauses.len() / 2, pauses.len() - 1].map(|it| pauses[it]);
             println!(
                 "| {name} | {done} | {not_delivered} | {unknown} | {median:.1?} | {longest:.1?} |"
             );
             lost += not_delivered + unknown;
+            reasons.extend(failures.reasons);
         }
-        ensure!(self.kill || lost == 0, "planned restarts cost {lost} calls");
+        ensure!(self.kill || lost == 0, "planned restarts cost {lost} calls: {reasons:?}");
         Ok(())
     }
 
@@ -144,8 +147,14 @@ fn call(sender: &Sender, depth: usize, meter: &Meter) -> Failures {
                 meter.longest_gap.fetch_max(gap.as_micros() as u64, Relaxed);
                 meter.done.fetch_add(1, Relaxed);
             }
-            Some(Outcome::NotDelivered(_)) => failures.not_delivered += 1,
-            Some(Outcome::Unknown(_)) => failures.unknown += 1,
+            Some(Outcome::NotDelivered(reason)) => {
+                failures.not_delivered += 1;
+                failures.reasons.insert(reason.to_string());
+            }
+            Some(Outcome::Unknown(reason)) => {
+                failures.unknown += 1;
+                failures.reasons.insert(reason.to_string());
+            }
         }
     }
 }

@@ -104,6 +104,12 @@ impl Inbox {
         None
     }
 
+    /// The streams' channel says nothing of the others: it stops as soon as the daemon begins to.
+    fn is_recalled(&self, tie: &Tie) -> bool {
+        let mut ports = tie.attachment.iter().flat_map(|it| &it.ports).enumerate();
+        ports.any(|(channel, port)| Some(channel) != self.ledger.channel && port.is_stopped())
+    }
+
     /// Only a thread that is about to take can promise that none will: a batch takes with no lock.
     #[cold]
     fn grant_recall(&mut self, tie: &mut Tie) {
@@ -132,13 +138,11 @@ impl Role for Inbox {
     fn pump(&mut self, tie: &mut Tie) -> bool {
         let ports = tie.attachment.iter_mut().flat_map(|attachment| &mut attachment.ports);
         let nudged = ports.fold(false, |nudged, port| nudged | port.take_nudge());
-        if nudged
-            && self.recall == Recall::No
-            && tie.attachment.iter().flat_map(|it| &it.ports).any(Port::is_stopped)
-        {
+        let has_written = self.ledger.pump(tie);
+        if nudged && self.recall == Recall::No && self.is_recalled(tie) {
             self.recall = Recall::Asked;
         }
-        nudged | self.ledger.pump(tie) | (!self.backlog.is_empty() && self.backlog.advance(tie))
+        nudged | has_written | (!self.backlog.is_empty() && self.backlog.advance(tie))
     }
 
     /// The old rings go unread: what they hold is `Unknown` to its senders, and must not overtake

@@ -20,6 +20,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use amo_ring::Doorbell;
 use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, Sender};
 use crossbeam_queue::SegQueue;
@@ -58,6 +59,9 @@ pub(crate) struct Post {
     last: Mutex<(StreamsStatus, Counters)>,
     /// Whether it has failed to answer in time, and has not answered since.
     is_stalled: AtomicBool,
+    /// The doorbells of a thread that has ended. A listener takes a closed one for the daemon's
+    /// death, and would desert the shards while they still have messages for it.
+    bequest: Mutex<Vec<Doorbell>>,
 }
 
 impl Post {
@@ -68,6 +72,7 @@ impl Post {
             bell: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
             last: Mutex::default(),
             is_stalled: AtomicBool::new(false),
+            bequest: Mutex::default(),
         })
     }
 

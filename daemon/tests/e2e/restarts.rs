@@ -10,8 +10,13 @@ use amo::{Reason, Sender};
 
 use crate::bed::*;
 
-/// Every wait is long, so that a loaded machine cannot outlast one.
+/// With a state directory, as the package runs it, so that durable streams have to stop too.
 fn patient(more: &[&str]) -> Daemon {
+    diskless(&[&["--state-dir=state"], more].concat())
+}
+
+/// Every wait is long, so that a loaded machine cannot outlast one.
+fn diskless(more: &[&str]) -> Daemon {
     let waits = ["startup_grace=60s", "drain_time=60s", "wait=60s", "shards=2"];
     daemon(&[&settings(&waits), more].concat())
 }
@@ -70,9 +75,9 @@ fn under_load(
 #[test]
 fn either_daemon_restarts_under_load_and_every_call_is_done_once() {
     let key = Daemon::key_file().unwrap();
-    for arguments in [&[][..], &["--key-file", key.to_str().unwrap()]] {
+    for arguments in [&[][..], &["--key-file", key.to_str().unwrap(), "--state-dir=state"]] {
         for victim in 0..2 {
-            let mut hosts = [patient(arguments), patient(arguments)];
+            let mut hosts = [diskless(arguments), diskless(arguments)];
             let sender = client(&hosts[0]).sender(&format!("{}/test", hosts[1].address())).unwrap();
             let echo = Echo::at(&hosts[1]);
             under_load(echo, 64, || sender.clone(), || hosts[victim].restart_gently().unwrap());

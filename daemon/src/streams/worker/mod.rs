@@ -110,6 +110,7 @@ impl<'a> Worker<'a> {
             }
         }
         self.close();
+        self.post.bequest.lock().extend(self.channels.table.into_values().map(|it| it.doorbell));
     }
 
     /// Whether it spins on, having last had work at `active`.
