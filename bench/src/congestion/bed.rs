@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use amo_daemon::lab::{Daemon, Namespace, Routed};
+use amo_daemon::lab::{Daemon, Namespace, Routed, allowed_cpus};
 use anyhow::{Context, Result, ensure};
 use socket2::{Domain, Socket, Type};
 use tempfile::TempPath;
@@ -59,7 +59,7 @@ impl Bed {
         };
         path.bottleneck.map_or(Ok(()), |(megabits, queue)| hosts.narrow(megabits, queue))?;
         let key = Daemon::key_file()?;
-        let far = daemon(&hosts.far, &key)?;
+        let far = daemon(&hosts.far, &key, cpus()?.1)?;
         Ok(Self { crew: Crew::default(), nears: Vec::new(), far, line, hosts, key })
     }
 
@@ -82,8 +82,8 @@ impl Bed {
             }
             Ok(())
         });
-        self.nears =
-            (0..count).map(|_| daemon(&self.hosts.near, &self.key)).collect::<Result<_>>()?;
+        let nears = (0..count).map(|_| daemon(&self.hosts.near, &self.key, cpus()?.0));
+        self.nears = nears.collect::<Result<_>>()?;
         for flow in 0..count {
             let sender = self.sender(flow, "bulk")?;
             let (message, mut pending) = (vec![u8::try_from(flow)?; MESSAGE], VecDeque::new());
@@ -175,8 +175,14 @@ impl Bed {
     }
 }
 
+/// The processors of the near host's daemons and of the far one's, which senders must not starve.
+fn cpus() -> Result<(usize, usize)> {
+    let allowed = allowed_cpus()?;
+    Ok((allowed[0], allowed[allowed.len() - 1]))
+}
+
 /// A hundred may share a processor, so it does not spin.
-fn daemon(host: &Namespace, key: &TempPath) -> Result<Daemon> {
+fn daemon(host: &Namespace, key: &TempPath, cpu: usize) -> Result<Daemon> {
     let (host, program) = (host.clone(), std::env::current_exe()?);
     let command = move || {
         let mut command = host.command(&program);
@@ -184,7 +190,8 @@ fn daemon(host: &Namespace, key: &TempPath) -> Result<Daemon> {
         command
     };
     let key = format!("--key-file={}", key.display());
-    Daemon::start(command, &[&key, "--listen", "0.0.0.0:0", "--shards=1", "--set=spin=0s"])
+    let cpus = format!("--set=cpus=[{cpu}]");
+    Daemon::start(command, &[&key, "--listen", "0.0.0.0:0", &cpus, "--set=spin=0s"])
 }
 
 /// A read or write that has timed out has moved no bytes.
