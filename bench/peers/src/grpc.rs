@@ -13,6 +13,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt};
 use http::uri::PathAndQuery;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::task::coop::unconstrained;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::body::Body;
 use tonic::client::Grpc;
@@ -135,7 +136,8 @@ fn receive<E: Into<anyhow::Error>>(
         }
         Ok(())
     };
-    reactor.run_until(until, all_ready)?.unwrap_or(Ok(()))
+    // A call that Tokio puts off for having used its budget is never woken once `block_on` returns.
+    reactor.run_until(until, unconstrained(all_ready))?.unwrap_or(Ok(()))
 }
 
 struct Calls {
