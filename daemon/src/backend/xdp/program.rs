@@ -3,7 +3,8 @@
 //!
 //! Older verifiers ask two things of a loader that lacks `CAP_PERFMON`. It may not compare pointers
 //! into a frame, so this reads a copy of the headers. Nor may it write part of an eight-byte stack
-//! slot whose start it has written, so this fills the stack from the top down.
+//! slot whose start it has written, so this fills the stack from the top down. Newer ones do not
+//! count the copy as a write, so its place is cleared first.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -65,6 +66,8 @@ pub(super) fn assemble(
     let mut this = Program { code: Assembler::default(), pass: Label::default(), takes_unfinished };
     let (mut ipv6, mut known) = (Label::default(), Label::default());
     this.code.set(R6, R1);
+    this.code.set(R0, 0);
+    (FRAME - 2..0).step_by(4).rev().for_each(|place| this.code.store(U32, place, R0));
     this.code.call(XDP_GET_BUFF_LEN);
     this.code.jump(Above, MAX_FRAME as i32, &mut this.pass);
     this.fetch(ETHERNET + IPV4 + UDP);
