@@ -83,15 +83,16 @@ fn window(daemon: &Daemon) -> u64 {
 
 #[test]
 fn congestion_marks_slow_a_sender_that_loses_nothing() {
-    for (address, family) in [(FAR, "ip"), (FAR_V6, "ip6")] {
+    // On Linux 7, `ip6 ecn set ce` changes nothing, so the header's first word is written whole.
+    let marks = ["ip ecn ect0 ip ecn set ce", "ip6 ecn ect0 @nh,0,32 set @nh,0,32 | 0x300000"];
+    for (address, mark) in [FAR, FAR_V6].into_iter().zip(marks) {
         let Some(network) = network(1500) else { return };
         // With this, no pause of a loaded machine is taken for a loss.
         let (near, far) =
             pair_on(&network, &settings(&["reply_time=2s", "wait=60s", "datagram_size=1200"]));
         let mut traffic = Traffic::start(&near, &far, address, 50_000);
         traffic.until("the window has opened", || window(&near) > 100_000);
-        let mark = format!("iifname to-near {family} ecn ect0 {family} ecn set ce");
-        firewall(&network.router, &[("forward", &mark)]);
+        firewall(&network.router, &[("forward", &format!("iifname to-near {mark}"))]);
         traffic.until("it has closed", || window(&near) < 10_000);
         assert!(count(&far, "congestion_marks") > 0);
         assert_eq!(near.status().unwrap()["peers"][0]["segments_lost"], 0);
