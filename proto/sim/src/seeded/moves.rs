@@ -152,12 +152,24 @@ impl Run {
     }
 
     /// A few more hosts take the next of the three steps: accept a new key, use it, drop the old.
+    ///
+    /// Dropping a key ends its sessions and handshakes, so rotations in quick succession can keep a
+    /// link down for a whole wait. Only a rough run has those.
     fn rotate_keys(&mut self, _: usize) {
         for _ in 0..self.rng.u8(1..6) {
             let (step, host) = (self.key_steps / self.plan.hosts, self.key_steps % self.plan.hosts);
+            let now = self.sim.world.now();
+            if step % 3 == 2 {
+                self.next_rotation = now + self.plan.params.wait;
+            } else if now < self.next_rotation && !self.plan.rough {
+                return;
+            }
             let (old, new) = ((step / 3) as u8, (step / 3 + 1) as u8);
             let keys = &[vec![old, new], vec![new, old], vec![new]][step % 3];
-            self.sim.on(host, |host, _| host.set_keys(keys));
+            self.sim.on(host, |host, journal| {
+                journal.note(host.index, format_args!("has keys {keys:?}"));
+                host.set_keys(keys);
+            });
             self.key_steps += 1;
         }
     }

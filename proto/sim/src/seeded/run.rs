@@ -52,6 +52,8 @@ pub(super) struct Run {
     pub(super) nodes_changed: bool,
     /// How many hosts have taken a step in rotating keys, over all steps.
     pub(super) key_steps: usize,
+    /// A wait after a key was last dropped.
+    pub(super) next_rotation: Time,
     chores: BTreeMap<(Time, u64), (usize, Chore)>,
     chores_set: u64,
     calm: bool,
@@ -93,6 +95,7 @@ impl Run {
             settings,
             nodes_changed: false,
             key_steps: 0,
+            next_rotation: Time(0),
             chores_set: 0,
             calm: false,
             plan,
