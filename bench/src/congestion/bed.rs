@@ -45,6 +45,7 @@ pub(super) struct Bed {
     crew: Crew,
     /// The daemons of the near host: one for each bulk flow.
     nears: Vec<Daemon>,
+    near_cpu: usize,
     far: Daemon,
     line: Crew,
     hosts: Routed,
@@ -59,8 +60,11 @@ impl Bed {
         };
         path.bottleneck.map_or(Ok(()), |(megabits, queue)| hosts.narrow(megabits, queue))?;
         let key = Daemon::key_file()?;
-        let far = daemon(&hosts.far, &key, cpus()?.1)?;
-        Ok(Self { crew: Crew::default(), nears: Vec::new(), far, line, hosts, key })
+        // The far daemon has the last processor, and the near ones the first, so as not to starve it.
+        let allowed = allowed_cpus()?;
+        let (near_cpu, far_cpu) = (allowed[0], allowed[allowed.len() - 1]);
+        let far = daemon(&hosts.far, &key, far_cpu)?;
+        Ok(Self { crew: Crew::default(), nears: Vec::new(), near_cpu, far, line, hosts, key })
     }
 
     /// Starts `count` flows at once, each of which sends as fast as it can.
@@ -82,7 +86,7 @@ impl Bed {
             }
             Ok(())
         });
-        let nears = (0..count).map(|_| daemon(&self.hosts.near, &self.key, cpus()?.0));
+        let nears = (0..count).map(|_| daemon(&self.hosts.near, &self.key, self.near_cpu));
         self.nears = nears.collect::<Result<_>>()?;
         for flow in 0..count {
             let sender = self.sender(flow, "bulk")?;
@@ -173,12 +177,6 @@ impl Bed {
     pub(super) fn finish(mut self) -> Result<()> {
         self.crew.finish().and(self.line.finish())
     }
-}
-
-/// The processors of the near host's daemons and of the far one's, which senders must not starve.
-fn cpus() -> Result<(usize, usize)> {
-    let allowed = allowed_cpus()?;
-    Ok((allowed[0], allowed[allowed.len() - 1]))
 }
 
 /// A hundred may share a processor, so it does not spin.
