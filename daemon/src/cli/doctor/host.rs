@@ -95,7 +95,7 @@ fn open_files(&Limits { open_files, max_clients, .. }: &Limits) -> Finding {
 }
 
 /// One user alone is refused at seven eighths.
-fn nearly_full(key: &str, used: usize, limit: usize) -> Option<Finding> {
+pub(super) fn nearly_full(key: &str, used: usize, limit: usize) -> Option<Finding> {
     (used >= limit - limit / 4).then(|| {
         let text = format!("{used} of {key} = {limit} are in use");
         Finding::warning(text, format!("see who has them in `amo status`, or raise {key}"))

@@ -4,6 +4,7 @@ mod daemon;
 mod files;
 mod host;
 mod peer;
+mod streams;
 
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
@@ -29,7 +30,7 @@ pub(super) struct Arguments {
     timeout: Duration,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Grade {
     Good,
     /// It works, but less well than it could.
@@ -112,7 +113,9 @@ pub(super) fn run(socket: Option<PathBuf>, arguments: &Arguments) -> Result<Exit
     report.add("key", files.key(&config).into_iter().chain(status.map(daemon::encryption)))?;
     let client = daemon::attach(&options, &answer, arguments.timeout);
     report.add("socket", client.1)?;
+    let streams = status.and_then(|status| status.streams.as_ref());
+    report.add("streams", streams.into_iter().flat_map(streams::check))?;
     report.add("history", status.into_iter().flat_map(daemon::history))?;
-    report.add("peer", [peer::check(client.0.as_ref(), arguments)])?;
+    report.add("peer", [peer::check(&options, client.0.as_ref(), arguments)])?;
     Ok(report.exit)
 }

@@ -19,6 +19,18 @@ fn doctor(host: &Daemon, arguments: &[&str]) -> Ran {
     run(amo(host, &["doctor"]).args(arguments), b"")
 }
 
+/// Tries `peer` with ever longer timeouts, since a busy machine may be too slow to show `cause`.
+fn doctor_until(host: &Daemon, peer: &str, cause: &str) -> Ran {
+    let mut timeout_ms = 200;
+    loop {
+        let ran = doctor(host, &[peer, "--timeout", &format!("{timeout_ms}ms")]);
+        if ran.text().contains(cause) || timeout_ms > 10_000 {
+            return ran;
+        }
+        timeout_ms *= 4;
+    }
+}
+
 #[test]
 fn a_sound_host_and_its_peer_pass() {
     let key = Daemon::key_file().unwrap();
@@ -70,14 +82,56 @@ fn each_fault_of_a_peer_is_named_with_its_fix() {
         (other.address(), "differ in window", "alike on both"),
         (narrow.address(), "but not a large one", "MTU"),
     ] {
-        // On a busy machine a peer may be too slow to show its fault.
-        let (mut patience, mut ran) = (200, None);
-        while ran.as_ref().is_none_or(|ran: &Ran| !ran.text().contains(cause) && patience < 20_000)
-        {
-            ran = Some(doctor(&near, &[&peer.to_string(), "--timeout", &format!("{patience}ms")]));
-            patience *= 4;
-        }
-        assert_finds(&ran.unwrap(), "FAIL  peer", cause, fix);
+        assert_finds(&doctor_until(&near, &peer.to_string(), cause), "FAIL  peer", cause, fix);
     }
     assert_finds(&doctor(&keyed, &[]), "warn  history", "a peer with no key", "same key file");
+}
+
+#[test]
+fn a_stream_that_waits_is_a_warning_and_a_broken_one_a_failure() {
+    let (near, mut far) = pair(&["--state-dir=state"]);
+    let stream = near.options().stream("orders", &format!("{}/test", far.address())).unwrap();
+    let echo = Echo::at(&far);
+    assert!(stream.call("first").unwrap().1.is_done());
+    let check = || doctor(&near, &["--timeout", "60s"]);
+    assert!(check().text().contains("ok    streams"), "{}", check().text());
+
+    echo.finish();
+    far.process.kill();
+    std::fs::remove_dir_all(far.directory().join("state/streams")).unwrap();
+    far.restart().unwrap();
+    let _echo = Echo::at(&far);
+    stream.send("second").unwrap();
+    until("it is broken", || near.status().unwrap()["streams"]["outgoing"][0]["broken"] == true);
+    let ran = check();
+    assert_eq!(ran.status, Some(1));
+    assert_finds(&ran, "FAIL  streams", "no record of stream", "amo streams --drop");
+
+    drop(stream);
+    near.options().drop_stream("orders").unwrap();
+    near.options().stream("unheard", "/nobody").unwrap().send("hello").unwrap();
+    until("it waits", || check().text().contains("is waiting"));
+    let ran = check();
+    assert_eq!(ran.status, Some(0), "{}", ran.text());
+    assert_finds(&ran, "warn  streams", "unheard", "/nobody");
+}
+
+#[test]
+fn a_fault_of_this_hosts_network_is_not_blamed_on_the_peer() {
+    if !is_root("a firewall in a namespace") {
+        return;
+    }
+    let network = amo_daemon::lab::Routed::new(1500).unwrap();
+    let host = network.near.clone();
+    let arguments = ["--insecure", "--listen", "0.0.0.0:0"];
+    let near = Daemon::start(move || host.confine(amod()), &arguments).unwrap();
+    let drop_udp = "chain out { type filter hook output priority 0; meta l4proto udp drop; };";
+    for (commands, cause, fix) in [
+        (&[format!("nft table inet test {{ {drop_udp} }}")][..], "this host's firewall", "nft"),
+        (&["nft flush ruleset".into(), "ip route del default".into()], "no route", "ip route"),
+    ] {
+        commands.iter().for_each(|command| drop(network.near.run(command).unwrap()));
+        let peer = amo_daemon::lab::Routed::FAR.to_string();
+        assert_finds(&doctor_until(&near, &peer, cause), "FAIL  peer", cause, fix);
+    }
 }
