@@ -18,8 +18,8 @@ use rustix::process::{
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::control::{Control, ControlSocket, Reloader, manager};
-use crate::logging;
 use crate::node::{Running, keys, leave};
+use crate::{logging, text};
 
 /// Carries messages and calls between programs, at most once.
 #[derive(clap::Parser, Debug)]
@@ -89,7 +89,7 @@ impl Arguments {
             Ok(Err(error)) => (error, 1),
             Err(error) => (error.into(), 2),
         };
-        eprintln!("amod: {error:#}");
+        eprintln!("amod: {}", text::escape_except(&format!("{error:#}"), &['\n']));
         ExitCode::from(status)
     }
 
@@ -99,15 +99,16 @@ impl Arguments {
         let _logging = logging::start(&config)?;
         prepare_process(&config)?;
         let (mut signals, is_stopping) = catch_signals()?;
-        let socket = match inherited {
+        let mut socket = match inherited {
             Some(listener) => ControlSocket::adopt(listener, &config)?,
             None => ControlSocket::bind(&config)?,
         };
         let running = Running::start(config)?;
         let load = || self.load();
-        let mut control = Control::new(&running, &socket, Reloader::new(&running.node, &load))?;
+        let path = socket.path.clone();
+        let mut control = Control::new(&running, &mut socket, Reloader::new(&running.node, &load))?;
         let (node, encrypted) = (&running.node, running.node.config.key_file.is_some());
-        tracing::info!(listen = ?node.addresses, socket = ?socket.path, cpus = ?node.cpus, backend = running.backend, encrypted, "ready");
+        tracing::info!(listen = ?node.addresses, socket = ?path, cpus = ?node.cpus, backend = running.backend, encrypted, "ready");
         if node.config.insecure && !encrypted {
             tracing::warn!(
                 "--insecure: nothing is encrypted, and anyone who can reach the port can make calls"

@@ -21,6 +21,7 @@ mod node;
 mod shard;
 mod status;
 mod streams;
+mod text;
 
 pub use amo_config::{Backend, Config, ConfigError, Loader, Xdp, XdpMode};
 pub use embedded::{Embedded, StartError};

@@ -1,7 +1,7 @@
 //! The daemon.
 
-use clap::Parser;
+use amo_daemon::{amod, cli};
 
 fn main() -> std::process::ExitCode {
-    amo_daemon::amod::Arguments::parse().run()
+    cli::parse::<amod::Arguments>(std::env::args_os()).run()
 }

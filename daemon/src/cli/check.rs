@@ -1,13 +1,13 @@
 //! `amo check-config`.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use amo_config::{Config, Loader};
 use amo_ring::paths;
 use anyhow::Result;
 
-use super::Exit;
+use super::{Exit, Output};
 use crate::backend;
 use crate::node::{Policy, Secured, choose_cpus, group_id, keys};
 
@@ -25,12 +25,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<Exit> {
     let config = load(credential.as_deref(), Some(&arguments.file), arguments.key_file.as_deref())?;
     Secured::load(&config)?;
     let (given, chosen) = (config.to_toml(), complete(&config)?.to_toml());
-    let line = |(given, chosen)| match given == chosen {
-        true => format!("{given}\n"),
-        false => format!("# {chosen}  (not set, and chosen for this host and user)\n"),
-    };
-    io::stdout()
-        .write_all(given.lines().zip(chosen.lines()).map(line).collect::<String>().as_bytes())?;
+    let mut output = Output::new();
+    for (given, chosen) in given.lines().zip(chosen.lines()) {
+        let comment = format!("# {chosen}  (not set, and chosen for this host and user)");
+        output.line(if given == chosen { given } else { &comment }.as_bytes())?;
+    }
+    output.out.flush()?;
     Ok(Exit::Done)
 }
 

@@ -88,7 +88,7 @@ impl<'a> Collector<'a> {
                     };
                     fields.extend(sequence.map(|sequence| ("sequence".into(), sequence.into())));
                 }
-                writeln!(self.output.out, "{line}")
+                self.output.json(&line)
             }
             None | Some(Outcome::Done(None)) => Ok(()),
             Some(Outcome::Done(Some(reply))) => self.output.line(&reply),

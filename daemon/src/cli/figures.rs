@@ -6,6 +6,8 @@ use std::time::Duration;
 use tabwriter::TabWriter;
 
 use crate::latency::Histogram;
+/// A name that cannot steer a terminal, or shift a column.
+pub(super) use crate::text::escape as name;
 
 /// Three digits, or all that come before the point.
 fn digits(value: f64) -> String {
@@ -56,14 +58,6 @@ pub(super) fn quantiles(histogram: &Histogram) -> String {
     all.map_or("-".into(), |all| all.join(", "))
 }
 
-/// A name that cannot steer a terminal, or shift a column.
-pub(super) fn name(text: &str) -> String {
-    text.split_inclusive(['"', '\'', '\\']).fold(String::new(), |shown, piece| {
-        let plain = piece.trim_end_matches(['"', '\'', '\\']);
-        format!("{shown}{}{}", plain.escape_debug(), &piece[plain.len()..])
-    })
-}
-
 /// Lines up the cells of `text`, which tabs part.
 pub(super) fn align(text: &str) -> String {
     let mut out = TabWriter::new(Vec::new());
@@ -95,10 +89,5 @@ mod tests {
         assert_eq!([0.25, 999.7, 12_345.0, 2e6].map(amount), ["0.25", "1k", "12.3k", "2M"]);
         assert_eq!([32e-6, 0.001024, 70.0].map(time), ["32 µs", "1.02 ms", "70 s"]);
         assert_eq!([percent(1.0, 3.0), percent(0.0, 0.0)], ["33.3%", "-"]);
-    }
-
-    #[test]
-    fn a_name_keeps_its_letters_and_loses_its_powers() {
-        assert_eq!(name("é\"a\\\t\x1b\u{202e}"), "é\"a\\\\t\\u{1b}\\u{202e}");
     }
 }

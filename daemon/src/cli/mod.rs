@@ -17,11 +17,14 @@ mod status;
 mod streams;
 mod top;
 
+use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use amo::Outcome;
+
+use crate::text;
 
 /// Sends, receives and inspects at-most-once messages, through this host's amod.
 #[derive(clap::Parser, Debug)]
@@ -122,13 +125,27 @@ impl Arguments {
     }
 }
 
+/// Parses a command line, or exits. An error that quotes a bad argument does so with escapes.
+pub fn parse<T: clap::Parser>(arguments: impl Iterator<Item = OsString>) -> T {
+    T::try_parse_from(arguments).unwrap_or_else(|error| {
+        let message = error.to_string();
+        let escaped = text::escape_except(&message, &['\n']);
+        if escaped == message {
+            error.exit();
+        }
+        let _ = io::stderr().write_all(escaped.as_bytes());
+        std::process::exit(error.exit_code())
+    })
+}
+
 fn fail(error: &anyhow::Error) -> ExitCode {
     // Whoever closed the pipe has all that they wanted.
     if error
         .downcast_ref::<io::Error>()
         .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
     {
-        let _ = writeln!(io::stderr(), "amo: {error:#}");
+        let message = text::escape_except(&format!("{error:#}"), &['\n']);
+        let _ = writeln!(io::stderr(), "amo: {message}");
     }
     let is_usage = matches!(error.downcast_ref(), Some(amo::Error::Address { .. }));
     ExitCode::from(if is_usage { 2 } else { 1 })
@@ -151,14 +168,13 @@ impl Output {
             self.out.write_all(bytes)?;
         }
         for chunk in bytes.utf8_chunks().filter(|_| self.is_terminal) {
-            for c in chunk.valid().chars() {
-                match c.is_control() && c != '\t' {
-                    true => write!(self.out, "{}", c.escape_default())?,
-                    false => write!(self.out, "{c}")?,
-                }
-            }
+            self.out.write_all(text::escape_except(chunk.valid(), &['\t']).as_bytes())?;
             write!(self.out, "{}", chunk.invalid().escape_ascii())?;
         }
         self.out.write_all(b"\n")
+    }
+
+    fn json(&mut self, value: &serde_json::Value) -> io::Result<()> {
+        writeln!(self.out, "{}", text::escape_json(&value.to_string()))
     }
 }

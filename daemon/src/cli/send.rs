@@ -16,12 +16,14 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use serde_json::json;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use super::{Exit, Output, durable, signals};
+use super::{Exit, Output, durable, figures, signals};
 
 /// How many messages may await their outcomes before no more input is read.
 const MAX_PENDING: usize = 1 << 16;
 /// How often the outcomes behind a slow one are looked at.
 const OVERTAKE: Duration = Duration::from_millis(20);
+/// How far the end of a line that is too long is looked for. Input with none must not be read for ever.
+const MAX_SKIPPED_BYTES: u64 = 256 << 20;
 
 /// How many messages have been started, and have not had their outcomes written out.
 static OPEN: AtomicU64 = AtomicU64::new(0);
@@ -163,14 +165,25 @@ fn read_lines(
         if (&mut input).take(limit as u64).read_until(b'\n', &mut line)? == 0 {
             break;
         }
-        if line.pop_if(|last| *last == b'\n').is_none() && line.len() == limit {
-            input.skip_until(b'\n')?;
-        }
+        let is_cut = line.pop_if(|last| *last == b'\n').is_none() && line.len() == limit;
+        // One that was cut is refused now, however long the rest of it takes to come.
         if !start(index, &line) {
             break;
         }
+        if is_cut && !skip_line(&mut input)? {
+            let skipped = figures::bytes(MAX_SKIPPED_BYTES);
+            return writeln!(
+                io::stderr(),
+                "amo: message {index} has no line feed in a further {skipped}, so no more input is read"
+            );
+        }
     }
     Ok(())
+}
+
+/// Returns whether the line ended within [`MAX_SKIPPED_BYTES`].
+fn skip_line(input: &mut impl BufRead) -> io::Result<bool> {
+    Ok((input.take(MAX_SKIPPED_BYTES + 1).skip_until(b'\n')? as u64) <= MAX_SKIPPED_BYTES)
 }
 
 struct Report {
@@ -235,7 +248,7 @@ impl Report {
         self.unflushed += 1;
         self.exit = self.exit.max(Exit::of(&outcome));
         if self.json {
-            return writeln!(self.output.out, "{}", to_json(index, outcome));
+            return self.output.json(&to_json(index, outcome));
         }
         match outcome {
             Outcome::Done(Some(reply)) => self.output.line(&reply),

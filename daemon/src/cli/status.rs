@@ -7,12 +7,14 @@ use anyhow::{Context, Result};
 use super::Exit;
 use super::figures::{self, align, bytes, quantiles, table};
 use crate::status::{ClientStatus, Status};
+use crate::text::escape_json;
 
 /// The most rows of a table that grows with the load. JSON has them all.
 const ROWS: usize = 30;
 
 pub(super) fn run(options: &amo::Options, json: bool) -> Result<Exit> {
-    let text = if json { options.status()? + "\n" } else { describe(&fetch(options)?) };
+    let text =
+        if json { escape_json(&options.status()?) + "\n" } else { describe(&fetch(options)?) };
     io::stdout().write_all(text.as_bytes())?;
     Ok(Exit::Done)
 }

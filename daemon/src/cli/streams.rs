@@ -27,9 +27,11 @@ pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit>
     let none = "the daemon has no durable streams, since it has no state directory; start it with --state-dir";
     let status = super::status::fetch(options)?.streams.context(none)?;
     match (&arguments.drop, &arguments.collect, &status.problem) {
-        (None, None, _) if arguments.json => {
-            writeln!(io::stdout(), "{}", serde_json::to_string(&status)?)?
-        }
+        (None, None, _) if arguments.json => writeln!(
+            io::stdout(),
+            "{}",
+            crate::text::escape_json(&serde_json::to_string(&status)?)
+        )?,
         (None, None, None) => io::stdout().write_all(describe(&status).as_bytes())?,
         (Some(stream), _, None) => drop_stream(options, &status, stream)?,
         (_, Some(name), None) => return collect(options, &status, name, arguments.json),

@@ -57,7 +57,7 @@ pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit>
                 }
             }
             // The daemon may be restarting.
-            Err(error) if arguments.count.is_none() => format!("{error:#}\n"),
+            Err(error) if arguments.count.is_none() => figures::name(&format!("{error:#}")) + "\n",
             Err(error) => return Err(error),
         };
         match &screen {

@@ -1,7 +1,11 @@
 //! What the daemon and its service manager tell each other. Without one, none of this does anything.
 
+use std::ffi::OsStr;
+use std::io;
 use std::os::fd::FromRawFd;
-use std::os::unix::net::UnixListener;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -16,9 +20,20 @@ use crate::shard::Command;
 const STOP_MARGIN: Duration = Duration::from_secs(10);
 
 fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(states) {
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    if let Err(error) = send(&socket, states) {
         tracing::warn!(%error, "cannot reach the service manager at NOTIFY_SOCKET");
     }
+}
+
+/// `sd_notify::notify` would take an abstract socket, whose name starts with `@`, for a path.
+fn send(socket: &OsStr, states: &[NotifyState<'_>]) -> io::Result<()> {
+    let address = match socket.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name)?,
+        None => SocketAddr::from_pathname(socket)?,
+    };
+    let message: String = states.iter().map(|state| format!("{state}\n")).collect();
+    UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address).map(drop)
 }
 
 pub(crate) fn ready(node: &Node) {

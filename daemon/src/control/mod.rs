@@ -2,16 +2,19 @@
 
 mod caller;
 mod credentials;
+mod files;
 pub(crate) mod manager;
 mod owners;
 mod reload;
 mod report;
+mod service_file;
 mod socket;
+mod watch;
 mod welcome;
 
 use std::fs::File;
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use amo_ring::attach::Request;
@@ -26,7 +29,9 @@ pub(crate) use credentials::of as credentials_of;
 use manager::Watchdog;
 pub(crate) use reload::{Reloaded, Reloader};
 pub(crate) use report::status;
+use service_file::ServiceFile;
 pub(crate) use socket::ControlSocket;
+use watch::FileWatch;
 use welcome::exhausted;
 pub(crate) use welcome::{Doorkeeper, Pass, refuse};
 
@@ -35,7 +40,8 @@ const MAX_CALLERS: usize = 256;
 
 pub(crate) struct Control<'a> {
     running: &'a Running,
-    socket: &'a ControlSocket,
+    socket: &'a mut ControlSocket,
+    watch: FileWatch,
     callers: Vec<Caller>,
     doorkeeper: Doorkeeper,
     reloader: Reloader<'a>,
@@ -47,14 +53,16 @@ pub(crate) struct Control<'a> {
 impl<'a> Control<'a> {
     pub(crate) fn new(
         running: &'a Running,
-        socket: &'a ControlSocket,
+        socket: &'a mut ControlSocket,
         reloader: Reloader<'a>,
     ) -> Result<Self> {
-        let owners = socket::beside(&socket.path, ".services");
+        let owners = files::beside(&socket.path, ".services");
+        let watch = FileWatch::new(vec![socket.path.clone(), socket.lock_path(), owners.clone()]);
         let doorkeeper = Doorkeeper::new(&running.node, Some(owners))?;
         Ok(Self {
             running,
             socket,
+            watch,
             callers: Vec::new(),
             doorkeeper,
             reloader,
@@ -73,6 +81,7 @@ impl<'a> Control<'a> {
         while !self.wait(interrupt)? {
             self.watchdog.iter_mut().for_each(|watchdog| watchdog.tick(&self.running.node));
             self.doorkeeper.owners.sweep();
+            self.restore_files();
             self.accept();
             let Self { running, callers, doorkeeper, reloader, .. } = self;
             callers.retain_mut(|caller| {
@@ -92,18 +101,34 @@ impl<'a> Control<'a> {
         Ok(())
     }
 
+    /// Makes the socket and the files beside it again, if they have been removed.
+    fn restore_files(&mut self) {
+        let now = Instant::now();
+        if !self.watch.is_due(now) {
+            return;
+        }
+        let services = &mut self.doorkeeper.owners.file;
+        if self.socket.restore() {
+            services.iter_mut().for_each(ServiceFile::restore);
+        }
+        self.watch.rearm(now, || {
+            self.socket.is_in_place() && !services.iter().any(ServiceFile::is_displaced)
+        });
+    }
+
     /// Returns whether it was interrupted.
     fn wait(&self, interrupt: BorrowedFd<'_>) -> Result<bool> {
-        let own = [
-            PollFd::new(&interrupt, PollFlags::IN),
-            PollFd::new(&self.socket.listener, PollFlags::IN),
-            PollFd::new(&self.doorkeeper.owners, PollFlags::IN),
-        ];
-        let mut fds: Vec<_> =
-            own.into_iter().chain(self.callers.iter().map(Caller::poll_fd)).collect();
+        let own = [interrupt, self.doorkeeper.owners.as_fd()].into_iter();
+        let listeners = self.socket.listeners().iter().map(AsFd::as_fd);
+        let readable = own.chain(listeners).chain(self.watch.descriptor());
+        let mut fds: Vec<_> = readable
+            .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN))
+            .chain(self.callers.iter().map(Caller::poll_fd))
+            .collect();
         let oldest = self.callers.first().map(|oldest| oldest.deadline);
         let feed = self.watchdog.as_ref().map(|watchdog| watchdog.next);
-        let deadline = [oldest, feed, self.doorkeeper.owners.deadline].into_iter().flatten().min();
+        let deadlines = [oldest, feed, self.doorkeeper.owners.deadline, self.watch.deadline()];
+        let deadline = deadlines.into_iter().flatten().min();
         let timeout = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         match poll(&mut fds, timeout.map(Timespec::try_from).transpose()?.as_ref()) {
             Ok(_) | Err(Errno::INTR | Errno::NOMEM) => Ok(!fds[0].revents().is_empty()),
@@ -113,7 +138,7 @@ impl<'a> Control<'a> {
 
     fn accept(&mut self) {
         for _ in 0..MAX_CALLERS / 4 {
-            match self.socket.listener.accept().and_then(|(socket, _)| Caller::new(socket)) {
+            match self.socket.accept().and_then(Caller::new) {
                 Ok(caller) => {
                     if self.callers.len() >= MAX_CALLERS {
                         self.evict();
@@ -137,7 +162,7 @@ impl<'a> Control<'a> {
 
     fn turn_away(&mut self, error: &io::Error) {
         self.spare = None;
-        match self.socket.listener.accept().and_then(|(socket, _)| Caller::new(socket)) {
+        match self.socket.accept().and_then(Caller::new) {
             Ok(mut caller) => {
                 self.running.node.usage.count(Event::ClientOverLimit);
                 caller.answer(exhausted(error));

@@ -4,20 +4,15 @@
 //! and the next run keeps each service for its user until that one is back, or a time has passed.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, eventfd};
 
-use super::socket::beside;
-
-/// The first line of the file: its version.
-const VERSION: &str = "1\n";
+use super::service_file::{Entry, ServiceFile};
 
 /// Held by all of one user's listeners on one service.
 pub(super) struct Claim {
@@ -37,9 +32,8 @@ enum Tenure {
 }
 
 pub(super) struct Owners {
-    /// By service and uid.
-    table: BTreeMap<(String, u32), Tenure>,
-    path: Option<PathBuf>,
+    table: BTreeMap<Entry, Tenure>,
+    pub(super) file: Option<ServiceFile>,
     /// When what is kept is let go.
     pub(super) deadline: Option<Instant>,
     /// Rings when a claim has ended.
@@ -48,16 +42,12 @@ pub(super) struct Owners {
 
 impl Owners {
     pub(super) fn new(path: Option<PathBuf>, hold: Duration) -> io::Result<Self> {
-        let text = path.as_deref().and_then(|path| read(path).ok()).unwrap_or_default();
-        let entry = |line: &str| {
-            let (uid, service) = line.split_once(' ')?;
-            Some(((service.into(), uid.parse().ok()?), Tenure::Kept))
-        };
-        let lines = text.strip_prefix(VERSION).unwrap_or_default().lines();
-        let table: BTreeMap<_, _> = lines.filter_map(entry).collect();
+        let file = path.map(ServiceFile::open);
+        let entries = file.iter().flat_map(ServiceFile::entries);
+        let table: BTreeMap<_, _> = entries.map(|entry| (entry.clone(), Tenure::Kept)).collect();
         let deadline = (!table.is_empty()).then(|| Instant::now() + hold);
         let bell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
-        Ok(Self { table, path, deadline, bell })
+        Ok(Self { table, file, deadline, bell })
     }
 
     /// Why `uid` cannot have `service` to itself.
@@ -86,8 +76,8 @@ impl Owners {
             return claim;
         }
         let claim = Arc::new(Claim { bell: self.bell.clone() });
-        if self.table.insert(key, Tenure::Listening(Arc::downgrade(&claim))).is_none() {
-            self.save();
+        if self.table.insert(key.clone(), Tenure::Listening(Arc::downgrade(&claim))).is_none() {
+            self.file.iter_mut().for_each(|file| file.add(&key));
         }
         claim
     }
@@ -98,23 +88,14 @@ impl Owners {
         if self.deadline.take_if(|deadline| *deadline <= Instant::now()).is_none() && !has_rung {
             return;
         }
-        let before = self.table.len();
-        self.table.retain(|_, tenure| match tenure {
-            Tenure::Listening(claim) => claim.strong_count() > 0,
-            Tenure::Kept => self.deadline.is_some(),
+        self.table.retain(|entry, tenure| {
+            let is_held = match tenure {
+                Tenure::Listening(claim) => claim.strong_count() > 0,
+                Tenure::Kept => self.deadline.is_some(),
+            };
+            self.file.iter_mut().filter(|_| !is_held).for_each(|file| file.remove(entry));
+            is_held
         });
-        if self.table.len() < before {
-            self.save();
-        }
-    }
-
-    fn save(&self) {
-        let Some(path) = &self.path else { return };
-        let lines = self.table.keys().map(|(service, uid)| format!("{uid} {service}\n"));
-        if let Err(error) = write(path, &lines.fold(VERSION.to_owned(), |text, line| text + &line))
-        {
-            tracing::warn!(%error, ?path, "cannot write the list of services, so after a restart another user could take one over");
-        }
     }
 }
 
@@ -122,24 +103,4 @@ impl AsFd for Owners {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.bell.as_fd()
     }
-}
-
-/// The socket's directory may be one that others can write to, such as /tmp.
-fn read(path: &Path) -> io::Result<String> {
-    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
-    let (mut file, mut text) =
-        (File::options().read(true).custom_flags(flags).open(path)?, String::new());
-    if file.metadata()?.uid() == rustix::process::geteuid().as_raw() {
-        file.read_to_string(&mut text)?;
-    }
-    Ok(text)
-}
-
-/// It need not reach the disk: a reboot ends the listeners too.
-fn write(path: &Path, text: &str) -> io::Result<()> {
-    let draft = beside(path, "~");
-    let _ = fs::remove_file(&draft);
-    let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
-    file.write_all(text.as_bytes())?;
-    fs::rename(draft, path)
 }

@@ -7,6 +7,8 @@ use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level};
 
+use crate::text::escape_json;
+
 /// A longer value is cut to this many bytes.
 const MAX_VALUE: usize = 2048;
 
@@ -54,7 +56,7 @@ impl Line {
             text += &self.message;
             self.fields.iter().for_each(|(name, value)| write_field(&mut text, name, value));
         }
-        escape(&text) + "\n"
+        escape_json(&text) + "\n"
     }
 
     fn add(&mut self, field: &Field, value: impl Into<Value>) {
@@ -68,18 +70,6 @@ fn write_field(text: &mut String, name: &str, value: &Value) {
         Some(word) => write!(text, " {name}={word}"),
         None => write!(text, " {name}={value}"),
     };
-}
-
-/// The escapes are JSON's, so they leave a line of JSON meaning the same.
-fn escape(text: &str) -> String {
-    let mut clean = String::with_capacity(text.len() + 1);
-    for c in text.chars() {
-        match c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
-            true => drop(write!(clean, "\\u{:04x}", c as u32)),
-            false => clean.push(c),
-        }
-    }
-    clean
 }
 
 impl Visit for Line {

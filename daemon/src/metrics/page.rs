@@ -3,6 +3,7 @@
 use std::fmt::{Display, Write};
 
 use crate::latency::Histogram;
+use crate::text::escape_label;
 
 /// A family is a call of [`Page::gauge`] or [`Page::counter`], and then its samples.
 #[derive(Default)]
@@ -48,7 +49,7 @@ impl Page {
 
     fn line(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
         let label = |(name, text): &(&str, &str)| {
-            format!("{name}=\"{}\"", escape(text).replace('"', "\\\""))
+            format!("{name}=\"{}\"", escape(&escape_label(text)).replace('"', "\\\""))
         };
         let labels = labels.iter().map(label).collect::<Vec<_>>().join(",");
         let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };

@@ -124,8 +124,13 @@ fn fill_random(bytes: &mut [u8]) {
 
 /// Locks a file until it is closed. A daemon that has just been killed is given time to let go.
 pub(crate) fn lock(path: &Path) -> Result<File> {
+    lock_within(path, Duration::from_secs(1))
+}
+
+/// Locks a file until it is closed, if its holder lets go within `wait`.
+pub(crate) fn lock_within(path: &Path, wait: Duration) -> Result<File> {
     let file = File::options().create(true).append(true).mode(0o600).open(path)?;
-    let deadline = Instant::now() + Duration::from_secs(1);
+    let deadline = Instant::now() + wait;
     loop {
         match file.try_lock() {
             Ok(()) => return Ok(file),

@@ -21,4 +21,5 @@ mod outcomes;
 mod protocols;
 mod restarts;
 mod service;
+mod socket;
 mod tasks;

@@ -3,7 +3,9 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
-use std::os::unix::net::{UnixDatagram, UnixListener};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener};
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::ptr::null_mut;
@@ -36,6 +38,42 @@ fn an_inherited_socket_is_served_and_outlives_the_daemon() {
     let _second = activate(socket);
     assert_eq!(sender.send("second"), Done(()));
     assert_eq!(echo.finish(), [&b"first"[..], b"second"]);
+}
+
+#[test]
+fn an_inherited_socket_that_is_removed_is_made_again_by_this_run_and_the_next() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("amo.sock");
+    let socket = UnixListener::bind(&path).unwrap();
+    chmod(&path, 0o640);
+    let options = amo::Options::new().socket(&path).wait_for_daemon(LONG);
+    for is_removed in [true, false] {
+        let mut daemon = activate(socket.try_clone().unwrap());
+        options.status().unwrap();
+        if is_removed {
+            fs::remove_file(&path).unwrap();
+        }
+        options.status().unwrap();
+        assert_eq!(path.metadata().unwrap().mode() & 0o777, 0o640);
+        daemon.signal(Signal::TERM);
+        let log = std::io::read_to_string(daemon.stderr.take().unwrap()).unwrap();
+        assert!(daemon.wait().unwrap().success() && log.contains("restart amod.socket"), "{log}");
+    }
+}
+
+#[test]
+fn a_manager_at_an_abstract_socket_is_told() {
+    let name = format!("amo-test-{:x}", fastrand::u64(..));
+    let manager = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    manager.set_read_timeout(Some(LONG)).unwrap();
+    let program = move || {
+        let mut amod = keyless_amod();
+        amod.env("NOTIFY_SOCKET", format!("@{name}"));
+        amod
+    };
+    let (_daemon, mut note) = (Daemon::start(program, &[]).unwrap(), [0; 1024]);
+    let len = manager.recv(&mut note).unwrap();
+    assert!(note[..len].starts_with(b"READY=1\n"));
 }
 
 #[test]

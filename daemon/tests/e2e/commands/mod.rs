@@ -4,6 +4,7 @@ mod pipelines;
 pub(crate) mod terminal;
 
 use std::io::Write;
+use std::process::Stdio;
 
 use crate::bed::*;
 
@@ -42,6 +43,58 @@ fn an_overlong_line_fails_alone() {
         (Some(3), "four\nok\n", 2),
         "{ran:?}"
     );
+}
+
+#[test]
+fn endless_input_is_refused_in_every_mode_of_reading() {
+    let host = daemon(&["--state-dir=state", "--set", "max_message=4KiB"]);
+    for reading in [&[][..], &["--file", "-"], &["--file", "/dev/zero"]] {
+        for storing in [&[][..], &["--durable", "zeros"]] {
+            let mut command =
+                amo(&host, &[&["send", "/test", "--json"], reading, storing].concat());
+            command.stdin(std::fs::File::open("/dev/zero").unwrap());
+            let mut sending =
+                Process::spawn(command.stdout(Stdio::piped()).stderr(Stdio::null())).unwrap();
+            until("it ends", || sending.try_wait().unwrap().is_some());
+            let refusal = r#"{"index":0,"outcome":"not_delivered","reason":"too_large"}"#;
+            assert_eq!(lines(&mut sending).collect::<Vec<_>>(), [refusal], "{command:?}");
+            assert_eq!(sending.wait().unwrap().code(), Some(3));
+        }
+    }
+}
+
+#[test]
+fn no_format_character_is_shown_raw() {
+    const NAME: &str = "a\u{202e}b\u{200f}c\u{e0041}";
+    let host = daemon(&["--state-dir=state", "--set", "metrics=127.0.0.1:0", "--set", "log=debug"]);
+    let (_echo, address) = (Echo::on(host.options().listen(NAME).unwrap()), format!("/{NAME}"));
+    drop(host.options().listen(NAME).unwrap());
+    let assert_escaped = |shown: &str| {
+        assert!(shown.contains("202e"), "{shown}");
+        assert!(!shown.contains(['\u{202e}', '\u{200f}', '\u{e0041}']), "{shown:?}");
+    };
+    for arguments in [
+        &["call", &address, NAME, "--json"][..],
+        &["call", &address, NAME, "--json", "--durable", NAME],
+        &["status"],
+        &["status", "--json"],
+        &["streams"],
+        &["streams", "--json"],
+        &["top", "--count", "1", "--interval", "10ms"],
+    ] {
+        assert_escaped(run(&mut amo(&host, arguments), b"").text());
+    }
+    assert_escaped(&run(&mut amo(&host, &["ping", NAME]), b"").stderr);
+    assert_eq!(host.status().unwrap()["services"][NAME], 1);
+    terminal::Terminal::run(amo(&host, &["call", &address, NAME]))
+        .await_text(r"a\u{202e}b\u{200f}c\u{e0041}");
+    until("the listener's end is logged", || host.log().contains("202e"));
+    assert_escaped(&host.log());
+
+    let metrics = host.status().unwrap()["metrics"].as_str().unwrap().to_owned();
+    let mut scrape = std::net::TcpStream::connect(metrics).unwrap();
+    scrape.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+    assert_escaped(&std::io::read_to_string(scrape).unwrap());
 }
 
 #[test]

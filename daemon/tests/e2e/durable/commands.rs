@@ -69,7 +69,7 @@ fn a_stream_is_listed_measured_and_dropped_at_both_ends() {
     scrape.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
     scrape.read_to_string(&mut page).unwrap();
     let backlog =
-        format!("amo_stream_backlog_messages{{user=\"{uid}\",stream=\"q\\\"\u{202e}\"}} 1\n");
+        format!("amo_stream_backlog_messages{{user=\"{uid}\",stream=\"q\\\"\\\\u{{202e}}\"}} 1\n");
     for line in
         [&backlog, "amo_stream_age_seconds{", "amo_store_up 1\n", "amo_stream_messages_total 1\n"]
     {
