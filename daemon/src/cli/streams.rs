@@ -50,9 +50,15 @@ pub(super) fn summary(status: &StreamsStatus) -> String {
         0 => String::new(),
         broken => format!("; {broken} broken"),
     };
+    let unconfirmed = match status.unconfirmed_bytes {
+        0 => String::new(),
+        size => format!("; {} of replies unconfirmed", bytes(size)),
+    };
     let (out, into) = (outgoing.len(), incoming.len());
     problem.as_deref().map_or(
-        format!("{out} out, {into} in; backlog {backlog}, in {stored} of {most}{note}"),
+        format!(
+            "{out} out, {into} in; backlog {backlog}, in {stored} of {most}{unconfirmed}{note}"
+        ),
         name,
     )
 }
@@ -76,7 +82,10 @@ fn describe(status: &StreamsStatus) -> String {
         let Incoming { id, uid, source, settled, unsettled, .. } = it;
         let state = if it.held { "waiting for its listener to come back or end" } else { "-" };
         let (stream, service) = (name(&it.name), name(&it.service));
-        format!("{stream}\t{uid}\t{source}\t{service}\t{settled}\t{unsettled}\t{id}\t{state}")
+        let size = bytes(it.unconfirmed_bytes);
+        format!(
+            "{stream}\t{uid}\t{source}\t{service}\t{settled}\t{unsettled}\t{id}\t{size}\t{state}"
+        )
     });
     [
         summary(status) + "\n",
@@ -85,7 +94,11 @@ fn describe(status: &StreamsStatus) -> String {
             outgoing,
             usize::MAX,
         ),
-        table("incoming\tuser\tfrom\tservice\tsettled\tunsettled\tid\tstate", incoming, usize::MAX),
+        table(
+            "incoming\tuser\tfrom\tservice\tsettled\tunsettled\tid\tunconfirmed\tstate",
+            incoming,
+            usize::MAX,
+        ),
     ]
     .concat()
 }

@@ -17,6 +17,11 @@ pub(super) fn streams(status: &Status, page: &mut Page) {
         ("store_stalled", "Whether the streams are waiting for the disk.", streams.stalled.into()),
         ("stored_bytes", "What all streams' messages and replies count for.", streams.stored_bytes),
         ("max_stored_bytes", "The limit on that.", streams.max_stored),
+        (
+            "unconfirmed_bytes",
+            "Outcomes and replies that are kept until their senders confirm them.",
+            streams.unconfirmed_bytes,
+        ),
         ("incoming_streams", "Streams that end at this host.", streams.incoming.len() as u64),
     ] {
         page.gauge(name, help).sample(&[], value);

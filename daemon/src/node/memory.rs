@@ -1,5 +1,5 @@
-//! How much memory this process may have. A failed allocation would end it, so newcomers are
-//! refused well before that.
+//! How much memory this process may have, and giving back what it no longer uses. A failed
+//! allocation would end it, so newcomers are refused well before that.
 
 use std::path::Path;
 use std::{fs, io};
@@ -35,6 +35,15 @@ pub(crate) fn check_headroom() -> io::Result<()> {
         let none = ProtFlags::empty();
         let probe = mm::mmap_anonymous(std::ptr::null_mut(), len, none, MapFlags::PRIVATE)?;
         Ok(mm::munmap(probe, len)?)
+    }
+}
+
+/// Gives the allocator's free pages to the kernel. Left to itself, glibc returns only the top of a heap.
+pub(crate) fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no precondition.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

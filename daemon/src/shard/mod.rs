@@ -255,7 +255,7 @@ impl Shard {
         if self.tidy.is_due(now, sizes) {
             self.endpoint.shrink();
             self.clients.shrink();
-            tidy::release_free_memory();
+            crate::node::memory::release_free_memory();
         }
     }
 

@@ -35,15 +35,6 @@ impl<const N: usize> Tidy<N> {
     }
 }
 
-/// Left to itself, glibc returns only the top of a heap.
-pub(super) fn release_free_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it has no precondition.
-    unsafe {
-        libc::malloc_trim(0);
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

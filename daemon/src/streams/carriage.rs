@@ -58,6 +58,8 @@ pub(super) struct Carriage {
     receipts: Slab<Receipt>,
     /// Whether the next look at the listener is the last before a sleep.
     is_arming: bool,
+    /// The size of all calls and answers so far, both ways.
+    carried_bytes: u64,
 }
 
 impl Carriage {
@@ -78,11 +80,16 @@ impl Carriage {
             blocked: Vec::new(),
             receipts: Slab::new(),
             is_arming: false,
+            carried_bytes: 0,
         })
     }
 
     pub(super) fn descriptors(&self) -> io::Result<[BorrowedFd<'_>; 2]> {
         Ok([self.client.poll_fd()?, self.listener.poll_fd()?])
+    }
+
+    pub(super) fn carried_bytes(&self) -> u64 {
+        self.carried_bytes
     }
 
     /// After one more turn, any news will make a descriptor readable.
@@ -107,6 +114,7 @@ impl Carriage {
                 break;
             };
             bytes += request.len() + 1024;
+            self.carried_bytes += request.len() as u64;
             let source = receipt.source();
             take((self.receipts.insert(receipt), source), &request)?;
         }
@@ -114,6 +122,7 @@ impl Carriage {
     }
 
     pub(super) fn answer(&mut self, ticket: usize, answer: &[u8]) {
+        self.carried_bytes += answer.len() as u64;
         self.receipts.try_remove(ticket).into_iter().for_each(|receipt| receipt.reply(answer));
     }
 
@@ -140,6 +149,7 @@ impl Carriage {
             self.blocked.push(stream);
             return Err(Full);
         };
+        self.carried_bytes += request.len() as u64;
         self.calls.entry(stream).or_default().push_back(call);
         Ok(())
     }
@@ -160,7 +170,10 @@ impl Carriage {
                 line.pop_front();
                 any = true;
                 match outcome {
-                    Outcome::Done(answer) => take(stream, Ok(&answer))?,
+                    Outcome::Done(answer) => {
+                        self.carried_bytes += answer.len() as u64;
+                        take(stream, Ok(&answer))?
+                    }
                     Outcome::NotDelivered(reason) | Outcome::Unknown(reason) => {
                         take(stream, Err(&explain(reason)))?
                     }

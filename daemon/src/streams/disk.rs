@@ -1,8 +1,8 @@
-//! The store's two files: the journal, and the table, which is a redb database.
+//! The store's files: the journal, the watermark, and the table, which is a redb database.
 
 use std::cell::{Cell, RefCell};
 use std::fs::{self, DirBuilder, File};
-use std::io;
+use std::io::{self, Read};
 use std::ops::RangeInclusive;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -78,6 +78,9 @@ pub(super) struct Files {
     path: PathBuf,
     /// `None` until there is a store.
     journal: Option<File>,
+    /// `None` until it is first written, and after a write has failed.
+    watermark: Option<File>,
+    has_watermark_failed: bool,
     /// It is closed after a failure, and opened again when it is needed.
     table: RefCell<Option<Database>>,
     /// What the table took after it was last compacted.
@@ -86,7 +89,14 @@ pub(super) struct Files {
 
 impl Files {
     pub(super) fn open(path: PathBuf) -> Result<Self, Fault> {
-        let mut this = Self { path, journal: None, table: RefCell::new(None), compacted: 0 };
+        let mut this = Self {
+            path,
+            journal: None,
+            watermark: None,
+            has_watermark_failed: false,
+            table: RefCell::new(None),
+            compacted: 0,
+        };
         if this.path.try_exists().map_err(|error| fault("directory", &error))? {
             // The table is locked, and so keeps out a last run that has not quite ended.
             this.with_table(|_| Ok(()))?;
@@ -137,6 +147,20 @@ impl Files {
             Ok(fs::rename(&draft, &self.path)?)
         });
         made.inspect_err(|_| _ = fs::remove_dir_all(&draft))
+    }
+
+    fn try_write_watermark(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let open = || {
+            File::options()
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .open(self.path.join("watermark"))
+        };
+        let file = self.watermark.take().map_or_else(open, Ok)?;
+        file.write_all_at(bytes, 0)?;
+        self.watermark = Some(file);
+        Ok(())
     }
 
     fn table_size(&self) -> u64 {
@@ -216,6 +240,23 @@ impl Disk for Files {
         let file = self.journal.as_ref().expect("the first commit is a checkpoint");
         let written = file.write_all_at(bytes, offset as u64).and_then(|()| file.sync_data());
         written.map_err(|error| fault("journal", &error))
+    }
+
+    fn read_watermark(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        let file = File::open(self.path.join("watermark"));
+        if let Err(error) = file.and_then(|file| file.take(BLOCK as u64).read_to_end(&mut bytes)) {
+            tracing::info!(%error, store = ?self.path, "the store has no watermark, so the end of its journal is taken on trust");
+        }
+        bytes
+    }
+
+    fn write_watermark(&mut self, bytes: &[u8]) {
+        let written = self.try_write_watermark(bytes);
+        let had_failed = std::mem::replace(&mut self.has_watermark_failed, written.is_err());
+        if let (Err(error), false) = (written, had_failed) {
+            tracing::warn!(%error, store = ?self.path, "cannot write the store's watermark, so damage to new commits may go unnoticed");
+        }
     }
 
     fn seek(&self, keys: RangeInclusive<Key>) -> Result<Option<(Key, Vec<u8>)>, Fault> {

@@ -31,6 +31,8 @@ pub(crate) struct StreamsStatus {
     pub(crate) stalled: bool,
     pub(crate) stored_bytes: u64,
     pub(crate) max_stored: u64,
+    /// The sum of the incoming streams'. It is not part of `stored_bytes`, and no quota counts it.
+    pub(crate) unconfirmed_bytes: u64,
     pub(crate) outgoing: Vec<Outgoing>,
     pub(crate) incoming: Vec<Incoming>,
 }
@@ -96,6 +98,8 @@ pub(crate) struct Incoming {
     pub(crate) unsettled: u64,
     /// Whether it waits for a listener that has some of them, and has yet to attach again.
     pub(crate) held: bool,
+    /// What its outcomes and replies take of the store, until its sender confirms that it has them.
+    pub(crate) unconfirmed_bytes: u64,
 }
 
 impl From<IncomingReport<'_>> for Incoming {
@@ -109,6 +113,7 @@ impl From<IncomingReport<'_>> for Incoming {
             settled: it.settled,
             unsettled: it.handed.saturating_sub(it.settled),
             held: it.is_held,
+            unconfirmed_bytes: it.unconfirmed_bytes,
         }
     }
 }

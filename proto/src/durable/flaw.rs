@@ -38,6 +38,8 @@ flaws! {
     IgnoreChecksum,
     /// The journal's last frame is believed to be synced, since it can be read.
     TrustLastFrame,
+    /// The watermark counts a frame before that is synced.
+    WatermarkBeforeSync,
 }
 
 /// Whether `limits` asks for the named flaw.

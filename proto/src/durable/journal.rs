@@ -24,6 +24,31 @@ pub(super) struct Edition {
     pub(super) generation: u64,
 }
 
+/// The first frames of a generation.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Prefix {
+    /// Where they end.
+    pub(super) len: usize,
+    /// A checksum of their headers, and so of what they hold and of their order.
+    pub(super) digest: u32,
+}
+
+impl Prefix {
+    /// These frames and one more.
+    pub(super) fn followed_by(self, frame: &[u8]) -> Self {
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.digest);
+        hasher.update(&frame[..HEADER]);
+        Self { len: self.len + frame.len(), digest: hasher.finalize() }
+    }
+}
+
+/// What a replay has found.
+pub(super) struct Replayed {
+    pub(super) frames: Prefix,
+    /// Where the last of them starts.
+    pub(super) last_start: usize,
+}
+
 /// A key and its new value, if it has one.
 pub(super) type Change<'a> = (Key, Option<&'a [u8]>);
 
@@ -78,17 +103,21 @@ impl Edition {
         (header[21..] == checksum(header, body) || flawed!(limits, IgnoreChecksum)).then_some(body)
     }
 
-    /// Gives `apply` the changes of every whole frame. Returns where the last one lies.
+    /// Gives `apply` the changes of every whole frame. The `required` ones must be among them.
     pub(super) fn replay(
         self,
         journal: &[u8],
+        required: Prefix,
         limits: &Limits,
         mut apply: impl FnMut(Change<'_>),
-    ) -> Result<core::ops::Range<usize>, Fault> {
+    ) -> Result<Replayed, Fault> {
         let damaged = |at| Fault::Damaged(format!("its journal cannot be read at byte {at}"));
-        let mut last = 0..0;
+        let (mut last, mut frames) = (0..0, Prefix::default());
+        let mut has_required = frames == required;
         while let Some(body) = self.body(&journal[last.end..], limits) {
             last = last.end..(last.end + HEADER + body.len()).next_multiple_of(BLOCK);
+            frames = frames.followed_by(&journal[last.clone()]);
+            has_required |= frames == required;
             let mut fields = Fields(body);
             while !fields.0.is_empty() {
                 let ([kind, stream, number], value) =
@@ -109,6 +138,13 @@ impl Edition {
                 _ => {}
             }
         }
-        Ok(last)
+        match required.len {
+            _ if has_required => Ok(Replayed { frames, last_start: last.start }),
+            synced if synced > frames.len => Err(Fault::Damaged(format!(
+                "its journal has lost commits: {synced} bytes were synced, and only {} can be read",
+                frames.len
+            ))),
+            _ => Err(Fault::Damaged("its journal has other commits than were synced".into())),
+        }
     }
 }

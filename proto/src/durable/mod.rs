@@ -15,6 +15,7 @@ mod journal;
 mod lot;
 mod outbox;
 mod store;
+mod watermark;
 mod wire;
 
 use alloc::string::String;
@@ -173,7 +174,7 @@ impl<D: Disk> Streams<D> {
         for (key, head) in heads {
             match key.kind {
                 store::OUTGOING => outbox.load(key.stream, &head)?,
-                _ => inbox.load(&cx, key.stream, &head)?,
+                _ => inbox.load(&mut cx, key.stream, &head)?,
             }
         }
         Ok(Self { cx, outbox, inbox, due: None })
@@ -197,7 +198,7 @@ impl<D: Disk> Streams<D> {
     pub fn flush(&mut self) -> Result<(), Fault> {
         self.outbox.save(&mut self.cx.store);
         self.inbox.save(&mut self.cx.store);
-        self.cx.store.commit()?;
+        self.cx.store.commit(&self.cx.limits)?;
         self.outbox.committed();
         self.due = None;
         Ok(())
@@ -210,6 +211,11 @@ impl<D: Disk> Streams<D> {
         }
         self.inbox.emit(&mut self.cx, ports)?;
         self.outbox.emit(&mut self.cx, ports)
+    }
+
+    /// How many bytes of messages are on their way, and so in memory. It visits every stream.
+    pub fn buffered_bytes(&self) -> u64 {
+        self.outbox.in_flight_bytes() + self.inbox.buffered_bytes()
     }
 
     /// When a turn is next needed, if nothing comes in.

@@ -12,8 +12,9 @@ use core::ops::RangeInclusive;
 
 use super::codec::{Fields, Put};
 use super::flaw::flawed;
-use super::journal::{BLOCK, Edition};
+use super::journal::{BLOCK, Edition, Prefix, Replayed};
 use super::lot::Lot;
+use super::watermark::Watermark;
 use super::{Fault, Heads, Limits, StreamId};
 
 /// The version of the store: the first byte of its first entry, and of each frame.
@@ -68,7 +69,7 @@ impl Key {
 /// Keys in order, each with its new value or none.
 pub type Changes<'a> = &'a mut dyn Iterator<Item = (Key, Option<Vec<u8>>)>;
 
-/// The two files of a store. They come into being at the first checkpoint.
+/// The files of a store. They come into being at the first checkpoint.
 pub trait Disk {
     /// The journal's size: a multiple of [`BLOCK`].
     fn journal_size(&self) -> usize;
@@ -78,6 +79,12 @@ pub trait Disk {
 
     /// Writes to the journal, and syncs it. If that is cut short, any part may have been written.
     fn write_journal(&mut self, offset: usize, bytes: &[u8]) -> Result<(), Fault>;
+
+    /// What [`Disk::write_watermark`] last wrote, as far as that can be read.
+    fn read_watermark(&self) -> Vec<u8>;
+
+    /// Overwrites the watermark, with no sync. If that fails, the store is only less well checked.
+    fn write_watermark(&mut self, bytes: &[u8]);
 
     /// The table's first entry within `keys`.
     fn seek(&self, keys: RangeInclusive<Key>) -> Result<Option<(Key, Vec<u8>)>, Fault>;
@@ -106,12 +113,18 @@ pub struct Store<D> {
     recent: BTreeMap<Key, Option<Rc<Vec<u8>>>>,
     dirty: BTreeSet<Key>,
     purged: Vec<RangeInclusive<Key>>,
-    /// The table records how many there are, so that none can go missing unseen.
-    heads: BTreeSet<Key>,
-    /// Where the next frame goes. If that is the journal's end, the next commit is a checkpoint.
-    offset: usize,
+    /// Each head's checksum. The table records their number and their sum, so that no head can go
+    /// missing unseen, or be replaced by an older one.
+    heads: BTreeMap<Key, u32>,
+    /// The frames that are in the journal. The next goes after them.
+    frames: Prefix,
+    needs_checkpoint: bool,
     /// The size of the values in `recent`.
     recent_bytes: usize,
+    /// The size of all values that have been set since it was opened.
+    written_bytes: u64,
+    /// What the incoming streams' outcomes take. The inbox keeps the count.
+    pub(super) unconfirmed_bytes: u64,
     is_urgent: bool,
     frame: Vec<u8>,
 }
@@ -122,7 +135,7 @@ impl<D: Disk> Store<D> {
         limits: &Limits,
         [id, salt]: [u64; 2],
     ) -> Result<(Self, Heads), Fault> {
-        let (journal, offset) = (disk.read_journal()?, disk.journal_size());
+        let (journal, size) = (disk.read_journal()?, disk.journal_size());
         let mut this = Self {
             disk,
             id,
@@ -131,34 +144,43 @@ impl<D: Disk> Store<D> {
             recent: BTreeMap::new(),
             dirty: BTreeSet::new(),
             purged: Vec::new(),
-            heads: BTreeSet::new(),
-            offset,
+            heads: BTreeMap::new(),
+            frames: Prefix::default(),
+            needs_checkpoint: journal.is_none(),
             recent_bytes: 0,
+            written_bytes: 0,
+            unconfirmed_bytes: 0,
             is_urgent: false,
             frame: Vec::new(),
         };
         let Some(journal) = journal else { return Ok((this, Vec::new())) };
         let mut heads = this.read_heads()?;
-        if journal.len() != offset || !offset.is_multiple_of(BLOCK) {
+        if journal.len() != size || !size.is_multiple_of(BLOCK) {
             return Err(Fault::Damaged(format!(
-                "its journal has {} bytes, not {offset}",
+                "its journal has {} bytes, not {size}",
                 journal.len()
             )));
         }
-        let last = this.edition.replay(&journal, limits, |(key, value)| {
+        let required = match Watermark::decode(&this.disk.read_watermark()) {
+            Some(watermark) => watermark.required_frames(this.edition)?,
+            None => Prefix::default(),
+        };
+        let replayed = this.edition.replay(&journal, required, limits, |(key, value)| {
             this.set(key, value.map(|value| Rc::new(value.to_vec())));
             match value {
                 Some(value) if key.is_head() => heads.insert(key, value.to_vec()),
                 _ => heads.remove(&key),
             };
-        })?;
-        (this.offset, this.dirty) = (last.end, BTreeSet::new());
+        });
+        let Replayed { frames, last_start } = replayed?;
+        (this.frames, this.dirty) = (frames, BTreeSet::new());
         // The last run may have ended before its last frame was synced, or after that sync failed.
-        if !last.is_empty() && !flawed!(limits, TrustLastFrame) {
+        if frames.len > 0 && !flawed!(limits, TrustLastFrame) {
             match this.room(u64::MAX) {
-                0 => this.disk.write_journal(last.start, &journal[last])?,
+                0 => this.disk.write_journal(last_start, &journal[last_start..frames.len])?,
                 _ => this.checkpoint()?,
             }
+            this.write_watermark(this.frames);
             this.is_urgent = false;
         }
         Ok((this, heads.into_iter().collect()))
@@ -167,22 +189,33 @@ impl<D: Disk> Store<D> {
     fn read_heads(&mut self) -> Result<BTreeMap<Key, Vec<u8>>, Fault> {
         let lost = || Fault::Damaged("its table has lost its first entry".into());
         let (_, meta) = self.read(META..=META)?.ok_or_else(lost)?;
-        let fields = match meta.split_first().ok_or_else(lost)? {
-            (&VERSION, rest) => Fields(rest).numbers().ok_or_else(lost)?,
+        let mut fields = match meta.split_first().ok_or_else(lost)? {
+            (&VERSION, rest) => Fields(rest),
             (&version, _) => return Err(Fault::Version(version)),
         };
-        let [id, salt, generation, count, drops] = fields;
+        let [id, salt, generation, count, drops] = fields.numbers().ok_or_else(lost)?;
+        // amod 0.1.0 neither writes nor reads this last field.
+        let heads_digest = fields.number();
         (self.id, self.drops, self.edition) = (id, drops, Edition { salt, generation });
         let (mut heads, mut from) = (BTreeMap::new(), Key::head(OUTGOING, 0));
         while let Some((key, head)) = self.read(from..=Key::head(INCOMING, u64::MAX))? {
             from = Key { last: 1, ..key };
-            self.heads.insert(key);
+            self.heads.insert(key, u32::from_le_bytes(key.checksum(&head)));
             heads.insert(key, head);
         }
         match heads.len() as u64 {
-            found if found == count => Ok(heads),
-            found => Err(Fault::Damaged(format!("its table has {found} streams, not {count}"))),
+            found if found != count => {
+                Err(Fault::Damaged(format!("its table has {found} streams, not {count}")))
+            }
+            _ if heads_digest.is_some_and(|digest| digest != self.heads_digest()) => {
+                Err(Fault::Damaged("its table has an outdated entry for a stream".into()))
+            }
+            _ => Ok(heads),
         }
+    }
+
+    fn heads_digest(&self) -> u64 {
+        self.heads.values().copied().map(u64::from).sum()
     }
 
     fn read(&self, keys: RangeInclusive<Key>) -> Result<Option<(Key, Vec<u8>)>, Fault> {
@@ -230,11 +263,15 @@ impl<D: Disk> Store<D> {
     }
 
     pub(super) fn set(&mut self, key: Key, value: Option<Rc<Vec<u8>>>) {
-        match value {
-            Some(_) if key.is_head() => self.heads.insert(key),
-            _ => key.is_head() && self.heads.remove(&key),
-        };
-        self.recent_bytes += value.as_ref().map_or(0, |value| value.len());
+        if key.is_head() {
+            match &value {
+                Some(head) => self.heads.insert(key, u32::from_le_bytes(key.checksum(head))),
+                None => self.heads.remove(&key),
+            };
+        }
+        let len = value.as_ref().map_or(0, |value| value.len());
+        self.written_bytes += len as u64;
+        self.recent_bytes += len;
         self.recent_bytes -= self.recent.insert(key, value).flatten().map_or(0, |old| old.len());
         self.dirty.insert(key);
     }
@@ -261,7 +298,22 @@ impl<D: Disk> Store<D> {
 
     /// Makes the next commit a checkpoint, and urgent.
     pub fn empty_journal(&mut self) {
-        (self.offset, self.is_urgent) = (self.disk.journal_size(), true);
+        (self.needs_checkpoint, self.is_urgent) = (true, true);
+    }
+
+    /// How many bytes it has been given to store since it was opened.
+    pub fn written_bytes(&self) -> u64 {
+        self.written_bytes
+    }
+
+    /// What it holds of outcomes that their senders have not confirmed.
+    pub fn unconfirmed_bytes(&self) -> u64 {
+        self.unconfirmed_bytes
+    }
+
+    /// Frees the buffer that the largest commit so far has needed.
+    pub fn shrink(&mut self) {
+        self.frame = Vec::new();
     }
 
     /// Nothing more may be said until the next commit.
@@ -273,12 +325,14 @@ impl<D: Disk> Store<D> {
         self.is_urgent
     }
 
-    /// How many more bytes can be stored with no fear for the next checkpoint.
-    pub(super) fn room(&self, held: u64) -> u64 {
+    /// How many more bytes can be stored with no fear for the next checkpoint, if the outgoing
+    /// streams hold `outgoing_bytes`.
+    pub(super) fn room(&self, outgoing_bytes: u64) -> u64 {
+        let held = outgoing_bytes.saturating_add(self.unconfirmed_bytes);
         self.disk.room(held).saturating_sub(self.recent_bytes as u64)
     }
 
-    pub(super) fn commit(&mut self) -> Result<(), Fault> {
+    pub(super) fn commit(&mut self, limits: &Limits) -> Result<(), Fault> {
         if self.dirty.is_empty() && !self.is_urgent {
             return Ok(());
         }
@@ -287,17 +341,26 @@ impl<D: Disk> Store<D> {
         let value = |key: &Key| self.recent[key].as_deref().map(Vec::as_slice);
         let (changes, room) = (
             self.dirty.iter().map(|key| (*key, value(key))),
-            self.disk.journal_size() - self.offset,
+            self.disk.journal_size() - self.frames.len,
         );
-        if self.edition.frame(changes, room, &mut self.frame) {
-            self.disk.write_journal(self.offset, &self.frame)?;
-            self.offset += self.frame.len();
+        if !self.needs_checkpoint && self.edition.frame(changes, room, &mut self.frame) {
+            let frames = self.frames.followed_by(&self.frame);
+            if flawed!(limits, WatermarkBeforeSync) {
+                self.write_watermark(frames);
+            }
+            self.disk.write_journal(self.frames.len, &self.frame)?;
+            self.frames = frames;
         } else {
             self.checkpoint()?;
         }
+        self.write_watermark(self.frames);
         self.dirty.clear();
         self.is_urgent = false;
         Ok(())
+    }
+
+    fn write_watermark(&mut self, synced: Prefix) {
+        self.disk.write_watermark(&Watermark { edition: self.edition, synced }.encode());
     }
 
     fn checkpoint(&mut self) -> Result<(), Fault> {
@@ -305,15 +368,17 @@ impl<D: Disk> Store<D> {
         self.empty_journal();
         let Edition { salt, generation } = self.edition;
         let mut meta = Vec::from([VERSION]);
-        meta.numbers([self.id, salt, generation + 1, self.heads.len() as u64, self.drops]);
+        meta.numbers([self.id, salt, generation + 1, self.heads.len() as u64, self.drops])
+            .number(self.heads_digest());
         let recent = self.recent.iter().map(|(&key, value)| (key, value.as_deref()));
         let mut changes = [(META, Some(&meta))].into_iter().chain(recent).map(|(key, value)| {
             (key, value.map(|value| [value, &key.checksum(value)[..]].concat()))
         });
         self.disk.checkpoint(&self.purged, &mut changes)?;
         drop(changes);
-        (self.recent, self.purged, self.frame) = Default::default();
-        (self.edition.generation, self.offset, self.recent_bytes) = (generation + 1, 0, 0);
+        (self.recent, self.purged, self.frame, self.frames) = Default::default();
+        (self.edition.generation, self.recent_bytes) = (generation + 1, 0);
+        self.needs_checkpoint = false;
         Ok(())
     }
 }

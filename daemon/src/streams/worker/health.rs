@@ -139,7 +139,11 @@ impl Worker<'_> {
     pub(super) fn compact(&mut self) {
         if let Some(engine) = &mut self.engine
             && self.quiet_at.take_if(|at| *at <= self.now).is_some()
-            && engine.cx.store.disk.is_bloated(engine.outbox.bytes())
+            && engine
+                .cx
+                .store
+                .disk
+                .is_bloated(engine.outbox.bytes() + engine.cx.store.unconfirmed_bytes())
         {
             let checkpoint = |engine: &mut Engine| {
                 engine.cx.store.empty_journal();

@@ -1,5 +1,6 @@
 //! The loop of the `streams` thread. A turn takes every input, commits once, and only then speaks.
 
+mod bursts;
 mod health;
 mod orders;
 
@@ -21,7 +22,8 @@ use super::report::Counters;
 use super::writing::Serving;
 use super::{Post, presence};
 use crate::clock;
-use crate::node::{Node, Policy};
+use crate::node::{Node, Policy, memory};
+use bursts::{BurstDetector, Load};
 use health::Ailment;
 
 pub(super) type Engine = Streams<Files>;
@@ -69,6 +71,7 @@ pub(super) struct Worker<'a> {
     watch_at: Option<Time>,
     quiet_at: Option<Time>,
     leave_by: Option<Instant>,
+    bursts: BurstDetector,
 }
 
 impl<'a> Worker<'a> {
@@ -87,6 +90,7 @@ impl<'a> Worker<'a> {
             watch_at: None,
             quiet_at: None,
             leave_by: None,
+            bursts: BurstDetector::default(),
         };
         this.open();
         this
@@ -96,10 +100,12 @@ impl<'a> Worker<'a> {
         let (mut active, mut is_armed, mut sleep) = (self.now, false, Some(Duration::ZERO));
         while !self.has_left() {
             let has_worked = self.turn(sleep);
+            self.release_memory_after_burst();
             let was_armed = std::mem::take(&mut is_armed) && sleep == Some(Duration::ZERO);
             sleep = Some(Duration::ZERO);
             if has_worked {
                 active = self.now;
+                self.bursts.on_work(self.now);
             } else if self.is_expectant(active) {
                 std::thread::yield_now();
             } else if was_armed {
@@ -111,6 +117,20 @@ impl<'a> Worker<'a> {
         }
         self.close();
         self.post.bequest.lock().extend(self.channels.table.into_values().map(|it| it.doorbell));
+    }
+
+    /// What a burst took has been freed by now, here and in the shards, but the allocator keeps it.
+    fn release_memory_after_burst(&mut self) {
+        let Self { engine, carriage, bursts, .. } = self;
+        let measure = || Load {
+            moved: engine.as_ref().map_or(0, |engine| engine.cx.store.written_bytes())
+                + carriage.as_ref().map_or(0, Carriage::carried_bytes),
+            buffered: engine.as_ref().map_or(0, Engine::buffered_bytes),
+        };
+        if bursts.has_ended(self.now, measure) {
+            engine.iter_mut().for_each(|engine| engine.cx.store.shrink());
+            memory::release_free_memory();
+        }
     }
 
     /// Whether it spins on, having last had work at `active`.
@@ -130,6 +150,7 @@ impl<'a> Worker<'a> {
                 .flatten()
                 .min(),
         };
+        let deadline = deadline.into_iter().chain(self.bursts.deadline()).min();
         let leave = self.leave_by.map(|at| at.saturating_duration_since(Instant::now()));
         deadline.map(|deadline| (deadline - clock::now()).into()).into_iter().chain(leave).min()
     }

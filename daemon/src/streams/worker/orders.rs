@@ -84,6 +84,7 @@ impl Worker<'_> {
             stalled: false,
             stored_bytes: engine.clone().map(|engine| engine.outbox.bytes()).sum(),
             max_stored: self.policy.streams.max_stored,
+            unconfirmed_bytes: engine.clone().map(|it| it.cx.store.unconfirmed_bytes()).sum(),
             outgoing,
             incoming: engine.flat_map(|engine| engine.inbox.report()).map(Into::into).collect(),
         }

@@ -1,7 +1,5 @@
 //! Quotas, rules and users.
 
-use std::fs;
-
 use amo::Reason;
 
 use super::*;

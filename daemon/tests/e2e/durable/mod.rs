@@ -2,8 +2,14 @@
 
 mod commands;
 mod crashes;
+mod damage;
 mod limits;
+mod memory;
 mod stores;
+mod upgrades;
+
+use std::fs;
+use std::path::{Path, PathBuf};
 
 use amo::{Error, Incoming, Listener, Outcome, Stream};
 use serde_json::Value;
@@ -49,6 +55,17 @@ fn expect(listener: &Listener, sequence: u64, again: bool) -> Incoming {
 
 fn streams(daemon: &Daemon) -> Value {
     daemon.status().unwrap()["streams"].clone()
+}
+
+fn store(daemon: &Daemon) -> PathBuf {
+    daemon.directory().join("state/streams")
+}
+
+fn copy(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for file in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), to.join(file.file_name())).unwrap();
+    }
 }
 
 #[track_caller]

@@ -1,27 +1,13 @@
 //! Stores that are wiped, rolled back, damaged, full, failing or stalled.
 
-use std::fs;
-use std::path::{Path, PathBuf};
-
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
 use super::*;
-
-fn store(daemon: &Daemon) -> PathBuf {
-    daemon.directory().join("state/streams")
-}
 
 fn wipe(daemon: &mut Daemon) {
     daemon.process.kill();
     fs::remove_dir_all(daemon.directory().join("state")).unwrap();
     daemon.restart().unwrap();
-}
-
-fn copy(from: &Path, to: &Path) {
-    fs::create_dir_all(to).unwrap();
-    for file in ["journal", "table"] {
-        fs::copy(from.join(file), to.join(file)).unwrap();
-    }
 }
 
 fn serves_diskless(daemon: &Daemon) {

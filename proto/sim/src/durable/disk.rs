@@ -60,13 +60,23 @@ pub(super) struct Files {
     /// The journal as it reads, and as it would after a power cut at best.
     cache: Vec<u8>,
     platter: Vec<u8>,
+    /// The watermark, and the one before it. Neither is ever synced.
+    watermark: Vec<u8>,
+    old_watermark: Vec<u8>,
     pub(super) is_full: bool,
 }
 
 impl Files {
     pub(super) fn new(blocks: usize) -> Self {
         let journal = vec![0; blocks * BLOCK];
-        Self { table: BTreeMap::new(), cache: journal.clone(), platter: journal, is_full: false }
+        Self {
+            table: BTreeMap::new(),
+            cache: journal.clone(),
+            platter: journal,
+            watermark: Vec::new(),
+            old_watermark: Vec::new(),
+            is_full: false,
+        }
     }
 
     pub(super) fn wipe(&mut self) {
@@ -85,6 +95,17 @@ impl Files {
             }
         }
         self.cache.clone_from(&self.platter);
+        // The worse the cut, the more of the watermark is the old one: none, its start, or all.
+        let stale = match keeps {
+            0.0 => usize::MAX,
+            0.5 => SECTOR,
+            _ => 0,
+        };
+        self.watermark
+            .iter_mut()
+            .zip(&self.old_watermark)
+            .take(stale)
+            .for_each(|(new, old)| *new = *old);
         is_torn
     }
 }
@@ -123,6 +144,17 @@ impl Disk for SimDisk {
         }
         files.platter[offset..][..len].copy_from_slice(bytes);
         Ok(())
+    }
+
+    fn read_watermark(&self) -> Vec<u8> {
+        self.files.borrow().watermark.clone()
+    }
+
+    fn write_watermark(&mut self, bytes: &[u8]) {
+        let files = &mut *self.files.borrow_mut();
+        if self.fuse.borrow().blown.is_none() {
+            files.old_watermark = std::mem::replace(&mut files.watermark, bytes.into());
+        }
     }
 
     fn seek(&self, keys: RangeInclusive<Key>) -> Result<Option<(Key, Vec<u8>)>, Fault> {

@@ -98,11 +98,12 @@ impl Position {
     }
 
     pub(super) fn load<D: Disk>(
-        store: &Store<D>,
+        store: &mut Store<D>,
         id: StreamId,
         head: &[u8],
     ) -> Result<Self, Fault> {
         let mut this = Self::decode(id, head).ok_or_else(|| Key::head(INCOMING, id).damaged())?;
+        store.unconfirmed_bytes += this.head.kept;
         let (has_more, mut next) = (this.ahead.pop_first().is_some(), this.settled + 1);
         while has_more && let Some(lot) = store.find(SETTLEMENTS, id, next)? {
             this.mark(lot.first, lot.last);
@@ -129,6 +130,7 @@ impl Position {
         if let Some(lot) = self.draft.take().map(Draft::finish) {
             store.put(SETTLEMENTS, self.id, &lot);
             self.head.kept += lot.cost();
+            store.unconfirmed_bytes += lot.cost();
         }
     }
 
@@ -182,6 +184,7 @@ impl Position {
             if lot.last <= through {
                 store.remove(SETTLEMENTS, self.id, &lot);
                 self.head.kept -= lot.cost();
+                store.unconfirmed_bytes -= lot.cost();
             }
             next = lot.last + 1;
         }

@@ -59,6 +59,8 @@ pub struct IncomingReport<'a> {
     pub handed: u64,
     /// Whether it waits for a listener that has some of its messages, and is not attached.
     pub is_held: bool,
+    /// What the store holds of its outcomes, until its sender confirms them.
+    pub unconfirmed_bytes: u64,
 }
 
 /// The streams that end at this node.
@@ -79,11 +81,11 @@ pub struct Inbox {
 impl Inbox {
     pub(super) fn load<D: Disk>(
         &mut self,
-        cx: &Context<D>,
+        cx: &mut Context<D>,
         id: StreamId,
         head: &[u8],
     ) -> Result<(), Fault> {
-        self.flows.insert(id, Inflow::new(Position::load(&cx.store, id, head)?));
+        self.flows.insert(id, Inflow::new(Position::load(&mut cx.store, id, head)?));
         Ok(())
     }
 
@@ -210,6 +212,7 @@ impl Inbox {
             self.listeners.get_mut(&key).into_iter().for_each(|it| _ = it.streams.remove(&id));
             self.withdrawn.push((key, id));
         }
+        cx.store.unconfirmed_bytes -= flow.position.head.kept;
         cx.store.purge(&[INCOMING, SETTLEMENTS], id);
         true
     }
@@ -223,13 +226,27 @@ impl Inbox {
     /// Every stream.
     pub fn report(&self) -> impl Iterator<Item = IncomingReport<'_>> {
         self.flows.iter().map(|(&id, flow)| {
-            let Position { head: Head { origin, source, handed, .. }, settled, .. } =
+            let Position { head: Head { origin, source, handed, kept, .. }, settled, .. } =
                 &flow.position;
             let Origin { user, name, service, .. } = origin;
             let (source, user, settled, handed) = (*source, *user, *settled, *handed);
             let is_held = flow.absent_holder().is_some();
-            IncomingReport { id, source, user, name, service, settled, handed, is_held }
+            IncomingReport {
+                id,
+                source,
+                user,
+                name,
+                service,
+                settled,
+                handed,
+                is_held,
+                unconfirmed_bytes: *kept,
+            }
         })
+    }
+
+    pub(super) fn buffered_bytes(&self) -> u64 {
+        self.flows.values().map(|flow| flow.buffered_bytes() as u64).sum()
     }
 
     /// Decides what is handed over in this turn, so that the commit records it.

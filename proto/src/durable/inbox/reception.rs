@@ -91,6 +91,10 @@ impl Inflow {
         has_moved
     }
 
+    pub(super) fn buffered_bytes(&self) -> usize {
+        self.round.bytes
+    }
+
     pub(super) fn has_news(&self) -> bool {
         self.round.reported < self.position.settled
     }

@@ -73,6 +73,10 @@ impl Carrier {
         }
     }
 
+    pub(super) fn in_flight_bytes(&self) -> usize {
+        if self.phase == Phase::Carrying { self.in_flight } else { 0 }
+    }
+
     fn rest(&mut self, now: Time, trouble: Option<Trouble>) {
         self.phase = Phase::Resting(now + FIRST_PAUSE.backed_off(self.failures, LONGEST_PAUSE));
         self.failures = self.failures.saturating_add(1);

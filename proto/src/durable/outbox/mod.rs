@@ -289,6 +289,10 @@ impl Outbox {
         self.shares.all.bytes
     }
 
+    pub(super) fn in_flight_bytes(&self) -> u64 {
+        self.flows.values().map(|(_, carrier)| carrier.in_flight_bytes() as u64).sum()
+    }
+
     /// A stream's call that was `Full` may now go.
     pub fn wake(&mut self, id: StreamId) {
         self.active.insert(id);
