@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 pub use crate::client::{Flight, Stage};
+pub use crate::durable::{MessageWait, StreamWriter};
 use crate::session::{Role, Session, State, Tie};
-use crate::{Client, Error, Listener, Stream};
+use crate::{Client, Listener, Stream};
 
 /// What a role adds to a [`Driver`]'s turn.
 pub(crate) trait Drivable: Role + Send + 'static {
@@ -148,14 +149,9 @@ impl Driver {
     }
 }
 
-/// Submits a message to a stream, if it finds room within `timeout`. Returns its number.
-pub fn submit(
-    stream: &Stream,
-    call: bool,
-    message: &[u8],
-    timeout: Duration,
-) -> Result<Option<u64>, Error> {
-    stream.submit(call, message, Some(timeout))
+/// A stream as this thread uses it; or as `task` does, if the binding has tasks of its own.
+pub fn stream_writer(stream: &Stream, task: Option<u64>) -> StreamWriter<'_> {
+    stream.writer(task)
 }
 
 impl fmt::Debug for Driver {

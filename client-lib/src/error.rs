@@ -61,6 +61,16 @@ pub enum Error {
     /// A stream, or the store of them all, needs an operator.
     #[error("{0}")]
     Broken(String),
+    /// A stream's `send` or `call` could wait no longer, and its message may yet be stored and
+    /// delivered. Do not send it again: ask about its number with `wait_stored` or `outcome`.
+    #[error("message {sequence} may yet be delivered, so do not send it again: {cause}")]
+    #[non_exhaustive]
+    Unconfirmed {
+        /// The message's number.
+        sequence: u64,
+        /// What ended the wait, such as [`Error::NoDaemon`].
+        cause: Box<Error>,
+    },
     /// A stream has no such message, or no longer has its outcome.
     #[error("{0}")]
     Sequence(String),

@@ -77,6 +77,7 @@ mod json;
 mod listener;
 mod options;
 mod outcome;
+mod sabotage;
 mod session;
 #[cfg(feature = "tokio")]
 pub mod tokio;

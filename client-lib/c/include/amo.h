@@ -64,6 +64,9 @@ typedef enum amo_status {
     AMO_ERROR_SEQUENCE = -14,
     // A message is larger than a stream takes.
     AMO_ERROR_TOO_LARGE = -15,
+    // A stream's message has its number, but the daemon went away before saying more. It may yet
+    // be delivered, so do not send it again: ask about its number.
+    AMO_ERROR_UNCONFIRMED = -16,
 } amo_status;
 
 // An attachment to the daemon, for any number of senders.
@@ -276,7 +279,8 @@ void amo_stream_close(struct amo_stream *stream);
 enum amo_status amo_drop_stream(const struct amo_options *options, const char *name);
 
 // Sends a message, and waits until it is stored. `sequence`, unless it is NULL, gets the message's
-// number, or 0. After an error, a message that has a number may yet be stored.
+// number, or 0. After AMO_ERROR_UNCONFIRMED or AMO_ERROR_BROKEN, a message that has a number may
+// yet be stored.
 enum amo_status amo_stream_send(const struct amo_stream *stream,
                                 const void *data,
                                 size_t len,
@@ -319,8 +323,11 @@ enum amo_status amo_stream_outcome(const struct amo_stream *stream,
 // Lets the daemon discard the outcomes up to this one. Until then replies count against the quota.
 void amo_stream_forget(const struct amo_stream *stream, uint64_t through);
 
-// Gives the next message this number. A message whose number the stream has already is not stored
-// again, so a program may replay its input. After AMO_ERROR_FULL, this lets the stream go on.
+// Takes messages again after AMO_ERROR_FULL or AMO_ERROR_DENIED. Any thread may call it.
+void amo_stream_resume(const struct amo_stream *stream);
+
+// Gives the next message this number, and clears a refusal. A message whose number the stream has
+// already is not stored again, so a program may replay its input while no other thread sends.
 enum amo_status amo_stream_resume_at(const struct amo_stream *stream, uint64_t sequence);
 
 // Where a stream leads. The string lasts as long as the handle.

@@ -51,6 +51,9 @@ pub enum amo_status {
     AMO_ERROR_SEQUENCE = -14,
     /// A message is larger than a stream takes.
     AMO_ERROR_TOO_LARGE = -15,
+    /// A stream's message has its number, but the daemon went away before saying more. It may yet
+    /// be delivered, so do not send it again: ask about its number.
+    AMO_ERROR_UNCONFIRMED = -16,
 }
 
 /// A status other than `AMO_OK`, whose words have been left for this thread.
@@ -122,6 +125,7 @@ impl From<Error> for Fault {
             Error::Broken(_) => AMO_ERROR_BROKEN,
             Error::Sequence(_) => AMO_ERROR_SEQUENCE,
             Error::TooLarge(_) => AMO_ERROR_TOO_LARGE,
+            Error::Unconfirmed { .. } => AMO_ERROR_UNCONFIRMED,
             _ => AMO_ERROR_SYSTEM,
         };
         Self::new(status, error)
@@ -207,6 +211,7 @@ pub extern "C" fn amo_status_text(status: c_int) -> *const c_char {
         (AMO_ERROR_BROKEN, c"broken stream"),
         (AMO_ERROR_SEQUENCE, c"no such message"),
         (AMO_ERROR_TOO_LARGE, c"message too large"),
+        (AMO_ERROR_UNCONFIRMED, c"message unconfirmed"),
     ];
     let known = TEXTS.iter().find(|(known, _)| *known as c_int == status);
     known.map_or(c"no such status", |(_, text)| text).as_ptr()

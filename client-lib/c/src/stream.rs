@@ -4,7 +4,9 @@ use std::ffi::{CString, c_char, c_int, c_void};
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 use std::sync::OnceLock;
+use std::time::Duration;
 
+use amo::driven::{MessageWait, stream_writer};
 use amo::{Stream, WouldBlock};
 
 use crate::arguments::{bytes, given, hand_out, may_block, span, text};
@@ -24,23 +26,38 @@ pub struct amo_stream {
 
 type Sequence<'a> = Option<&'a mut MaybeUninit<u64>>;
 
+/// Where the message's number goes. It is 0 until there is one.
+fn number_slot<'a>(sequence: Sequence<'a>, unwanted: &'a mut MaybeUninit<u64>) -> &'a mut u64 {
+    sequence.unwrap_or(unwanted).write(0)
+}
+
 /// Submits a message, and tells the caller its number, or 0.
-fn start<'a>(
-    stream: Option<&'a amo_stream>,
+fn start(
+    stream: Option<&amo_stream>,
     (call, message): (bool, Result<&[u8], Fault>),
     flags: u32,
     sequence: Sequence<'_>,
-) -> Result<(&'a Stream, u64), Fault> {
+) -> Result<(), Fault> {
     let mut unwanted = MaybeUninit::uninit();
-    let sequence = sequence.unwrap_or(&mut unwanted).write(0);
-    let (stream, message) = (&given("stream", stream)?.stream, message?);
-    *sequence = match (call, may_block(flags)?) {
-        (false, true) => stream.start_send(message)?,
-        (true, true) => stream.start_call(message)?,
-        (false, false) => stream.try_send(message)?.ok_or(WouldBlock)?,
-        (true, false) => stream.try_call(message)?.ok_or(WouldBlock)?,
-    };
-    Ok((stream, *sequence))
+    let sequence = number_slot(sequence, &mut unwanted);
+    let (writer, message) = (stream_writer(&given("stream", stream)?.stream, None), message?);
+    let timeout = if may_block(flags)? { Duration::MAX } else { Duration::ZERO };
+    *sequence = writer.submit(call, message, timeout)?.ok_or(WouldBlock)?;
+    Ok(())
+}
+
+/// As `start`, and returns a wait for the message.
+fn start_and_wait(
+    stream: Option<&amo_stream>,
+    (call, message): (bool, Result<&[u8], Fault>),
+    sequence: Sequence<'_>,
+) -> Result<MessageWait, Fault> {
+    let mut unwanted = MaybeUninit::uninit();
+    let sequence = number_slot(sequence, &mut unwanted);
+    let (writer, message) = (stream_writer(&given("stream", stream)?.stream, None), message?);
+    let wait = writer.submit_and_wait(call, message, Duration::MAX)?.ok_or(WouldBlock)?;
+    *sequence = wait.sequence();
+    Ok(wait)
 }
 
 fn read<T: Default>(stream: Option<&amo_stream>, read: impl FnOnce(&Stream) -> T) -> T {
@@ -86,7 +103,8 @@ pub unsafe extern "C" fn amo_drop_stream(
 }
 
 /// Sends a message, and waits until it is stored. `sequence`, unless it is NULL, gets the message's
-/// number, or 0. After an error, a message that has a number may yet be stored.
+/// number, or 0. After AMO_ERROR_UNCONFIRMED or AMO_ERROR_BROKEN, a message that has a number may
+/// yet be stored.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_stream_send(
     stream: Option<&amo_stream>,
@@ -96,8 +114,8 @@ pub unsafe extern "C" fn amo_stream_send(
 ) -> amo_status {
     guard_send(|| {
         // SAFETY: the caller gives that many bytes.
-        let (stream, number) = start(stream, (false, unsafe { bytes(data, len) }), 0, sequence)?;
-        Ok(stream.wait_stored(number)?)
+        let wait = start_and_wait(stream, (false, unsafe { bytes(data, len) }), sequence)?;
+        wait.stored(Duration::MAX)?.ok_or_else(Fault::nothing_came)
     })
 }
 
@@ -112,8 +130,8 @@ pub unsafe extern "C" fn amo_stream_call(
 ) -> amo_status {
     guard_send(|| {
         // SAFETY: the caller gives that many bytes.
-        let (stream, number) = start(stream, (true, unsafe { bytes(data, len) }), 0, sequence)?;
-        Ok(deliver(stream.outcome(number)?, reply)?)
+        let wait = start_and_wait(stream, (true, unsafe { bytes(data, len) }), sequence)?;
+        Ok(deliver(wait.outcome(Duration::MAX)?.ok_or_else(Fault::nothing_came)?, reply)?)
     })
 }
 
@@ -128,7 +146,7 @@ pub unsafe extern "C" fn amo_stream_start_send(
     sequence: Option<&mut MaybeUninit<u64>>,
 ) -> amo_status {
     // SAFETY: the caller gives that many bytes.
-    guard_send(|| start(stream, (false, unsafe { bytes(data, len) }), flags, sequence).map(drop))
+    guard_send(|| start(stream, (false, unsafe { bytes(data, len) }), flags, sequence))
 }
 
 /// As `amo_stream_start_send`, for a call.
@@ -141,7 +159,7 @@ pub unsafe extern "C" fn amo_stream_start_call(
     sequence: Option<&mut MaybeUninit<u64>>,
 ) -> amo_status {
     // SAFETY: the caller gives that many bytes.
-    guard_send(|| start(stream, (true, unsafe { bytes(data, len) }), flags, sequence).map(drop))
+    guard_send(|| start(stream, (true, unsafe { bytes(data, len) }), flags, sequence))
 }
 
 /// Waits at most `wait_us` until this message is stored, and so all before it; or gives AMO_AGAIN.
@@ -179,8 +197,14 @@ pub unsafe extern "C" fn amo_stream_forget(stream: Option<&amo_stream>, through:
     read(stream, |stream| stream.forget(through));
 }
 
-/// Gives the next message this number. A message whose number the stream has already is not stored
-/// again, so a program may replay its input. After AMO_ERROR_FULL, this lets the stream go on.
+/// Takes messages again after AMO_ERROR_FULL or AMO_ERROR_DENIED. Any thread may call it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn amo_stream_resume(stream: Option<&amo_stream>) {
+    read(stream, Stream::resume);
+}
+
+/// Gives the next message this number, and clears a refusal. A message whose number the stream has
+/// already is not stored again, so a program may replay its input while no other thread sends.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_stream_resume_at(
     stream: Option<&amo_stream>,

@@ -225,6 +225,7 @@ static void a_stream_keeps_its_messages_and_outcomes_between_handles(void) {
     CHECK(replied("one", 3));
     ENDS(amo_stream_outcome(stream, 2, LONG, NULL), AMO_UNKNOWN, "dropped");
     amo_stream_forget(stream, 1);
+    amo_stream_resume(stream);
     CHECK(amo_stream_first_uncollected(stream) == 2);
     FAILS(amo_stream_outcome(stream, 1, 0, NULL), AMO_ERROR_SEQUENCE, "message 1");
     FAILS(amo_stream_resume_at(stream, 9), AMO_ERROR_SEQUENCE, "not from 9");

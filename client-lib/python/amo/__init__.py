@@ -22,6 +22,7 @@ from ._errors import (
     Refused,
     SequenceError,
     TooLarge,
+    Unconfirmed,
     Unknown,
 )
 from ._listener import Listener, listen
@@ -53,6 +54,7 @@ __all__ = [
     "SequenceError",
     "Stream",
     "TooLarge",
+    "Unconfirmed",
     "Unknown",
     "connect",
     "drop_stream",

@@ -78,3 +78,17 @@ class SequenceError(Error, LookupError):
 
 class TooLarge(Error, ValueError):
     """A message is larger than a stream takes."""
+
+
+class Unconfirmed(Error, ConnectionError):
+    """A stream's `send` or `call` lost its daemon, and the message may yet be delivered.
+
+    Do not send it again: ask about its number, `sequence`, with `wait_stored` or `outcome`.
+    """
+
+    def __init__(self, text: str, sequence: int) -> None:
+        super().__init__(text)
+        self.sequence = sequence
+
+    def __reduce__(self) -> tuple[type["Unconfirmed"], tuple[str, int]]:
+        return type(self), (str(self), self.sequence)

@@ -21,6 +21,10 @@ class Durable:
     is_redelivery: bool
 
 
+def _nothing() -> None:
+    pass
+
+
 class Message:
     """A received message. Settle it once, with `ack`, `reply` or `drop`.
 
@@ -70,7 +74,9 @@ class Message:
 
     def _settle(self, reply: bytes | None) -> None:
         self._receipt.settle(reply)
-        self._settled()
+        # A settled message must not keep its listener attached.
+        settled, self._settled = self._settled, _nothing
+        settled()
 
     def __enter__(self) -> "Message":
         return self

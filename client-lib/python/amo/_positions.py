@@ -32,17 +32,26 @@ class Positions:
         first, last = self._native.uncollected()
         return range(first, last + 1)
 
+    def resume(self) -> None:
+        """Takes messages again after `Full` or `Denied`. Any thread or task may call it."""
+        self._native.resume(self._task())
+
     def resume_at(self, sequence: int) -> None:
-        """Gives the next message this number. After `Full`, this lets the stream go on.
+        """Gives the next message this number, and clears a refusal.
 
         A message whose number the stream has already is not stored again, so a program may replay
-        its input from any earlier point. A number that would leave a gap raises `SequenceError`.
+        its input from any earlier point, while nothing else sends. A number that would leave a gap
+        raises `SequenceError`.
         """
-        self._native.resume_at(sequence)
+        self._native.resume_at(self._task(), sequence)
 
     def forget(self, through: int) -> None:
         """Lets the daemon discard the outcomes up to this one, which count against the quota."""
         self._native.forget(through)
+
+    def _task(self) -> int | None:
+        """Names the calling task. Without one, the library tells callers apart by their threads."""
+        return None
 
     def _shut(self) -> None:
         self._native.shut()

@@ -1,5 +1,6 @@
 """Blocking durable streams."""
 
+from contextlib import closing
 from functools import partial
 
 from . import _native
@@ -22,30 +23,34 @@ class Stream(Positions, Handle):
 
     def send(self, message: Data) -> int:
         """Sends a message, and waits until it is stored. Returns its number."""
-        sequence = self.start_send(message)
-        self.wait_stored(sequence)
-        return sequence
+        with closing(self._submit_and_wait(False, message)) as wait:
+            return until(partial(self._native.stored, wait))
 
     def call(self, message: Data) -> tuple[int, bytes]:
         """Makes a call. Returns its number, to `forget`, and its reply; or raises `Unknown`."""
-        sequence = self.start_call(message)
-        return sequence, self.outcome(sequence)
+        with closing(self._submit_and_wait(True, message)) as wait:
+            return wait.sequence, until(partial(self._native.outcome, wait))
 
     def start_send(self, message: Data) -> int:
         """Submits a message, and returns its number. It waits for room, not for the disk."""
-        return until(partial(self._native.start, False, as_bytes(message)))
+        return until(partial(self._native.submit, None, False, as_bytes(message)))
 
     def start_call(self, message: Data) -> int:
         """`start_send` for a call."""
-        return until(partial(self._native.start, True, as_bytes(message)))
+        return until(partial(self._native.submit, None, True, as_bytes(message)))
 
     def wait_stored(self, sequence: int, timeout: float | None = None) -> None:
         """Waits until this message is stored, and so all before it."""
-        until(partial(self._native.wait_stored, sequence), timeout)
+        with closing(self._native.wait_for(None, sequence)) as wait:
+            until(partial(self._native.stored, wait), timeout)
 
     def outcome(self, sequence: int, timeout: float | None = None) -> bytes:
         """Returns a message's reply, which is empty but for a call; or raises `Unknown`."""
-        return until(partial(self._native.outcome, sequence), timeout)
+        with closing(self._native.wait_for(None, sequence)) as wait:
+            return until(partial(self._native.outcome, wait), timeout)
+
+    def _submit_and_wait(self, call: bool, message: Data) -> _native.MessageWait:
+        return until(partial(self._native.submit_and_wait, None, call, as_bytes(message)))
 
 
 def stream(

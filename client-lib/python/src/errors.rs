@@ -17,6 +17,7 @@ import_exception!(amo._errors, Full);
 import_exception!(amo._errors, Broken);
 import_exception!(amo._errors, SequenceError);
 import_exception!(amo._errors, TooLarge);
+import_exception!(amo._errors, Unconfirmed);
 
 pub(crate) fn from_error(error: amo::Error) -> PyErr {
     let text = error.to_string();
@@ -31,6 +32,7 @@ pub(crate) fn from_error(error: amo::Error) -> PyErr {
         amo::Error::Broken(_) => Broken::new_err(text),
         amo::Error::Sequence(_) => SequenceError::new_err(text),
         amo::Error::TooLarge(_) => TooLarge::new_err(text),
+        amo::Error::Unconfirmed { sequence, .. } => Unconfirmed::new_err((text, sequence)),
         _ => Error::new_err(text),
     }
 }

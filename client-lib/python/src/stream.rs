@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use amo::driven;
+use amo::driven::{self, stream_writer};
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
@@ -49,38 +49,66 @@ impl Stream {
         Ok(self.get(py)?.uncollected().into_inner())
     }
 
-    fn resume_at(&self, py: Python<'_>, sequence: u64) -> PyResult<()> {
-        self.get(py)?.resume_at(sequence).map_err(from_error)
+    /// In this and the next four, `task` names an asyncio task. Without it the caller is the thread.
+    fn resume(&self, py: Python<'_>, task: Option<u64>) -> PyResult<()> {
+        self.get(py).map(|stream| stream_writer(&stream, task).resume())
     }
 
-    fn forget(&self, py: Python<'_>, through: u64) -> PyResult<()> {
-        self.get(py).map(|stream| stream.forget(through))
+    fn resume_at(&self, py: Python<'_>, task: Option<u64>, sequence: u64) -> PyResult<()> {
+        stream_writer(&*self.get(py)?, task).resume_at(sequence).map_err(from_error)
     }
 
-    fn start(
+    fn submit(
         &self,
         py: Python<'_>,
+        task: Option<u64>,
         call: bool,
         message: &[u8],
         wait: f64,
     ) -> PyResult<Option<u64>> {
         let stream = self.get(py)?;
-        let submit = |wait| driven::submit(&stream, call, message, wait).map_err(from_error);
-        submit(Duration::ZERO)?.map_or_else(|| wait_for(py, wait, submit)?, |it| Ok(Some(it)))
+        now_or_within(py, wait, |wait| stream_writer(&stream, task).submit(call, message, wait))
     }
 
-    fn wait_stored(&self, py: Python<'_>, sequence: u64, wait: f64) -> PyResult<Option<bool>> {
+    fn submit_and_wait(
+        &self,
+        py: Python<'_>,
+        task: Option<u64>,
+        call: bool,
+        message: &[u8],
+        wait: f64,
+    ) -> PyResult<Option<MessageWait>> {
         let stream = self.get(py)?;
-        let is_stored = wait_for(py, wait, |wait| stream.wait_stored_timeout(sequence, wait))?;
-        Ok(is_stored.map_err(from_error)?.then_some(true))
+        let submit = |wait| stream_writer(&stream, task).submit_and_wait(call, message, wait);
+        Ok(now_or_within(py, wait, submit)?.map(MessageWait::new))
     }
 
-    fn outcome(&self, py: Python<'_>, sequence: u64, wait: f64) -> PyResult<Option<Py<PyBytes>>> {
+    fn wait_for(&self, py: Python<'_>, task: Option<u64>, sequence: u64) -> PyResult<MessageWait> {
         let stream = self.get(py)?;
-        let outcome = wait_for(py, wait, |wait| stream.outcome_timeout(sequence, wait))?;
-        let Some(outcome) = outcome.map_err(from_error)? else { return Ok(None) };
-        let reply = outcome.into_result().map_err(|it| from_failure(it, Some(sequence)))?;
+        stream_writer(&stream, task).wait_for(sequence).map(MessageWait::new).map_err(from_error)
+    }
+
+    fn stored(&self, py: Python<'_>, message: &MessageWait, wait: f64) -> PyResult<Option<u64>> {
+        let (_open, inner) = (self.get(py)?, message.inner.get(py, "wait")?);
+        Ok(now_or_within(py, wait, |wait| inner.stored(wait))?.map(|()| message.sequence))
+    }
+
+    fn outcome(
+        &self,
+        py: Python<'_>,
+        message: &MessageWait,
+        wait: f64,
+    ) -> PyResult<Option<Py<PyBytes>>> {
+        let (_open, inner) = (self.get(py)?, message.inner.get(py, "wait")?);
+        let Some(outcome) = now_or_within(py, wait, |wait| inner.outcome(wait))? else {
+            return Ok(None);
+        };
+        let reply = outcome.into_result().map_err(|it| from_failure(it, Some(message.sequence)))?;
         Ok(Some(PyBytes::new(py, &reply).unbind()))
+    }
+
+    fn forget(&self, py: Python<'_>, through: u64) -> PyResult<()> {
+        self.get(py).map(|stream| stream.forget(through))
     }
 
     fn shut(&self, py: Python<'_>) {
@@ -89,5 +117,39 @@ impl Stream {
 
     fn release(&self, py: Python<'_>) {
         self.stream.release(py);
+    }
+}
+
+/// Keeps the GIL if the first attempt succeeds.
+fn now_or_within<T: Send>(
+    py: Python<'_>,
+    seconds: f64,
+    attempt: impl Fn(Duration) -> Result<Option<T>, amo::Error> + Send,
+) -> PyResult<Option<T>> {
+    match attempt(Duration::ZERO).map_err(from_error)? {
+        None if seconds != 0.0 => wait_for(py, seconds, attempt)?.map_err(from_error),
+        result => Ok(result),
+    }
+}
+
+/// It must be closed when its wait ends, since a traceback may keep it for long.
+#[pyclass(frozen, module = "amo._native")]
+pub(crate) struct MessageWait {
+    #[pyo3(get)]
+    sequence: u64,
+    inner: Closable<driven::MessageWait>,
+}
+
+impl MessageWait {
+    fn new(inner: driven::MessageWait) -> Self {
+        Self { sequence: inner.sequence(), inner: Closable::new(inner) }
+    }
+}
+
+#[pymethods]
+impl MessageWait {
+    fn close(&self, py: Python<'_>) {
+        self.inner.shut(py);
+        self.inner.release(py);
     }
 }

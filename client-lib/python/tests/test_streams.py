@@ -1,7 +1,10 @@
 import asyncio
+import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from bed import BRIEF, LONG, SMALL, STATE, in_a_loop
+from bed import BRIEF, LONG, SMALL, STATE, in_a_loop, until
 
 import amo.aio
 
@@ -90,3 +93,76 @@ async def test_tasks_share_a_stream_across_a_restart_and_a_redelivery(daemon):
     await serving
     assert seen == list(range(1, 102))
     await amo.aio.drop_stream("s", near.socket)
+
+
+def test_threads_share_a_stream_that_is_often_full(daemon):
+    host = daemon(STATE, "stored_per_user=8KiB")
+
+    def call(request):
+        while True:
+            try:
+                number, reply = stream.call(request)
+            except amo.Full:
+                time.sleep(0.001)
+                stream.resume_at(stream.last_stored + 1)
+            else:
+                stream.forget(number)
+                return number, reply
+
+    def serve():
+        for message in listener:
+            message.reply(message.data[:1])
+
+    requests = [bytes([number]) * 3000 for number in range(60)]
+    with (
+        ThreadPoolExecutor(5) as pool,
+        amo.listen("test", host.socket) as listener,
+        amo.stream("s", "/test", host.socket) as stream,
+    ):
+        pool.submit(serve)
+        numbers, replies = zip(*pool.map(call, requests, timeout=LONG), strict=True)
+    assert sorted(numbers) == list(range(1, 61))
+    assert list(replies) == [request[:1] for request in requests]
+
+
+@in_a_loop
+async def test_a_task_is_told_that_its_message_was_refused_though_another_has_its_number(daemon):
+    host = daemon(STATE, "stored_per_user=8KiB")
+
+    async def take_the_number():
+        with pytest.raises(amo.Full):
+            await stream.wait_stored(1)
+        stream.resume()
+        return await stream.send(b"fits")
+
+    async with amo.aio.stream("s", "/test", host.socket) as stream:
+        assert await stream.start_send(bytes(9000)) == 1
+        assert await asyncio.create_task(take_the_number()) == 1
+        with pytest.raises(amo.Full):
+            await stream.wait_stored(1)
+
+
+def test_a_send_that_loses_its_daemon_gives_its_number(daemon):
+    host = daemon(STATE)
+    with amo.stream("s", "/test", host.socket, wait_for_restart=BRIEF) as stream:
+        host.pause()
+        with ThreadPoolExecutor(1) as pool:
+            sending = pool.submit(stream.send, b"in doubt")
+            until(lambda: stream.next_sequence == 2)
+            host.kill()
+            error = pickle.loads(pickle.dumps(sending.exception(LONG)))
+        assert (type(error), error.sequence) == (amo.Unconfirmed, 1)
+        assert "do not send it again" in str(error)
+        with pytest.raises(amo.NoDaemon):
+            stream.send(b"never")
+
+
+def test_a_closed_listener_lets_its_stream_go_while_its_message_is_referenced(daemon):
+    host = daemon(STATE)
+    with amo.stream("s", "/test", host.socket) as stream:
+        stream.send(b"again")
+        with amo.listen("test", host.socket, redeliver=True) as listener:
+            kept = listener.recv(LONG)
+            kept.drop()
+        with amo.listen("test", host.socket, redeliver=True) as listener:
+            assert listener.recv(LONG).data == kept.data

@@ -326,8 +326,9 @@ impl Role for Senders {
             changed = port.take_nudge() | self.catch_up(port);
         }
         if !self.carried.is_empty() {
+            let before = self.carried.len();
             self.carry(tie);
-            changed |= self.carried.is_empty();
+            changed |= self.carried.len() < before;
         }
         if !self.queue.is_empty() {
             changed |= self.advance_queue(tie, changed);

@@ -74,6 +74,21 @@ impl Ledger {
         self.backlog.is_empty()
     }
 
+    /// For a listener that has closed: once it holds no durable message, it lets the streams go.
+    /// They wait for its channel and its presence lock, which receipts for other messages, or a
+    /// binding's driver, might otherwise keep open for any length of time.
+    #[cold]
+    pub(crate) fn leave_if_settled(&mut self, tie: &mut Tie) {
+        let is_unwritten = self.channel.is_some() && !self.backlog.is_empty();
+        if !self.held.is_empty() || is_unwritten {
+            return;
+        }
+        self.presence = None;
+        if let (Some(_), Some(attachment)) = (self.channel.take(), &mut tie.attachment) {
+            attachment.close_last_channel();
+        }
+    }
+
     /// Starts a new epoch, which makes void every message that has not been taken.
     #[cold]
     fn greet(&mut self) {

@@ -1,9 +1,14 @@
 //! Durable streams: the handle that writes one, and what a listener remembers of those it reads.
 
+mod caller;
 mod ledger;
 mod mark;
 mod outbox;
+mod outcomes;
+mod refusals;
 mod stream;
+mod waits;
+mod writer;
 
 use std::hash::{BuildHasher, RandomState};
 
@@ -11,6 +16,7 @@ pub(crate) use ledger::Ledger;
 pub use mark::Durable;
 pub use stream::Stream;
 pub(crate) use stream::drop_stream;
+pub use writer::{MessageWait, StreamWriter};
 
 /// An id for a listener or a writer. The time tells a child's from its parent's.
 fn new_id() -> u64 {

@@ -1,94 +1,289 @@
 //! A stream's handle's place in its channel: what it has written, and what it has been told.
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
 use amo_ring::durable::{FromWriter, Opened, Opening, Problem, ToWriter};
-use amo_ring::{NoRoom, Port, Verdict};
+use amo_ring::{NoRoom, Port};
 
+use super::caller::Caller;
+use super::outcomes::FetchedOutcomes;
+use super::refusals::{Refusal, Refusals};
+use super::waits::{WaitKey, Waits};
 use crate::driven::Drivable;
+use crate::sabotage::{Flaw, flawed};
 use crate::session::{Attachment, Role, Tie};
 use crate::{Error, Outcome};
 
-pub(super) struct Refusal {
-    pub(super) problem: Problem,
-    /// The last message that can have an outcome.
-    pub(super) last: u64,
-    text: String,
+/// How many outcomes beyond the one that is waited for are fetched with it.
+const READ_AHEAD: u64 = 1024;
+
+/// What an attempt gives: `None` if it must wait.
+pub(super) type Attempt<T> = Option<Result<T, Error>>;
+
+/// A message that is about to be submitted.
+#[derive(Clone, Copy)]
+pub(super) struct NewMessage<'a> {
+    pub(super) caller: Caller,
+    pub(super) is_call: bool,
+    pub(super) bytes: &'a [u8],
 }
 
-impl Refusal {
-    pub(super) fn error(&self) -> Error {
-        let kind = match self.problem {
-            Problem::Full => Error::Full,
-            Problem::Denied => Error::Denied,
-            Problem::Busy => Error::Busy,
-            Problem::Invalid => Error::Refused,
-            Problem::Broken => Error::Broken,
-        };
-        kind(self.text.clone())
-    }
+/// A message that a dead daemon had not stored.
+struct Unstored {
+    sequence: u64,
+    call: bool,
+    bytes: Vec<u8>,
 }
 
-/// The outcome of the messages after those of the run before, up to `last`.
-struct Run {
-    last: u64,
-    verdict: Verdict,
-    reply: Vec<u8>,
+/// What the present daemon has been told.
+#[derive(Clone, Copy, Default)]
+struct Told {
+    wanted: u64,
+    discarded: u64,
 }
 
+/// Who has submitted messages through this handle.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Submitters {
+    #[default]
+    Nobody,
+    One(Caller),
+    Several,
+}
+
+/// The state of one [`Stream`](super::Stream), behind its session's lock.
 #[derive(Default)]
 pub(crate) struct Outbox {
-    pub(super) name: String,
-    pub(super) address: String,
+    name: String,
+    address: String,
     /// Zero if it drops the stream, and does not open it.
-    pub(super) writer: u64,
-    pub(super) stream: u64,
-    pub(super) is_granted: bool,
-    pub(super) max_message: usize,
-    pub(super) stored: u64,
-    /// The last message that is stored or on its way to be, and the number of the caller's next.
-    pub(super) submitted: u64,
-    pub(super) next: u64,
-    pub(super) wanted: u64,
-    pub(super) forgotten: u64,
-    pub(super) refusal: Option<Refusal>,
-    runs: VecDeque<Run>,
-    /// The messages that a dead daemon had not stored.
-    carried: VecDeque<(u64, bool, Vec<u8>)>,
-    /// What the present daemon has been told of `wanted` and `forgotten`, once it has been greeted.
-    told: Option<(u64, u64)>,
+    writer: u64,
+    stream: u64,
+    is_granted: bool,
+    max_message: usize,
+    stored: u64,
+    /// What the application was last given as the last stored message.
+    reported_stored: u64,
+    /// The last message that is stored or on its way to be.
+    submitted: u64,
+    /// The number of the next message. During a replay it is not beyond `submitted`.
+    next: u64,
+    /// The last outcome to fetch.
+    wanted: u64,
+    /// The last outcome that the application has forgotten. It is discarded once no caller needs it.
+    forgotten: u64,
+    submitters: Submitters,
+    outcomes: FetchedOutcomes,
+    refusals: Refusals,
+    waits: Waits,
+    unstored: VecDeque<Unstored>,
+    /// `None` until the present daemon has been greeted.
+    told: Option<Told>,
 }
 
 impl Outbox {
-    pub(super) fn new(name: &str, address: &str, (stream, writer): (u64, u64)) -> Self {
-        Self { name: name.into(), address: address.into(), stream, writer, ..Self::default() }
+    pub(super) fn to_open(name: &str, address: &str) -> Self {
+        Self {
+            name: name.into(),
+            address: address.into(),
+            writer: super::new_id(),
+            ..Self::default()
+        }
     }
 
-    fn fetched(&self) -> u64 {
-        self.runs.back().map_or(self.forgotten, |run| run.last)
+    /// One that drops the stream with this id; or, if that is zero, with this name.
+    pub(super) fn to_drop(name: &str, stream: u64) -> Self {
+        Self { name: name.into(), stream, ..Self::default() }
+    }
+
+    /// The daemon's answer to the first request.
+    pub(super) fn grant(&self) -> Attempt<()> {
+        self.is_granted.then_some(Ok(())).or_else(|| Some(Err(self.refusals.current()?.error())))
+    }
+
+    pub(super) fn address(&self) -> &str {
+        &self.address
+    }
+
+    pub(super) fn id(&self) -> u64 {
+        self.stream
+    }
+
+    pub(super) fn max_message(&self) -> usize {
+        self.max_message
+    }
+
+    pub(super) fn next_sequence(&self) -> u64 {
+        self.next
+    }
+
+    pub(super) fn uncollected(&mut self) -> RangeInclusive<u64> {
+        self.reported_stored = self.stored;
+        self.forgotten + 1..=self.stored
     }
 
     /// Whether the daemon has every message, or will get it with no more help.
     pub(super) fn is_handed_over(&self) -> bool {
-        self.carried.is_empty()
+        self.unstored.is_empty()
     }
 
-    /// The port, if a message can be written to it now. If not, a nudge will follow.
+    /// Submits a message whose caller gets only its number.
     #[inline]
-    pub(super) fn room<'a>(&self, tie: &'a mut Tie, len: usize) -> Option<&'a mut Port> {
-        let port = &mut tie.attachment.as_mut()?.ports[0];
-        (self.told.is_some() && self.carried.is_empty() && port.has_room(len)).then_some(port)
+    pub(super) fn submit(&mut self, tie: &mut Tie, message: NewMessage<'_>) -> Attempt<u64> {
+        let (is_new, result) = (self.next > self.submitted, self.append(tie, message)?);
+        if is_new && let Ok(sequence) = result {
+            self.refusals.hold(message.caller, sequence);
+        }
+        Some(result)
     }
 
-    pub(super) fn outcome(&self, sequence: u64) -> Option<Outcome<Vec<u8>>> {
-        let run = self.runs.get(self.runs.partition_point(|run| run.last < sequence))?;
-        Some(Outcome::new(run.verdict, || run.reply.clone()))
+    /// Submits a message, and starts a wait for it in the same step.
+    pub(super) fn submit_and_wait(
+        &mut self,
+        tie: &mut Tie,
+        message: NewMessage<'_>,
+    ) -> Attempt<WaitKey> {
+        Some(self.append(tie, message)?.map(|sequence| self.waits.add(sequence, None)))
+    }
+
+    /// If it must wait for room, a nudge will follow.
+    #[inline]
+    fn append(&mut self, tie: &mut Tie, message: NewMessage<'_>) -> Attempt<u64> {
+        let (NewMessage { caller, is_call: call, bytes }, sequence) = (message, self.next);
+        if let Some(refusal) = self.refusals.stopping(caller) {
+            return Some(Err(self.refusals.tell(caller, &refusal)));
+        }
+        if bytes.len() > self.max_message {
+            return Some(Err(Error::TooLarge(self.max_message)));
+        }
+        if sequence > self.submitted {
+            let attachment = tie.attachment.as_mut();
+            let attachment = attachment.filter(|_| self.told.is_some() && self.is_handed_over())?;
+            attachment.ports[0].write(FromWriter::Append { sequence, call }, bytes).ok()?;
+            attachment.flush();
+            self.submitted = sequence;
+        }
+        self.next += 1;
+        self.refusals.numbered(caller, sequence);
+        self.submitters = match self.submitters {
+            Submitters::Nobody => Submitters::One(caller),
+            same if same == Submitters::One(caller) => same,
+            _ => Submitters::Several,
+        };
+        Some(Ok(sequence))
+    }
+
+    /// Takes messages again after a refusal.
+    pub(super) fn resume(&mut self, caller: Caller) {
+        self.refusals.clear(caller);
+        self.next = self.next.min(self.submitted + 1);
+    }
+
+    pub(super) fn resume_at(&mut self, caller: Caller, sequence: u64) -> Result<(), Error> {
+        if !(1..=self.submitted + 1).contains(&sequence) {
+            let (name, next) = (&self.name, self.submitted + 1);
+            return Err(Error::Sequence(format!(
+                "stream {name:?} can go on from message 1 to {next}, and not from {sequence}; if \
+                 more was stored, the stream has been dropped, or its store wiped or rolled back"
+            )));
+        }
+        let is_replay = !self.only_resumes(caller, sequence) || flawed(Flaw::ReplayAfterRefusal);
+        self.next = if is_replay { sequence } else { self.submitted + 1 };
+        self.refusals.clear(caller);
+        Ok(())
+    }
+
+    /// Whether `resume_at(sequence)` is an answer to a refusal. Any messages from that number on
+    /// are then other callers', who resumed sooner, and a replay would skip new messages for them.
+    fn only_resumes(&self, caller: Caller, sequence: u64) -> bool {
+        // Futures that share a task count as one caller. Their waits in progress give them away.
+        let is_anothers = sequence == self.reported_stored + 1 && self.waits.any_from(sequence);
+        self.refusals.was_told_before(caller, sequence)
+            || is_anothers && self.refusals.any_before(sequence)
     }
 
     pub(super) fn forget(&mut self, through: u64) {
-        self.forgotten = self.forgotten.max(through);
-        self.runs.drain(..self.runs.partition_point(|run| run.last <= self.forgotten));
+        self.forgotten = self.forgotten.max(through.min(self.stored));
+    }
+
+    /// The handle is closing, so nobody will come for an outcome that has been forgotten.
+    pub(super) fn close(&mut self) {
+        self.outcomes.discard(self.forgotten);
+    }
+
+    /// Starts a wait for the message that `caller` knows by this number.
+    pub(super) fn start_wait(&mut self, caller: Caller, sequence: u64) -> WaitKey {
+        self.waits.add(sequence, self.refusals.take_void(caller, sequence))
+    }
+
+    /// Returns whether that may let outcomes be discarded.
+    pub(super) fn end_wait(&mut self, key: WaitKey) -> bool {
+        self.waits.remove(key);
+        self.outcomes.discarded() < self.forgotten
+    }
+
+    pub(super) fn poll_stored(&mut self, caller: Caller, key: WaitKey) -> Attempt<()> {
+        let refusal = self.refusals.current().filter(|_| key.sequence > self.submitted);
+        if let Some(refusal) = self.waits.refusal(key).or(refusal) {
+            return Some(Err(self.refusals.tell(caller, &refusal)));
+        }
+        (key.sequence <= self.stored).then_some(Ok(())).or_else(|| self.absence(key.sequence))
+    }
+
+    /// Has this outcome fetched. Returns whether the daemon must be told.
+    pub(super) fn want(&mut self, sequence: u64) -> bool {
+        let is_new = self.wanted.max(self.outcomes.fetched()) < sequence;
+        if is_new {
+            self.wanted = sequence.saturating_add(READ_AHEAD).min(self.submitted);
+        }
+        is_new
+    }
+
+    pub(super) fn poll_outcome(
+        &mut self,
+        caller: Caller,
+        key: WaitKey,
+    ) -> Attempt<Outcome<Vec<u8>>> {
+        let (sequence, mut refusal) = (key.sequence, self.waits.refusal(key));
+        if refusal.is_none() {
+            if let Some(outcome) = self.outcomes.read(sequence) {
+                return Some(Ok(outcome));
+            } else if sequence <= self.outcomes.discarded() {
+                let why = format!("stream {:?} keeps no outcome for message {sequence}", self.name);
+                return Some(Err(Error::Sequence(why)));
+            }
+            refusal = self.refusals.current().filter(|it| sequence > it.last_outcome);
+        }
+        refusal.map(|it| Err(self.refusals.tell(caller, &it))).or_else(|| self.absence(sequence))
+    }
+
+    fn absence<T>(&self, sequence: u64) -> Attempt<T> {
+        let why = || format!("stream {:?} has no message {sequence}", self.name);
+        (sequence > self.submitted).then(|| Err(Error::Sequence(why())))
+    }
+
+    /// One caller's `forget` must not take another's outcome. A wait in progress holds its own back.
+    /// One that is yet to begin is served from a copy, so on a shared handle outcomes are fetched
+    /// before they are discarded.
+    fn discard_forgotten(&mut self) {
+        let waited = self.waits.first().map_or(u64::MAX, |first| first.saturating_sub(1));
+        if self.submitters == Submitters::Several {
+            self.wanted = self.wanted.max(self.forgotten);
+            self.outcomes.discard_keeping_unread(self.forgotten.min(waited));
+        } else {
+            self.outcomes.discard(self.forgotten.min(waited));
+        }
+    }
+
+    fn refuse(&mut self, refusal: Refusal) {
+        let refusal = Arc::new(refusal);
+        self.submitted = refusal.last_kept;
+        self.unstored.clear();
+        self.waits.refuse(&refusal);
+        self.refusals.refuse(&refusal);
     }
 
     fn hear(&mut self, record: ToWriter, payload: &[u8]) {
@@ -97,23 +292,21 @@ impl Outbox {
                 if let Some(opened) = Opened::decode(payload) {
                     (self.address, self.stored) = (opened.address.into(), opened.stored);
                     self.forget(opened.forgotten);
+                    self.outcomes.discard(opened.forgotten);
                 }
                 if !self.is_granted {
                     (self.submitted, self.next) = (self.stored, self.stored + 1);
                 }
                 (self.stream, self.is_granted) = (stream, true);
             }
-            ToWriter::Stored { through } => self.stored = through,
-            ToWriter::Outcome { last, .. } if last <= self.fetched() => {}
-            ToWriter::Outcome { last, verdict } => match self.runs.back_mut() {
-                Some(run) if run.verdict == verdict && run.reply == payload => run.last = last,
-                _ => self.runs.push_back(Run { last, verdict, reply: payload.into() }),
-            },
+            ToWriter::Stored { through } => {
+                self.stored = through;
+                self.refusals.stored(through);
+            }
+            ToWriter::Outcome { last, verdict } => self.outcomes.push(last, verdict, payload),
             ToWriter::Refused { problem, last } => {
                 let text = String::from_utf8_lossy(payload).into();
-                self.refusal = Some(Refusal { problem, last, text });
-                self.submitted = self.stored;
-                self.carried.clear();
+                self.refuse(Refusal { problem, text, last_kept: self.stored, last_outcome: last });
             }
         }
     }
@@ -129,39 +322,37 @@ impl Outbox {
         any
     }
 
-    fn greet(&self, port: &mut Port) -> Result<(u64, u64), NoRoom> {
+    fn greet(&self, port: &mut Port) -> Result<Told, NoRoom> {
         let Self { stream, writer, stored, ref name, ref address, .. } = *self;
-        let opening = Opening { stored, fetched: self.fetched(), name, address };
+        let opening = Opening { stored, fetched: self.outcomes.fetched(), name, address };
         match writer {
             0 => port.write(FromWriter::Drop { stream }, name.as_bytes())?,
             _ => port.write(FromWriter::Open { stream, writer }, &opening.encode())?,
         }
-        Ok((0, 0))
+        Ok(Told::default())
     }
 
     fn write(&mut self, port: &mut Port) -> Result<(), NoRoom> {
-        let told = self.told.map_or_else(|| self.greet(port), Ok)?;
-        let (wanted, forgotten) = self.told.insert(told);
-        while let Some(&(sequence, call, ref message)) = self.carried.front() {
+        self.told = Some(self.told.map_or_else(|| self.greet(port), Ok)?);
+        while let Some(&Unstored { sequence, call, ref bytes }) = self.unstored.front() {
             // This daemon may have a lower limit than the last.
-            if message.len() <= port.geometry().max_message as usize {
-                port.write(FromWriter::Append { sequence, call }, message)?;
-            } else {
+            if bytes.len() > port.geometry().max_message as usize {
                 let text = format!("message {sequence} is now over the daemon's max_message");
-                self.refusal =
-                    Some(Refusal { problem: Problem::Invalid, last: sequence - 1, text });
-                self.submitted = sequence - 1;
-                self.carried.clear();
+                let (problem, last) = (Problem::Invalid, sequence - 1);
+                self.refuse(Refusal { problem, text, last_kept: last, last_outcome: last });
+                break;
             }
-            self.carried.pop_front();
+            port.write(FromWriter::Append { sequence, call }, bytes)?;
+            self.unstored.pop_front();
         }
-        if *wanted < self.wanted {
+        let (told, discarded) = (self.told.get_or_insert_default(), self.outcomes.discarded());
+        if told.wanted < self.wanted {
             port.write(FromWriter::Want { through: self.wanted }, &[])?;
-            *wanted = self.wanted;
+            told.wanted = self.wanted;
         }
-        if *forgotten < self.forgotten {
-            port.write(FromWriter::Forget { through: self.forgotten }, &[])?;
-            *forgotten = self.forgotten;
+        if told.discarded < discarded {
+            port.write(FromWriter::Forget { through: discarded }, &[])?;
+            told.discarded = discarded;
         }
         Ok(())
     }
@@ -177,29 +368,32 @@ impl Role for Outbox {
     #[inline]
     fn pump(&mut self, tie: &mut Tie) -> bool {
         let Some(attachment) = &mut tie.attachment else { return false };
-        let (port, was_carrying) = (&mut attachment.ports[0], !self.carried.is_empty());
+        let (port, was_handed_over) = (&mut attachment.ports[0], self.is_handed_over());
         let limit = port.geometry().max_message as usize;
         self.max_message = limit.saturating_sub(amo_ring::durable::OVERHEAD);
         let changed = port.take_nudge() | self.read(port);
+        if self.outcomes.discarded() < self.forgotten {
+            self.discard_forgotten();
+        }
         // What finds no room is written after the nudge.
         let _ = self.write(port);
         attachment.flush();
-        changed || was_carrying && self.carried.is_empty()
+        changed || !was_handed_over && self.is_handed_over()
     }
 
     fn detach(&mut self, mut attachment: Attachment) {
         let port = &mut attachment.ports[0];
         self.read(port);
-        let later = std::mem::take(&mut self.carried);
-        for (record, message) in port.untaken() {
+        let later = std::mem::take(&mut self.unstored);
+        for (record, bytes) in port.untaken() {
             if let FromWriter::Append { sequence, call } = record {
                 // A number that comes again follows a refusal, which made the earlier ones void.
-                self.carried.truncate(self.carried.partition_point(|it| it.0 < sequence));
-                self.carried.push_back((sequence, call, message.into()));
+                self.unstored.truncate(self.unstored.partition_point(|it| it.sequence < sequence));
+                self.unstored.push_back(Unstored { sequence, call, bytes: bytes.into() });
             }
         }
-        self.carried.extend(later);
-        self.carried.retain(|it| (self.stored + 1..=self.submitted).contains(&it.0));
+        self.unstored.extend(later);
+        self.unstored.retain(|it| (self.stored + 1..=self.submitted).contains(&it.sequence));
         self.told = None;
     }
 

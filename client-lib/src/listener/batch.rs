@@ -1,9 +1,12 @@
 //! Handling many messages in a row, with one settlement for each run of them.
 
+use std::sync::Arc;
+
 use amo_ring::{Reader, Reason, Up};
 
 use super::inbox::{Inbox, Token, settle};
-use crate::session::{Guard, Session, State};
+use crate::sabotage::{Flaw, flawed};
+use crate::session::{Bells, Guard, Session, State};
 
 /// The most messages that are read with no lock, before their room is given back.
 const RUN: usize = 512;
@@ -17,18 +20,25 @@ pub(super) struct Owed<'a> {
     in_hand: Option<(Token, u64)>,
     /// Where the channel has been read to, if that is beyond what the session knows.
     reader: Option<Reader>,
+    /// Keeps the channel open while `reader` moves its cursor, even if another thread detaches.
+    bells: Option<Arc<Bells>>,
 }
 
 impl<'a> Owed<'a> {
     pub(super) fn new(session: &'a Session<Inbox>) -> Self {
-        Self { session, acks: None, in_hand: None, reader: None }
+        Self { session, acks: None, in_hand: None, reader: None, bells: None }
     }
 
     /// The handler is about to get a message. With `goes_on`, it may then get those that follow.
     #[inline]
     pub(super) fn begin(&mut self, state: Guard<'a, Inbox>, token: Token, goes_on: bool) {
-        let port = state.tie.attachment.as_ref().map(|it| &it.ports[token.channel]);
-        self.reader = port.filter(|port| goes_on && port.has_input()).map(|port| port.reader());
+        let attachment = state.tie.attachment.as_ref();
+        if let Some(attachment) =
+            attachment.filter(|it| goes_on && it.ports[token.channel].has_input())
+        {
+            self.reader = Some(attachment.ports[token.channel].reader());
+            self.bells = (!flawed(Flaw::ReadWithoutDoorbells)).then(|| attachment.bells.clone());
+        }
         self.in_hand = Some((token, 0));
     }
 
@@ -71,6 +81,7 @@ impl<'a> Owed<'a> {
     #[inline]
     fn catch_up(&mut self, mut state: Guard<'a, Inbox>) -> (Guard<'a, Inbox>, Option<Token>) {
         let Some((token, done)) = self.in_hand.take() else { return (state, None) };
+        self.bells = None;
         if let Some(reader) = self.reader.take().filter(|_| done > 0) {
             let State { role, tie, .. } = &mut *state;
             role.resume(tie, reader, token);

@@ -139,6 +139,9 @@ impl Role for Inbox {
         let ports = tie.attachment.iter_mut().flat_map(|attachment| &mut attachment.ports);
         let nudged = ports.fold(false, |nudged, port| nudged | port.take_nudge());
         let has_written = self.ledger.pump(tie);
+        if tie.is_ending() {
+            self.ledger.leave_if_settled(tie);
+        }
         if nudged && self.recall == Recall::No && self.is_recalled(tie) {
             self.recall = Recall::Asked;
         }

@@ -27,7 +27,7 @@ pub use incoming::{Incoming, Receipt};
 /// Dropping one that has settled [durable](crate::Stream) messages waits until that is on disk.
 ///
 /// Its methods wait through a restart of the daemon. They fail only if the daemon no longer lets
-/// it listen, or in the child of a fork.
+/// it listen, if the socket's path can no longer lead to a daemon, or in the child of a fork.
 pub struct Listener {
     pub(crate) session: Arc<Session<Inbox>>,
     service: String,
@@ -184,6 +184,7 @@ impl Drop for Listener {
             attachment.ports.iter_mut().for_each(Port::stop);
             attachment.flush();
         }
+        self.session.pump(&mut state);
     }
 }
 

@@ -21,10 +21,15 @@ pub(super) fn settle(
     role.ledger.settle(tie, (place.stream, place.sequence), outcome, fill);
     tie.attachment.iter_mut().for_each(Attachment::flush);
     session.pump(&mut state);
-    if !state.role.ledger.is_written() && !state.is_driven {
+    if !state.role.ledger.is_written() && !state.is_driven && !is_abandoned(&state) {
         let until = Some(state.role.ledger.patience());
         drop(session.wait(state, until, |state| state.role.ledger.is_written().then_some(())));
     }
+}
+
+/// Whether the listener has closed and its daemon has gone, so that nobody can be told any more.
+fn is_abandoned(state: &State<Inbox>) -> bool {
+    state.tie.is_ending() && state.tie.attachment.is_none()
 }
 
 /// Waits until the settlements are on disk, since only a listener that lives can repeat them.

@@ -2,21 +2,20 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use amo_ring::attach::{self, AttachError, Reply, Request};
-use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
 use super::fork::{Private, Register};
 use super::sleep::sleep;
+use super::socket_path::{connect, stale_mount};
 use crate::host::Host;
 use crate::{Error, Options};
 
 /// How often to look for a daemon that is not there.
 pub(super) const RETRY: Duration = Duration::from_millis(10);
-/// How long a daemon that has accepted the connection may take to answer a first request.
-const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Answer {
     pub(crate) reply: Reply,
@@ -78,12 +77,15 @@ impl Asking {
                     let _ = attach::send(&*socket, &request.encode(), &[]);
                     return Ok(Self {
                         socket,
-                        path: path.clone(),
+                        // The next daemon is asked at the same place, even after a `chdir`.
+                        path: std::path::absolute(path).unwrap_or_else(|_| path.clone()),
                         bytes: Vec::new(),
                         descriptors: Vec::new(),
                     });
                 }
-                Err(error) => looked.push((path.clone(), error)),
+                Err(error) => {
+                    looked.push((path.clone(), stale_mount(path, &error).unwrap_or(error)))
+                }
             }
         }
         let shut = looked.iter().find(|(_, error)| error.kind() == io::ErrorKind::PermissionDenied);
@@ -126,33 +128,31 @@ impl Asking {
         received
     }
 
-    fn wait(mut self) -> Result<Answer, Setback> {
-        let deadline = Instant::now() + PATIENCE;
+    fn wait(mut self, timeout: Duration) -> Result<Answer, Setback> {
+        let deadline = Instant::now().checked_add(timeout);
         loop {
             // It may be this process that was stopped, with the answer there all along.
-            let is_late = Instant::now() >= deadline;
+            let is_late = deadline.is_some_and(|deadline| Instant::now() >= deadline);
             match self.finish()? {
                 Some(answer) => return Ok(answer),
                 None if is_late => break,
                 None => {}
             }
-            sleep([self.as_fd()].into_iter(), Some(deadline));
+            sleep([self.as_fd()].into_iter(), deadline);
         }
-        let silence = io::Error::new(io::ErrorKind::TimedOut, "it is stopped, or stuck");
-        Err(Setback {
-            error: Error::NoDaemon { looked: vec![(self.path, silence)] },
-            passing: false,
-        })
+        Err(Setback { error: silent_daemon(vec![self.path]), passing: false })
     }
+}
+
+/// The error for a daemon that has not answered within [`Options::attach_timeout`].
+pub(crate) fn silent_daemon(paths: Vec<PathBuf>) -> Error {
+    let silence = || io::Error::new(io::ErrorKind::TimedOut, "it is stopped, or stuck");
+    Error::NoDaemon { looked: paths.into_iter().map(|path| (path, silence())).collect() }
 }
 
 fn open() -> io::Result<Private<OwnedFd>> {
     let (mut register, flags) = (Register::lock(), SocketFlags::CLOEXEC | SocketFlags::NONBLOCK);
     Ok(register.keep(net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?))
-}
-
-fn connect(socket: &OwnedFd, path: &Path) -> io::Result<()> {
-    Ok(net::connect(socket, &SocketAddrUnix::new(path)?)?)
 }
 
 impl AsFd for Asking {
@@ -168,7 +168,8 @@ pub(crate) fn ask(options: &Options, request: &Request) -> Result<Answer, Error>
     }
     let (mut start, mut was_cut_off) = (Instant::now(), false);
     loop {
-        match Asking::start(&options.search_path(), request).and_then(Asking::wait) {
+        let asking = Asking::start(&options.search_path(), request);
+        match asking.and_then(|asking| asking.wait(options.attach_timeout)) {
             Ok(answer) => return Ok(answer),
             Err(Setback { error, passing: true }) if is_starting(&error) => {
                 // A daemon that was stopping has kept it waiting: the time is for the next one.
@@ -183,6 +184,11 @@ pub(crate) fn ask(options: &Options, request: &Request) -> Result<Answer, Error>
             Err(setback) => return Err(setback.error),
         }
     }
+}
+
+/// Whether the socket's path is at fault, so that starting a daemon would not help.
+pub(super) fn is_unreachable_path(error: &Error) -> bool {
+    matches!(error, Error::NoDaemon { .. } | Error::Denied(_)) && !is_starting(error)
 }
 
 /// Whether an error is one that a daemon which is starting, or restarting, gives.

@@ -6,6 +6,7 @@
 mod asking;
 mod fork;
 mod sleep;
+mod socket_path;
 mod spin;
 mod tie;
 
@@ -18,13 +19,14 @@ use amo_ring::Watch;
 use amo_ring::attach::Request;
 
 use crate::host::Host;
+use crate::sabotage::{Flaw, flawed};
 use crate::{Error, Options};
-pub(crate) use asking::{ask, nonsense};
+pub(crate) use asking::{ask, nonsense, silent_daemon};
 use fork::Origin;
 pub(crate) use fork::{Forked, Private};
 use sleep::Poller;
 use spin::Spinner;
-pub(crate) use tie::{Attachment, Tie};
+pub(crate) use tie::{Attachment, Bells, Tie};
 
 /// What a session is for.
 pub(crate) trait Role {
@@ -68,7 +70,11 @@ impl<R: Role> Session<R> {
         request: Request,
         role: impl FnOnce(&Tie) -> R,
     ) -> Result<Self, Error> {
-        let tie = Tie::new(ask(options, &request)?, request)?;
+        let (answer, mut options) = (ask(options, &request)?, options.clone());
+        if options.host.is_none() {
+            options = options.socket(&answer.path);
+        }
+        let tie = Tie::new(answer, request)?;
         let spinner = Spinner::default();
         let state = State {
             role: role(&tie),
@@ -80,7 +86,7 @@ impl<R: Role> Session<R> {
         };
         let (changed, poller) = (Condvar::new(), OnceLock::new());
         let (state, origin) = (Mutex::new(state), Origin::here());
-        Ok(Self { state, changed, poller, origin, options: options.clone() })
+        Ok(Self { state, changed, poller, origin, options })
     }
 
     /// The only way to the state. A fork has no rings, and no thread that might unlock it.
@@ -103,27 +109,26 @@ impl<R: Role> Session<R> {
     /// Does what is due, without blocking.
     #[inline]
     pub(crate) fn pump(&self, state: &mut State<R>) {
-        let changed = match &mut state.tie.attachment {
+        let is_broken = match &mut state.tie.attachment {
             Some(attachment) => {
                 attachment.check_now_and_then();
                 attachment.lost
             }
             None => true,
         };
-        if changed {
-            self.mend(state);
-        }
+        // Waking the others for anything less than a change would have them wake this thread in turn.
+        let changed = is_broken && self.mend(state);
         if state.role.pump(&mut state.tie) | changed {
             self.announce(state);
         }
     }
 
+    /// Returns whether an attachment has been lost, made or refused.
     #[cold]
-    fn mend(&self, state: &mut State<R>) {
-        if let Some(attachment) = state.tie.take_lost(self.poller.get()) {
-            state.role.detach(attachment);
-        }
-        state.tie.mend(self.poller.get(), self.options.host.as_deref());
+    fn mend(&self, state: &mut State<R>) -> bool {
+        let lost = state.tie.take_lost(self.poller.get());
+        let has_detached = lost.map(|attachment| state.role.detach(attachment)).is_some();
+        state.tie.mend(self.poller.get(), &self.options) || has_detached
     }
 
     /// Lets the waiting threads look at the state again.
@@ -155,6 +160,8 @@ impl<R: Role> Session<R> {
             if result.is_some() {
                 return (state, result);
             }
+            // An attempt may have written the very record that the daemon must take to make room.
+            state.tie.attachment.iter_mut().for_each(Attachment::flush);
             if let Some(host) = self.local_host().filter(|_| state.tie.attachment.is_some()) {
                 // Only this thread can bring news, so it never waits for another. A deadline that
                 // has passed still gets one turn.
@@ -163,7 +170,6 @@ impl<R: Role> Session<R> {
                 {
                     return (state, None);
                 }
-                state.tie.attachment.iter_mut().for_each(Attachment::flush);
                 drop(state);
                 host.step(deadline);
                 state = self.relock();
@@ -209,9 +215,9 @@ impl<R: Role> Session<R> {
         let Some(attachment) = state.tie.attachment.as_mut().filter(|it| !it.lost) else {
             return state;
         };
-        attachment.flush();
         let (bells, mut watches) =
             (attachment.bells.clone(), std::mem::take(&mut attachment.watches));
+        watches.truncate(attachment.ports.len());
         attachment
             .ports
             .iter()
@@ -273,6 +279,10 @@ impl<R: Role> Session<R> {
                 // A leader that is about to sleep needs the ring, and will pass it on.
                 if !state.has_leader {
                     attachment.answer();
+                }
+                // A hang-up behind a ring makes no new edge, so an edge-triggered loop would miss it.
+                if !flawed(Flaw::MissHangupBehindRing) {
+                    attachment.check();
                 }
                 attachment.ports.iter().for_each(amo_ring::Port::wish_to_wake);
             }

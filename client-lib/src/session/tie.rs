@@ -8,18 +8,21 @@ use std::time::{Duration, Instant};
 use amo_ring::attach::{Reply, Request};
 use amo_ring::{Doorbell, Memory, Port, Side, Watch};
 
-use super::asking::{Answer, Asking, RETRY, Setback, nonsense};
+use super::asking::{Answer, Asking, RETRY, Setback, is_unreachable_path, nonsense};
 use super::fork::Private;
 use super::sleep::{Poller, coarse_now};
-use crate::Error;
 use crate::host::Host;
+use crate::{Error, Options};
 
 /// How often a session that never sleeps checks that the daemon lives.
 const CHECK: Duration = Duration::from_millis(20);
 
-/// What a thread needs in order to sleep on an attachment while others use it.
-pub(super) struct Bells {
-    pub(super) doorbells: Vec<Private<Doorbell>>,
+/// An attachment's doorbells, which stay open for as long as anyone has this. The daemon takes
+/// their closing to mean that the cursors are final, so a thread that reads a ring without the
+/// session's lock must hold them.
+#[derive(Clone)]
+pub(crate) struct Bells {
+    pub(super) doorbells: Vec<Arc<Private<Doorbell>>>,
     pub(super) cpus: Vec<u32>,
 }
 
@@ -29,10 +32,10 @@ pub(crate) struct Attachment {
     pub(crate) memory: Arc<Memory>,
     /// Comes with a listener's channel for durable messages, which is its last.
     pub(crate) presence: Option<Private<OwnedFd>>,
-    pub(super) bells: Arc<Bells>,
+    pub(crate) bells: Arc<Bells>,
     /// Out on loan while a thread waits.
     pub(super) watches: Vec<Watch>,
-    /// The daemon has hung up, and touches the memory no more.
+    /// The daemon has hung up on one of the channels. It may still be serving the others.
     pub(super) lost: bool,
     checked: Duration,
 }
@@ -52,7 +55,7 @@ impl Attachment {
         let memory = Arc::new(Memory::map(&*file, geometry)?);
         let port = |channel| Port::new(memory.clone(), channel, Side::Client);
         let ports: Vec<_> = (0..descriptors.len()).map(port).collect();
-        let doorbells = descriptors.map(Private::into).collect();
+        let doorbells = descriptors.map(|it| Arc::new(it.into())).collect();
         let watches = ports.iter().map(Port::watch).collect();
         let bells = Arc::new(Bells { doorbells, cpus });
         Ok(Self { ports, memory, presence, bells, watches, lost: false, checked: coarse_now() })
@@ -66,6 +69,12 @@ impl Attachment {
                 self.lost |= doorbell.ring().is_err();
             }
         }
+    }
+
+    /// Closes the last channel, and keeps the others.
+    pub(crate) fn close_last_channel(&mut self) {
+        self.ports.pop();
+        Arc::make_mut(&mut self.bells).doorbells.pop();
     }
 
     pub(super) fn check(&mut self) {
@@ -119,6 +128,10 @@ impl Tie {
         })
     }
 
+    pub(crate) fn is_ending(&self) -> bool {
+        self.is_ending
+    }
+
     /// Withdraws any request for a new attachment, and makes no more.
     pub(crate) fn end(&mut self) {
         (self.is_ending, self.asking) = (true, None);
@@ -150,15 +163,16 @@ impl Tie {
         self.attachment.is_none() && (self.is_ending || self.broken_at.elapsed() >= patience)
     }
 
-    /// Takes one step towards a new attachment, without blocking.
-    pub(super) fn mend(&mut self, poller: Option<&Poller>, host: Option<&dyn Host>) {
+    /// Takes one step towards a new attachment, without blocking. Returns whether that has given
+    /// an attachment or a refusal.
+    pub(super) fn mend(&mut self, poller: Option<&Poller>, options: &Options) -> bool {
         let now = Instant::now();
         if now < self.retry_at || self.is_ending {
-            return;
+            return false;
         }
         // Quick at first, for a planned restart; a daemon that stays away costs next to nothing.
         let pause = ((now - self.broken_at) / 50).clamp(RETRY, 10 * RETRY);
-        match self.step(host) {
+        match self.step(options.host.as_deref()) {
             Ok(None) => self.retry_at = now + pause / 10,
             Ok(Some(attachment)) => {
                 (self.attachment, self.asking, self.refusal) = (Some(attachment), None, None);
@@ -170,9 +184,13 @@ impl Tie {
             }
             Err(Setback { error, passing }) => {
                 (self.asking, self.retry_at) = (None, now + pause);
-                self.refusal = (!passing).then_some(error);
+                // A daemon that is starting may shut users out for a moment.
+                let is_shut_out =
+                    is_unreachable_path(&error) && now - self.broken_at >= options.wait_for_restart;
+                self.refusal = (!passing || is_shut_out).then_some(error);
             }
         }
+        self.attachment.is_some() || self.refusal.is_some()
     }
 
     fn step(&mut self, host: Option<&dyn Host>) -> Result<Option<Attachment>, Setback> {

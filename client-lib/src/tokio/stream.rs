@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::task::{Task, blocking};
-use crate::driven::Driver;
+use crate::driven::{Driver, MessageWait};
 use crate::{Error, Options, Outcome};
 
 /// A named, durable sender: [the blocking stream](crate::Stream), with futures.
@@ -79,6 +79,11 @@ impl Stream {
         self.stream.uncollected()
     }
 
+    /// Takes messages again after a refusal: see [`crate::Stream::resume`].
+    pub fn resume(&self) {
+        self.stream.resume();
+    }
+
     /// Gives the next message this number: see [`crate::Stream::resume_at`].
     pub fn resume_at(&self, sequence: u64) -> Result<(), Error> {
         self.stream.resume_at(sequence)
@@ -91,14 +96,14 @@ impl Stream {
 
     /// Sends a message, and waits until it is stored. Returns its number.
     pub async fn send(&self, message: impl AsRef<[u8]>) -> Result<u64, Error> {
-        let sequence = self.start_send(message).await?;
-        self.wait_stored(sequence).await.map(|()| sequence)
+        let wait = self.submit_and_wait(false, message).await?;
+        self.finish(&wait, MessageWait::stored).await.map(|()| wait.sequence())
     }
 
     /// Makes a call, and waits for its outcome. Returns its number too, to [forget](Self::forget).
     pub async fn call(&self, message: impl AsRef<[u8]>) -> Result<(u64, Outcome<Vec<u8>>), Error> {
-        let sequence = self.start_call(message).await?;
-        self.outcome(sequence).await.map(|outcome| (sequence, outcome))
+        let wait = self.submit_and_wait(true, message).await?;
+        self.finish(&wait, MessageWait::outcome).await.map(|outcome| (wait.sequence(), outcome))
     }
 
     /// Submits a message, which is not stored yet. It waits only for room. Returns its number.
@@ -113,13 +118,34 @@ impl Stream {
 
     /// Waits until this message is stored, and so all before it.
     pub async fn wait_stored(&self, sequence: u64) -> Result<(), Error> {
-        let is_stored = || self.stream.wait_stored_timeout(sequence, Duration::ZERO);
-        self.task.until(|| Ok(is_stored()?.then_some(()))).await
+        self.finish(&self.stream.writer(None).wait_for(sequence)?, MessageWait::stored).await
     }
 
     /// Waits for a message's outcome, with its reply if it is a call. Outcomes come in order.
     pub async fn outcome(&self, sequence: u64) -> Result<Outcome<Vec<u8>>, Error> {
-        self.task.until(|| self.stream.outcome_timeout(sequence, Duration::ZERO)).await
+        self.finish(&self.stream.writer(None).wait_for(sequence)?, MessageWait::outcome).await
+    }
+
+    async fn submit_and_wait(
+        &self,
+        is_call: bool,
+        message: impl AsRef<[u8]>,
+    ) -> Result<MessageWait, Error> {
+        let writer = self.stream.writer(None);
+        self.task
+            .until(move || writer.submit_and_wait(is_call, message.as_ref(), Duration::ZERO))
+            .await
+    }
+
+    async fn finish<T>(
+        &self,
+        wait: &MessageWait,
+        attempt: fn(&MessageWait, Duration) -> Result<Option<T>, Error>,
+    ) -> Result<T, Error> {
+        self.task.until(|| attempt(wait, Duration::ZERO)).await.map_err(|error| match error {
+            Error::RuntimeGone => wait.cut_short(error),
+            _ => error,
+        })
     }
 }
 

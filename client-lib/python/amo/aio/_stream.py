@@ -1,5 +1,9 @@
 """Durable streams."""
 
+import asyncio
+import itertools
+import weakref
+from contextlib import closing
 from functools import partial
 
 from .. import _native
@@ -7,6 +11,10 @@ from .._common import Data, Socket, as_bytes
 from .._positions import Positions
 from ._handle import Handle, Opening, attach
 from ._reactor import Reactor
+
+# A task's `id` may be a dead task's too, so each gets a number of its own.
+_task_numbers: "weakref.WeakKeyDictionary[asyncio.Task[object], int]" = weakref.WeakKeyDictionary()
+_numbers = itertools.count()
 
 
 class Stream(Positions, Handle):
@@ -22,30 +30,46 @@ class Stream(Positions, Handle):
 
     async def send(self, message: Data) -> int:
         """Sends a message, and waits until it is stored. Returns its number."""
-        sequence = await self.start_send(message)
-        await self.wait_stored(sequence)
-        return sequence
+        with closing(await self._submit_and_wait(False, message)) as wait:
+            return await self._reactor.until(partial(self._native.stored, wait))
 
     async def call(self, message: Data) -> tuple[int, bytes]:
         """Makes a call. Returns its number, to `forget`, and its reply; or raises `Unknown`."""
-        sequence = await self.start_call(message)
-        return sequence, await self.outcome(sequence)
+        with closing(await self._submit_and_wait(True, message)) as wait:
+            return wait.sequence, await self._reactor.until(partial(self._native.outcome, wait))
 
     async def start_send(self, message: Data) -> int:
         """Submits a message, and returns its number. It waits for room, not for the disk."""
-        return await self._reactor.until(partial(self._native.start, False, as_bytes(message)))
+        return await self._submit(False, message)
 
     async def start_call(self, message: Data) -> int:
         """`start_send` for a call."""
-        return await self._reactor.until(partial(self._native.start, True, as_bytes(message)))
+        return await self._submit(True, message)
 
     async def wait_stored(self, sequence: int, timeout: float | None = None) -> None:
         """Waits until this message is stored, and so all before it."""
-        await self._reactor.until(partial(self._native.wait_stored, sequence), timeout)
+        with closing(self._native.wait_for(self._task(), sequence)) as wait:
+            await self._reactor.until(partial(self._native.stored, wait), timeout)
 
     async def outcome(self, sequence: int, timeout: float | None = None) -> bytes:
         """Returns a message's reply, which is empty but for a call; or raises `Unknown`."""
-        return await self._reactor.until(partial(self._native.outcome, sequence), timeout)
+        with closing(self._native.wait_for(self._task(), sequence)) as wait:
+            return await self._reactor.until(partial(self._native.outcome, wait), timeout)
+
+    async def _submit(self, call: bool, message: Data) -> int:
+        submit = partial(self._native.submit, self._task(), call, as_bytes(message))
+        return await self._reactor.until(submit)
+
+    async def _submit_and_wait(self, call: bool, message: Data) -> _native.MessageWait:
+        submit = partial(self._native.submit_and_wait, self._task(), call, as_bytes(message))
+        return await self._reactor.until(submit)
+
+    def _task(self) -> int | None:
+        try:
+            task = asyncio.current_task()
+        except RuntimeError:  # No loop runs on this thread.
+            return None
+        return None if task is None else _task_numbers.setdefault(task, next(_numbers))
 
 
 def stream(

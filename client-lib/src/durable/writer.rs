@@ -1,0 +1,162 @@
+//! One caller's use of a stream. The blocking handle, tokio's and the bindings are built on it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use super::caller::Caller;
+use super::outbox::{Attempt, NewMessage, Outbox};
+use super::waits::WaitKey;
+use crate::session::{Session, State};
+use crate::{Error, Options, Outcome};
+
+/// Repeats `attempt` until it gives something, `timeout` passes, or the daemon is given up on.
+/// `blame` may add to the error for that last case.
+pub(super) fn wait<T>(
+    session: &Session<Outbox>,
+    timeout: Duration,
+    blame: impl Fn(Error) -> Error,
+    mut attempt: impl FnMut(&mut State<Outbox>) -> Attempt<T>,
+) -> Result<Option<T>, Error> {
+    let deadline =
+        (timeout != Duration::MAX).then(|| Instant::now().checked_add(timeout)).flatten();
+    let attempt = |state: &mut State<Outbox>| {
+        attempt(state).or_else(|| {
+            let is_given_up = state.tie.is_given_up(session.options.wait_for_restart);
+            let gone = || is_given_up.then(|| gone(&session.options));
+            state.tie.refusal.take().or_else(gone).map(&blame).map(Err)
+        })
+    };
+    session.wait(session.lock()?, deadline, attempt).1.transpose()
+}
+
+fn gone(options: &Options) -> Error {
+    let why = || io::Error::new(io::ErrorKind::TimedOut, "it went away, and has not come back");
+    Error::NoDaemon { looked: options.search_path().into_iter().map(|it| (it, why())).collect() }
+}
+
+/// A stream, as one thread or task uses it. Each method is that of [`Stream`](crate::Stream), and
+/// gives `None` if its timeout passes.
+#[derive(Clone, Copy)]
+pub struct StreamWriter<'a> {
+    pub(super) session: &'a Arc<Session<Outbox>>,
+    pub(super) caller: Caller,
+}
+
+impl StreamWriter<'_> {
+    /// Submits a message, and returns its number.
+    #[inline]
+    pub fn submit(
+        self,
+        is_call: bool,
+        bytes: &[u8],
+        timeout: Duration,
+    ) -> Result<Option<u64>, Error> {
+        let message = NewMessage { caller: self.caller, is_call, bytes };
+        wait(
+            self.session,
+            timeout,
+            |error| error,
+            |state| state.role.submit(&mut state.tie, message),
+        )
+    }
+
+    /// Submits a message, and returns a wait for it.
+    pub fn submit_and_wait(
+        self,
+        is_call: bool,
+        bytes: &[u8],
+        timeout: Duration,
+    ) -> Result<Option<MessageWait>, Error> {
+        let message = NewMessage { caller: self.caller, is_call, bytes };
+        let submit =
+            |state: &mut State<Outbox>| state.role.submit_and_wait(&mut state.tie, message);
+        let key = wait(self.session, timeout, |error| error, submit)?;
+        Ok(key.map(|key| self.message_wait(key, false)))
+    }
+
+    /// Starts a wait for the message that this caller knows by this number.
+    pub fn wait_for(self, sequence: u64) -> Result<MessageWait, Error> {
+        let key = self.session.lock()?.role.start_wait(self.caller, sequence);
+        Ok(self.message_wait(key, true))
+    }
+
+    fn message_wait(self, key: WaitKey, is_number_known: bool) -> MessageWait {
+        MessageWait { session: self.session.clone(), caller: self.caller, key, is_number_known }
+    }
+
+    /// Takes messages again after a refusal.
+    pub fn resume(self) {
+        if let Ok(mut state) = self.session.lock() {
+            state.role.resume(self.caller);
+        }
+    }
+
+    /// Gives the next message this number.
+    pub fn resume_at(self, sequence: u64) -> Result<(), Error> {
+        let mut state = self.session.lock()?;
+        state.role.resume_at(self.caller, sequence)?;
+        // A message that waits for room needs none if it is now a replay.
+        self.session.announce(&state);
+        self.session.prompt(Duration::ZERO);
+        Ok(())
+    }
+}
+
+/// A wait for one message of a stream. If that message is refused the wait fails, even if its number
+/// has since gone to another. While this lasts, no `forget` discards the message's outcome.
+pub struct MessageWait {
+    session: Arc<Session<Outbox>>,
+    caller: Caller,
+    key: WaitKey,
+    /// Whether the application has the number already. If not, an error must give it.
+    is_number_known: bool,
+}
+
+impl MessageWait {
+    /// The message's number.
+    pub fn sequence(&self) -> u64 {
+        self.key.sequence
+    }
+
+    /// Waits at most `timeout` until the message is stored.
+    pub fn stored(&self, timeout: Duration) -> Result<Option<()>, Error> {
+        let poll = |state: &mut State<Outbox>| state.role.poll_stored(self.caller, self.key);
+        wait(&self.session, timeout, |error| self.cut_short(error), poll)
+    }
+
+    /// Waits at most `timeout` for the message's outcome.
+    pub fn outcome(&self, timeout: Duration) -> Result<Option<Outcome<Vec<u8>>>, Error> {
+        let poll = |state: &mut State<Outbox>| {
+            if state.role.want(self.key.sequence) {
+                self.session.pump(state);
+            }
+            state.role.poll_outcome(self.caller, self.key)
+        };
+        wait(&self.session, timeout, |error| self.cut_short(error), poll)
+    }
+
+    /// The error for a wait that `cause` ends while the message may still be delivered.
+    pub(crate) fn cut_short(&self, cause: Error) -> Error {
+        match self.is_number_known {
+            true => cause,
+            false => Error::Unconfirmed { sequence: self.key.sequence, cause: Box::new(cause) },
+        }
+    }
+}
+
+impl Drop for MessageWait {
+    fn drop(&mut self) {
+        if let Ok(mut state) = self.session.lock()
+            && state.role.end_wait(self.key)
+        {
+            self.session.pump(&mut state);
+        }
+    }
+}
+
+impl fmt::Debug for MessageWait {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MessageWait").field("sequence", &self.key.sequence).finish_non_exhaustive()
+    }
+}
