@@ -51,10 +51,11 @@ impl<R: Drivable> Driven for Session<R> {
 
     fn turn(&self, keys: &mut Vec<usize>) {
         let Ok(mut state) = self.lock() else { return };
+        self.clear_doorbells(&mut state);
         // An outcome that has come must not be taken for overdue.
         self.pump(&mut state);
         state.role.sweep();
-        self.rearm(&mut state);
+        self.arm(&mut state);
         state.role.take_reports(keys);
     }
 

@@ -273,17 +273,29 @@ impl<R: Role> Session<R> {
     /// Clears the event loop's descriptor, if there is one, and has the next news set it again.
     /// The caller must then look at the state once more.
     pub(crate) fn rearm(&self, state: &mut State<R>) {
+        self.clear_doorbells(state);
+        self.arm(state);
+    }
+
+    /// The first half of [`rearm`](Self::rearm).
+    pub(crate) fn clear_doorbells(&self, state: &mut State<R>) {
         self.local_host().inspect(|host| host.step(Some(Instant::now())));
+        if let (Some(_), Some(attachment)) = (self.poller.get(), &mut state.tie.attachment) {
+            // A leader that is about to sleep needs the ring, and will pass it on.
+            if !state.has_leader {
+                attachment.answer();
+            }
+            // A hang-up behind a ring makes no new edge, so an edge-triggered loop would miss it.
+            if !flawed(Flaw::MissHangupBehindRing) {
+                attachment.check();
+            }
+        }
+    }
+
+    /// The second half of [`rearm`](Self::rearm).
+    pub(crate) fn arm(&self, state: &mut State<R>) {
         if let Some(poller) = self.poller.get() {
             if let Some(attachment) = &mut state.tie.attachment {
-                // A leader that is about to sleep needs the ring, and will pass it on.
-                if !state.has_leader {
-                    attachment.answer();
-                }
-                // A hang-up behind a ring makes no new edge, so an edge-triggered loop would miss it.
-                if !flawed(Flaw::MissHangupBehindRing) {
-                    attachment.check();
-                }
                 attachment.ports.iter().for_each(amo_ring::Port::wish_to_wake);
             }
             let retry = state.tie.retry_at().map(|at| at.saturating_duration_since(Instant::now()));

@@ -90,7 +90,9 @@ impl Attachment {
         }
     }
 
+    /// Clears the rings that have come. A hang-up behind one leaves its doorbell readable.
     pub(super) fn answer(&mut self) {
+        self.checked = coarse_now();
         self.lost |= self.bells.doorbells.iter().any(|doorbell| doorbell.answer().is_err());
     }
 }
