@@ -12,6 +12,7 @@ local PARTS = {
     "CR", "CRR", "CRRACK", "CRACK", "REJ", "Data", "Reset", "DR", "DRACK",
     [128] = "Congested", [129] = "Challenge", [130] = "Response", [131] = "Size probe",
     [132] = "Size ack", [133] = "Fragment", [134] = "Leaving", [135] = "Leaving ack",
+    [136] = "Finishing",
 }
 local RECORDS = {
     [0] = "Message", "Call", "Number", "Reply", "Done", "NotDelivered", "Unknown", "Leaving",

@@ -1,4 +1,4 @@
-//! A planned stop, which costs no message (rules 15 to 17).
+//! A planned stop, which costs no message (rules 15 to 18).
 
 use alloc::sync::Arc;
 
@@ -8,10 +8,10 @@ use crate::{ClientId, Endpoint, ListenerId, Params, Span, Time};
 /// these in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Stage {
-    /// Its senders' messages get their outcomes. It still serves its peers, so that two nodes which
-    /// stop together do not wait for each other.
+    /// Its senders' messages get their outcomes. It still serves its peers, and gives those that
+    /// are busy a moment to say that they are stopping too.
     Finishing,
-    /// It takes no more from its peers, lets its listeners settle what it has, and tells each peer
+    /// It takes no more from peers that are not stopping, lets its listeners settle what it has, and tells each peer
     /// what to keep for the next run.
     Dismissing,
     /// It ends whatever is left.
@@ -28,14 +28,17 @@ impl Endpoint {
     pub fn leave(&mut self, now: Time, stage: Stage, own: &OwnIds) -> bool {
         let (mut cx, links, sides) = self.parts(now);
         let mut is_complete = sides.client.is_settled();
-        if stage >= Stage::Dismissing {
+        links.announce_finishing(&cx, &sides.client.unsettled_links());
+        if stage == Stage::Finishing {
+            is_complete &= !sides.server.lingers(&cx, own);
+        } else {
             is_complete &= links.announce(&mut cx);
             is_complete &= sides.server.dismiss(&cx, links, stage, own);
         }
         if stage == Stage::Closing {
             sides.client.hang_up();
             links.depart();
-            is_complete &= !sides.client.is_dirty() && !links.is_ready();
+            is_complete &= sides.client.has_hung_up() && !links.is_ready();
         }
         is_complete
     }
@@ -46,7 +49,14 @@ impl Endpoint {
     }
 }
 
+impl Params {
+    /// How long a node that is stopping goes on serving busy peers, which may be about to stop too.
+    pub fn linger(&self) -> Span {
+        self.wait / 200
+    }
+}
+
 /// How long a node that is stopping tries to tell a peer that has long been silent.
 pub(crate) fn courtesy(params: &Params, rtt: Span) -> Span {
-    params.wait / 200 + rtt * 3
+    params.linger() + rtt * 3
 }

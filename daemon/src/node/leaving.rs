@@ -9,8 +9,6 @@ use super::Node;
 use crate::shard::{Command, Order};
 
 const STEP: Duration = Duration::from_millis(1);
-/// How long peers are still served, while this node's own messages get their outcomes.
-const FINISHING: Duration = Duration::from_millis(50);
 /// No hurry cuts a stage shorter than this, since `timeout` and its like send each signal twice.
 const LEAST: Duration = Duration::from_millis(250);
 /// How long the last datagrams have to go out.
@@ -26,9 +24,10 @@ struct Stop<'a> {
 pub(crate) fn leave(node: &Arc<Node>, is_hurried: impl Fn() -> bool) -> bool {
     let (start, drain_time, owner) = (Instant::now(), node.policy().drain_time, node.clone());
     let stop = Stop { node, own: Arc::new(move |client| owner.ids.contains(client)) };
-    stop.stage(Stage::Finishing, start + FINISHING.min(drain_time), start, &|| false);
     // Processes that keep one another busy are helped for half the time, and settle in the rest.
     let (help_ends, recall_at) = (start + drain_time / 2, start + drain_time * 4 / 5);
+    let linger = Duration::from(node.config.params.linger());
+    stop.stage(Stage::Finishing, help_ends.min(start + linger), help_ends, &is_hurried);
     let is_settled = stop.stage(Stage::Dismissing, recall_at, help_ends, &is_hurried);
     if !is_settled {
         node.tell_all(|| Command::Recall);

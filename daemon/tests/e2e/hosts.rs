@@ -264,13 +264,10 @@ fn crowd([near, far]: [&Daemon; 2], listener: &mut Listener, each: usize) -> [Fo
         assert!(pending.into_iter().all(|message| message.wait().is_done()));
         senders
     };
-    let mut clients: Vec<_> = (0..100).map(|_| come()).collect();
+    let clients: Vec<_> = (0..100).map(|_| come()).collect();
     assert_eq!(census(near, "senders"), 100 * each as u64);
     let peak = [near, far].map(footprint);
-    // If all left at once, some farewells would be lost, and those connections would have to expire.
-    while clients.pop().is_some() {
-        until("it is gone", || census(near, "senders") == (clients.len() * each) as u64);
-    }
+    drop(clients);
     until("they are gone", || census(far, "incoming_connections") == 0);
     peak
 }

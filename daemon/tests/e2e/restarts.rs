@@ -27,8 +27,10 @@ fn client(from: &Daemon) -> amo::Client {
 
 /// Sends SIGTERM, and waits until it has been noticed.
 fn begin_stopping(daemon: &mut Daemon) {
+    let stops = |daemon: &Daemon| daemon.log().matches("stopping").count();
+    let before = stops(daemon);
     daemon.process.signal(Signal::TERM);
-    until("it is stopping", || daemon.log().contains("stopping"));
+    until("it is stopping", || stops(daemon) > before);
 }
 
 /// A message that holds its number. Some span many datagrams.
@@ -83,6 +85,24 @@ fn either_daemon_restarts_under_load_and_every_call_is_done_once() {
             under_load(echo, 64, || sender.clone(), || hosts[victim].restart_gently().unwrap());
         }
     }
+}
+
+#[test]
+fn both_daemons_stop_under_load_before_either_starts_and_every_call_is_done_once() {
+    // A stop waits a two-hundredth of `wait` for a busy peer to stop too.
+    let mut hosts = [(); 2].map(|()| patient(&["--set", "wait=30m"]));
+    let sender = client(&hosts[0]).sender(&format!("{}/test", hosts[1].address())).unwrap();
+    let restart = |[near, far]: &mut [Daemon; 2]| {
+        begin_stopping(far);
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        near.process.signal(Signal::TERM);
+        for host in [&mut *far, &mut *near] {
+            assert!(host.process.wait().unwrap().success());
+            assert!(!host.log().contains("drain_time"), "{}", host.log());
+        }
+        [far, near].into_iter().for_each(|host| host.restart().unwrap());
+    };
+    under_load(Echo::at(&hosts[1]), 64, || sender.clone(), || restart(&mut hosts));
 }
 
 #[test]

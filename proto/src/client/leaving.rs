@@ -1,5 +1,7 @@
 //! The client's side of a planned stop: its own node's (rule 17), or its server's (rule 16).
 
+use alloc::collections::BTreeSet;
+
 use super::Client;
 use super::connection::{Assurance, Phase};
 use crate::link::{LinkIx, Links};
@@ -8,6 +10,17 @@ impl Client {
     /// Whether the host has every message's outcome.
     pub(crate) fn is_settled(&self) -> bool {
         self.senders.iter().all(|(_, sender)| sender.outbox.is_settled())
+    }
+
+    /// The links on which a message is yet to be received or settled.
+    pub(crate) fn unsettled_links(&self) -> BTreeSet<usize> {
+        let busy = self.senders.iter().filter(|(_, sender)| sender.outbox.is_busy());
+        busy.filter_map(|(_, sender)| Some(sender.connection.as_ref()?.link.0)).collect()
+    }
+
+    /// Whether [`Client::hang_up`] has ended every connection, and each has had its DR.
+    pub(crate) fn has_hung_up(&self) -> bool {
+        !self.is_dirty() && !self.pool.has_unsent_disconnects()
     }
 
     /// From now on, every message and connection ends at once.

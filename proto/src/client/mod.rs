@@ -1,6 +1,7 @@
 //! The client's side of an endpoint: the table of senders.
 
 mod connection;
+mod disconnects;
 #[cfg(feature = "inspect")]
 mod inspect;
 mod leaving;
@@ -133,7 +134,7 @@ impl Client {
             }
         }
         match chunk.head {
-            Head::DrAck { server } => return self.pool.confirm(link, server),
+            Head::DrAck { server } => return self.pool.confirm(cx, links, link, server),
             // The server holds a connection that no client here wants.
             Head::Crr { server, .. } | Head::CrAck { server, .. } | Head::Data { server } => {
                 let head = Head::Dr { server, confirm: false };
@@ -190,6 +191,7 @@ impl Client {
             }
             cx.timers.wake_by(Timer::Sender(index), deadline);
         }
+        self.pool.end_poll();
     }
 
     pub(crate) fn write(

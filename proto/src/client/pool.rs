@@ -1,15 +1,13 @@
-//! Client ids: their incarnation counters, and the idle ones that are kept warm.
+//! Client ids: their incarnation counters, the idle ones that are kept warm, and the ending of
+//! their connections.
 
 use alloc::collections::{BTreeMap, VecDeque};
 use core::net::SocketAddr;
 
+use super::disconnects::{Disconnect, DisconnectQueue, WINDOW};
 use crate::context::{Cx, Timer};
 use crate::link::{LinkIx, Links};
-use crate::wire::{Envelope, Head};
 use crate::{Apps, ClientId, Identity, Incarnation, NodeId, ServerIncarnation, Stamp, Time};
-
-/// How many times DR is sent. If all are lost, the server's own wait ends the connection.
-const FAREWELLS: u32 = 4;
 
 /// A client id and what is known of it.
 #[derive(Clone, Copy, Debug, Hash)]
@@ -47,34 +45,24 @@ struct Spare {
     /// A former holder knows the id and could bring it back, so it is lent to that user only.
     owner: u32,
     expires: Time,
-    /// Its last connection, until DRACK comes.
-    farewell: Option<Farewell>,
 }
 
-#[derive(Clone, Copy, Debug, Hash)]
-struct Farewell {
-    server: ServerIncarnation,
-    sent: u32,
-    next: Time,
+/// What the pool holds for one link. It is one of the link's users.
+#[derive(Clone, Debug, Default, Hash)]
+struct LinkPool {
+    /// Oldest first.
+    spares: VecDeque<Spare>,
+    disconnects: DisconnectQueue,
 }
 
-/// The idle ids of each link, oldest first. A link's entry here is one of its users.
+/// The idle ids of each link, and its DRs that are yet to be acknowledged.
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Pool {
-    by_link: BTreeMap<usize, VecDeque<Spare>>,
+    by_link: BTreeMap<usize, LinkPool>,
+    /// How many idle ids there are.
     len: usize,
-}
-
-pub(super) fn disconnect(
-    identity: Identity,
-    server: ServerIncarnation,
-    confirm: bool,
-) -> Envelope<'static> {
-    Envelope {
-        client: identity.client,
-        number: identity.number,
-        head: Head::Dr { server, confirm },
-    }
+    /// How many DRs the present poll has sent with no request for DRACK.
+    burst: usize,
 }
 
 impl Pool {
@@ -82,11 +70,46 @@ impl Pool {
         self.len
     }
 
+    pub(super) fn has_unsent_disconnects(&self) -> bool {
+        self.by_link.values().any(|pool| pool.disconnects.has_unsent())
+    }
+
+    pub(super) fn end_poll(&mut self) {
+        self.burst = 0;
+    }
+
     pub(super) fn borrow(&mut self, link: LinkIx, owner: u32) -> Option<Lease> {
-        let spares = self.by_link.get_mut(&link.0)?;
+        let LinkPool { spares, disconnects } = self.by_link.get_mut(&link.0)?;
         let spare = spares.remove(spares.iter().rposition(|spare| spare.owner == owner)?)?;
+        disconnects.cancel(spare.lease.identity.client);
         self.len -= 1;
         Some(spare.lease)
+    }
+
+    fn of_link(&mut self, links: &mut Links, link: LinkIx) -> &mut LinkPool {
+        self.by_link.entry(link.0).or_insert_with(|| {
+            links.retain(link);
+            LinkPool::default()
+        })
+    }
+
+    /// Ends a connection whose id is not kept. That takes one DR and no answer, unless so many end
+    /// at once that their DRs would overrun the path or the server.
+    pub(super) fn disconnect(
+        &mut self,
+        cx: &mut Cx<'_>,
+        links: &mut Links,
+        link: LinkIx,
+        disconnect: Disconnect,
+    ) {
+        let is_backed_up = self.by_link.get(&link.0).is_some_and(|it| it.disconnects.has_unsent());
+        if self.burst < WINDOW && !is_backed_up {
+            self.burst += 1;
+            links.answer(cx, link, disconnect.envelope(false));
+        } else {
+            let retry_at = self.of_link(links, link).disconnects.push(cx, links, link, disconnect);
+            cx.timers.wake_by(Timer::Pool(link), retry_at);
+        }
     }
 
     /// Takes back a closed sender's id, and ends its connection with `server`, if any.
@@ -99,23 +122,16 @@ impl Pool {
         (lease, owner): (Lease, u32),
         server: Option<ServerIncarnation>,
     ) {
-        let kept = lease.warm.is_some() && self.make_room(cx, apps, link);
-        if let Some(server) = server {
-            links.answer(cx, link, disconnect(lease.identity, server, kept));
-        }
-        if !kept {
+        let disconnect = server.map(|server| Disconnect::new(lease.identity, server));
+        if lease.warm.is_none() || !self.make_room(cx, apps, link) {
+            disconnect.into_iter().for_each(|it| self.disconnect(cx, links, link, it));
             return apps.retire(lease.identity.client);
         }
-        let next = cx.now + retry_gap(cx, links, link, 0);
-        let farewell = server.map(|server| Farewell { server, sent: 1, next });
-        let expires = cx.now + cx.params.cache_age;
-        let spares = self.by_link.entry(link.0).or_insert_with(|| {
-            links.retain(link);
-            VecDeque::new()
-        });
-        spares.push_back(Spare { lease, owner, expires, farewell });
         self.len += 1;
-        cx.timers.wake_by(Timer::Pool(link), next.min(expires));
+        let (pool, expires) = (self.of_link(links, link), cx.now + cx.params.cache_age);
+        pool.spares.push_back(Spare { lease, owner, expires });
+        let retry_at = disconnect.map(|it| pool.disconnects.push(cx, links, link, it));
+        cx.timers.wake_by(Timer::Pool(link), expires.min(retry_at.unwrap_or(Time::NEVER)));
     }
 
     /// A full pool gives up the oldest id of the link that has most, so that no peer is shut out.
@@ -124,23 +140,31 @@ impl Pool {
             return true;
         }
         let fullest =
-            self.by_link.iter_mut().max_by_key(|(ix, spares)| (spares.len(), **ix == link.0));
-        let Some(oldest) = fullest.and_then(|(_, spares)| spares.pop_front()) else { return false };
+            self.by_link.iter_mut().max_by_key(|(ix, pool)| (pool.spares.len(), **ix == link.0));
+        let Some(oldest) = fullest.and_then(|(_, pool)| pool.spares.pop_front()) else {
+            return false;
+        };
         apps.retire(oldest.lease.identity.client);
         self.len -= 1;
         true
     }
 
     pub(super) fn cool(&mut self, link: LinkIx) {
-        let spares = self.by_link.get_mut(&link.0).into_iter().flatten();
+        let spares = self.by_link.get_mut(&link.0).into_iter().flat_map(|pool| &mut pool.spares);
         spares.for_each(|spare| spare.lease.warm = None);
     }
 
     /// DRACK has come.
-    pub(super) fn confirm(&mut self, link: LinkIx, server: ServerIncarnation) {
-        let mut spares = self.by_link.get_mut(&link.0).into_iter().flatten().rev();
-        if let Some(spare) = spares.find(|s| s.farewell.is_some_and(|f| f.server == server)) {
-            spare.farewell = None;
+    pub(super) fn confirm(
+        &mut self,
+        cx: &mut Cx<'_>,
+        links: &mut Links,
+        link: LinkIx,
+        server: ServerIncarnation,
+    ) {
+        if let Some(pool) = self.by_link.get_mut(&link.0) {
+            let retry_at = pool.disconnects.confirm(cx, links, link, server);
+            cx.timers.wake_by(Timer::Pool(link), retry_at);
         }
     }
 
@@ -151,36 +175,18 @@ impl Pool {
         apps: &mut impl Apps,
         link: LinkIx,
     ) {
-        let Some(spares) = self.by_link.get_mut(&link.0) else { return };
+        let Some(LinkPool { spares, disconnects }) = self.by_link.get_mut(&link.0) else { return };
         while let Some(spare) = spares.front().filter(|spare| spare.expires <= cx.now) {
             apps.retire(spare.lease.identity.client);
             spares.pop_front();
             self.len -= 1;
         }
-        let Some(mut deadline) = spares.front().map(|spare| spare.expires) else {
+        let retry_at = disconnects.on_timer(cx, links, link);
+        if spares.is_empty() && disconnects.is_empty() {
             self.by_link.remove(&link.0);
             return links.release(cx, link);
-        };
-        for spare in spares {
-            let Some(farewell) = &mut spare.farewell else { continue };
-            if farewell.next <= cx.now {
-                links.answer(cx, link, disconnect(spare.lease.identity, farewell.server, true));
-                farewell.next = cx.now + retry_gap(cx, links, link, farewell.sent);
-                farewell.sent += 1;
-            }
-            deadline = deadline.min(farewell.next);
-            spare.farewell.take_if(|farewell| farewell.sent == FAREWELLS);
         }
-        cx.timers.wake_by(Timer::Pool(link), deadline);
+        let expires = spares.front().map_or(Time::NEVER, |spare| spare.expires);
+        cx.timers.wake_by(Timer::Pool(link), expires.min(retry_at));
     }
-}
-
-/// Nobody waits for DRACK, so its retries are unhurried.
-fn retry_gap(cx: &Cx<'_>, links: &Links, link: LinkIx, tries: u32) -> crate::Span {
-    links[link]
-        .flow
-        .rtt
-        .timeout()
-        .max(cx.params.wait / 200)
-        .backed_off(tries, cx.params.retry_cap())
 }

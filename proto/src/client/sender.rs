@@ -4,6 +4,7 @@ use alloc::boxed::Box;
 use core::task::Poll;
 
 use super::connection::{Assurance, Connection, Phase};
+use super::disconnects::Disconnect;
 use super::outbox::Outbox;
 use super::pool::{Lease, Pool};
 use super::tell;
@@ -72,14 +73,14 @@ impl Sender {
         self.outbox.expire(cx.now, || {
             link.map_or(Reason::Deadline, |it| it.explain(cx, Reason::Deadline))
         });
-        self.judge(cx, shared.links, read);
+        self.judge(cx, shared, read);
         if self.gives_up_at(cx) <= cx.now {
             self.outbox.restart(Reason::Deadline, |_| false);
             self.outbox.refuse(Reason::Deadline);
-            self.disconnect(cx, shared.links, true);
+            self.disconnect(cx, shared, true);
         }
         if shared.is_closing {
-            self.hang_up(cx, shared.links);
+            self.hang_up(cx, shared);
         }
         if self.connection.is_none() && self.outbox.is_busy() {
             self.connect(cx, shared);
@@ -97,21 +98,21 @@ impl Sender {
 
     /// Rule 17. A connection with messages in doubt gets no DR, so that they may yet be handed over.
     #[cold]
-    fn hang_up(&mut self, cx: &mut Cx<'_>, links: &mut Links) {
+    fn hang_up(&mut self, cx: &mut Cx<'_>, shared: &mut Shared<'_, impl Apps>) {
         if !self.outbox.is_busy() {
-            self.say_goodbye(cx, links);
+            self.say_goodbye(cx, shared);
         }
         self.outbox.restart(Reason::DaemonLost, |_| false);
         self.outbox.refuse(Reason::DaemonLost);
-        self.disconnect(cx, links, false);
+        self.disconnect(cx, shared, false);
     }
 
-    fn say_goodbye(&self, cx: &mut Cx<'_>, links: &mut Links) {
+    fn say_goodbye(&self, cx: &mut Cx<'_>, shared: &mut Shared<'_, impl Apps>) {
         if let Some(connection) = &self.connection
             && let Some(server) = connection.server()
         {
-            let farewell = super::pool::disconnect(connection.identity, server, false);
-            links.answer(cx, connection.link, farewell);
+            let disconnect = Disconnect::new(connection.identity, server);
+            shared.pool.disconnect(cx, shared.links, connection.link, disconnect);
         }
     }
 
@@ -171,7 +172,12 @@ impl Sender {
     }
 
     /// Ends a connection that is over, and decides what becomes of its messages.
-    fn judge(&mut self, cx: &mut Cx<'_>, links: &mut Links, read: Result<(), Stop>) {
+    fn judge(
+        &mut self,
+        cx: &mut Cx<'_>,
+        shared: &mut Shared<'_, impl Apps>,
+        read: Result<(), Stop>,
+    ) {
         let Some(connection) = &mut self.connection else { return };
         let expired = connection.expires(cx) <= cx.now;
         let (doubt, refusal, assurance) = match (connection.phase, read) {
@@ -182,8 +188,8 @@ impl Sender {
             (_, Err(Stop::Dismissed(next))) => {
                 self.outbox.doubt_before(next, Reason::PeerRestarted);
                 self.outbox.restart(Reason::PeerRestarted, |_| true);
-                self.say_goodbye(cx, links);
-                return self.disconnect(cx, links, true);
+                self.say_goodbye(cx, shared);
+                return self.disconnect(cx, shared, true);
             }
             // Outcomes that have arrived stand, however long the application takes to read them.
             (Phase::Ended { .. }, Err(Stop::HostFull)) => return,
@@ -197,7 +203,7 @@ impl Sender {
             _ if expired && connection.busy => {
                 cx.counters.timeouts += 1;
                 self.failures = self.failures.wrapping_add(1);
-                let reason = links[connection.link].explain(cx, Reason::Unreachable);
+                let reason = shared.links[connection.link].explain(cx, Reason::Unreachable);
                 (reason, Some(reason), Assurance::default())
             }
             (Phase::Opening, _) if !self.outbox.is_busy() => {
@@ -205,7 +211,7 @@ impl Sender {
             }
             _ if expired => {
                 self.outbox.restart(Reason::Other, |_| false);
-                return self.disconnect(cx, links, false);
+                return self.disconnect(cx, shared, false);
             }
             _ => return,
         };
@@ -213,18 +219,18 @@ impl Sender {
         if let Some(reason) = refusal {
             self.outbox.refuse(reason);
         }
-        self.disconnect(cx, links, true);
+        self.disconnect(cx, shared, true);
     }
 
     /// Forgets the connection. The id stays warm only if it opened and nothing failed (rule 5).
-    fn disconnect(&mut self, cx: &mut Cx<'_>, links: &mut Links, failed: bool) {
+    fn disconnect(&mut self, cx: &mut Cx<'_>, shared: &mut Shared<'_, impl Apps>, failed: bool) {
         if failed && self.closed_at.is_some() {
-            self.say_goodbye(cx, links);
+            self.say_goodbye(cx, shared);
         }
         let (Some(connection), Some(lease)) = (self.connection.take(), &mut self.lease) else {
             return;
         };
-        let link = connection.link;
+        let (links, link) = (&mut *shared.links, connection.link);
         let opened = matches!(connection.phase, Phase::Open(_));
         let node = connection.node.filter(|_| opened && connection.warms && !failed);
         lease.warm = node.map(|node| (links[link].path.remote, node));
@@ -267,7 +273,7 @@ impl Sender {
         shared.apps.finished(self.id);
         let link: Option<LinkIx> = self.route.and_then(|route| shared.links.dial(cx, route));
         let server = self.connection.as_ref().and_then(Connection::server);
-        self.disconnect(cx, shared.links, false);
+        self.disconnect(cx, shared, false);
         match (self.lease, link) {
             (Some(lease), Some(link)) => {
                 shared.pool.give_back(

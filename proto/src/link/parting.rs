@@ -1,5 +1,6 @@
 //! Telling a peer that this node is about to stop, and hearing the same from it (rule 16).
 
+use alloc::collections::BTreeSet;
 use core::hash::{Hash, Hasher};
 
 use super::{LinkIx, Links};
@@ -15,12 +16,15 @@ pub(super) struct Parting {
     told: Option<(Time, Time)>,
     /// It has acknowledged that, or has stopped itself.
     is_done: bool,
+    /// Until when the client counts as finishing its own stop (rule 18). At the client, it is
+    /// when to say so again.
+    finishing_until: Option<Time>,
 }
 
 /// `heard` matters only to a node that is stopping, and would tell apart states that are alike.
 impl Hash for Parting {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.told, self.is_done).hash(state);
+        (self.told, self.is_done, self.finishing_until).hash(state);
     }
 }
 
@@ -63,6 +67,40 @@ impl Links {
             }
         }
         is_done
+    }
+
+    /// Asks the servers of the `unsettled` links to go on serving this node, which is stopping, and
+    /// tells those that were asked before when there is no more need.
+    pub(crate) fn announce_finishing(&mut self, cx: &Cx<'_>, unsettled: &BTreeSet<usize>) {
+        for (index, link) in &mut self.links {
+            if !link.is_outgoing() || link.path.is_local() {
+                continue;
+            }
+            let (has_more, repeat_at) = (unsettled.contains(&index), link.parting.finishing_until);
+            if repeat_at.map_or(has_more, |repeat_at| !has_more || repeat_at <= cx.now) {
+                link.parting.finishing_until = has_more.then(|| cx.now + cx.params.linger() / 8);
+                link.signals.finishing = Some(has_more);
+                self.ready.push(index);
+            }
+        }
+    }
+
+    #[cold]
+    pub(super) fn hear_finishing(&mut self, cx: &Cx<'_>, ix: LinkIx, has_more: bool) {
+        let link = &mut self.links[ix.0];
+        if !link.is_outgoing() {
+            let courtesy = courtesy(cx.params, link.flow.rtt.smoothed());
+            link.parting.finishing_until = has_more.then(|| cx.now + courtesy);
+        }
+    }
+
+    /// Whether the client of an incoming link is stopping, and has messages to finish.
+    pub(crate) fn is_finishing(&self, now: Time, ix: LinkIx) -> bool {
+        !self[ix].is_outgoing() && self[ix].parting.finishing_until.is_some_and(|until| now < until)
+    }
+
+    pub(crate) fn has_finishing_client(&self, now: Time) -> bool {
+        self.links.iter().any(|(index, _)| self.is_finishing(now, LinkIx(index)))
     }
 
     /// Answers a request that will not be served, so that its client keeps waiting.

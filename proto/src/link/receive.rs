@@ -104,6 +104,7 @@ impl Links {
             Frame::Fragment(fragment) => return link.joining.add(fragment),
             Frame::Leaving(token) => self.hear_leaving(cx.now, ix, token),
             Frame::LeavingAck(token) => self.hear_leaving_ack(ix, token),
+            Frame::Finishing(has_more) => self.hear_finishing(cx, ix, has_more),
             Frame::Other => {}
         }
         self.wake(ix);

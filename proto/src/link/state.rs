@@ -49,6 +49,7 @@ pub(super) struct Signals {
     pub(super) size_ack: Option<u16>,
     pub(super) leaving: Option<u64>,
     pub(super) leaving_ack: Option<u64>,
+    pub(super) finishing: Option<bool>,
 }
 
 impl Signals {
@@ -58,12 +59,13 @@ impl Signals {
             || self.size_ack.is_some()
             || self.leaving.is_some()
             || self.leaving_ack.is_some()
+            || self.finishing.is_some()
     }
 
     #[inline]
     pub(super) fn write(&mut self, out: &mut Writer<'_>) {
         if self.any() {
-            let Self { congested, response, size_ack, leaving, leaving_ack } =
+            let Self { congested, response, size_ack, leaving, leaving_ack, finishing } =
                 core::mem::take(self);
             let congested = congested.then_some(Frame::Congested);
             let frames = [
@@ -72,6 +74,7 @@ impl Signals {
                 size_ack.map(Frame::SizeAck),
                 leaving.map(Frame::Leaving),
                 leaving_ack.map(Frame::LeavingAck),
+                finishing.map(Frame::Finishing),
             ];
             frames.into_iter().flatten().for_each(|frame| frame.write(out));
         }

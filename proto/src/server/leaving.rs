@@ -1,4 +1,4 @@
-//! How a server that is stopping ends its connections (rule 15).
+//! How a server that is stopping ends its connections (rules 15 and 18).
 
 use super::Server;
 use super::connection::Phase;
@@ -23,6 +23,13 @@ impl Server {
         self.leaving.as_ref().is_some_and(|is_own| !is_own(client))
     }
 
+    /// Whether to put off dismissing: the stop has only just begun, and another node is busy here.
+    pub(crate) fn lingers(&mut self, cx: &Cx<'_>, is_own: &OwnIds) -> bool {
+        let is_recent = |time: Time| cx.now < time + cx.params.linger();
+        is_recent(*self.stop_began.get_or_insert(cx.now))
+            && self.connections.iter().any(|(_, it)| is_recent(it.heard) && !is_own(it.client))
+    }
+
     /// Returns whether every client has all that it is owed, or seems to be dead.
     pub(crate) fn dismiss(
         &mut self,
@@ -32,13 +39,18 @@ impl Server {
         is_own: &OwnIds,
     ) -> bool {
         self.leaving = Some(is_own.clone());
-        let mut is_done = true;
+        let may_serve = stage < Stage::Closing;
+        let mut is_done = !(may_serve && links.has_finishing_client(cx.now));
         for (index, connection) in &mut self.connections {
             let courtesy = courtesy(cx.params, links[connection.link].flow.rtt.smoothed());
             // A client with anything unsettled is heard in each `retry_cap`.
             let may_be_busy = cx.now < connection.heard + cx.params.retry_cap() * 2;
             let is_awaited = |told: Time| may_be_busy || cx.now < told + courtesy;
-            if connection.standing == Standing::Served && !is_own(connection.client) {
+            let is_finishing = may_serve && links.is_finishing(cx.now, connection.link);
+            if connection.standing == Standing::Served
+                && !is_finishing
+                && !is_own(connection.client)
+            {
                 connection.standing = Standing::Frozen(cx.now);
             }
             is_done &= match connection.standing {

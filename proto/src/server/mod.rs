@@ -44,6 +44,8 @@ pub(crate) struct Server {
     grace_ends: Time,
     /// Once it is stopping: whom it still serves.
     leaving: Option<OwnIds>,
+    /// When its stop began.
+    stop_began: Option<Time>,
     /// Lampson's `high`, which is stable.
     pub(crate) high: Stamp,
     /// The latest request that was stamped above `high`.
@@ -63,6 +65,7 @@ impl Server {
             woken: Queue::default(),
             grace_ends: boot.start + params.startup_grace,
             leaving: None,
+            stop_began: None,
             high: boot.high,
             skewed: None,
         }

@@ -25,6 +25,8 @@ pub enum Frame<'a> {
     Leaving(u64),
     /// To a server that has said so: no first flight is on its way.
     LeavingAck(u64),
+    /// From a client that is stopping: whether it still has messages to finish on this link.
+    Finishing(bool),
     /// A frame of a later release, which is skipped.
     Other,
 }
@@ -72,6 +74,7 @@ impl<'a> Frame<'a> {
             }
             6 => Self::Leaving(r.u64()?),
             7 => Self::LeavingAck(r.u64()?),
+            8 => Self::Finishing(r.u8()? != 0),
             _ => Self::Other,
         }))
     }
@@ -93,6 +96,7 @@ impl<'a> Frame<'a> {
             }
             Self::Leaving(token) => put(6, &[&token.to_le_bytes()]),
             Self::LeavingAck(token) => put(7, &[&token.to_le_bytes()]),
+            Self::Finishing(has_more) => put(8, &[&[has_more.into()]]),
             Self::Other => put(0x7f, &[]),
         }
     }
@@ -114,6 +118,7 @@ mod tests {
             Frame::Fragment(fragment),
             Frame::Leaving(7),
             Frame::LeavingAck(8),
+            Frame::Finishing(true),
             Frame::Other,
         ] {
             let mut buffer = [0; 32];

@@ -78,3 +78,30 @@ fn a_small_call_is_not_stuck_behind_another_senders_bulk() {
     }
     assert_eq!(transfer.try_wait(), None);
 }
+
+#[test]
+fn when_a_program_with_a_crowd_of_senders_exits_their_connections_end_at_once() {
+    const CROWD: usize = 20_000;
+    if let Some(address) = part() {
+        let client = amo::connect().unwrap();
+        let senders: Vec<_> = (0..CROWD).map(|_| client.sender(&address).unwrap()).collect();
+        for some in senders.chunks(1000) {
+            let pending: Vec<_> = some.iter().map(|sender| sender.start_send("hi")).collect();
+            assert!(pending.into_iter().all(|message| message.wait().is_done()));
+        }
+        return std::thread::sleep(LONG);
+    }
+    // Without word from the client they would last for half an hour.
+    for admission in ["admission=cached", "admission=handshake"] {
+        let (near, far) = pair(&settings(&["wait=10m", admission]));
+        let (mut listener, mut senders) = (listener(&far), 0);
+        let mut program = spawn(&mut understudy(&near, &format!("{}/test", far.address())));
+        while senders < CROWD {
+            senders += listener.recv_batch(CROWD, |_, _| ()).unwrap();
+        }
+        until("all are done", || count(&near, "outcomes_done") == CROWD as u64);
+        assert_eq!(census(&far, "incoming_connections"), CROWD as u64);
+        program.kill();
+        until("they have ended", || census(&far, "incoming_connections") == 0);
+    }
+}

@@ -129,6 +129,30 @@ impl Load {
             let hosts = self.rng.choice([&[0][..], &[1], &[0, 1]]).unwrap();
             self.restart(hosts)?;
         }
+        self.finish()
+    }
+
+    /// Stops one host and, `delay` ticks later, the other, while the load goes on. The first waits
+    /// only for a peer that it has just heard from, so the other sends it a message beforehand.
+    fn stop_both(&mut self, first: usize, delay: u32) -> Test {
+        self.sim.on(1 - first, |host, _| host.senders[first].backlog.push_back(SMALL));
+        while !self.sim.world.hosts[1 - first].senders[first].is_idle() {
+            self.tick(false)?;
+        }
+        self.run(10)?;
+        for tick in 0..4000 {
+            for host in (0..2).filter(|&host| host == first || tick >= delay) {
+                self.sim.on(host, |host, journal| host.is_up().then(|| host.leave(false, journal)));
+            }
+            if self.sim.world.hosts.iter().all(|host| !host.is_up()) {
+                return Ok(());
+            }
+            self.tick(true)?;
+        }
+        Err(Failure::Defect("the daemons did not stop within 4 s".into()))
+    }
+
+    fn finish(&mut self) -> Test {
         for _ in 0..20_000 {
             if self.sim.is_idle() {
                 break;
@@ -149,6 +173,50 @@ fn restarting_either_side_or_both_under_load_costs_no_message() {
             panic!("{}\nseed {seed}: {failure}", diagram::draw(&trace, usize::MAX));
         }
     }
+}
+
+#[test]
+fn stopping_both_sides_before_starting_either_costs_no_message() {
+    for seed in 0..150 {
+        let mut load = Load::new(seed);
+        let mut play = || {
+            load.run(60)?;
+            let (first, delay) = (load.rng.usize(..2), load.rng.u32(..20));
+            load.stop_both(first, delay)?;
+            (0..2).for_each(|host| start(&mut load.sim, host));
+            load.finish()
+        };
+        if let Err(failure) = play() {
+            let trace = load.sim.world.journal.trace.unwrap();
+            panic!("{}\nseed {seed}: {failure}", diagram::draw(&trace, usize::MAX));
+        }
+    }
+}
+
+#[test]
+fn a_server_that_is_stopping_serves_a_client_that_then_stops_too() -> Test {
+    let mut sim = traced(|_| (), |_| ());
+    sim.world.hosts[1].listeners[0].prompt = false;
+    sim.open([SMALL]);
+    sim.run_for(Span::millis(100))?;
+    for tick in 0..3000 {
+        match tick {
+            // These meet a connection that is frozen, and a request that is put off.
+            500 => {
+                send(&mut sim, SMALL);
+                sim.open([SMALL]);
+            }
+            1500 => sim.world.hosts[1].listeners[0].prompt = true,
+            _ => {}
+        }
+        for host in (0..2).filter(|&host| host == 1 || tick >= 1000) {
+            sim.on(host, |host, journal| host.is_up().then(|| host.leave(false, journal)));
+        }
+        sim.run_for(TICK)?;
+    }
+    assert!(sim.world.hosts.iter().all(|host| !host.is_up()));
+    assert_eq!(outcomes(&mut sim), ["Done"; 3]);
+    sim.judge()
 }
 
 #[test]

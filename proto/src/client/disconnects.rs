@@ -1,0 +1,151 @@
+//! Sending DR until it is acknowledged, a window at a time (rule 14).
+
+use alloc::collections::VecDeque;
+
+use crate::context::Cx;
+use crate::link::{LinkIx, Links};
+use crate::wire::{Envelope, Head};
+use crate::{ClientId, Identity, Incarnation, ServerIncarnation, Span, Time};
+
+/// How many DRs may await DRACK on one link. They fill about as many datagrams as a link's first
+/// congestion window allows, and fit the server's queue of answers.
+pub(super) const WINDOW: usize = 512;
+/// How many times DR is sent. If all are lost, the server's own wait ends the connection.
+const MAX_SENDS: u32 = 4;
+
+/// A connection that its client has ended.
+#[derive(Clone, Copy, Debug, Hash)]
+pub(super) struct Disconnect {
+    client: ClientId,
+    number: Incarnation,
+    server: ServerIncarnation,
+}
+
+impl Disconnect {
+    pub(super) fn new(
+        Identity { client, number, .. }: Identity,
+        server: ServerIncarnation,
+    ) -> Self {
+        Self { client, number, server }
+    }
+
+    /// Its DR, which asks for DRACK if `confirm`.
+    pub(super) fn envelope(self, confirm: bool) -> Envelope<'static> {
+        let Self { client, number, server } = self;
+        Envelope { client, number, head: Head::Dr { server, confirm } }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Hash)]
+struct Unconfirmed {
+    disconnect: Disconnect,
+    sends: u32,
+    retry_at: Time,
+}
+
+/// One link's DRs that are not acknowledged yet. The pool owns it, and calls it at its timer.
+#[derive(Clone, Debug, Default, Hash)]
+pub(super) struct DisconnectQueue {
+    in_flight: VecDeque<Unconfirmed>,
+    /// Those that wait for room in the window, each with the time by which the server will have
+    /// dropped the connection anyway. There are at most `max_senders`.
+    waiting: VecDeque<(Disconnect, Time)>,
+}
+
+impl DisconnectQueue {
+    pub(super) fn is_empty(&self) -> bool {
+        self.in_flight.is_empty() && self.waiting.is_empty()
+    }
+
+    pub(super) fn has_unsent(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    /// Sends DR now if the window has room, and otherwise later. Returns when a retry may be due.
+    pub(super) fn push(
+        &mut self,
+        cx: &mut Cx<'_>,
+        links: &mut Links,
+        link: LinkIx,
+        disconnect: Disconnect,
+    ) -> Time {
+        if self.in_flight.len() < WINDOW {
+            return self.send(cx, links, link, disconnect);
+        }
+        if self.waiting.len() < cx.params.max_senders {
+            self.waiting.push_back((disconnect, cx.now + cx.params.server_wait(cx.params.wait)));
+        } else {
+            cx.counters.dropped_answers += 1;
+        }
+        Time::NEVER
+    }
+
+    /// The id is in use again, and its next request ends its last connection.
+    pub(super) fn cancel(&mut self, client: ClientId) {
+        if !self.has_unsent() {
+            self.in_flight.retain(|it| it.disconnect.client != client);
+        }
+    }
+
+    /// DRACK has come, which makes room for the next DR. Returns when a retry of that may be due.
+    pub(super) fn confirm(
+        &mut self,
+        cx: &mut Cx<'_>,
+        links: &mut Links,
+        link: LinkIx,
+        server: ServerIncarnation,
+    ) -> Time {
+        if let Some(index) = self.in_flight.iter().position(|it| it.disconnect.server == server) {
+            self.in_flight.remove(index);
+        }
+        self.fill_window(cx, links, link)
+    }
+
+    /// Sends again what is overdue. Returns when it next has something to do.
+    pub(super) fn on_timer(&mut self, cx: &mut Cx<'_>, links: &mut Links, link: LinkIx) -> Time {
+        for it in &mut self.in_flight {
+            if it.retry_at <= cx.now {
+                links.answer(cx, link, it.disconnect.envelope(true));
+                it.retry_at = cx.now + retry_gap(cx, links, link, it.sends);
+                it.sends += 1;
+            }
+        }
+        self.in_flight.retain(|it| it.sends < MAX_SENDS);
+        self.fill_window(cx, links, link);
+        if !self.has_unsent() {
+            self.waiting = VecDeque::new();
+        }
+        self.in_flight.iter().map(|it| it.retry_at).min().unwrap_or(Time::NEVER)
+    }
+
+    fn fill_window(&mut self, cx: &mut Cx<'_>, links: &mut Links, link: LinkIx) -> Time {
+        let mut retry_at = Time::NEVER;
+        while self.in_flight.len() < WINDOW
+            && let Some((disconnect, expires)) = self.waiting.pop_front()
+        {
+            if cx.now < expires {
+                retry_at = self.send(cx, links, link, disconnect);
+            }
+        }
+        retry_at
+    }
+
+    fn send(
+        &mut self,
+        cx: &mut Cx<'_>,
+        links: &mut Links,
+        link: LinkIx,
+        disconnect: Disconnect,
+    ) -> Time {
+        links.answer(cx, link, disconnect.envelope(true));
+        let retry_at = cx.now + retry_gap(cx, links, link, 0);
+        self.in_flight.push_back(Unconfirmed { disconnect, sends: 1, retry_at });
+        retry_at
+    }
+}
+
+/// No application waits for DRACK, so its retries are unhurried.
+fn retry_gap(cx: &Cx<'_>, links: &Links, link: LinkIx, tries: u32) -> Span {
+    let first = links[link].flow.rtt.timeout().max(cx.params.wait / 200);
+    first.backed_off(tries, cx.params.retry_cap())
+}
