@@ -10,6 +10,7 @@ use crossbeam_channel::Receiver;
 use serde_json::json;
 
 use super::send::{Input, to_json};
+use super::timeout::MIN_STORE_TIMEOUT;
 use super::{Exit, Output};
 
 #[derive(clap::Args, Debug)]
@@ -133,20 +134,29 @@ impl<'a> Collector<'a> {
         self.seen += u64::from(self.seen + 1 == sequence);
     }
 
-    /// Reports one message. Returns why the stream has refused it, if it has.
+    /// Reports one message. Returns what to say of it and the rest, if it is not stored.
     fn report(
         &mut self,
         (index, sequence, deadline): Submitted,
         call: bool,
         waits: bool,
-    ) -> Result<Option<Error>> {
+    ) -> Result<Option<String>> {
         let stream = self.stream;
         let stored = sequence.map_err(anyhow::Error::from).and_then(|sequence| {
-            self.wait(None, |time| Ok(stream.wait_stored_timeout(sequence, time)?.then_some(())))?;
-            Ok(sequence)
+            let limit = deadline.map(|it| it.max(Instant::now() + MIN_STORE_TIMEOUT));
+            self.wait(limit, |time| {
+                Ok(stream.wait_stored_timeout(sequence, time)?.then_some(sequence))
+            })
         });
         let sequence = match stored {
-            Ok(sequence) => sequence,
+            Ok(Some(sequence)) => sequence,
+            Ok(None) => {
+                self.exit = Exit::Unknown;
+                if self.json {
+                    self.print(Some(index), None, Some(Outcome::Unknown(Reason::Deadline)))?;
+                }
+                return Ok(Some("are not stored in time, and may still be delivered".into()));
+            }
             Err(error) => {
                 let reason = match error.downcast_ref() {
                     Some(Error::Full(_)) => Reason::Quota,
@@ -155,7 +165,7 @@ impl<'a> Collector<'a> {
                     _ => return Err(error),
                 };
                 self.print(Some(index), None, Some(Outcome::NotDelivered(reason)))?;
-                return Ok(error.downcast().ok());
+                return Ok(Some(format!("are not stored: {error}")));
             }
         };
         let known = match waits && sequence > self.seen {
@@ -183,11 +193,8 @@ impl<'a> Collector<'a> {
             }
             let Ok(next) = queue.recv() else { return Ok(true) };
             let index = next.0;
-            if let Some(error) = self.report(next, call, waits)? {
-                writeln!(
-                    io::stderr(),
-                    "amo: message {index} and those after it are not stored: {error}"
-                )?;
+            if let Some(fate) = self.report(next, call, waits)? {
+                writeln!(io::stderr(), "amo: message {index} and those after it {fate}")?;
                 return Ok(false);
             }
         }
@@ -218,6 +225,9 @@ pub(super) fn run(
     let (is_whole, exit) = (collector.report_all(&submitted, call, !stored), collector.flush());
     if is_whole? {
         reader.join().expect("it does not panic").context("cannot read the messages")?;
+    } else if timeout.is_some() && matches!(exit, Ok(Exit::Unknown)) {
+        // Dropping the stream would wait until its messages are stored.
+        std::mem::forget(stream);
     }
     Ok(exit?)
 }

@@ -15,6 +15,7 @@ mod send;
 mod signals;
 mod status;
 mod streams;
+mod timeout;
 mod top;
 
 use std::ffi::OsString;
@@ -148,7 +149,8 @@ fn fail(error: &anyhow::Error) -> ExitCode {
         let _ = writeln!(io::stderr(), "amo: {message}");
     }
     let is_usage = matches!(error.downcast_ref(), Some(amo::Error::Address { .. }));
-    ExitCode::from(if is_usage { 2 } else { 1 })
+    let exit = if error.is::<timeout::Expired>() { Exit::NotDelivered } else { Exit::Failure };
+    ExitCode::from(if is_usage { 2 } else { exit as u8 })
 }
 
 /// Standard output, for other people's bytes.

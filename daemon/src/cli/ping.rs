@@ -29,7 +29,8 @@ pub(super) fn host(text: &str) -> Result<String, amo::AddressError> {
 
 pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit> {
     let Arguments { host, count, interval, timeout } = arguments;
-    let sender = options.connect()?.sender(&format!("{host}/{PING}"))?.with_timeout(*timeout);
+    let client = super::timeout::attach(options, Some(*timeout), amo::Options::connect)?;
+    let sender = client.sender(&format!("{host}/{PING}"))?.with_timeout(*timeout);
     let (mut out, mut exit, mut answered) = (io::stdout(), Exit::Done, 0);
     for index in 0..*count {
         std::thread::sleep(if index > 0 { *interval } else { Duration::ZERO });

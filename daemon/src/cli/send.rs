@@ -8,14 +8,15 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use amo::{Outcome, Pending, Sender};
+use amo::{Outcome, Pending, Reason, Sender};
 use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use serde_json::json;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+use super::timeout::{Expired, attach, open_stream};
 use super::{Exit, Output, durable, figures, signals};
 
 /// How many messages may await their outcomes before no more input is read.
@@ -81,14 +82,24 @@ impl Awaited {
 
 pub(super) fn run(options: &amo::Options, arguments: Arguments, call: bool) -> Result<Exit> {
     let Arguments { address, message, file, timeout, json, stream } = arguments;
+    let (is_single, start) = (message.is_some() || file.is_some(), Instant::now());
+    // Lines that have not been read are no messages yet, and get no outcomes.
+    let print_if_expired = |error: &anyhow::Error| {
+        if json && is_single && error.is::<Expired>() {
+            let _ = Output::new().json(&to_json(0, Outcome::NotDelivered(Reason::Deadline)));
+        }
+    };
     if let Some(name) = &stream.durable {
-        let opened = options.stream(name, &address)?;
+        let opened = open_stream(options, timeout, name, &address).inspect_err(print_if_expired)?;
         let input = Input::new(message, file, opened.max_message())?;
         return durable::run(opened, stream, input, (call, timeout, json));
     }
-    let client = options.connect()?;
+    let client = attach(options, timeout, amo::Options::connect).inspect_err(print_if_expired)?;
     let sender = client.sender(&address)?;
-    let sender = timeout.map_or_else(|| sender.clone(), |timeout| sender.with_timeout(timeout));
+    // A single message has been waiting since the start. A line's time begins when it is read.
+    let waited = if is_single { start.elapsed() } else { Duration::ZERO };
+    let sender =
+        timeout.map_or_else(|| sender.clone(), |it| sender.with_timeout(it.saturating_sub(waited)));
     let input = Input::new(message, file, client.max_message())?;
     signals::on(&[SIGINT, SIGTERM], interrupt)?;
     let (queue, awaited) = crossbeam_channel::bounded(input.most());

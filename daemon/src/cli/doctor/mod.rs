@@ -13,7 +13,7 @@ use std::time::Duration;
 use amo_ring::paths;
 use anyhow::Result;
 
-use super::{Exit, figures, status};
+use super::{Exit, figures, status, timeout};
 
 #[derive(clap::Args, Debug)]
 pub(super) struct Arguments {
@@ -103,7 +103,7 @@ pub(super) fn run(socket: Option<PathBuf>, arguments: &Arguments) -> Result<Exit
     // As for amod, the file's socket comes between the option and the environment.
     let socket = socket.or_else(|| config.socket.clone()).or(named);
     let options = socket.iter().fold(amo::Options::new(), amo::Options::socket);
-    let options = options.wait_for_daemon(Duration::ZERO);
+    let options = timeout::limit(&options, Some(arguments.timeout)).wait_for_daemon(Duration::ZERO);
     let answer = status::fetch(&options);
     let status = answer.as_ref().ok();
 

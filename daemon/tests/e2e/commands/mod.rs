@@ -2,6 +2,7 @@
 
 mod pipelines;
 pub(crate) mod terminal;
+mod timeouts;
 
 use std::io::Write;
 use std::process::Stdio;
