@@ -302,3 +302,35 @@ impl Drop for Files {
         close(self.table.take());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A repair reads the whole table, which would make start-up as slow as the backlog is long.
+    #[test]
+    fn the_table_needs_no_repair_after_a_kill() {
+        let root = tempfile::tempdir().unwrap();
+        let (path, copy) = (root.path().join("streams"), root.path().join("copy"));
+        let needs_repair = || {
+            fs::copy(path.join("table"), &copy).unwrap();
+            let opened = builder().set_repair_callback(|repair| repair.abort()).open(&copy);
+            opened.is_err_and(|error| matches!(error, redb::DatabaseError::RepairAborted))
+        };
+        let checkpoint = |files: &mut Files, value: Option<Vec<u8>>| {
+            let keys = (0..20).map(|last| Key { kind: 3, stream: 1, last });
+            files.checkpoint(&[], &mut keys.map(|key| (key, value.clone()))).unwrap();
+        };
+        let mut files = Files::open(path.clone()).unwrap();
+        for value in [Some(vec![1; 9000]), Some(vec![2; 60_000]), None] {
+            checkpoint(&mut files, value);
+            assert!(!needs_repair());
+        }
+
+        // This is why the worker follows a compaction with a checkpoint.
+        files.compact().unwrap();
+        assert!(needs_repair());
+        checkpoint(&mut files, None);
+        assert!(!needs_repair());
+    }
+}
