@@ -104,16 +104,16 @@ impl Flow {
     pub(crate) fn lost(&mut self, now: Time, sent_at: Time, bytes: u64) {
         self.segments_lost += 1;
         self.in_flight -= bytes;
-        if self.cubic.reduce(now, sent_at, self.packet) {
+        if self.cubic.on_loss(now, sent_at, self.packet) {
             let (slack, life) = self.slack;
             self.slack = life.checked_sub(1).map_or((0, 0), |life| (slack, life));
         }
     }
 
-    /// A segment given to [`Flow::lost`] had only been late.
-    pub(crate) fn found(&mut self) {
+    /// A segment given to [`Flow::lost`] with this `sent_at` had only been late.
+    pub(crate) fn found(&mut self, sent_at: Time) {
         self.slack = (MAX_SLACK.min(self.slack.0 + 1), SLACK_LIFE);
-        self.cubic.disprove();
+        self.cubic.on_false_loss(sent_at);
     }
 
     /// When a segment sent at `sent_at` counts as lost, if it has been overtaken by `places`.
@@ -130,10 +130,10 @@ impl Flow {
         self.delivered > sent_at
     }
 
-    /// The peer has echoed a congestion mark, which counts as a loss does.
+    /// The peer has echoed a congestion mark, which counts as a loss does and is never undone.
     pub(crate) fn congested(&mut self, now: Time) {
         let sent_at = Time(now.0.saturating_sub(self.rtt.smoothed().0));
-        self.cubic.reduce(now, sent_at, self.packet);
+        self.cubic.on_mark(now, sent_at, self.packet);
     }
 
     /// The link's datagrams have this size from now on.
@@ -144,7 +144,7 @@ impl Flow {
     /// A connection has heard nothing of what it sent at `sent_at`, through several timeouts.
     pub(crate) fn timed_out(&mut self, sent_at: Time) {
         if self.last_ack <= sent_at {
-            self.cubic.collapse(self.packet);
+            self.cubic.on_timeout(sent_at, self.packet);
         }
     }
 

@@ -167,7 +167,7 @@ impl Recovery {
         if let Some((index, _)) = self.transmissions.pop_front()
             && let Some(sent) = flight.get_mut(index)
         {
-            (sent.fate, sent.blamed) = (Fate::Lost, true);
+            (sent.fate, sent.blamed) = (Fate::Lost, Some(sent.at));
             flow.lost(now, sent.at, sent.cost());
             self.lost.push_back(index);
         }
@@ -178,7 +178,7 @@ impl Recovery {
     fn probe_tail(&mut self, flow: &mut Flow, flight: &mut Flight) {
         if let Some(place) = flight.segments.iter().rposition(|sent| sent.fate == Fate::InFlight) {
             let sent = &mut flight.segments[place];
-            (sent.fate, sent.blamed) = (Fate::Lost, false);
+            (sent.fate, sent.blamed) = (Fate::Lost, None);
             flow.forget(sent.cost());
             self.lost.push_front(flight.first + place as u64);
         }

@@ -29,8 +29,8 @@ pub(super) struct Sent {
     pub(super) len: u32,
     pub(super) fate: Fate,
     resent: bool,
-    /// Whether the link was told of congestion when this was last taken for lost.
-    pub(super) blamed: bool,
+    /// If the link was told of congestion when this was last taken for lost, when that copy was sent.
+    pub(super) blamed: Option<Time>,
     /// When it was last sent, and that transmission's place among all of them.
     pub(super) at: Time,
     pub(super) order: u64,
@@ -87,8 +87,6 @@ struct Newly {
     bytes_in_flight: u64,
     /// An acknowledgement of a copy sent after this would be too quick, so it is of an earlier one.
     too_recent: Time,
-    /// How many had been taken for lost, and were not.
-    found: u32,
     latest: Option<Sent>,
 }
 
@@ -149,7 +147,7 @@ impl SendWindow {
                 cx.counters.segments_sent += 1;
                 let (offset, len) = (self.cut, available.min(room) as u32);
                 let (fate, at) = (Fate::InFlight, cx.now);
-                let sent = Sent { offset, len, fate, resent: false, blamed: false, at, order: 0 };
+                let sent = Sent { offset, len, fate, resent: false, blamed: None, at, order: 0 };
                 self.flight.segments.push_back(sent);
                 self.cut += u64::from(len);
                 self.guard.sent_new(cx.params, cx.now);
@@ -181,11 +179,12 @@ impl SendWindow {
         }
         let too_recent = Time(cx.now.0.saturating_sub(flow.rtt.least().0));
         let mut newly = Newly { too_recent, ..Newly::default() };
-        self.mark(0..arrived, &mut newly);
+        self.mark(0..arrived, flow, &mut newly);
         for block in ack.blocks() {
             let start = modulus.past(first, block.first);
             self.mark(
                 start.min(outstanding)..outstanding.min(start + u64::from(block.count)),
+                flow,
                 &mut newly,
             );
         }
@@ -197,22 +196,24 @@ impl SendWindow {
         }
         // An answer to an earlier copy says nothing of what was sent since.
         let ambiguous = latest.resent && latest.at > too_recent;
-        (0..newly.found).for_each(|_| flow.found());
         self.recovery.acked(cx.now, (!ambiguous).then_some(latest.order));
         flow.acked(cx.now, latest.at, newly.bytes_in_flight);
         self.slide(cx);
         true
     }
 
-    fn mark(&mut self, places: Range<u64>, newly: &mut Newly) {
+    fn mark(&mut self, places: Range<u64>, flow: &mut Flow, newly: &mut Newly) {
         for sent in self.flight.segments.range_mut(places.start as usize..places.end as usize) {
-            match core::mem::replace(&mut sent.fate, Fate::Acked) {
+            let was_only_late = match core::mem::replace(&mut sent.fate, Fate::Acked) {
                 Fate::Acked => continue,
                 Fate::InFlight => {
                     newly.bytes_in_flight += sent.cost();
-                    newly.found += u32::from(sent.blamed && sent.at > newly.too_recent);
+                    sent.at > newly.too_recent
                 }
-                Fate::Lost => newly.found += u32::from(sent.blamed),
+                Fate::Lost => true,
+            };
+            if let Some(sent_at) = sent.blamed.filter(|_| was_only_late) {
+                flow.found(sent_at);
             }
             if newly.latest.as_ref().is_none_or(|latest| latest.order < sent.order) {
                 newly.latest = Some(sent.clone());

@@ -10,14 +10,24 @@ const LEAST_PACKETS: u64 = 2;
 /// C = 0.4 packets a second cubed: the cube of milliseconds that makes one packet.
 const CUBED_MILLIS_PER_PACKET: i128 = 2_500_000_000;
 
-/// How things stood before a reduction, for as long as it may prove a mistake.
+/// The state before the latest reduction, for as long as that may prove a mistake. A congestion
+/// signal that cannot be disproved discards it.
 #[derive(Clone, Copy, Debug, Hash)]
 struct Undo {
     window: u64,
     threshold: u64,
     plateau: u64,
+    reno_goal: u64,
+    reduced_at: Option<Time>,
     /// How many of the losses behind it have not been disproved.
     losses: u32,
+}
+
+impl Undo {
+    /// Whether a loss of something sent at `sent_at` is behind this reduction, and not an earlier one.
+    fn covers(&self, sent_at: Time) -> bool {
+        self.reduced_at.is_none_or(|earlier| earlier < sent_at)
+    }
 }
 
 #[derive(Clone, Debug, Hash)]
@@ -29,6 +39,8 @@ pub(crate) struct Cubic {
     plateau: u64,
     /// What Reno's window would be.
     reno: u64,
+    /// Reno grows more slowly below this. It is the plateau, except that a timeout keeps it.
+    reno_goal: u64,
     /// When this curve began, and K: how many milliseconds it takes to reach the plateau.
     epoch: Option<(Time, u64)>,
     /// The fate of anything sent before this has been answered already.
@@ -46,6 +58,7 @@ impl Cubic {
             threshold: u64::MAX,
             plateau: 0,
             reno: 0,
+            reno_goal: 0,
             epoch: None,
             reduced_at: None,
             carry: [0; 2],
@@ -96,7 +109,7 @@ impl Cubic {
             i128::from(self.plateau) + millis.pow(3) * i128::from(packet) / CUBED_MILLIS_PER_PACKET;
         let target = curve.clamp(self.window.into(), (self.window * 3 / 2).into()) as u64;
         // α = 3(1 − β)/(1 + β) = 9/17, until Reno has regained the plateau.
-        let step = if self.reno < self.plateau { packet * 9 / 17 } else { packet };
+        let step = if self.reno < self.reno_goal { packet * 9 / 17 } else { packet };
         self.reno += self.share(0, step * bytes);
         self.window += self.share(1, (target - self.window).saturating_mul(bytes));
         self.window = self.window.max(self.reno);
@@ -108,17 +121,20 @@ impl Cubic {
         total / self.window
     }
 
-    /// Something sent at `sent_at` met congestion. Returns whether that shrank the window: by
+    /// Something sent at `sent_at` is taken for lost. Returns whether that shrank the window: by
     /// β = 0.7, once for each round trip.
-    pub(crate) fn reduce(&mut self, now: Time, sent_at: Time, packet: u64) -> bool {
+    pub(crate) fn on_loss(&mut self, now: Time, sent_at: Time, packet: u64) -> bool {
         if self.answered(sent_at) {
-            self.undo.iter_mut().for_each(|undo| undo.losses = undo.losses.saturating_add(1));
+            if let Some(undo) = self.undo.as_mut().filter(|undo| undo.covers(sent_at)) {
+                undo.losses = undo.losses.saturating_add(1);
+            }
             return false;
         }
-        let Self { window, threshold, plateau, .. } = *self;
-        self.undo = Some(Undo { window, threshold, plateau, losses: 1 });
+        let Self { window, threshold, plateau, reno_goal, reduced_at, .. } = *self;
+        self.undo = Some(Undo { window, threshold, plateau, reno_goal, reduced_at, losses: 1 });
         // Fast convergence: a flow whose share is shrinking makes room early.
         self.plateau = if self.window < self.plateau { self.window * 17 / 20 } else { self.window };
+        self.reno_goal = self.plateau;
         self.window = (self.window * 7 / 10).max(LEAST_PACKETS * packet);
         self.threshold = self.window;
         self.epoch = None;
@@ -126,20 +142,32 @@ impl Cubic {
         true
     }
 
-    /// One of the losses given to [`Cubic::reduce`] was none. If none was, the window comes back.
-    pub(crate) fn disprove(&mut self) {
-        self.undo.iter_mut().for_each(|undo| undo.losses -= 1);
+    /// Something sent at `sent_at` got a congestion mark. It counts as a loss that is certain.
+    pub(crate) fn on_mark(&mut self, now: Time, sent_at: Time, packet: u64) {
+        self.on_loss(now, sent_at, packet);
+        self.undo = None;
+    }
+
+    /// The loss given to [`Cubic::on_loss`] with this `sent_at` was none. If that is true of every
+    /// loss behind the latest reduction, the window comes back.
+    pub(crate) fn on_false_loss(&mut self, sent_at: Time) {
+        let Some(undo) = self.undo.as_mut().filter(|undo| undo.covers(sent_at)) else { return };
+        undo.losses -= 1;
         if let Some(undo) = self.undo.take_if(|undo| undo.losses == 0) {
             self.window = self.window.max(undo.window);
             (self.threshold, self.plateau) = (undo.threshold, undo.plateau);
-            (self.epoch, self.reduced_at) = (None, None);
+            (self.reno_goal, self.reduced_at) = (undo.reno_goal, undo.reduced_at);
+            self.epoch = None;
         }
     }
 
-    /// The path has carried nothing for several timeouts.
-    pub(crate) fn collapse(&mut self, packet: u64) {
+    /// Nothing has been acknowledged since `sent_at`, through several timeouts. What was in flight
+    /// has been given to [`Cubic::on_loss`], and only disproving that can undo this.
+    pub(crate) fn on_timeout(&mut self, sent_at: Time, packet: u64) {
+        self.undo.take_if(|undo| !undo.covers(sent_at));
         self.window = LEAST_PACKETS * packet;
-        self.epoch = None;
+        // RFC 9438, section 4.8: the next curve has K = 0, and W_max is the window that it starts at.
+        (self.plateau, self.epoch) = (0, None);
     }
 }
 
@@ -157,11 +185,90 @@ mod tests {
     #[test]
     fn a_reduction_is_undone_only_once_every_loss_behind_it_is_disproved() {
         let mut cubic = Cubic::new(1000);
-        assert_eq!([(); 2].map(|()| cubic.reduce(Time(2), Time(1), 1000)), [true, false]);
-        cubic.disprove();
+        assert_eq!([(); 2].map(|()| cubic.on_loss(Time(2), Time(1), 1000)), [true, false]);
+        cubic.on_false_loss(Time(1));
         assert_eq!((cubic.window(), cubic.in_slow_start()), (7000, false));
-        cubic.disprove();
+        cubic.on_false_loss(Time(1));
         assert_eq!((cubic.window(), cubic.in_slow_start()), (10_000, true));
+    }
+
+    /// A window of 10,000 that a loss of something sent at time 1 reduced to 7,000 at time 10.
+    fn after_a_loss() -> Cubic {
+        let mut cubic = Cubic::new(1000);
+        cubic.on_loss(Time(10), Time(1), 1000);
+        cubic
+    }
+
+    #[test]
+    fn an_old_false_loss_does_not_undo_a_later_mark() {
+        let mut cubic = after_a_loss();
+        cubic.on_mark(Time(30), Time(20), 1000);
+        cubic.on_false_loss(Time(1));
+        assert_eq!(cubic.window(), 4900);
+    }
+
+    #[test]
+    fn a_mark_in_the_same_round_trip_makes_a_reduction_final() {
+        let mut cubic = after_a_loss();
+        cubic.on_mark(Time(11), Time(2), 1000);
+        cubic.on_false_loss(Time(1));
+        assert_eq!(cubic.window(), 7000);
+    }
+
+    #[test]
+    fn an_old_false_loss_does_not_undo_a_later_loss() {
+        let mut cubic = after_a_loss();
+        cubic.on_loss(Time(30), Time(20), 1000);
+        cubic.on_false_loss(Time(1));
+        assert_eq!(cubic.window(), 4900);
+        cubic.on_false_loss(Time(20));
+        assert_eq!(cubic.window(), 7000);
+    }
+
+    #[test]
+    fn the_losses_of_an_earlier_reduction_stay_answered_through_an_undo() {
+        let mut cubic = after_a_loss();
+        cubic.on_loss(Time(30), Time(20), 1000);
+        assert!(!cubic.on_loss(Time(31), Time(2), 1000));
+        cubic.on_false_loss(Time(20));
+        assert!(!cubic.on_loss(Time(32), Time(3), 1000));
+        assert_eq!(cubic.window(), 7000);
+    }
+
+    #[test]
+    fn a_timeout_is_undone_only_by_disproving_its_own_losses() {
+        // What timed out was sent after the first reduction, and then before it.
+        for (sent_at, window_if_false) in [(Time(21), 7000), (Time(2), 2000)] {
+            let mut cubic = after_a_loss();
+            cubic.on_loss(Time(30), Time(20), 1000);
+            cubic.on_loss(Time(90), sent_at, 1000);
+            cubic.on_timeout(sent_at, 1000);
+            [Time(1), Time(20)].into_iter().for_each(|old| cubic.on_false_loss(old));
+            assert_eq!(cubic.window(), 2000);
+            cubic.on_false_loss(sent_at);
+            assert_eq!(cubic.window(), window_if_false);
+        }
+    }
+
+    #[test]
+    fn after_a_timeout_the_curve_starts_flat_where_slow_start_ends() {
+        let (packet, rtt) = (1000, Span::millis(100));
+        let mut cubic = Cubic::new(packet);
+        let mut now = Time(0);
+        cubic.grow(now, now, 990 * packet, packet, rtt);
+        cubic.on_loss(now, now, packet);
+        cubic.on_timeout(now, packet);
+        now = now + rtt;
+        cubic.grow(now, now, 698 * packet, packet, rtt);
+        assert_eq!((cubic.window(), cubic.in_slow_start()), (700 * packet, false));
+
+        // In 2 s the curve gains 0.4 × 2³ packets, and Reno 20 × 9/17, which is more. A curve that
+        // led back to the old plateau would be at 857 packets.
+        for _ in 0..20 {
+            now = now + rtt;
+            cubic.grow(now, now, cubic.window(), packet, rtt);
+        }
+        assert_eq!(cubic.window() / packet, 710);
     }
 
     #[test]
@@ -170,8 +277,8 @@ mod tests {
         let mut cubic = Cubic::new(packet);
         let mut now = Time(0);
         cubic.grow(now, now, 990 * packet, packet, rtt);
-        cubic.reduce(now, now, packet);
-        cubic.reduce(now + rtt, now, packet);
+        cubic.on_loss(now, now, packet);
+        cubic.on_loss(now + rtt, now, packet);
         assert_eq!(cubic.window(), 700 * packet);
 
         // K = ∛(300 / 0.4) = 9.1 s. The curve is within 1% of the plateau 2.9 s before that.
