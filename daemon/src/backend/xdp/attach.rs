@@ -7,17 +7,19 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use amo_config::{Config, XdpMode};
+use amo_config::Config;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use parking_lot::Mutex;
 use rustix::net::xdp::SocketAddrXdpFlags;
 use rustix::thread::CapabilitySet;
 
 use super::bpf::{self, Map};
+use super::buffers::ReceiveBuffers;
 use super::hops::{Hops, Table};
 use super::kernel::{Interface, Kernel};
+use super::mode::{Modes, choose_modes};
 use super::program::{self, TARGET};
-use super::socket::{self, BUFFER, Receiver, SEND_BUFFERS, Transmitter, Unbound};
+use super::socket::{self, Receiver, Transmitter, Unbound};
 use super::watcher::{MAX_TARGETS, Watcher, Watching};
 use super::{Port, XdpStatus};
 use crate::backend::sockets::TEARDOWN;
@@ -61,13 +63,14 @@ fn try_attach(
         Map::hashed(MAX_TARGETS).map_err(explain("make a BPF map", "CONFIG_BPF_SYSCALL"))?;
     let sockets =
         Map::of_sockets(queues).map_err(explain("make a BPF map", "CONFIG_XDP_SOCKETS"))?;
-    let halves = (0..queues).map(|queue| open(config, queue < shards, (queues, shards)));
+    let (modes, buffers) = choose_modes(config, &mut kernel, &interface, (queues, shards))?;
+    let halves = (0..queues).map(|queue| open(buffers, queue < shards, (queues, shards)));
     let halves: Vec<_> = halves.collect::<Result<_>>()?;
-    let (link, is_native) = link(&interface, config.xdp.mode, &targets, &sockets)?;
+    let (link, is_native) = link(&interface, modes, &targets, &sockets)?;
     let mut zero_copy = true;
     for (queue, (receiver, _)) in (0u32..).zip(&halves) {
-        let mode = if is_native { config.xdp.mode } else { XdpMode::Generic };
-        zero_copy &= bind(receiver, interface.index, queue, mode)?;
+        let modes = if is_native { modes } else { Modes::GENERIC };
+        zero_copy &= bind(receiver, interface.index, queue, modes)?;
         sockets.insert(&queue.to_ne_bytes(), receiver.fd() as u32)?;
     }
 
@@ -149,21 +152,18 @@ fn patiently<T>(errors: &[i32], mut attempt: impl FnMut() -> io::Result<T>) -> i
 }
 
 fn open(
-    config: &Config,
+    buffers: ReceiveBuffers,
     does_send: bool,
     (queues, shards): (usize, usize),
 ) -> Result<(Receiver, Transmitter)> {
-    let receives = (config.socket_buffer / BUFFER).next_power_of_two().clamp(512, 1 << 15);
     let fd = socket::open().map_err(explain("open an AF_XDP socket", "CONFIG_XDP_SOCKETS"))?;
     // Without CAP_IPC_LOCK a limit of zero gives the second error, and any other the first.
-    match patiently(&[libc::ENOBUFS], || Unbound::new(fd.try_clone()?, receives as u32, does_send))
-    {
+    match patiently(&[libc::ENOBUFS], || Unbound::new(fd.try_clone()?, buffers, does_send)) {
         Err(error) if is_any_of(&error, &[libc::ENOBUFS, libc::EPERM]) => {
-            let buffers = queues * receives + queues.min(shards) * SEND_BUFFERS as usize;
             bail!(
                 "cannot lock {} MiB for its buffers; raise the memlock limit (`ulimit -l`, \
                  LimitMEMLOCK=), grant CAP_IPC_LOCK, or lower socket_buffer",
-                (buffers * BUFFER) >> 20
+                buffers.locked_bytes(queues, shards) >> 20
             )
         }
         unbound => unbound.and_then(Unbound::split).context("cannot give a socket its buffers"),
@@ -173,15 +173,16 @@ fn open(
 /// Attaches the program. Returns whether the driver runs it.
 fn link(
     interface: &Interface,
-    mode: XdpMode,
+    modes: Modes,
     targets: &Map<TARGET>,
     sockets: &Map<4>,
 ) -> Result<(OwnedFd, bool)> {
     const TAKEN: [i32; 2] = [libc::EBUSY, libc::EEXIST];
-    let mut is_native = mode != XdpMode::Generic;
+    let mut is_native = modes.any_native();
     loop {
         // A veth that runs a program has its peer cut every batch into datagrams.
-        let code = program::assemble(targets, sockets, is_native && interface.is_veth);
+        let code =
+            program::assemble(interface.index, targets, sockets, is_native && interface.is_veth);
         let program =
             bpf::load(&code).map_err(explain("load the program", "CONFIG_BPF_SYSCALL"))?;
         match patiently(&TAKEN, || bpf::attach(&program, interface.index, is_native)) {
@@ -190,7 +191,7 @@ fn link(
                 bail!("it has an XDP program already, which `ip link` shows and amo leaves alone")
             }
             Err(error) if !is_native => return Err(error).context("cannot attach the program"),
-            Err(error) if mode == XdpMode::Auto => {
+            Err(error) if modes.generic => {
                 tracing::info!(%error, "the driver does not take an XDP program");
                 is_native = false;
             }
@@ -200,11 +201,11 @@ fn link(
 }
 
 /// Returns whether it is in zero-copy mode.
-fn bind(receiver: &Receiver, interface: u32, queue: u32, mode: XdpMode) -> Result<bool> {
-    let flags = match mode {
-        XdpMode::Auto => SocketAddrXdpFlags::empty(),
-        XdpMode::ZeroCopy => SocketAddrXdpFlags::XDP_ZEROCOPY,
-        _ => SocketAddrXdpFlags::XDP_COPY,
+fn bind(receiver: &Receiver, interface: u32, queue: u32, modes: Modes) -> Result<bool> {
+    let flags = match (modes.zero_copy, modes.copy) {
+        (true, true) => SocketAddrXdpFlags::empty(),
+        (true, false) => SocketAddrXdpFlags::XDP_ZEROCOPY,
+        (false, _) => SocketAddrXdpFlags::XDP_COPY,
     };
     let is_busy = |error: &io::Error| is_any_of(error, &[libc::EBUSY]);
     let attempt = || patiently(&[libc::EBUSY], || receiver.bind(interface, queue, flags));
@@ -217,7 +218,7 @@ fn bind(receiver: &Receiver, interface: u32, queue: u32, mode: XdpMode) -> Resul
         Err(error) if is_busy(&error) => {
             bail!("queue {queue} has another program's AF_XDP socket")
         }
-        Err(error) if mode == XdpMode::ZeroCopy => {
+        Err(error) if modes.zero_copy && !modes.copy => {
             bail!("its driver refuses zero-copy mode: {error}; unset xdp.mode")
         }
         bound => bound.with_context(|| format!("cannot bind a socket to queue {queue}")),

@@ -31,6 +31,7 @@ pub(super) struct Interface {
     pub(super) mtu: usize,
     pub(super) is_up: bool,
     pub(super) is_veth: bool,
+    pub(super) is_bond: bool,
 }
 
 pub(super) struct Route {
@@ -95,6 +96,7 @@ impl Kernel {
         let link = self.questions.get(libc::RTM_GETLINK, about(LINK, 0, index))?;
         let value = |kind| attribute(&link, LINK, kind).unwrap_or_default();
         let is_ethernet = u16::from_ne_bytes(field(&link, 2)) == libc::ARPHRD_ETHER;
+        let kind = attribute(value(libc::IFLA_LINKINFO), 0, libc::IFLA_INFO_KIND);
         let up = (libc::IFF_UP | libc::IFF_LOWER_UP) as u32;
         Ok(Interface {
             index,
@@ -102,25 +104,48 @@ impl Kernel {
             mac: value(libc::IFLA_ADDRESS).try_into().ok().filter(|_| is_ethernet),
             mtu: number(value(libc::IFLA_MTU), 0) as usize,
             is_up: number(&link, 8) & up == up,
-            is_veth: attribute(value(libc::IFLA_LINKINFO), 0, libc::IFLA_INFO_KIND)
-                == Some(b"veth\0"),
+            is_veth: kind == Some(b"veth\0"),
+            is_bond: kind == Some(b"bond\0"),
         })
+    }
+
+    /// Whether it gets its frames from other interfaces, as a bond or a bridge does, and as a
+    /// Hyper-V card does from its virtual function. A bond counts even before it has a port.
+    pub(super) fn has_ports(&mut self, interface: &Interface) -> io::Result<bool> {
+        let master = interface.index.to_ne_bytes();
+        let question = about(LINK, 0, 0).with(libc::IFLA_MASTER, &master);
+        let is_port = |link: &Vec<u8>| attribute(link, LINK, libc::IFLA_MASTER) == Some(&master);
+        Ok(interface.is_bond
+            || self.questions.list(libc::RTM_GETLINK, question)?.iter().any(is_port))
     }
 
     /// How many queues it receives on. A driver that will not say is taken to have one.
     pub(super) fn queues(&self, interface: &Interface) -> usize {
         const ETHTOOL_GCHANNELS: u32 = 0x3c;
-        let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+        let [.., receiving, _, _, combined] = self.ask_ethtool(interface, ETHTOOL_GCHANNELS);
+        (receiving + combined).max(1) as usize
+    }
+
+    /// How many entries the card's own receive ring has on each queue, as `ethtool -g` shows.
+    pub(super) fn receive_ring(&self, interface: &Interface) -> Option<u32> {
+        const ETHTOOL_GRINGPARAM: u32 = 0x10;
+        let [.., receiving, _, _, _] = self.ask_ethtool(interface, ETHTOOL_GRINGPARAM);
+        (receiving > 0).then_some(receiving)
+    }
+
+    /// `command` must fill nine words, the first of which is itself, as `struct ethtool_channels`
+    /// and `struct ethtool_ringparam` are. The others stay zero if the driver does not answer.
+    fn ask_ethtool(&self, interface: &Interface, command: u32) -> [u32; 9] {
+        let mut words = [command, 0, 0, 0, 0, 0, 0, 0, 0];
         let name = interface.name.as_bytes();
         let mut request = libc::ifreq {
             ifr_name: std::array::from_fn(|place| name.get(place).map_or(0, |&byte| byte as _)),
-            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: channels.as_mut_ptr().cast() },
+            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() },
         };
         let fd = self.questions.as_fd().as_raw_fd();
-        // SAFETY: the request points to a live `struct ethtool_channels`, which is nine words.
+        // SAFETY: the request points to nine live words, which is what both commands fill.
         unsafe { libc::ioctl(fd, libc::SIOCETHTOOL as _, &raw mut request) };
-        let [.., receiving, _, _, combined] = channels;
-        (receiving + combined).max(1) as usize
+        words
     }
 
     /// Those at which the kernel would take a datagram from the wire.

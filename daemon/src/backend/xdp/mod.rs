@@ -5,9 +5,11 @@
 mod assembler;
 mod attach;
 mod bpf;
+mod buffers;
 mod frame;
 mod hops;
 mod kernel;
+mod mode;
 mod netlink;
 mod program;
 mod ring;

@@ -14,8 +14,8 @@ use super::assembler::Test::{Above, Always, Equal, HasAnyOf, Unequal};
 use super::assembler::Width::{U8, U16, U32};
 use super::assembler::{Assembler, Instruction, Label, Width};
 use super::bpf::Map;
+use super::buffers::MAX_FRAME;
 use super::frame::{self, ETHERNET, IPV4, IPV6, Mac, PROTOCOL_UDP, UDP};
-use super::socket::MAX_FRAME;
 
 /// Where a frame must be going: the Ethernet address, the port, and the IP address as IPv6.
 pub(super) type Target = [u8; TARGET];
@@ -35,7 +35,8 @@ const REDIRECT_MAP: i32 = 51;
 const XDP_GET_BUFF_LEN: i32 = 188;
 const XDP_LOAD_BYTES: i32 = 189;
 const XDP_PASS: i32 = 2;
-/// The place of `rx_queue_index` in `struct xdp_md`.
+/// The places of `ingress_ifindex` and `rx_queue_index` in `struct xdp_md`.
+const INTERFACE: i16 = 12;
 const QUEUE: i16 = 16;
 
 /// Places on the stack: the headers, with the IP header aligned, and a [`Target`].
@@ -59,6 +60,7 @@ struct Program {
 /// A frame whose checksum is unfinished comes from this machine, and may be a whole batch that was
 /// never cut into datagrams. Only the kernel can tell, so it gets them unless `takes_unfinished`.
 pub(super) fn assemble(
+    interface: u32,
     targets: &Map<TARGET>,
     sockets: &Map<4>,
     takes_unfinished: bool,
@@ -66,6 +68,10 @@ pub(super) fn assemble(
     let mut this = Program { code: Assembler::default(), pass: Label::default(), takes_unfinished };
     let (mut ipv6, mut known) = (Label::default(), Label::default());
     this.code.set(R6, R1);
+    // Some drivers hand the program down to a port, which may be added at any time. The kernel
+    // drops a frame that is redirected from there to a socket of the interface above.
+    this.code.load(R0, U32, R6, INTERFACE);
+    this.code.jump(Unequal, interface as i32, &mut this.pass);
     this.code.set(R0, 0);
     (FRAME - 2..0).step_by(4).rev().for_each(|place| this.code.store(U32, place, R0));
     this.code.call(XDP_GET_BUFF_LEN);

@@ -37,8 +37,8 @@ impl Drop for Mapping {
     }
 }
 
-/// Our end of a ring whose other end is the kernel. A ring has an entry for every buffer that
-/// can be in it, so its producer never has to look for room.
+/// Our end of a ring whose other end is the kernel. A ring that we write has an entry for every
+/// buffer that can be in it, so we never have to look for room.
 pub(super) struct Ring<T> {
     memory: Mapping,
     offsets: XdpRingOffset,

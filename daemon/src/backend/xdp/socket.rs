@@ -12,21 +12,13 @@ use rustix::net::xdp::{
 };
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 
+use super::buffers::{BUFFER, MAX_FRAME, RECEIVE_BATCH, ReceiveBuffers, SEND_BUFFERS};
 use super::frame::ETHERNET;
 use super::ring::{Mapping, Ring};
 use crate::counters::Counters;
 
-/// The size of each buffer of a UMEM.
-pub(super) const BUFFER: usize = 2048;
-/// What the kernel keeps at the front of a buffer: `XDP_PACKET_HEADROOM`.
-const HEADROOM: usize = 256;
-pub(super) const MAX_FRAME: usize = BUFFER - HEADROOM;
-/// How many frames may be on their way out of one queue.
-pub(super) const SEND_BUFFERS: u32 = 1024;
 /// The most frames that one call sends in copy mode.
 const COPY_BATCH: usize = 32;
-/// The most frames that a turn takes from one queue.
-const RECEIVE_BATCH: u32 = 128;
 
 /// The first buffers of the UMEM are the receiver's, and the rest the transmitter's.
 struct Socket {
@@ -48,7 +40,7 @@ impl Socket {
 /// A socket that has its memory, and no queue yet.
 pub(super) struct Unbound {
     socket: Socket,
-    receives: u32,
+    receives: ReceiveBuffers,
     sends: u32,
 }
 
@@ -57,10 +49,10 @@ pub(super) fn open() -> io::Result<OwnedFd> {
 }
 
 impl Unbound {
-    /// `receives` is a power of two. A queue that no shard sends on needs no buffers for that.
-    pub(super) fn new(fd: OwnedFd, receives: u32, does_send: bool) -> io::Result<Self> {
+    /// A queue that no shard sends on needs no buffers for that.
+    pub(super) fn new(fd: OwnedFd, receives: ReceiveBuffers, does_send: bool) -> io::Result<Self> {
         let sends = if does_send { SEND_BUFFERS } else { 0 };
-        let umem = Mapping::anonymous((receives + sends) as usize * BUFFER)?;
+        let umem = Mapping::anonymous((receives.count + sends) as usize * BUFFER)?;
         let registration = XdpUmemReg {
             addr: umem.start as u64,
             len: umem.len as u64,
@@ -70,8 +62,8 @@ impl Unbound {
             tx_metadata_len: 0,
         };
         sockopt::set_xdp_umem_reg(&fd, registration)?;
-        sockopt::set_xdp_umem_fill_ring_size(&fd, receives)?;
-        sockopt::set_xdp_rx_ring_size(&fd, receives)?;
+        sockopt::set_xdp_umem_fill_ring_size(&fd, receives.fill_ring())?;
+        sockopt::set_xdp_rx_ring_size(&fd, receives.ring)?;
         sockopt::set_xdp_umem_completion_ring_size(&fd, SEND_BUFFERS)?;
         let sending = open()?;
         sockopt::set_xdp_tx_ring_size(&sending, SEND_BUFFERS)?;
@@ -88,8 +80,8 @@ impl Unbound {
         // SAFETY: each ring has the size that it was given, and the entries that AF_XDP defines.
         let (received, mut fill, outgoing, completed) = unsafe {
             (
-                Ring::map(fd, xdp::XDP_PGOFF_RX_RING, offsets.rx, receives)?,
-                Ring::map(fd, xdp::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, receives)?,
+                Ring::map(fd, xdp::XDP_PGOFF_RX_RING, offsets.rx, receives.ring)?,
+                Ring::map(fd, xdp::XDP_UMEM_PGOFF_FILL_RING, offsets.fr, receives.fill_ring())?,
                 Ring::map(
                     socket.sending.as_fd(),
                     xdp::XDP_PGOFF_TX_RING,
@@ -100,10 +92,10 @@ impl Unbound {
             )
         };
         let address = |buffer| u64::from(buffer) * BUFFER as u64;
-        (0..receives).for_each(|buffer| fill.push(address(buffer)));
+        (0..receives.count).for_each(|buffer| fill.push(address(buffer)));
         fill.publish();
         let (socket, free) =
-            (Arc::new(socket), (receives..receives + sends).map(address).collect());
+            (Arc::new(socket), (receives.count..receives.count + sends).map(address).collect());
         let held = Vec::with_capacity(RECEIVE_BATCH as usize);
         Ok((
             Receiver { socket: socket.clone(), received, fill, held },

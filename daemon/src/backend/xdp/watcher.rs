@@ -12,11 +12,11 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::bpf::Map;
+use super::buffers::MAX_FRAME;
 use super::frame::{ETHERNET, Headers};
 use super::hops::{Answer, Ends, Hop, Table};
 use super::kernel::{Interface, Kernel};
 use super::program::{self, TARGET, Target};
-use super::socket::MAX_FRAME;
 
 /// How many pairs of an address and a port the program knows. Any more are served by the sockets.
 pub(super) const MAX_TARGETS: usize = 1024;

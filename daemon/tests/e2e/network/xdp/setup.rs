@@ -51,7 +51,7 @@ fn a_wrong_interface_or_mode_and_a_kernel_without_bpf_are_named() {
     for (changes, cause) in [
         (&["xdp.interface=eth9"][..], "\"eth9\": check xdp.interface"),
         (&["xdp.interface=lo"], "not an Ethernet interface"),
-        (&["xdp.mode=zero-copy"], "refuses zero-copy mode"),
+        (&["xdp.mode=zero-copy"], "refuses zero-copy mode on it: its driver does not say how long"),
         (&["xdp.mode=copy", "xdp.interface=plain"], "refuses native mode"),
     ] {
         let refusal = refusal(&network.far, amod, changes);
@@ -136,4 +136,29 @@ fn a_queue_that_is_slow_to_come_free_is_waited_for() {
     until("it says that it waits", || has_logged("waiting for the kernel"));
     drop(occupant);
     until("it starts", || has_logged("ready"));
+}
+
+/// A bond takes the same way through the code, and the guest of the package's check has one.
+#[test]
+fn an_interface_with_ports_takes_generic_mode_and_refuses_native() {
+    let Some(network) = network(1500) else { return };
+    for line in [
+        "ip address flush dev eth0",
+        "ip link add upper up type bridge",
+        "ip link set eth0 master upper",
+        "ip address add 10.0.2.2/24 dev upper",
+        "ip route add default via 10.0.2.1",
+    ] {
+        network.far.run(line).unwrap();
+    }
+    for mode in ["xdp.mode=copy", "xdp.mode=zero-copy"] {
+        let refusal = refusal(&network.far, amod, &[mode, "xdp.interface=upper"]);
+        assert!(refusal.contains("native mode runs on its ports"), "{refusal}");
+    }
+    let near = xdp_on(&network.near, &[]);
+    let far = xdp_on(&network.far, &["--set", "xdp.interface=upper"]);
+    assert_eq!(far.status().unwrap()["xdp"]["mode"], "generic");
+    let mut traffic = Traffic::start(&near, &far, FAR, 5000);
+    await_bypass(&mut traffic, &far);
+    traffic.finish();
 }
