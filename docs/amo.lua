@@ -13,6 +13,7 @@ local PARTS = {
     [128] = "Congested", [129] = "Challenge", [130] = "Response", [131] = "Size probe",
     [132] = "Size ack", [133] = "Fragment", [134] = "Leaving", [135] = "Leaving ack",
     [136] = "Finishing",
+    [137] = "Uptime",
 }
 local RECORDS = {
     [0] = "Message", "Call", "Number", "Reply", "Done", "NotDelivered", "Unknown", "Leaving",
@@ -64,6 +65,7 @@ number("server", 8, "Server incarnation", nil, base.HEX)
 bytes("node", 16, "Node id, low byte first")
 number("stamp", 8, "Stamp (ns)")
 number("quiet", 8, "Quiet time (ns)")
+number("uptime", 8, "Uptime (ns)")
 number("admission", 1, "Admission", { [0] = "cached", "handshake", "clock" })
 number("confirm", 1, "DRACK wanted")
 number("guard", 1, "Guard", { [0] = "rate", "sent-and-acked", "acked", "block" })
@@ -109,6 +111,7 @@ local PART_FIELDS = {
     "server", "server node quiet", "server confirm", "server",
     [129] = "token", [130] = "token", [132] = "size",
     [133] = "fragment.id fragment.index fragment.count", [134] = "token", [135] = "token",
+    [137] = "uptime",
 }
 
 -- Reading -----------------------------------------------------------------------------------------

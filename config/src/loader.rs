@@ -7,6 +7,7 @@ use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
 use crate::text::{self, line_at};
+use crate::values::NO_INTERFACE;
 use crate::{Config, keys};
 
 /// A setting that cannot be used.
@@ -24,6 +25,12 @@ impl ConfigError {
     /// Both parts quote the user, who may have put a key where it does not belong.
     fn new(place: &str, problem: &str) -> Self {
         Self { place: keys::redact(place), problem: keys::redact(problem) }
+    }
+
+    /// Whether an address names a network interface that this host does not have, or not yet.
+    #[doc(hidden)]
+    pub fn is_missing_interface(&self) -> bool {
+        self.problem.ends_with(NO_INTERFACE)
     }
 }
 

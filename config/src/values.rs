@@ -1,6 +1,7 @@
 //! How each type of setting is written.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
+use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -189,8 +190,33 @@ impl Form<PathBuf> for Plain {
     }
 }
 
+pub(crate) const NO_INTERFACE: &str = "this host has no network interface of that name";
+
+/// Reads an IPv6 address with a zone: `[fe80::1%eth0]:7461`, `[fe80::1%2]` or `fe80::1%eth0`.
+fn read_scoped(text: &str) -> Result<SocketAddr, String> {
+    let expected = || "write a link-local address as in \"[fe80::1%eth0]:7461\"".to_owned();
+    let (host, port) = match text.strip_prefix('[').and_then(|rest| rest.split_once("]:")) {
+        Some((host, port)) => (host, port.parse().map_err(|_| expected())?),
+        None => (text.trim_matches(['[', ']']), DEFAULT_PORT),
+    };
+    let (ip, zone) = host.split_once('%').ok_or_else(expected)?;
+    let ip = ip.parse().map_err(|_| expected())?;
+    if zone.is_empty() || zone.contains([':', ']']) {
+        return Err(expected());
+    }
+    let index = zone.parse().or_else(|_| {
+        // Any socket can ask about the interfaces of its network namespace.
+        let socket = UnixDatagram::unbound().map_err(|error| error.to_string())?;
+        rustix::net::netdevice::name_to_index(socket, zone).map_err(|_| NO_INTERFACE.to_owned())
+    })?;
+    Ok(SocketAddrV6::new(ip, port, 0, index).into())
+}
+
 impl Form<SocketAddr> for Plain {
     fn read(value: &Value) -> Result<SocketAddr, String> {
+        if text(value).contains('%') {
+            return read_scoped(&text(value));
+        }
         let text = text(value).replacen("localhost", &Ipv4Addr::LOCALHOST.to_string(), 1);
         let bare =
             || text.trim_matches(['[', ']']).parse().map(|ip: IpAddr| (ip, DEFAULT_PORT).into());

@@ -18,7 +18,7 @@ use rustix::process::{
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::control::{Control, ControlSocket, Reloader, manager};
-use crate::node::{Running, keys, leave};
+use crate::node::{Running, keys, leave, startup};
 use crate::{logging, text};
 
 /// Carries messages and calls between programs, at most once.
@@ -84,9 +84,15 @@ impl Arguments {
 
     /// Runs the daemon until SIGTERM or SIGINT. SIGHUP has it read its files again.
     pub fn run(&self) -> ExitCode {
-        let (error, status) = match self.load().map(|config| self.serve(config)) {
+        // A pipe can be read only once.
+        let can_read_again = self.config.as_ref().is_none_or(|path| path.is_file());
+        let loaded =
+            if can_read_again { startup::await_interfaces(|| self.load()) } else { self.load() };
+        let (error, status) = match loaded.map(|config| self.serve(config)) {
             Ok(Ok(())) => return ExitCode::SUCCESS,
             Ok(Err(error)) => (error, 1),
+            // The setting may be right, so a service manager should try again.
+            Err(error) if error.is_missing_interface() => (error.into(), 1),
             Err(error) => (error.into(), 2),
         };
         eprintln!("amod: {}", text::escape_except(&format!("{error:#}"), &['\n']));
@@ -98,6 +104,7 @@ impl Arguments {
             manager::inherited_socket().context("cannot use what systemd has passed")?;
         let _logging = logging::start(&config)?;
         prepare_process(&config)?;
+        startup::await_addresses(&config);
         let (mut signals, is_stopping) = catch_signals()?;
         let mut socket = match inherited {
             Some(listener) => ControlSocket::adopt(listener, &config)?,

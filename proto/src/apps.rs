@@ -5,7 +5,7 @@ use core::ops::Range;
 use core::task::Poll;
 
 use crate::wire::Record;
-use crate::{ClientId, Identity, ListenerId, Path, Reason, SenderId, Time, Verdict};
+use crate::{ClientId, Identity, ListenerId, Path, Reason, SenderId, Span, Time, Verdict};
 
 /// What each message costs in a sender's buffer beyond its bytes.
 pub const MESSAGE_OVERHEAD: u64 = 32;
@@ -102,6 +102,15 @@ pub struct Route {
     pub path: Path,
     /// The lane for a new client id.
     pub lane: u8,
+    /// If the peer has not been heard for this long, it must answer before it is sent any data.
+    pub confirm_after: Option<Span>,
+}
+
+impl Route {
+    /// A route on which a warm id sends data at once, however long ago the peer was heard.
+    pub fn new(path: Path, lane: u8) -> Self {
+        Self { path, lane, confirm_after: None }
+    }
 }
 
 /// What [`Endpoint::poll`](crate::Endpoint::poll) needs from its host.

@@ -79,6 +79,8 @@ counters! {
         size_probes_sent,
         /// Times that a path stopped carrying its size.
         size_fallbacks,
+        /// Datagrams sent from a new source port, because the peer had stopped answering.
+        port_probes_sent,
         /// Segments sent again in parts, because they no longer fitted a datagram.
         segments_split,
         /// Datagrams that failed authentication.

@@ -10,7 +10,7 @@ use crate::server::Server;
 use crate::wire::{Chunks, Direction, MAX_SERVICE, WireError, Writer};
 use crate::{
     Apps, Arrival, Counters, Full, Identity, Keyring, LinkId, ListenerId, Message, NodeId, Params,
-    PeerReport, SenderId, ServerIncarnation, Settlement, Stamp, SubmitError, Time, Transmit,
+    PeerReport, Route, SenderId, ServerIncarnation, Settlement, Stamp, SubmitError, Time, Transmit,
 };
 
 /// What one run of an endpoint starts from.
@@ -111,7 +111,7 @@ impl Endpoint {
         Self {
             counters: Counters::default(),
             timers: Timers::new(boot.start),
-            links: Links::new(boot.link, boot.steering, boot.hash_seed),
+            links: Links::new(boot.link, boot.steering, boot.hash_seed, boot.start),
             sides: Sides { client, server: Server::new(&params, &boot) },
             params,
         }
@@ -228,6 +228,29 @@ impl Endpoint {
         self.sides.client.wake(sender);
     }
 
+    /// Asks the peer at the end of `route` for a sign of life, once. It carries no message.
+    pub fn ping(&mut self, now: Time, route: Route) {
+        let (mut cx, links, _) = self.parts(now);
+        links.ping(&mut cx, route);
+    }
+
+    /// Whether the peer at the end of `route` has been heard at or after `since`.
+    pub fn has_heard(&self, route: Route, since: Time) -> bool {
+        self.links.last_heard(route).is_some_and(|heard| heard >= since)
+    }
+
+    /// The address at which a sender waits for an answer to its request, if it has sent no data.
+    pub fn dialled_address(&self, sender: SenderId) -> Option<SocketAddr> {
+        self.sides.client.dialling(sender).map(|link| self.links[link].path.remote)
+    }
+
+    /// Has a sender with such an address ask for its route again, and take its messages there.
+    /// Any other sender is left alone.
+    pub fn redial(&mut self, now: Time, sender: SenderId) {
+        let (mut cx, links, sides) = self.parts(now);
+        sides.client.redial(&mut cx, links, sender);
+    }
+
     /// Adds a listener. Those of one service take its connections in turn.
     pub fn listen(&mut self, now: Time, service: &str) -> ListenerId {
         self.sides.server.listen(now, service)
@@ -273,8 +296,11 @@ impl Endpoint {
 
     fn read(&mut self, now: Time, arrival: Arrival, datagram: &mut [u8]) -> Result<(), WireError> {
         let (mut cx, links, Sides { client, server }) = self.parts(now);
-        let (link, header, joined, rest) = match links.receive(&mut cx, arrival, datagram)? {
-            Received::Chunks { link, header, joined, rest } => (link, header, joined, rest),
+        let received = links.receive(&mut cx, arrival, datagram)?;
+        let (link, header, joined, rest, uptime) = match received {
+            Received::Chunks { link, header, joined, rest, uptime } => {
+                (link, header, joined, rest, uptime)
+            }
             Received::Reconnected(link) => {
                 client.probe_all(link);
                 return Ok(());
@@ -289,7 +315,7 @@ impl Endpoint {
                     return Err(WireError::Invalid("lane"));
                 }
                 Direction::ToServer => server.receive(&mut cx, links, link, &chunk),
-                Direction::ToClient => client.receive(&mut cx, links, link, &chunk),
+                Direction::ToClient => client.receive(&mut cx, links, link, &chunk, uptime),
             }
         }
         Ok(())

@@ -36,9 +36,9 @@ reasons! {
     ListenerGone = 2,
     /// The application dropped the message unsettled.
     Dropped = 3,
-    /// The peer was silent for the whole wait.
+    /// The peer was silent for the whole wait, or the path would not carry a segment.
     Unreachable = 4,
-    /// The peer no longer knows the connection.
+    /// The peer restarted, or another node answers at its address.
     PeerRestarted = 5,
     /// The caller's deadline passed.
     Deadline = 6,
@@ -74,4 +74,6 @@ reasons! {
     VersionMismatch = 21,
     /// This node stopped before the message had its outcome.
     DaemonLost = 22,
+    /// The peer has not restarted, but had dropped its record of the sender.
+    PeerForgot = 23,
 }

@@ -99,6 +99,8 @@ pub struct Params {
     pub handshake_rate: u32,
     /// The largest segment, if that is to be less than a datagram holds.
     pub max_segment: usize,
+    /// Whether a link whose server is silent also tries from a new source port.
+    pub probes_ports: bool,
     /// The largest message or reply.
     pub max_message: usize,
     /// A sender may submit while less than this is unacknowledged.
@@ -150,6 +152,7 @@ impl Default for Params {
             rekey_after: 1 << 22,
             handshake_rate: 1000,
             max_segment: usize::MAX,
+            probes_ports: true,
             max_message: 16 << 20,
             send_buffer: 2 << 20,
             receive_buffer: 2 << 20,

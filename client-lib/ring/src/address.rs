@@ -7,6 +7,8 @@ pub const DEFAULT_PORT: u16 = 7461;
 
 const MAX_SERVICE: usize = 255;
 const MAX_HOST: usize = 253;
+/// The longest name of a network interface.
+const MAX_ZONE: usize = 15;
 
 /// Where a service is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,7 +17,8 @@ pub enum Host<'a> {
     Local,
     /// At this address and port.
     Ip(IpAddr, u16),
-    /// At a name to be resolved, and this port.
+    /// At a name to be resolved, and this port. A link-local address with its interface, such as
+    /// `fe80::1%eth0`, counts as a name: the daemon's resolver finds the interface.
     Name(&'a str, u16),
 }
 
@@ -52,6 +55,11 @@ pub enum AddressError {
     /// The port is not a number in range.
     #[error("the port must be a number from 1 to 65535")]
     Port,
+    /// What follows `%` cannot name an interface, or the address is of a kind that takes none.
+    #[error(
+        "% joins a link-local IPv6 address to an interface's name or index, as in [fe80::1%eth0]"
+    )]
+    Zone,
 }
 
 /// Tests a service name.
@@ -88,11 +96,17 @@ impl<'a> Host<'a> {
         if let Ok(ip) = text.parse::<Ipv6Addr>() {
             return Ok(Self::Ip(ip.to_canonical(), DEFAULT_PORT));
         }
+        if text.contains('%') && !text.starts_with('[') {
+            return scoped(text, DEFAULT_PORT);
+        }
         let (host, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
             Some((host, port)) => (host, parse_port(port)?),
             None => (text, DEFAULT_PORT),
         };
         if let Some(inner) = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+            if inner.contains('%') {
+                return scoped(inner, port);
+            }
             let ip: Ipv6Addr = inner.parse().map_err(|_| AddressError::Host)?;
             return Ok(Self::Ip(ip.to_canonical(), port));
         }
@@ -107,6 +121,17 @@ impl<'a> Host<'a> {
         }
         Ok(Self::Name(host, port))
     }
+}
+
+/// Reads a link-local address and its zone, as in RFC 4007.
+fn scoped(text: &str, port: u16) -> Result<Host<'_>, AddressError> {
+    let (ip, zone) = text.split_once('%').ok_or(AddressError::Zone)?;
+    let ip: Ipv6Addr = ip.parse().map_err(|_| AddressError::Host)?;
+    let is_legal = |byte: u8| byte.is_ascii_graphic() && !b":%[]".contains(&byte);
+    let is_zone = (1..=MAX_ZONE).contains(&zone.len()) && zone.bytes().all(is_legal);
+    (ip.is_unicast_link_local() && is_zone)
+        .then_some(Host::Name(text, port))
+        .ok_or(AddressError::Zone)
 }
 
 fn parse_port(text: &str) -> Result<u16, AddressError> {
@@ -128,6 +153,9 @@ mod tests {
             ("::1/a", ip("::1", 7461), "a"),
             ("[::1]/a", ip("::1", 7461), "a"),
             ("[::ffff:1.2.3.4]:9/a", ip("1.2.3.4", 9), "a"),
+            ("[fe80::1%eth0]/a", Host::Name("fe80::1%eth0", 7461), "a"),
+            ("[fe80::1%2]:9/a", Host::Name("fe80::1%2", 9), "a"),
+            ("fe80::1%eth0.7/a", Host::Name("fe80::1%eth0.7", 7461), "a"),
         ] {
             assert_eq!(Address::parse(text), Ok(Address { host, service }));
         }
@@ -149,6 +177,12 @@ mod tests {
             (":7461/a", AddressError::Host),
             ("10.0.0.256/a", AddressError::Host),
             ("[host]:1/a", AddressError::Host),
+            ("10.0.0.1%eth0/a", AddressError::Host),
+            ("[fe80::1%]/a", AddressError::Zone),
+            ("[fe80::1%a-name-of-16-bytes]/a", AddressError::Zone),
+            ("[fe80::1%eth 0]/a", AddressError::Zone),
+            ("fe80::1%eth0:9/a", AddressError::Zone),
+            ("[2001:db8::1%eth0]/a", AddressError::Zone),
         ] {
             assert_eq!(Address::parse(text), Err(error), "{text:?}");
         }

@@ -45,7 +45,7 @@ reasons! {
     ListenerGone = 2, "listener_gone", "the listener closed or died";
     Dropped = 3, "dropped", "the application dropped the message unsettled";
     Unreachable = 4, "unreachable", "the peer did not answer";
-    PeerRestarted = 5, "peer_restarted", "the peer restarted, or forgot the connection";
+    PeerRestarted = 5, "peer_restarted", "the peer restarted, or was replaced";
     Deadline = 6, "deadline", "the deadline passed";
     TooLarge = 7, "too_large", "the message is larger than a daemon's max_message";
     ReplyTooLarge = 8, "reply_too_large", "the reply is larger than a daemon's max_message";
@@ -68,6 +68,8 @@ reasons! {
         "this daemon has a key and the peer has none; start the peer with --key-file";
     VersionMismatch = 21, "version_mismatch",
         "the two daemons, or this program and its daemon, differ in version; upgrade the older";
+    PeerForgot = 23, "peer_forgot",
+        "the peer had dropped its record of this sender; raise cache_entries there";
     NoDaemon = 128, "no_daemon", "this host's daemon went away and did not come back";
     DaemonLost = 129, "daemon_lost", "this host's daemon went away while it had the message";
     Denied = 130, "denied", "a rule of this host's daemon does not let this user send to that service";

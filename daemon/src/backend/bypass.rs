@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use super::{Network, Queued, Sources, choose, wait};
+use super::{Network, Queued, SWEEP, Sources, wait};
 use crate::counters::Counters;
 
 /// How soon frames that the device had no room for are offered again.
@@ -16,15 +16,20 @@ impl Network {
         let Some(port) = &mut self.xdp else { return Ok(false) };
         self.queued.retain(|&Queued { path, start, len, stride }| {
             let source = || {
-                let (socket, ip) = choose(&self.sockets, path);
-                let address = self.sockets[socket].address;
-                (ip.unwrap_or(address.ip()), address.port()).into()
+                let source = self.sources.choose(&self.sockets, path);
+                source.address.unwrap_or(self.sockets[source.socket].address)
             };
-            !port.send(path, source, (&self.arena[start..start + len], stride), counters)
+            path.has_temporary_port()
+                || !port.send(path, source, (&self.arena[start..start + len], stride), counters)
         });
         // A path starts on its socket, so the sockets go first, and its datagrams stay in order.
         let mut has_more = false;
-        if !self.queued.is_empty() || self.driver.has_news() {
+        // Temporary ports are not among the doorbells, so they are read every few turns.
+        let is_port_due = !self.temporary.is_empty() && {
+            self.xdp_exchanges += 1;
+            self.xdp_exchanges.is_multiple_of(SWEEP)
+        };
+        if !self.queued.is_empty() || is_port_due || self.driver.has_news() {
             counters.batches_by_socket += self.queued.len() as u64;
             self.quiet = 0;
             has_more = self.exchange_by_sockets(counters)?;

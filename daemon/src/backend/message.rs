@@ -1,7 +1,7 @@
 //! The `msghdr` of one send or receive, with the addresses and control data that it points to.
 
 use std::mem::{self, MaybeUninit};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::ptr;
 
 use amo_proto::{Arrival, Path};
@@ -57,7 +57,7 @@ impl Message {
         socket: usize,
         data: &[u8],
         remote: SocketAddr,
-        source: Option<IpAddr>,
+        source: Option<SocketAddr>,
         stride: usize,
     ) {
         self.name = name_of(remote);
@@ -67,7 +67,8 @@ impl Message {
             self.push(libc::SOL_UDP, libc::UDP_SEGMENT, stride as u16);
         }
         match source {
-            Some(IpAddr::V4(ip)) => {
+            Some(SocketAddr::V4(source)) => {
+                let ip = *source.ip();
                 let info = libc::in_pktinfo {
                     ipi_ifindex: 0,
                     ipi_spec_dst: in_addr(ip),
@@ -75,10 +76,10 @@ impl Message {
                 };
                 self.push(libc::SOL_IP, libc::IP_PKTINFO, info);
             }
-            Some(IpAddr::V6(ip)) => {
+            Some(SocketAddr::V6(source)) => {
                 let info = libc::in6_pktinfo {
-                    ipi6_addr: libc::in6_addr { s6_addr: ip.octets() },
-                    ipi6_ifindex: 0,
+                    ipi6_addr: libc::in6_addr { s6_addr: source.ip().octets() },
+                    ipi6_ifindex: source.scope_id() as _,
                 };
                 self.push(libc::SOL_IPV6, libc::IPV6_PKTINFO, info);
             }
@@ -124,8 +125,14 @@ impl Message {
                         local.set_ip(Ipv4Addr::from(dialled.s_addr.to_ne_bytes()).into());
                     }
                     (libc::SOL_IPV6, libc::IPV6_PKTINFO) => {
-                        let dialled = data.cast::<libc::in6_pktinfo>().read_unaligned().ipi6_addr;
-                        local.set_ip(Ipv6Addr::from(dialled.s6_addr).into());
+                        let info = data.cast::<libc::in6_pktinfo>().read_unaligned();
+                        let dialled = Ipv6Addr::from(info.ipi6_addr.s6_addr);
+                        let zone = if dialled.is_unicast_link_local() {
+                            info.ipi6_ifindex as _
+                        } else {
+                            0
+                        };
+                        local = SocketAddrV6::new(dialled, local.port(), 0, zone).into();
                     }
                     (libc::SOL_IP, libc::IP_TOS) => class = data.read(),
                     (libc::SOL_IPV6, libc::IPV6_TCLASS) => {

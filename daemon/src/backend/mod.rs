@@ -6,6 +6,8 @@ mod message;
 mod probe;
 mod shortcut;
 mod sockets;
+mod source;
+mod temporary;
 #[cfg(test)]
 mod tests;
 mod uring;
@@ -13,7 +15,7 @@ mod wait;
 mod xdp;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
@@ -21,12 +23,16 @@ use amo_config::Backend;
 use amo_proto::{Arrival, Path};
 use anyhow::{Context, Result};
 
+use crate::clock;
 use crate::counters::Counters;
 use message::Message;
 pub(crate) use probe::try_uring;
 use shortcut::Shortcut;
 use sockets::UdpSocket;
-pub(crate) use sockets::{Bound, Sockets, bind, reaches, wanted};
+pub(crate) use sockets::{Bound, Sockets, bind, wanted};
+use source::SourceSelector;
+pub(crate) use source::{reaches, routed_source};
+use temporary::TemporaryPort;
 pub(crate) use xdp::XdpStatus;
 
 /// The most that one send or receive carries.
@@ -97,7 +103,11 @@ struct Queued {
 pub(crate) struct Network {
     driver: Box<dyn Driver>,
     xdp: Option<xdp::Port>,
+    /// The `listening` ones, then one for each of `temporary`, then the shortcut's.
     sockets: Vec<UdpSocket>,
+    listening: usize,
+    temporary: Vec<TemporaryPort>,
+    sources: SourceSelector,
     /// The sockets' descriptors, then the doorbells'.
     fds: Vec<RawFd>,
     /// The sockets that have carried nothing lately. The rest are read each turn.
@@ -111,6 +121,8 @@ pub(crate) struct Network {
     /// What the kernel dropped at shortcuts that have been closed.
     past_drops: u64,
     exchanges: u64,
+    /// How many exchanges by AF_XDP have been made while a temporary port was open.
+    xdp_exchanges: u64,
     rung: bool,
     queued: Vec<Queued>,
     sends: Box<[Message]>,
@@ -141,10 +153,14 @@ impl Network {
             past_drops: 0,
             used: 0,
             xdp,
+            listening: sockets.len(),
+            temporary: Vec::new(),
+            sources: SourceSelector::new(sockets.iter().map(|it| it.address).collect()),
             sockets,
             fds,
             quiet: 0,
             exchanges: 0,
+            xdp_exchanges: 0,
             rung: false,
             queued: Vec::with_capacity(MAX_SENDS),
             sends: messages(MAX_SENDS),
@@ -198,16 +214,20 @@ impl Network {
         if std::mem::take(&mut self.is_shortcut_broken) {
             self.close_shortcut();
         }
+        if !self.temporary.is_empty() && self.exchanges.is_multiple_of(SPELL) {
+            self.close_expired_ports();
+        }
         self.follow_streak();
         for (&Queued { path, start, len, stride }, message) in
             self.queued.iter().zip(&mut self.sends)
         {
-            let (data, chosen) = (&self.arena[start..start + len], choose(&self.sockets, path));
-            if self.shortcut.is_some_and(|it| it.carries(path.remote, chosen)) {
+            let data = &self.arena[start..start + len];
+            let source = self.sources.choose(&self.sockets, path);
+            if self.shortcut.is_some_and(|it| it.carries(path.remote, source)) {
                 message.prepare_send(self.sockets.len() - 1, data, path.remote, None, stride);
                 message.unaddress();
             } else {
-                message.prepare_send(chosen.0, data, path.remote, chosen.1, stride);
+                message.prepare_send(source.socket, data, path.remote, source.address, stride);
             }
             self.used |= 1 << message.socket;
         }
@@ -242,6 +262,9 @@ impl Network {
         if sends.iter().any(|message| message.result < 0) {
             self.recover(counters)?;
         }
+        if received > 0 && !self.temporary.is_empty() {
+            self.renew_ports();
+        }
         self.is_shortcut_broken = self.has_shortcut_failed();
         self.queued.clear();
         Ok(received >= each.max(2))
@@ -262,11 +285,13 @@ impl Network {
                 continue;
             }
             counters.segmentation_failures += 1;
+            let (source, remote) =
+                (self.sources.choose(&self.sockets, queued.path), queued.path.remote);
             let mut singles: [Message; MAX_SENDS] = std::array::from_fn(|_| Message::default());
             for part in self.arena[queued.start..][..queued.len].chunks(MAX_SENDS * queued.stride) {
                 let singles = &mut singles[..part.len().div_ceil(queued.stride)];
                 for (data, single) in part.chunks(queued.stride).zip(&mut *singles) {
-                    prepare(single, &self.sockets, queued.path, data, data.len());
+                    single.prepare_send(source.socket, data, remote, source.address, data.len());
                 }
                 self.rung |= self.driver.exchange(
                     &self.fds,
@@ -303,6 +328,8 @@ impl Network {
         timeout: Option<Duration>,
         counters: &mut Counters,
     ) -> io::Result<()> {
+        let expiry = self.next_port_expiry().map(|expiry| Duration::from(expiry - clock::now()));
+        let timeout = timeout.into_iter().chain(expiry).min();
         let is_long = self.shortcut.is_some() && timeout.is_none_or(|it| it > shortcut::KEPT);
         let ready = self.wait(if is_long { Some(shortcut::KEPT) } else { timeout })?;
         counters.system_calls += 1;
@@ -312,25 +339,9 @@ impl Network {
         if is_long && ready == 0 {
             self.close_shortcut();
         }
+        if expiry.is_some() && ready == 0 {
+            self.close_expired_ports();
+        }
         Ok(())
     }
-}
-
-fn prepare(message: &mut Message, sockets: &[UdpSocket], path: Path, data: &[u8], stride: usize) {
-    let (socket, source) = choose(sockets, path);
-    message.prepare_send(socket, data, path.remote, source, stride);
-}
-
-/// An answer leaves from the address that was dialled; anything else from the first socket that can.
-/// Returns the socket, and the source address if that has to be given.
-fn choose(sockets: &[UdpSocket], Path { remote, local }: Path) -> (usize, Option<IpAddr>) {
-    let is_answer = local.port() != 0;
-    let fits = |&UdpSocket { address, .. }: &UdpSocket| {
-        let covers = address.ip() == local.ip()
-            || (address.ip().is_unspecified() && reaches(address, remote));
-        if is_answer { address.port() == local.port() && covers } else { reaches(address, remote) }
-    };
-    let socket = sockets.iter().position(fits).unwrap_or(0);
-    let source = (is_answer && sockets[socket].address.ip().is_unspecified()).then(|| local.ip());
-    (socket, source)
 }

@@ -5,13 +5,14 @@
 //! It takes all that comes from the peer, so only a node with one shard has it.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use super::message::Message;
 use super::probe::drops;
-use super::{MAX_RECEIVES, Network, UdpSocket, choose};
+use super::source::Source;
+use super::{MAX_RECEIVES, Network, UdpSocket};
 
 /// How many sends in a row earn a peer the socket.
 pub(super) const STREAK: u32 = 1024;
@@ -21,20 +22,15 @@ pub(super) const KEPT: Duration = Duration::from_secs(1);
 /// What the connected socket, which is the last of the shard's, stands in for.
 #[derive(Clone, Copy)]
 pub(super) struct Shortcut {
-    remote: SocketAddr,
-    parent: usize,
-    source: Option<IpAddr>,
+    pub(super) remote: SocketAddr,
+    source: Source,
 }
 
 impl Shortcut {
-    /// Whether it carries what would go from `source` on the socket `parent`.
+    /// Whether it carries what would go from `source` to `remote`.
     #[inline]
-    pub(super) fn carries(
-        &self,
-        remote: SocketAddr,
-        (parent, source): (usize, Option<IpAddr>),
-    ) -> bool {
-        self.remote == remote && self.parent == parent && self.source == source
+    pub(super) fn carries(&self, remote: SocketAddr, source: Source) -> bool {
+        self.remote == remote && self.source == source
     }
 }
 
@@ -51,9 +47,10 @@ impl Network {
         (*peer, *count) = (path.remote, if is_alone { *count + 1 } else { 0 });
         if *count == STREAK {
             *count = 0;
-            if self.shortcut.is_none_or(|it| it.remote != path.remote) {
-                let (parent, source) = choose(&self.sockets, path);
-                self.open_shortcut(Shortcut { remote: path.remote, parent, source });
+            if self.shortcut.is_none_or(|it| it.remote != path.remote) && !path.has_temporary_port()
+            {
+                let source = self.sources.choose(&self.sockets, path);
+                self.open_shortcut(Shortcut { remote: path.remote, source });
             }
         }
     }
@@ -64,7 +61,9 @@ impl Network {
         if self.sockets.len() == MAX_RECEIVES {
             return;
         }
-        match self.sockets[shortcut.parent].connected(shortcut.source, shortcut.remote) {
+        match self.sockets[shortcut.source.socket]
+            .connected(shortcut.source.address, shortcut.remote)
+        {
             Ok(socket) => {
                 self.fds.insert(self.sockets.len(), socket.socket.as_raw_fd());
                 self.quiet &= !(1 << self.sockets.len());
@@ -99,8 +98,8 @@ impl Network {
 
 impl UdpSocket {
     /// Another socket on this one's address, or on `source` there, and with its options.
-    fn connected(&self, source: Option<IpAddr>, remote: SocketAddr) -> io::Result<Self> {
-        let local = SocketAddr::new(source.unwrap_or(self.address.ip()), self.address.port());
+    fn connected(&self, source: Option<SocketAddr>, remote: SocketAddr) -> io::Result<Self> {
+        let local = source.unwrap_or(self.address);
         let socket = self.tuning.socket(local)?;
         self.socket.set_reuse_port(true)?;
         socket.set_reuse_port(true)?;

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use amo_config::{Backend, Config, DEFAULT_PORT};
 use amo_proto::Time;
 use amo_proto::wire::STEERING_OFFSET;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::xdp;
@@ -107,6 +107,12 @@ pub(crate) fn bind(config: &Config, shards: usize) -> Result<Bound> {
     };
     let tuning = Tuning { buffer: config.socket_buffer, ecn: config.params.ecn };
     for (address, optional) in wanted(config) {
+        if let SocketAddr::V6(address) = address
+            && address.ip().is_unicast_link_local()
+            && address.scope_id() == 0
+        {
+            bail!("cannot listen on {address}; name its interface, as in [{}%eth0]", address.ip());
+        }
         let (address, lock) = match claim(address) {
             Err(error) if optional && error.kind() != io::ErrorKind::AddrInUse => {
                 tracing::info!(%address, %error, "not listening on IPv6");
@@ -198,7 +204,8 @@ fn tune(socket: &Socket, address: SocketAddr, buffer: usize) -> io::Result<()> {
         tracing::debug!(%error, "no receive offload");
     }
     match address {
-        _ if !address.ip().is_unspecified() => Ok(()),
+        // Only a listening wildcard has to learn which address was dialled.
+        _ if !address.ip().is_unspecified() || address.port() == 0 => Ok(()),
         SocketAddr::V4(_) => set(socket, libc::SOL_IP, libc::IP_PKTINFO, &1),
         SocketAddr::V6(_) => set(socket, libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, &1),
     }
@@ -254,9 +261,4 @@ fn set<T>(socket: &Socket, level: libc::c_int, name: libc::c_int, value: &T) -> 
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }
-}
-
-/// Whether a socket on `local` can send to `remote`.
-pub(crate) fn reaches(local: SocketAddr, remote: SocketAddr) -> bool {
-    local.is_ipv4() == remote.is_ipv4() && (remote.ip().is_loopback() || !local.ip().is_loopback())
 }

@@ -8,6 +8,7 @@ pub(crate) mod memory;
 mod policy;
 mod resolver;
 mod running;
+pub(crate) mod startup;
 mod usage;
 
 use std::fs::{File, TryLockError};

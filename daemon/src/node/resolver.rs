@@ -1,15 +1,16 @@
 //! Name lookup. Each has a thread of its own, so one that hangs holds up no other.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Node;
+use crate::backend::routed_source;
 use crate::shard::{Command, Name};
 
 const MAX_LOOKUPS: usize = 256;
-const MAX_ADDRESSES: usize = 16;
+const MAX_ADDRESSES: usize = 64;
 
 /// A lookup that a shard wants. `None` ends the dispatcher.
 type Wish = Option<(usize, Name)>;
@@ -59,18 +60,12 @@ fn resolve((host, port): &Name) -> Vec<SocketAddr> {
     let found = (&**host, *port)
         .to_socket_addrs()
         .inspect_err(|error| tracing::debug!(?host, %error, "no address"));
-    let mut addresses: Vec<_> = found.into_iter().flatten().take(MAX_ADDRESSES).collect();
+    let mut addresses: Vec<_> = found.into_iter().flatten().collect();
     addresses.iter_mut().for_each(|address| address.set_ip(address.ip().to_canonical()));
     // A fixed order keeps a sender with the node that knows it. IPv4 is first, since a daemon
     // told to listen on one family most often has that one.
-    addresses.sort_by_cached_key(|&address| (!has_route(address), address));
+    addresses.sort_by_cached_key(|&address| (routed_source(address).is_err(), address));
     addresses.dedup();
+    addresses.truncate(MAX_ADDRESSES);
     addresses
-}
-
-/// Connecting a UDP socket looks the route up, and sends nothing.
-fn has_route(address: SocketAddr) -> bool {
-    let any: IpAddr =
-        if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    UdpSocket::bind((any, 0)).and_then(|socket| socket.connect(address)).is_ok()
 }

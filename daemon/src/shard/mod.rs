@@ -6,6 +6,7 @@ mod apps;
 mod attachment;
 mod bells;
 mod clients;
+mod failover;
 mod holding;
 mod leaving;
 mod listening;
@@ -234,9 +235,7 @@ impl Shard {
     }
 
     fn poll(&mut self, now: Time) {
-        for sender in self.clients.routes.expire(now) {
-            self.endpoint.wake_sender(sender);
-        }
+        self.clients.routes.poll(now, &mut self.endpoint);
         self.endpoint.set_wall_clock(clock::wall());
         self.endpoint.poll(now, &mut self.clients);
         self.clients.answer_pings(&mut self.endpoint);
@@ -271,6 +270,9 @@ impl Shard {
                 let batch = (&buffer[..transmit.len], transmit.stride);
                 post(&self.node.mailboxes[shard], transmit.path.into(), batch, &mut self.counters);
                 local += 1;
+            } else if transmit.from_new_port {
+                let path = self.network.path_from_new_port(now, transmit.path);
+                self.network.send(path, transmit.len, transmit.stride);
             } else {
                 self.network.send(transmit.path, transmit.len, transmit.stride);
             }

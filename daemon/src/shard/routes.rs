@@ -5,16 +5,17 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::task::Poll;
 
-use amo_proto::{Path, Reason, Route, SenderId, Span, Time};
+use amo_proto::{Endpoint, Path, Reason, Route, SenderId, Span, Time, durable};
 use amo_ring::Host;
 
+use super::failover::{Destination, Failover};
 use crate::backend::reaches;
 use crate::node::Node;
 
 /// Stands for this daemon itself. Datagrams to it never reach the kernel.
 pub(super) const SELF: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
-const MAX_NAMES: usize = 4096;
+pub(super) const MAX_NAMES: usize = 4096;
 /// An older answer is still used, while a new one is fetched.
 const FRESH: Span = Span::secs(30);
 /// How long a name that did not resolve fails at once.
@@ -27,16 +28,29 @@ pub(crate) type Name = (Box<str>, u16);
 pub(super) enum Target {
     Local,
     Address(SocketAddr),
-    /// With the address last tried, and how many failures the sender had then.
-    Named(Name, Option<SocketAddr>, u32),
+    Named(NamedTarget),
 }
 
-impl From<Host<'_>> for Target {
-    fn from(host: Host<'_>) -> Self {
+/// A host name, and how one sender has fared with it.
+pub(super) struct NamedTarget {
+    destination: Destination,
+    /// The address that the sender last dialled, and how many failures it had had by then.
+    dialled: Option<SocketAddr>,
+    failures: u32,
+    /// The address at which it has timed out, until it has been given another.
+    failed: Option<SocketAddr>,
+}
+
+impl Target {
+    pub(super) fn new(host: Host<'_>, service: &str) -> Self {
         match host {
             Host::Local => Self::Local,
             Host::Ip(ip, port) => Self::Address((ip, port).into()),
-            Host::Name(name, port) => Self::Named((name.into(), port), None, 0),
+            Host::Name(name, port) => {
+                let is_stream = service == durable::SERVICE;
+                let destination = Destination { name: (name.into(), port), is_stream };
+                Self::Named(NamedTarget { destination, dialled: None, failures: 0, failed: None })
+            }
         }
     }
 }
@@ -44,8 +58,6 @@ impl From<Host<'_>> for Target {
 #[derive(Default)]
 struct Entry {
     addresses: Vec<SocketAddr>,
-    /// The one that failed last, so that the next is tried.
-    failed: Option<SocketAddr>,
     /// Whether the addresses may be used; if not, senders wait for the lookup.
     usable: bool,
     expires: Time,
@@ -56,6 +68,9 @@ struct Entry {
 pub(super) struct Routes {
     node: Arc<Node>,
     shard: usize,
+    /// Each shard has its own lane, so that many senders spread over a peer's shards.
+    lane: u8,
+    failover: Failover,
     names: HashMap<Name, Entry>,
     /// When each lookup is given up, oldest first.
     lookups: Vec<(Time, Name)>,
@@ -63,7 +78,9 @@ pub(super) struct Routes {
 
 impl Routes {
     pub(super) fn new(node: Arc<Node>, shard: usize) -> Self {
-        Self { node, shard, names: HashMap::new(), lookups: Vec::new() }
+        let lane = node.first_lane.wrapping_add(shard as u8);
+        let failover = Failover::new(lane, node.config.params.wait);
+        Self { node, shard, lane, failover, names: HashMap::new(), lookups: Vec::new() }
     }
 
     pub(super) fn route(
@@ -73,22 +90,41 @@ impl Routes {
         target: &mut Target,
         failures: u32,
     ) -> Poll<Result<Route, Reason>> {
-        let remote = match target {
+        match target {
             // In its own lane, a local message never leaves this shard.
-            Target::Local => {
-                return Poll::Ready(Ok(Route { path: Path::to(SELF), lane: self.shard as u8 }));
+            Target::Local => Poll::Ready(Ok(Route::new(Path::to(SELF), self.shard as u8))),
+            Target::Address(address) => {
+                Poll::Ready(self.permit(*address).map(|it| Route::new(Path::to(it), self.lane)))
             }
-            Target::Address(address) => self.permit(*address),
-            Target::Named(name, tried, seen) => {
-                let failed = tried.filter(|_| std::mem::replace(seen, failures) != failures);
-                let chosen = std::task::ready!(self.choose(now, sender, name, failed));
-                *tried = chosen.ok();
-                chosen
-            }
+            Target::Named(named) => self.route_by_name(now, sender, named, failures),
+        }
+    }
+
+    fn route_by_name(
+        &mut self,
+        now: Time,
+        sender: SenderId,
+        target: &mut NamedTarget,
+        failures: u32,
+    ) -> Poll<Result<Route, Reason>> {
+        let name = &target.destination.name;
+        if std::mem::replace(&mut target.failures, failures) != failures {
+            target.failed = target.dialled;
+            // The name may have moved.
+            self.names.get_mut(name).into_iter().for_each(|entry| entry.usable = false);
+        }
+        std::task::ready!(self.resolve(now, sender, name))?;
+        let verdicts = self.names[name].addresses.iter().map(|&address| self.permit(address));
+        let first = verdicts.clone().reduce(Result::or).unwrap_or(Err(Reason::Unresolved))?;
+        let failed = target.failed.take();
+        let route = if verdicts.clone().flatten().count() == 1 {
+            Route::new(Path::to(first), self.lane)
+        } else {
+            let addresses = verdicts.flatten().collect();
+            self.failover.choose(now, sender, &target.destination, addresses, failed)
         };
-        // Each shard here has its own lane, so that many senders spread over the peer's shards.
-        let lane = self.node.first_lane.wrapping_add(self.shard as u8);
-        Poll::Ready(remote.map(|remote| Route { path: Path::to(remote), lane }))
+        target.dialled = Some(route.path.remote);
+        Poll::Ready(Ok(route))
     }
 
     fn permit(&self, remote: SocketAddr) -> Result<SocketAddr, Reason> {
@@ -106,13 +142,8 @@ impl Routes {
         }
     }
 
-    fn choose(
-        &mut self,
-        now: Time,
-        sender: SenderId,
-        name: &Name,
-        failed: Option<SocketAddr>,
-    ) -> Poll<Result<SocketAddr, Reason>> {
+    /// Ready once `names` has an entry for `name` that may be used.
+    fn resolve(&mut self, now: Time, sender: SenderId, name: &Name) -> Poll<Result<(), Reason>> {
         if !self.names.contains_key(name) {
             if self.names.len() >= MAX_NAMES {
                 self.names.retain(|_, entry| entry.looking_up);
@@ -120,8 +151,7 @@ impl Routes {
             self.names.insert(name.clone(), Entry::default());
         }
         let entry = self.names.get_mut(name).expect("it has just been made");
-        entry.failed = failed.or(entry.failed);
-        if failed.is_some() || (entry.addresses.is_empty() && entry.expires <= now) {
+        if entry.addresses.is_empty() && entry.expires <= now {
             entry.usable = false;
         }
         if (!entry.usable || entry.expires <= now) && !entry.looking_up {
@@ -137,14 +167,7 @@ impl Routes {
             entry.waiting.insert(sender);
             return Poll::Pending;
         }
-        let Entry { addresses, failed, .. } = &self.names[name];
-        let next = addresses
-            .iter()
-            .position(|address| Some(*address) == *failed)
-            .map_or(0, |place| place + 1);
-        let verdicts =
-            addresses[next..].iter().chain(&addresses[..next]).map(|&address| self.permit(address));
-        Poll::Ready(verdicts.reduce(Result::or).unwrap_or(Err(Reason::Unresolved)))
+        Poll::Ready(Ok(()))
     }
 
     /// A lookup has ended. Returns the senders that waited for it.
@@ -166,15 +189,17 @@ impl Routes {
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        self.lookups.first().map(|&(deadline, _)| deadline)
+        let lookup = self.lookups.first().map(|&(deadline, _)| deadline);
+        lookup.into_iter().chain(self.failover.deadline()).min()
     }
 
-    /// Gives up a lookup that has hung. Returns the senders that waited for it.
+    /// Gives up a lookup that has hung, and moves senders off addresses that do not answer.
     #[inline]
-    pub(super) fn expire(&mut self, now: Time) -> Vec<SenderId> {
-        match self.lookups.first().filter(|&&(deadline, _)| deadline <= now).cloned() {
-            Some((_, name)) => self.resolved(now, &name, Vec::new()),
-            None => Vec::new(),
+    pub(super) fn poll(&mut self, now: Time, endpoint: &mut Endpoint) {
+        if let Some((_, name)) = self.lookups.first().filter(|it| it.0 <= now).cloned() {
+            let waiting = self.resolved(now, &name, Vec::new());
+            waiting.into_iter().for_each(|sender| endpoint.wake_sender(sender));
         }
+        self.failover.poll(now, endpoint);
     }
 }

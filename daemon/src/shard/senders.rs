@@ -146,7 +146,7 @@ impl Named {
             infos.resize_with(sender.0 + 1, || None);
         }
         infos[sender.0] = Some(Box::new(SenderInfo {
-            target: host.into(),
+            target: Target::new(host, service),
             service: service.into(),
             home: Some((serving.index, slot)),
             refused: self.refused,

@@ -15,12 +15,12 @@ fn pair(server: Params) -> Sim {
 #[test]
 fn a_message_or_a_reply_that_the_path_never_carries_ends_unknown() -> Result<(), Failure> {
     let wait = Params::default().wait;
-    for (len, reply_len, waits) in [(1000, 8, 1), (8, 1000, 3)] {
+    for (len, reply_len) in [(1000, 8), (8, 1000)] {
         let mut sim = pair(Params::default());
         sim.world.journal.record(Event::Fault { until: u64::MAX });
-        (sim.network.largest, sim.world.hosts[1].listeners[0].reply_len) = (600, reply_len);
+        (sim.network.largest, sim.world.hosts[1].listeners[0].reply_len) = (400, reply_len);
         sim.open([Draft { len, call: true, ..LARGE }]);
-        sim.run_for(wait * waits)?;
+        sim.run_for(wait)?;
         assert_eq!(sim.world.tally().get("outcomes_unknown"), 0);
         sim.run_for(wait / 2)?;
         assert_eq!(sim.world.tally().get("outcomes_unknown"), 1);

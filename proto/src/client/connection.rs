@@ -27,9 +27,16 @@ pub(crate) enum Phase {
 pub(crate) struct Assurance {
     quiet: Span,
     heard: Time,
+    /// Why the server lost track of the connection, if it is known not to have restarted.
+    cause: Option<Reason>,
 }
 
 impl Assurance {
+    /// The reason for the messages that it does not cover.
+    pub(super) fn doubt(self) -> Reason {
+        self.cause.unwrap_or(Reason::PeerRestarted)
+    }
+
     pub(super) fn covers(self, first_sent: Time) -> bool {
         self.quiet > self.heard - first_sent
     }
@@ -42,6 +49,8 @@ pub(super) struct Connection {
     pub(super) phase: Phase,
     /// The node to which its messages are transmitted.
     pub(super) node: Option<NodeId>,
+    /// When it began, or when its server first answered.
+    began: Time,
     /// Whether that node takes data in a first flight.
     pub(super) warms: bool,
     /// Whether its server is stopping, and so drops every segment on purpose (rule 15).
@@ -66,6 +75,7 @@ impl Connection {
             link,
             phase: Phase::Opening,
             node,
+            began: cx.now,
             warms: false,
             is_frozen: false,
             duplex: Duplex::new(cx.params),
@@ -103,11 +113,12 @@ impl Connection {
         flow: &mut Flow,
         outbox: &mut Outbox,
         chunk: &Chunk<'_>,
+        uptime: Option<Span>,
     ) -> bool {
         let matches = chunk.head.server() == self.server();
         match (self.phase, chunk.head) {
             (Phase::Opening, Head::Crr { server, admission, quiet }) => {
-                self.prove(cx, flow, outbox, quiet);
+                self.prove(cx, flow, outbox, self.assurance(cx, quiet, uptime));
                 self.learn(cx, quiet.node, admission);
                 (self.phase, self.is_frozen) = (Phase::Proving(server), false);
             }
@@ -115,16 +126,18 @@ impl Connection {
                 self.learn(cx, node, admission);
                 self.phase = Phase::Open(server);
             }
-            (Phase::Opening, Head::Rej { reason, quiet }) => self.end(cx, Some(reason), quiet),
+            (Phase::Opening, Head::Rej { reason, quiet }) => {
+                self.end(cx, Some(reason), quiet, uptime)
+            }
             (Phase::Proving(_) | Phase::Open(_), Head::Rej { reason, quiet })
                 if flawed!(cx.params, HeedLateRefusal) =>
             {
-                self.end(cx, Some(reason), quiet);
+                self.end(cx, Some(reason), quiet, uptime);
             }
             (Phase::Proving(_) | Phase::Open(_), Head::Reset { quiet, .. })
                 if matches || flawed!(cx.params, HeedAnyReset) =>
             {
-                self.end(cx, None, quiet);
+                self.end(cx, None, quiet, uptime);
             }
             (Phase::Proving(server), Head::Data { .. }) if matches => {
                 self.phase = Phase::Open(server)
@@ -140,26 +153,30 @@ impl Connection {
     }
 
     /// The 3-way handshake discards the first flight, so what is safe is numbered afresh (rule 7).
-    fn prove(&mut self, cx: &Cx<'_>, flow: &mut Flow, outbox: &mut Outbox, quiet: Quiet) {
+    fn prove(&mut self, cx: &Cx<'_>, flow: &mut Flow, outbox: &mut Outbox, assurance: Assurance) {
         if self.probes == 1 && self.duplex.transmitted() == 0 {
             flow.rtt.sample(cx.now - self.probed);
         }
-        let assurance = self.assurance(cx, quiet);
-        outbox.restart(Reason::PeerRestarted, |first_sent| assurance.covers(first_sent));
+        outbox.restart(assurance.doubt(), |first_sent| assurance.covers(first_sent));
         core::mem::replace(&mut self.duplex, Duplex::new(cx.params)).abandon(flow);
         self.note_progress(cx.now);
     }
 
     fn learn(&mut self, cx: &Cx<'_>, node: NodeId, admission: Admission) {
-        self.node = Some(node);
+        (self.node, self.began) = (Some(node), cx.now);
         self.warms = admission != Admission::Handshake || flawed!(cx.params, WarmUnderHandshake);
     }
 
-    fn end(&mut self, cx: &Cx<'_>, refusal: Option<Reason>, quiet: Quiet) {
-        self.phase = Phase::Ended { refusal, assurance: self.assurance(cx, quiet) };
+    fn end(&mut self, cx: &Cx<'_>, refusal: Option<Reason>, quiet: Quiet, uptime: Option<Span>) {
+        self.phase = Phase::Ended { refusal, assurance: self.assurance(cx, quiet, uptime) };
     }
 
-    fn assurance(&self, cx: &Cx<'_>, Quiet { node, time }: Quiet) -> Assurance {
+    fn assurance(
+        &self,
+        cx: &Cx<'_>,
+        Quiet { node, time }: Quiet,
+        uptime: Option<Span>,
+    ) -> Assurance {
         let quiet = if flawed!(cx.params, NoQuietTime) {
             Span(u64::MAX)
         } else if self.node == Some(node) || flawed!(cx.params, TrustAnyNode) {
@@ -167,7 +184,17 @@ impl Connection {
         } else {
             Span::ZERO
         };
-        Assurance { quiet, heard: cx.now }
+        let is_open = self.server().is_some();
+        let is_same_run = self.node == Some(node)
+            && match uptime {
+                Some(uptime) => uptime + cx.params.drift(uptime) > cx.now - self.began,
+                // A server of an earlier release sends no uptime. If it keeps cache entries, it
+                // gives no quiet time only when it remembers this very connection.
+                None => is_open && self.warms && time == Span::ZERO,
+            };
+        // A server drops an open connection when it cannot hear its client, or get through to it.
+        let cause = if is_open { Reason::Unreachable } else { Reason::PeerForgot };
+        Assurance { quiet, heard: cx.now, cause: is_same_run.then_some(cause) }
     }
 
     fn note_progress(&mut self, now: Time) {

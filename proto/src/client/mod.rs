@@ -19,7 +19,7 @@ use crate::context::{Cx, Timer};
 use crate::link::{Flow, LinkIx, Links, Wants};
 use crate::sabotage::flawed;
 use crate::wire::{Chunk, Envelope, Head, Writer};
-use crate::{Apps, ClientId, Full, Identity, SenderId, Stamp, Time, Verdict};
+use crate::{Apps, ClientId, Full, Identity, SenderId, Span, Stamp, Time, Verdict};
 use connection::Phase;
 pub(crate) use outbox::Outbox;
 use pool::{Lease, Pool};
@@ -103,6 +103,22 @@ impl Client {
         }
     }
 
+    /// The link of a sender whose request is unanswered and carries no data.
+    pub(crate) fn dialling(&self, sender: SenderId) -> Option<LinkIx> {
+        let connection = self.senders.get(sender.0)?.connection.as_ref()?;
+        (connection.phase == Phase::Opening && connection.node.is_none()).then_some(connection.link)
+    }
+
+    /// Ends such a request. None of the sender's messages has left, so they may go anywhere.
+    pub(crate) fn redial(&mut self, cx: &mut Cx<'_>, links: &mut Links, id: SenderId) {
+        if self.dialling(id).is_some() {
+            let sender = &mut self.senders[id.0];
+            sender.connection.iter().for_each(|it| _ = self.by_id.remove(&it.identity.client));
+            sender.drop_connection(cx, links, true);
+            self.dirty.push(id.0);
+        }
+    }
+
     /// Has every busy connection of a link ask at once what has become of it.
     pub(crate) fn probe_all(&mut self, link: LinkIx) {
         for (index, sender) in &mut self.senders {
@@ -119,13 +135,14 @@ impl Client {
         links: &mut Links,
         link: LinkIx,
         chunk: &Chunk<'_>,
+        uptime: Option<Span>,
     ) {
         if let Some(&index) = self.by_id.get(&chunk.client)
             && let Sender { connection: Some(connection), outbox, .. } = &mut *self.senders[index]
             && (connection.identity.number == chunk.number
                 || (flawed!(cx.params, HeedAnyReset) && matches!(chunk.head, Head::Reset { .. })))
         {
-            if connection.receive(cx, &mut links[connection.link].flow, outbox, chunk) {
+            if connection.receive(cx, &mut links[connection.link].flow, outbox, chunk, uptime) {
                 return self.dirty.push(index);
             }
             // A repeat from its own server, or from one that it may yet open with, is no stranger.

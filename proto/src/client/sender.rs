@@ -198,7 +198,7 @@ impl Sender {
                 return connection.phase = Phase::Ended { refusal, assurance };
             }
             (Phase::Ended { refusal, assurance }, Ok(())) => {
-                (Reason::PeerRestarted, refusal, assurance)
+                (assurance.doubt(), refusal, assurance)
             }
             _ if expired && connection.busy => {
                 cx.counters.timeouts += 1;
@@ -227,10 +227,15 @@ impl Sender {
         if failed && self.closed_at.is_some() {
             self.say_goodbye(cx, shared);
         }
+        self.drop_connection(cx, shared.links, failed);
+    }
+
+    /// As [`Sender::disconnect`], but it never sends DR.
+    pub(super) fn drop_connection(&mut self, cx: &mut Cx<'_>, links: &mut Links, failed: bool) {
         let (Some(connection), Some(lease)) = (self.connection.take(), &mut self.lease) else {
             return;
         };
-        let (links, link) = (&mut *shared.links, connection.link);
+        let link = connection.link;
         let opened = matches!(connection.phase, Phase::Open(_));
         let node = connection.node.filter(|_| opened && connection.warms && !failed);
         lease.warm = node.map(|node| (links[link].path.remote, node));
@@ -264,7 +269,10 @@ impl Sender {
         }
         let identity = lease.renew(cx, shared.wall);
         shared.apps.record(self.id, identity);
-        let known = lease.warm.filter(|&(address, _)| address == route.path.remote);
+        let silence = cx.now - shared.links[link].last_heard();
+        let must_confirm = route.confirm_after.is_some_and(|limit| silence > limit);
+        let known =
+            lease.warm.filter(|&(address, _)| address == route.path.remote && !must_confirm);
         self.connection = Some(Connection::new(cx, identity, link, known.map(|(_, node)| node)));
     }
 

@@ -93,6 +93,11 @@ impl Dialler {
         &attempt.initiator.hello
     }
 
+    /// The Hello of the handshake that is under way.
+    pub(super) fn last_hello(&self) -> Option<&Greeting> {
+        self.attempt.as_ref().map(|attempt| &attempt.initiator.hello)
+    }
+
     pub(super) fn is_waiting(&self) -> bool {
         self.attempt.is_some()
     }

@@ -12,6 +12,7 @@ mod receive;
 mod rtt;
 mod security;
 mod session;
+mod silence;
 mod size;
 mod state;
 mod transmit;
@@ -24,7 +25,7 @@ use slab::Slab;
 use crate::collections::{Map, Places, Queue, map};
 use crate::context::{Cx, Timer};
 use crate::wire::{Direction, Envelope, Header};
-use crate::{LinkId, Route, Span};
+use crate::{LinkId, Route, Span, Time};
 pub(crate) use flow::Flow;
 use gate::Gate;
 pub use keys::{Key, Keyring};
@@ -43,6 +44,7 @@ pub struct Path {
     /// The peer.
     pub remote: SocketAddr,
     /// The address that the peer dialled. Its port names the socket; zero leaves the choice open.
+    /// With a port but an unspecified IP address, it names a temporary port of the host.
     pub local: SocketAddr,
 }
 
@@ -50,6 +52,12 @@ impl Path {
     /// The path to `remote` from whichever socket reaches it.
     pub fn to(remote: SocketAddr) -> Self {
         Self { remote, local: SocketAddr::new(IpAddr::from([0; 4]), 0) }
+    }
+
+    /// Whether its local end is a port that the host opened for [`Transmit::from_new_port`].
+    #[inline]
+    pub fn has_temporary_port(&self) -> bool {
+        self.local.ip().is_unspecified() && self.local.port() != 0
     }
 
     /// Whether it leads from a node to itself, with no socket. Such a link is never encrypted.
@@ -124,10 +132,12 @@ pub(crate) struct Links {
     next_id: LinkId,
     /// The steering byte that brings a datagram to this shard.
     steering: u8,
+    /// When this run of the node began.
+    started: Time,
 }
 
 impl Links {
-    pub(crate) fn new(first_id: LinkId, steering: u8, seed: u64) -> Self {
+    pub(crate) fn new(first_id: LinkId, steering: u8, seed: u64, started: Time) -> Self {
         Self {
             links: Slab::new(),
             by_id: map(seed),
@@ -142,6 +152,7 @@ impl Links {
             gate: Gate::new(seed),
             next_id: first_id,
             steering,
+            started,
         }
     }
 
@@ -194,6 +205,20 @@ impl Links {
         };
         self.retain(link);
         Some(link)
+    }
+
+    /// Asks the server at the end of `route` for a sign of life, once.
+    pub(crate) fn ping(&mut self, cx: &mut Cx<'_>, route: Route) {
+        if let Some(link) = self.dial(cx, route) {
+            self[link].signals.ping = true;
+            self.wake(link);
+            self.release(cx, link);
+        }
+    }
+
+    /// When the server at the end of `route` was last heard, if there is a link to it.
+    pub(crate) fn last_heard(&self, route: Route) -> Option<Time> {
+        self.by_route.get(&(route.path.remote, route.lane)).map(|&link| self[link].last_heard())
     }
 
     /// The link of a datagram that has come with this header.

@@ -6,9 +6,9 @@ use alloc::vec::Vec;
 use super::noise::Greeting;
 use super::session::{Opened, Session, Unopened};
 use super::{Arrival, LinkIx, Links, Path};
-use crate::Reason;
 use crate::context::Cx;
 use crate::wire::{Direction, Frame, Header, Kind, Notice, WireError};
+use crate::{Reason, Span};
 
 /// What a datagram means to the connections.
 pub(crate) enum Received<'a> {
@@ -21,6 +21,8 @@ pub(crate) enum Received<'a> {
         /// One that has been put together from fragments.
         joined: Option<Vec<u8>>,
         rest: &'a [u8],
+        /// How long the peer has been running, if the datagram says.
+        uptime: Option<Span>,
     },
 }
 
@@ -35,6 +37,13 @@ impl Links {
         let (path, len) = (arrival.path, datagram.len());
         if path.remote.port() == 0 && !path.is_local() {
             return Err(WireError::Invalid("source port"));
+        }
+        // A temporary port takes answers only, so that it opens no way past a firewall.
+        if path.has_temporary_port()
+            && !Header::parse_any_version(datagram)
+                .is_ok_and(|(header, _)| header.direction == Direction::ToClient)
+        {
+            return Err(WireError::Invalid("destination port"));
         }
         let (header, kind, rest) =
             Header::parse(datagram).inspect_err(|&error| self.refuse(cx, path, datagram, error))?;
@@ -66,17 +75,23 @@ impl Links {
         };
         let Some((link, mut rest)) = opened else { return Ok(Received::Nothing) };
         let known = &mut self[link];
+        if known.is_outgoing() {
+            known.follow_answer(path);
+        }
         (known.hint, known.parting.heard) = (None, cx.now);
         if arrival.congested {
             cx.counters.congestion_marks += 1;
             self[link].signals.congested = true;
             self.wake(link);
         }
-        let mut joined = None;
+        let (mut joined, mut uptime) = (None, None);
         while let Some(frame) = Frame::take(&mut rest)? {
+            if let Frame::Uptime(span) = frame {
+                uptime = Some(span);
+            }
             joined = self.act_on(cx, link, frame, len).or(joined);
         }
-        Ok(Received::Chunks { link, header, joined, rest })
+        Ok(Received::Chunks { link, header, joined, rest, uptime })
     }
 
     /// Returns the chunk that it completes, if any. `len` is that of its datagram.
@@ -98,14 +113,14 @@ impl Links {
             }
             Frame::SizeProbe => link.signals.size_ack = u16::try_from(len).ok(),
             Frame::SizeAck(size) => {
-                link.size.acked(cx.now, size.into());
+                link.size.acked(cx.now, size.into(), &mut link.flow.rtt);
                 link.flow.set_packet(link.size.bytes);
             }
             Frame::Fragment(fragment) => return link.joining.add(fragment),
             Frame::Leaving(token) => self.hear_leaving(cx.now, ix, token),
             Frame::LeavingAck(token) => self.hear_leaving_ack(ix, token),
             Frame::Finishing(has_more) => self.hear_finishing(cx, ix, has_more),
-            Frame::Other => {}
+            Frame::Uptime(_) | Frame::Other => {}
         }
         self.wake(ix);
         None
@@ -269,6 +284,8 @@ impl Links {
         cx.counters.handshakes_completed += 1;
         security.sessions.renew(Box::new(session));
         (security.must_confirm, *hint) = (true, None);
+        self[ix].follow_answer(path);
+        self[ix].parting.heard = cx.now;
         self.ready.push(ix.0);
         if was_in_doubt { Received::Reconnected(ix) } else { Received::Nothing }
     }

@@ -7,10 +7,13 @@ use super::rtt::Rtt;
 use crate::context::Cx;
 use crate::{Params, Span, Time};
 
-/// What every path is taken to carry.
+/// What a path is taken to carry until it shows otherwise.
 const BASE: usize = 1200;
+/// The size of last resort, which fits the 576 bytes that every IPv4 host must take.
+const FLOOR: usize = 512;
 /// The MTUs that networks and their tunnels commonly have.
-const MTUS: [usize; 11] = [1280, 1400, 1420, 1450, 1460, 1480, 1492, 1500, 4000, 8896, 9000];
+const MTUS: [usize; 15] =
+    [576, 768, 1024, 1200, 1280, 1400, 1420, 1450, 1460, 1480, 1492, 1500, 4000, 8896, 9000];
 const ETHERNET: usize = 1500;
 /// How many probes in a row must be lost before their size is given up.
 const TRIES: u32 = 5;
@@ -21,7 +24,14 @@ const MAX_BACKOFF: u32 = 9;
 struct Probe {
     size: usize,
     tries: u32,
+    sent: Time,
     due: Time,
+}
+
+impl Probe {
+    fn new(size: usize, now: Time) -> Self {
+        Self { size, tries: 0, sent: now, due: now }
+    }
 }
 
 #[derive(Clone, Debug, Hash)]
@@ -58,17 +68,24 @@ impl Size {
         self.ceiling.take_if(|&mut (_, until)| until <= cx.now);
         let untried = self.bytes + 1..self.ceiling.map_or(most + 1, |(size, _)| size);
         let sizes = [ETHERNET].into_iter().chain(MTUS).map(|mtu| mtu - self.headers);
-        let next = sizes.chain([most]).find(|size| untried.contains(size));
-        self.probe = next.map(|size| Probe { size, tries: 0, due: cx.now });
+        let next = sizes.chain([BASE, most]).find(|size| untried.contains(size));
+        self.probe = next.map(|size| Probe::new(size, cx.now));
     }
 
     /// Something large was sent again, so the path may have stopped carrying this size.
     pub(super) fn resent(&mut self, cx: &Cx<'_>, len: usize, rtt: &Rtt) {
         let is_recent = cx.now - self.proven < (rtt.timeout() * 8).max(cx.params.wait / 200);
-        let is_in_hand = self.probe.is_some_and(|probe| probe.size == self.bytes);
-        if len > BASE && self.bytes > BASE && !is_recent && !is_in_hand {
-            self.probe = Some(Probe { size: self.bytes, tries: 0, due: cx.now });
+        let is_in_hand = self.probe.is_some_and(|probe| probe.size <= self.bytes);
+        if len > self.fallback() && self.bytes > FLOOR && !is_recent && !is_in_hand {
+            // Falling below the base size is costly, so the peer must first show that it is there.
+            let size = if self.bytes > BASE { self.bytes } else { FLOOR };
+            self.probe = Some(Probe::new(size, cx.now));
         }
+    }
+
+    /// The size to use if the present one fails.
+    fn fallback(&self) -> usize {
+        if self.bytes > BASE { BASE } else { FLOOR }
     }
 
     #[inline]
@@ -81,16 +98,20 @@ impl Size {
         let Probe { size, tries, .. } = self.probe.take()?;
         if tries < TRIES {
             // A peer that is only slow should not cost a size that is in use.
-            let doublings = if size == self.bytes { tries } else { 0 };
+            let doublings = if size <= self.bytes { tries } else { 0 };
             let gap =
                 (rtt.timeout() + cx.params.reply_time).backed_off(doublings, cx.params.retry_cap());
-            self.probe = Some(Probe { size, tries: tries + 1, due: cx.now + gap });
+            self.probe = Some(Probe { size, tries: tries + 1, sent: cx.now, due: cx.now + gap });
             cx.counters.size_probes_sent += 1;
             return Some(size);
         }
+        if size < self.bytes {
+            // Not even the floor gets through, so size is not the cause.
+            return None;
+        }
         if size == self.bytes {
             cx.counters.size_fallbacks += 1;
-            (self.bytes, self.failures) = (BASE, 0);
+            (self.bytes, self.failures) = (self.fallback(), 0);
         }
         let pause = cx.params.retry_cap().backed_off(self.failures, Span(u64::MAX));
         self.ceiling = Some((size, cx.now + pause));
@@ -98,9 +119,15 @@ impl Size {
         None
     }
 
-    pub(super) fn acked(&mut self, now: Time, size: usize) {
-        if self.probe.take_if(|probe| probe.size == size).is_some() {
-            (self.bytes, self.proven) = (size, now);
+    pub(super) fn acked(&mut self, now: Time, size: usize, rtt: &mut Rtt) {
+        let Some(probe) = self.probe.take_if(|probe| probe.size == size) else { return };
+        if size >= self.bytes {
+            return (self.bytes, self.proven) = (size, now);
         }
+        // A link whose first segment is too large has no other way to measure its round trip.
+        if probe.tries == 1 && rtt.least() == Span::ZERO {
+            rtt.sample(now - probe.sent);
+        }
+        self.probe = Some(Probe::new(self.bytes, now));
     }
 }

@@ -7,12 +7,18 @@ use super::fragments::{Joining, Splitting};
 use super::parting::Parting;
 use super::security::Security;
 use super::session::{PREAMBLE, TAG};
+use super::silence::SilenceDetector;
 use super::size::Size;
 use super::{Flow, Keyring, Path, PeerReport, Transmit};
 use crate::collections::Line;
 use crate::context::Cx;
-use crate::wire::{Direction, Envelope, Frame, Header, Kind, Writer};
+use crate::wire::{Direction, Envelope, Frame, Head, Header, Kind, Writer};
 use crate::{Admission, Params, Reason, Span, Time};
+
+/// Any server echoes a challenge, and a client has no other use for the echo.
+const PING: Frame<'static> = Frame::Challenge(0);
+/// At least as many answers as fit one datagram of the default size.
+const ANSWERS_PER_DATAGRAM: usize = 256;
 
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Link {
@@ -25,6 +31,9 @@ pub(crate) struct Link {
     pub(super) security: Option<Box<Security>>,
     /// The last that the server said of why it cannot read this end, and when.
     pub(super) hint: Option<(Reason, Time)>,
+    silence: SilenceDetector,
+    /// Whether the Hello that has just gone is to be repeated from a new port.
+    is_hello_copy_due: bool,
     pub(super) signals: Signals,
     pub(super) splitting: Option<Box<Splitting>>,
     pub(super) joining: Joining,
@@ -45,6 +54,7 @@ pub(crate) struct Link {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Signals {
     pub(super) congested: bool,
+    pub(super) ping: bool,
     pub(super) response: Option<u64>,
     pub(super) size_ack: Option<u16>,
     pub(super) leaving: Option<u64>,
@@ -55,6 +65,7 @@ pub(super) struct Signals {
 impl Signals {
     fn any(&self) -> bool {
         self.congested
+            || self.ping
             || self.response.is_some()
             || self.size_ack.is_some()
             || self.leaving.is_some()
@@ -65,11 +76,12 @@ impl Signals {
     #[inline]
     pub(super) fn write(&mut self, out: &mut Writer<'_>) {
         if self.any() {
-            let Self { congested, response, size_ack, leaving, leaving_ack, finishing } =
+            let Self { congested, ping, response, size_ack, leaving, leaving_ack, finishing } =
                 core::mem::take(self);
             let congested = congested.then_some(Frame::Congested);
             let frames = [
                 congested,
+                ping.then_some(PING),
                 response.map(Frame::Response),
                 size_ack.map(Frame::SizeAck),
                 leaving.map(Frame::Leaving),
@@ -95,6 +107,8 @@ impl Link {
             size,
             security: encrypted.then(Box::default),
             hint: None,
+            silence: SilenceDetector::default(),
+            is_hello_copy_due: false,
             signals: Signals::default(),
             splitting: None,
             joining: Joining::default(),
@@ -132,6 +146,36 @@ impl Link {
     /// `silence`, unless the server has lately given a better reason for it.
     pub(crate) fn explain(&self, cx: &Cx<'_>, silence: Reason) -> Reason {
         self.hint.filter(|&(_, at)| cx.now - at <= cx.params.wait).map_or(silence, |hint| hint.0)
+    }
+
+    /// When a datagram last came from the peer. It is `Time(0)` if none has.
+    pub(crate) fn last_heard(&self) -> Time {
+        self.parting.heard
+    }
+
+    /// The server has been heard at `arrival`'s local end. A link moves to a temporary port only
+    /// when its usual port gets no answers, and goes back as soon as that one does.
+    #[inline]
+    pub(super) fn follow_answer(&mut self, arrival: Path) {
+        if arrival.has_temporary_port() {
+            if self.silence.is_probing(self.last_heard()) {
+                self.path.local = arrival.local;
+            }
+        } else if self.path.has_temporary_port() {
+            self.path = Path::to(self.path.remote);
+        }
+    }
+
+    /// Whether one of the next answers has a quiet time that does not reach back to the start of
+    /// this run. Its client needs the uptime to tell a restart from a connection that was dropped.
+    #[inline]
+    pub(super) fn answers_need(&self, uptime: Span) -> bool {
+        self.answers.iter().take(ANSWERS_PER_DATAGRAM).any(|answer| match answer.head {
+            Head::Crr { quiet, .. } | Head::Rej { quiet, .. } | Head::Reset { quiet, .. } => {
+                quiet.time < uptime
+            }
+            _ => false,
+        })
     }
 
     #[inline]
@@ -209,7 +253,7 @@ impl Link {
         self.security.as_mut().is_some_and(|it| core::mem::take(&mut it.must_confirm))
     }
 
-    /// Writes a datagram of the link's own, if one is due: a Hello, a challenge or a size probe.
+    /// Writes a datagram of the link's own, if one is due: a Hello, a challenge or a probe.
     #[inline]
     pub(super) fn errand(
         &mut self,
@@ -217,11 +261,58 @@ impl Link {
         keys: Option<&Keyring>,
         buffer: &mut [u8],
     ) -> Option<Transmit> {
-        let own = keys.and_then(|keys| match self.header.direction {
-            Direction::ToServer => self.hello(cx, keys, buffer),
-            Direction::ToClient => self.challenge(cx, buffer),
-        });
+        let own = match (self.header.direction, keys) {
+            (Direction::ToServer, _) => self.poll_client_datagram(cx, keys, buffer),
+            (Direction::ToClient, Some(_)) => self.challenge(cx, buffer),
+            (Direction::ToClient, None) => None,
+        };
         own.or_else(|| (self.size.deadline() <= cx.now).then(|| self.probe_size(cx, buffer))?)
+    }
+
+    /// A Hello, or a port probe. The order gives the usual port the advantage if both work: a
+    /// client takes the first Welcome, and a server answers the port of the last plain datagram.
+    #[inline]
+    fn poll_client_datagram(
+        &mut self,
+        cx: &mut Cx<'_>,
+        keys: Option<&Keyring>,
+        buffer: &mut [u8],
+    ) -> Option<Transmit> {
+        if core::mem::take(&mut self.is_hello_copy_due) {
+            return self.copy_hello(cx, buffer);
+        }
+        let heard = self.last_heard();
+        let is_trying = cx.params.probes_ports && (self.has_talkers() || self.signals.ping);
+        let is_new_try = is_trying && self.silence.on_try(cx, heard);
+        if let Some(hello) = keys.and_then(|keys| self.hello(cx, keys, buffer)) {
+            self.is_hello_copy_due = self.silence.is_silent(cx, heard);
+            return Some(hello);
+        }
+        (is_new_try && !self.path.is_local() && self.silence.is_ping_due(cx, heard))
+            .then(|| self.ping_from_new_port(cx, buffer))?
+    }
+
+    #[cold]
+    fn copy_hello(&mut self, cx: &mut Cx<'_>, buffer: &mut [u8]) -> Option<Transmit> {
+        let hello = &self.security.as_ref()?.dialler.last_hello()?.0;
+        buffer[..hello.len()].copy_from_slice(hello);
+        cx.counters.datagrams_sent += 1;
+        Some(self.port_probe(cx, hello.len()))
+    }
+
+    #[cold]
+    fn ping_from_new_port(&mut self, cx: &mut Cx<'_>, buffer: &mut [u8]) -> Option<Transmit> {
+        let mut out = self.begin(buffer)?;
+        PING.write(&mut out);
+        let len = out.len();
+        let len = self.finish(cx, buffer, len);
+        Some(self.port_probe(cx, len))
+    }
+
+    fn port_probe(&mut self, cx: &mut Cx<'_>, len: usize) -> Transmit {
+        cx.counters.port_probes_sent += 1;
+        self.silence.on_probe_sent(cx.now);
+        Transmit { from_new_port: true, ..Transmit::single(self.path, len) }
     }
 
     #[inline]
@@ -231,11 +322,13 @@ impl Link {
         if has_talkers {
             dialler.sent(cx);
         }
+        let mut is_ping = false;
         if sessions.usable().is_none() {
             // Nobody waits for these, so they are not worth a handshake.
             self.answers.clear();
+            is_ping = core::mem::take(&mut self.signals.ping);
         }
-        let is_needed = has_talkers || (dialler.in_doubt && sessions.usable().is_some());
+        let is_needed = has_talkers || is_ping || (dialler.in_doubt && sessions.usable().is_some());
         if !is_needed
             || cx.now < dialler.next_hello
             || !dialler.wants_new(cx, keys, sessions.usable())
@@ -266,7 +359,10 @@ impl Link {
 
     #[cold]
     fn probe_size(&mut self, cx: &mut Cx<'_>, buffer: &mut [u8]) -> Option<Transmit> {
+        let before = self.size.bytes;
         let size = self.size.advance(cx, &self.flow.rtt);
+        // Parts that were cut for the old size would never fit. Their segment is sent again.
+        self.splitting.take_if(|_| self.size.bytes < before);
         self.flow.set_packet(self.size.bytes);
         let mut out = self.begin(&mut buffer[..size?])?;
         Frame::SizeProbe.write(&mut out);

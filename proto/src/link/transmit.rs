@@ -6,7 +6,7 @@ use alloc::vec;
 use super::fragments::Splitting;
 use super::{Flow, LinkIx, Links, Path};
 use crate::context::{Cx, Timer};
-use crate::wire::{Direction, Writer};
+use crate::wire::{Direction, Frame, Writer};
 use crate::{Full, Time};
 
 /// The kernel's limits on one send.
@@ -25,11 +25,14 @@ pub struct Transmit {
     pub len: usize,
     /// The length of each. The last may be shorter.
     pub stride: usize,
+    /// The peer has stopped answering on `path`, so the host should choose its source address
+    /// afresh, and send this from a temporary port that the peer has not seen yet.
+    pub from_new_port: bool,
 }
 
 impl Transmit {
     pub(super) fn single(path: Path, len: usize) -> Self {
-        Self { path, len, stride: len }
+        Self { path, len, stride: len, from_new_port: false }
     }
 }
 
@@ -82,7 +85,7 @@ impl Links {
                 }
             }
             if len > 0 {
-                return Some(Transmit { path: self[ix].path, len, stride });
+                return Some(Transmit { stride, ..Transmit::single(self[ix].path, len) });
             }
         }
         None
@@ -134,11 +137,18 @@ impl Links {
         talkers: &mut impl Talkers,
         out: &mut Writer<'_>,
     ) {
+        let uptime = cx.now - self.started;
         let (link, empty) = (&mut self[ix], out.len());
         link.signals.write(out);
         link.splitting.take_if(|splitting| splitting.write(out));
         if link.splitting.is_some() {
             return;
+        }
+        if link.answers_need(uptime) {
+            if out.room() < Frame::UPTIME_SIZE {
+                return;
+            }
+            Frame::Uptime(uptime).write(out);
         }
         while let Some(answer) = link.answers.front() {
             if answer.size() > out.room() {

@@ -152,7 +152,7 @@ impl Connection {
     /// When it is dropped. One caller that takes no replies must not hold a listener for ever.
     pub(super) fn expires(&self, cx: &Cx<'_>) -> Time {
         let stalled = self.stalled_since.map_or(Time::NEVER, |since| since + cx.params.wait);
-        stalled.min(self.heard + self.patience).min(self.duplex.blocked_until(self.patience))
+        stalled.min(self.heard + self.patience).min(self.duplex.blocked_until(cx.params.wait))
     }
 
     pub(super) fn is_stalled(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use super::WireError;
 use super::cursor::{Reader, Writer};
+use crate::Span;
 
 /// A chunk's kind is below this.
 const FIRST_KIND: u8 = 0x80;
@@ -27,6 +28,8 @@ pub enum Frame<'a> {
     LeavingAck(u64),
     /// From a client that is stopping: whether it still has messages to finish on this link.
     Finishing(bool),
+    /// The server has been running for this long. It explains the chunks of its own datagram.
+    Uptime(Span),
     /// A frame of a later release, which is skipped.
     Other,
 }
@@ -49,6 +52,8 @@ impl Fragment<'_> {
 }
 
 impl<'a> Frame<'a> {
+    pub(crate) const UPTIME_SIZE: usize = 11;
+
     /// Takes the first frame off `payload`. `None` once only chunks are left.
     #[inline]
     pub fn take(payload: &mut &'a [u8]) -> Result<Option<Self>, WireError> {
@@ -75,6 +80,7 @@ impl<'a> Frame<'a> {
             6 => Self::Leaving(r.u64()?),
             7 => Self::LeavingAck(r.u64()?),
             8 => Self::Finishing(r.u8()? != 0),
+            9 => Self::Uptime(Span(r.u64()?)),
             _ => Self::Other,
         }))
     }
@@ -97,6 +103,7 @@ impl<'a> Frame<'a> {
             Self::Leaving(token) => put(6, &[&token.to_le_bytes()]),
             Self::LeavingAck(token) => put(7, &[&token.to_le_bytes()]),
             Self::Finishing(has_more) => put(8, &[&[has_more.into()]]),
+            Self::Uptime(span) => put(9, &[&span.0.to_le_bytes()]),
             Self::Other => put(0x7f, &[]),
         }
     }
@@ -119,6 +126,7 @@ mod tests {
             Frame::Leaving(7),
             Frame::LeavingAck(8),
             Frame::Finishing(true),
+            Frame::Uptime(Span(9)),
             Frame::Other,
         ] {
             let mut buffer = [0; 32];

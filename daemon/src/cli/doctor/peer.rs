@@ -83,7 +83,7 @@ fn try_calls(options: &amo::Options, sender: &Sender, host: &str) -> Finding {
         }
         Some(Reason::Deadline | Reason::Unreachable) => Finding::failure(
             format!("{host} answers a small call, but not a large one"),
-            "the path must carry 1,200 bytes of UDP payload: raise its MTU, or lower datagram_size",
+            "the path must carry 512 bytes of UDP payload: raise its MTU, and look for a firewall that drops by size",
         ),
         Some(reason) => explain(host, reason),
     }

@@ -75,7 +75,7 @@ fn each_fault_of_a_peer_is_named_with_its_fix() {
     let (near, keyed) = (keyless_daemon(&[]), daemon(&["--key-file", key.to_str().unwrap()]));
     let (other, far) = (keyless_daemon(&["--set", "window=8"]), keyless_daemon(&[]));
     let (silent, narrow) = (UdpSocket::bind("127.0.0.1:0").unwrap(), relay(&far));
-    narrow.set_filter(|_, datagram| datagram.len() < 600);
+    narrow.set_filter(|_, datagram| datagram.len() < 400);
     for (peer, cause, fix) in [
         (silent.local_addr().unwrap(), "does not answer", "firewall"),
         (keyed.address(), "the peer has a key", "--key-file"),

@@ -1,5 +1,6 @@
 //! Hosts with many addresses, and senders behind NAT.
 
+use super::names::named;
 use super::*;
 
 #[test]
@@ -71,4 +72,78 @@ fn a_daemon_with_no_key_sends_nothing_beyond_loopback() {
     let far = launch_on(&network.far, keyless_amod, &[]);
     assert_eq!(sender(&near, FAR).send("hi"), Outcome::NotDelivered(amo::Reason::LoopbackOnly));
     assert_eq!((count(&near, "datagrams_sent"), count(&far, "datagrams_received")), (0, 0));
+}
+
+/// Joins the near host's `interface` to a new host's `eth0`. Neither has a route beyond the other.
+fn neighbour(network: &Routed, interface: &str, here: &str, there: &str) -> Namespace {
+    let host = Namespace::new().unwrap();
+    Namespace::join((&network.near, interface, &[here]), (&host, "eth0", &[there]), 1500).unwrap();
+    host
+}
+
+#[test]
+fn a_daemon_on_two_networks_calls_each_from_its_address_there() {
+    let Some(network) = network(1500) else { return };
+    let side = neighbour(&network, "eth1", "10.0.3.1/24", "10.0.3.2/24");
+    network.near.raise("eth1", &["10.0.3.7/24", "fd03::1/64"], 1500).unwrap();
+    side.raise("eth0", &["fd03::2/64"], 1500).unwrap();
+    let (far, side) = (daemon_on(&network.far, &[]), daemon_on(&side, &[]));
+    let (at_far, at_side) = (listener(&far), listener(&side));
+    // The kernel would send from 10.0.3.1, on which the daemon does not listen.
+    for listen in [
+        ["10.0.1.2", "10.0.3.7", "fd01::2", "fd03::1"],
+        ["fd03::1", "fd01::2", "10.0.3.7", "10.0.1.2"],
+    ] {
+        let near = daemon_at(&network.near, &listen);
+        for (listener, host, source) in [
+            (&at_far, "10.0.2.2", "10.0.1.2:7461"),
+            (&at_side, "10.0.3.2", "10.0.3.7:7461"),
+            (&at_far, "[fd02::2]", "[fd01::2]:7461"),
+            (&at_side, "[fd03::2]", "[fd03::1]:7461"),
+        ] {
+            let mut pending = named(&near, host).start_send("hi");
+            until("it arrives", || {
+                assert_eq!(pending.try_wait(), None, "{host}");
+                let message = listener.try_recv().unwrap();
+                message.map(|it| (assert_eq!(it.source(), source.parse().ok()), it.ack())).is_some()
+            });
+            assert_eq!(pending.wait(), Outcome::Done(()));
+        }
+    }
+}
+
+#[test]
+fn link_local_addresses_are_told_apart_by_their_interfaces() {
+    let Some(network) = network(1500) else { return };
+    // Both links have the same two addresses.
+    let hosts = ["eth1", "eth2"].map(|it| neighbour(&network, it, "fe80::1/64", "fe80::2/64"));
+    let one = daemon_at(&hosts[0], &["[fe80::2%eth0]:7461"]);
+    let two = daemon_on(&hosts[1], &[]);
+    let (echo_one, echo_two) = (Echo::at(&one), Echo::at(&two));
+    let shown = network.near.run("ip link show eth2").unwrap();
+    let by_index = format!("[fe80::2%{}]:7461", shown.split(':').next().unwrap());
+
+    for listen in [&["[::]"][..], &["fe80::1%eth1", "[fe80::1%eth2]"]] {
+        let near = daemon_at(&network.near, listen);
+        for (host, message) in [("[fe80::2%eth1]", "one"), (&by_index, "two")] {
+            assert_eq!(named(&near, host).call(message), Outcome::Done(message.into()), "{host}");
+        }
+        let unknown = named(&near, "[fe80::2%eth9]").send("nobody");
+        assert_eq!(unknown, Outcome::NotDelivered(amo::Reason::Unresolved));
+
+        if listen.len() == 2 {
+            // Each reply has to leave by the socket of the right interface.
+            let _echo = Echo::at(&near);
+            for caller in [&one, &two] {
+                assert_eq!(
+                    named(caller, "fe80::1%eth0").call("back"),
+                    Outcome::Done(b"back".into())
+                );
+            }
+        }
+    }
+    assert_eq!(
+        (echo_one.finish(), echo_two.finish()),
+        (vec![b"one".into(); 2], vec![b"two".into(); 2])
+    );
 }

@@ -139,3 +139,24 @@ fn datagrams_cut_short_on_the_way_are_counted_and_change_no_message() {
     traffic.finish();
     assert!(dropped(&near) > 20 && dropped(&far) > 20);
 }
+
+#[test]
+fn a_message_that_a_full_cache_puts_in_doubt_is_not_blamed_on_a_restart() {
+    let (near, far) = pair(&["--shards", "1", "--set", "cache_entries=1"]);
+    let (_echo, relay) = (Echo::at(&far), relay(&far));
+    let await_closed = || until("they are closed", || census(&far, "incoming_connections") == 0);
+    assert!(sender(&near, relay.address()).send("warms an id").is_done());
+    await_closed();
+
+    relay.set_filter(|_, _| false);
+    let before = count(&near, "segments_sent");
+    let delayed = sender(&near, relay.address()).start_send("first flight");
+    until("it has left", || count(&near, "segments_sent") > before);
+    // These evict its entry, and then one with a later hand-over.
+    let others = [(); 2].map(|()| sender(&near, far.address()));
+    assert!(others.iter().all(|sender| sender.send("evicts").is_done()));
+    drop(others);
+    await_closed();
+    relay.set_filter(|_, _| true);
+    assert_eq!(delayed.wait(), Outcome::Unknown(amo::Reason::PeerForgot));
+}

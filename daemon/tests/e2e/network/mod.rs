@@ -2,9 +2,12 @@
 
 mod addresses;
 mod crowds;
+mod failover;
 mod failures;
 mod names;
 mod paths;
+mod renumbering;
+mod startup;
 mod xdp;
 
 use std::collections::VecDeque;
@@ -41,6 +44,20 @@ fn launch_on(
 
 fn pair_on(network: &Routed, arguments: &[&str]) -> (Daemon, Daemon) {
     (daemon_on(&network.near, arguments), daemon_on(&network.far, arguments))
+}
+
+/// Runs `test` with the arguments of daemons that have the suite's usual key, or none, and then
+/// with those of daemons that share a key of their own.
+fn with_and_without_a_key(test: impl Fn(&[&str])) {
+    test(&[]);
+    test(&["--key-file", Daemon::key_file().unwrap().to_str().unwrap()]);
+}
+
+/// A daemon of `host` on these addresses alone.
+fn daemon_at(host: &Namespace, addresses: &[&str]) -> Daemon {
+    let listen = addresses.iter().flat_map(|&address| ["--listen", address]);
+    let (host, arguments) = (host.clone(), listen.chain(["--insecure"]).collect::<Vec<_>>());
+    Daemon::start(move || host.confine(amod()), &arguments).unwrap()
 }
 
 /// Replaces a host's firewall, in one step, by these rules, each with the name of its hook.

@@ -10,10 +10,10 @@ use super::*;
 use crate::kernels::amod_under;
 
 /// The `/etc` files that one daemon sees in place of the host's.
-struct Etc(TempDir);
+pub(super) struct Etc(TempDir);
 
 impl Etc {
-    fn new(hosts: &str) -> Self {
+    pub(super) fn new(hosts: &str) -> Self {
         let this = Self(TempDir::new().unwrap());
         this.write("hosts", hosts);
         this.write("resolv.conf", "nameserver 127.0.0.1\noptions timeout:30 attempts:5\n");
@@ -25,7 +25,7 @@ impl Etc {
         fs::write(self.0.path().join(file), text).unwrap();
     }
 
-    fn daemon(&self, host: &Namespace, arguments: &[&str]) -> Daemon {
+    pub(super) fn daemon(&self, host: &Namespace, arguments: &[&str]) -> Daemon {
         const MOUNT: &str =
             r#"for f in "$0"/*; do mount --bind "$f" "/etc/${f##*/}"; done; exec "$@""#;
         let directory = self.0.path().to_str().unwrap().to_owned();
@@ -34,7 +34,7 @@ impl Etc {
     }
 }
 
-fn named(from: &Daemon, host: &str) -> Sender {
+pub(super) fn named(from: &Daemon, host: &str) -> Sender {
     from.options().connect().unwrap().sender(&format!("{host}/test")).unwrap().with_timeout(LONG)
 }
 
@@ -73,18 +73,6 @@ fn a_name_is_looked_up_again_after_it_failed_to_resolve_and_after_its_address_fa
     etc.write("hosts", "10.0.2.2 moving.test\n");
     assert_eq!(sender.send("there"), Outcome::Done(()));
     assert_eq!(echo.finish(), [b"there"]);
-}
-
-#[test]
-fn a_name_with_a_dead_address_moves_on_to_its_next() {
-    let Some(network) = network(1500) else { return };
-    let etc = Etc::new("10.0.2.77 two.test\nfd02::2 two.test\n");
-    let near = etc.daemon(&network.near, &["--set", "wait=2s"]);
-    let far = daemon_on(&network.far, &[]);
-    let (_echo, first) = (Echo::at(&far), named(&near, "two.test"));
-    assert_eq!(first.send("hi"), Outcome::NotDelivered(Reason::Unreachable));
-    assert_eq!(first.send("hi"), Outcome::Done(()));
-    assert_eq!(named(&near, "two.test").send("hi"), Outcome::Done(()), "a newcomer is spared");
 }
 
 fn silent_name_server(host: &Namespace) -> UdpSocket {

@@ -68,13 +68,41 @@ fn plain_loss_does_not_pin_the_size_low() {
 }
 
 #[test]
-fn a_path_that_carries_only_small_packets_still_gives_outcomes() {
-    let Some(network) = network(1500) else { return };
-    firewall(&network.router, &[("forward", "meta length > 600 drop")]);
-    let (near, far) = pair_on(&network, &["--set", "wait=2s"]);
-    let (_echo, sender) = (Echo::at(&far), sender(&near, FAR));
-    assert_eq!(sender.send([0; 1000]), Outcome::Unknown(Reason::Unreachable));
-    assert_eq!(sender.send("small"), Outcome::Done(()));
+fn a_path_narrower_than_the_base_size_carries_calls_and_replies() {
+    with_and_without_a_key(|key| {
+        // The last two drop in silence, and only one way.
+        for (mtu, rule) in [
+            (1220, "accept"),
+            (1500, "iifname to-near meta length > 576 drop"),
+            (1500, "iifname to-far meta length > 576 drop"),
+        ] {
+            let Some(network) = network(1500) else { return };
+            network.router.raise("to-far", &[], mtu).unwrap();
+            network.far.raise("eth0", &[], mtu).unwrap();
+            firewall(&network.router, &[("forward", rule)]);
+            let (near, far) = pair_on(&network, key);
+            let (_echo, sender) = (Echo::at(&far), sender(&near, FAR));
+            for message in [pattern(1, 2000), pattern(2, 100_000)] {
+                let is_echo = sender.call(&message).map(|reply| reply == message);
+                assert_eq!(is_echo, Outcome::Done(true), "MTU {mtu}, {rule}");
+            }
+        }
+    });
+}
+
+#[test]
+fn a_path_too_narrow_for_a_call_or_its_reply_is_unreachable_and_not_a_restart() {
+    // Under `handshake` a server keeps no record of a connection that it has dropped.
+    for (side, admission) in [("near", "cached"), ("far", "cached"), ("far", "handshake")] {
+        let Some(network) = network(1500) else { return };
+        let rule = format!("iifname to-{side} meta length > 400 drop");
+        firewall(&network.router, &[("forward", &rule)]);
+        let admission = format!("admission={admission}");
+        let (near, far) = pair_on(&network, &settings(&["wait=2s", &admission]));
+        let (_echo, sender) = (Echo::at(&far), sender(&near, FAR));
+        assert_eq!(sender.call([0; 2000]), Outcome::Unknown(Reason::Unreachable), "{rule}");
+        assert_eq!(sender.call("small"), Outcome::Done(b"small".into()));
+    }
 }
 
 fn window(daemon: &Daemon) -> u64 {

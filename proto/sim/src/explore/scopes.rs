@@ -72,6 +72,8 @@ impl Scope {
         params.admission = admission;
         (params.initial_rtt, params.startup_grace) = (Span::millis(1), Span::ZERO);
         (params.datagram_size, params.drift_ppm) = (512, 0);
+        // A simulated host has one port, so these would only multiply the states.
+        params.probes_ports = false;
         // Short enough for a stamp to pass the `high` that a crash leaves.
         (params.clock_skew, params.clock_lead) = (Span::ZERO, Span::millis(150));
         Self {

@@ -29,9 +29,7 @@ impl Apps for Port<'_> {
     fn route(&mut self, sender: SenderId, _failures: u32) -> Poll<Result<Route, Reason>> {
         let sender = &self.senders[self.find(sender)];
         match sender.lookup {
-            Lookup::Found => {
-                Poll::Ready(Ok(Route { path: Path::to(sender.to), lane: sender.shard as u8 }))
-            }
+            Lookup::Found => Poll::Ready(Ok(Route::new(Path::to(sender.to), sender.shard as u8))),
             Lookup::Pending => Poll::Pending,
             Lookup::Failed => Poll::Ready(Err(Reason::Unresolved)),
         }

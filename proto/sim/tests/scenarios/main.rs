@@ -91,9 +91,11 @@ fn a_stamp_above_high_gets_no_answer_until_the_clock_is_put_right() -> Test {
     sim.run_until_idle()?;
     assert_eq!(outcomes(&mut sim), ["NotDelivered(Unreachable)"]);
     let client = sim.world.hosts[0].address;
+    // Only the link's pings are answered.
+    let pings = sim.world.tally().get("port_probes_sent");
     let server = &mut sim.world.hosts[1].shards[0];
-    assert_eq!(server.counters().datagrams_sent, 0);
-    assert_eq!(server.counters().dropped_clock_skew, server.counters().datagrams_received);
+    assert_eq!(server.counters().datagrams_sent, pings);
+    assert_eq!(server.counters().dropped_clock_skew + pings, server.counters().datagrams_received);
     assert_eq!(server.take_skewed().map(|(from, _)| from), Some(client));
 
     sim.world.hosts[0].clock.skew = 0;
@@ -293,6 +295,6 @@ fn a_sender_whose_clock_stood_still_does_not_send_again_what_was_delivered() -> 
     sim.run_for(pause)?;
     sim.world.hosts[0].clock.origin = 0;
     sim.run_until_idle()?;
-    assert_eq!(outcomes(&mut sim), ["Unknown(PeerRestarted)"]);
+    assert_eq!(outcomes(&mut sim), ["Unknown(Unreachable)"]);
     sim.finish()
 }

@@ -85,3 +85,32 @@ fn congestion_marks_hold_the_window_down_with_no_loss() -> Test {
     assert!(window(0.02)? * 10 < window(0.0)?);
     Ok(())
 }
+
+#[test]
+fn a_path_narrower_than_the_base_size_is_found_and_used() -> Test {
+    for (largest, found) in [(1192, 1172), (548, 548), (512, 512)] {
+        for mut sim in both(largest) {
+            sim.open([BULK; 3]);
+            sim.run_until_idle()?;
+            assert_eq!(sim.world.tally().get("outcomes_done"), 3);
+            assert_eq!(link(&sim).datagram_size, found);
+            sim.finish()?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn an_outage_does_not_take_the_size_below_the_base() -> Test {
+    for mut sim in both(1200) {
+        sim.open([BULK; 10]);
+        while sim.world.hosts[0].shards[0].counters().outcomes_done < 5 {
+            sim.step(Time::NEVER)?;
+        }
+        sim.network.cuts.push((0, 1, sim.world.now() + Span::secs(5)));
+        sim.run_until_idle()?;
+        assert_eq!(sim.world.tally().get("size_fallbacks"), 0);
+        sim.finish()?;
+    }
+    Ok(())
+}

@@ -60,7 +60,7 @@ impl Book {
 
 impl Apps for Book {
     fn route(&mut self, _: SenderId, _: u32) -> Poll<Result<Route, Reason>> {
-        Poll::Ready(Ok(Route { path: Path::to(ADDRESSES[1]), lane: 0 }))
+        Poll::Ready(Ok(Route::new(Path::to(ADDRESSES[1]), 0)))
     }
 
     fn mint(&mut self, lane: u8, _: u32) -> ClientId {
