@@ -79,6 +79,9 @@ impl Failover {
             if self.choices.len() >= MAX_NAMES {
                 self.choices.retain(|_, choice| choice.race.is_some());
             }
+            if self.choices.len() >= MAX_NAMES {
+                return Route::new(Path::to(addresses[0]), self.lane);
+            }
             self.choices.insert(destination.clone(), Choice::new(addresses[0]));
         }
         let choice = self.choices.get_mut(destination).expect("it has just been made");
