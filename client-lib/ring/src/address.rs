@@ -1,5 +1,6 @@
 //! Addresses: `host[:port]/service`, or `/service` on this host.
 
+use std::borrow::Cow;
 use std::net::{IpAddr, Ipv6Addr};
 
 /// The UDP port of a daemon, unless an address names another.
@@ -9,6 +10,8 @@ const MAX_SERVICE: usize = 255;
 const MAX_HOST: usize = 253;
 /// The longest name of a network interface.
 const MAX_ZONE: usize = 15;
+/// Ends the host name that stands for a scoped address in a ring. No real name ends so (RFC 6761).
+const SCOPED_SUFFIX: &str = ".scoped.invalid";
 
 /// Where a service is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,6 +88,19 @@ impl<'a> Address<'a> {
         check_service(service)?;
         Ok(Self { host, service })
     }
+
+    /// `text` as it is written to a ring. A daemon that knows no scoped addresses would cut off a
+    /// client that named one, so it is spelt as a host name, which such a daemon fails to resolve.
+    pub fn for_ring(text: &'a str) -> Cow<'a, str> {
+        let Ok(Self { host: Host::Name(name, port), service }) = Self::parse(text) else {
+            return text.into();
+        };
+        if !name.contains('%') {
+            return text.into();
+        }
+        let hex: String = name.bytes().map(|byte| format!("{byte:02x}")).collect();
+        format!("{hex}{SCOPED_SUFFIX}:{port}/{service}").into()
+    }
 }
 
 impl<'a> Host<'a> {
@@ -120,6 +136,16 @@ impl<'a> Host<'a> {
             return Err(AddressError::Host);
         }
         Ok(Self::Name(host, port))
+    }
+
+    /// What to give the resolver for a name from a ring. It undoes [`Address::for_ring`].
+    pub fn name_to_resolve(name: &'a str) -> Cow<'a, str> {
+        let decode = |hex: &str| {
+            let byte = |pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
+            let bytes = hex.as_bytes().chunks(2).map(byte).collect::<Option<_>>()?;
+            String::from_utf8(bytes).ok().filter(|text| scoped(text, DEFAULT_PORT).is_ok())
+        };
+        name.strip_suffix(SCOPED_SUFFIX).and_then(decode).map_or(name.into(), Cow::Owned)
     }
 }
 
@@ -158,6 +184,28 @@ mod tests {
             ("fe80::1%eth0.7/a", Host::Name("fe80::1%eth0.7", 7461), "a"),
         ] {
             assert_eq!(Address::parse(text), Ok(Address { host, service }));
+        }
+    }
+
+    #[test]
+    fn a_scoped_address_crosses_a_ring_as_a_plain_host_name() {
+        let longest = "fe80:ffff:ffff:ffff:ffff:ffff:255.255.255.255%fifteen-letters";
+        for scoped in ["fe80::1%eth0", longest] {
+            let text = format!("[{scoped}]:9/a%b");
+            let written = Address::for_ring(&text);
+            let Ok(Address { host: Host::Name(name, 9), service: "a%b" }) =
+                Address::parse(&written)
+            else {
+                panic!("{written}");
+            };
+            assert!(!name.contains(['%', ':']), "{name}");
+            assert_eq!(Host::name_to_resolve(name), scoped);
+        }
+        for text in ["db/a%b", "[fe80::1]/a", "/a"] {
+            assert_eq!(Address::for_ring(text), text);
+        }
+        for name in ["db", "6462.scoped.invalid", "zz.scoped.invalid"] {
+            assert_eq!(Host::name_to_resolve(name), name);
         }
     }
 

@@ -46,8 +46,10 @@ impl Client {
         if let Some(Error::Version(version)) = state.tie.refusal {
             return Err(Error::Version(version));
         }
-        let slot =
-            state.role.add(address).ok_or(Error::TooManySenders(state.role.geometry.slots))?;
+        let slot = state
+            .role
+            .add(&Address::for_ring(address))
+            .ok_or(Error::TooManySenders(state.role.geometry.slots))?;
         let handle = Handle { session: self.session.clone(), slot, address: address.into() };
         Ok(Sender { handle: Arc::new(handle), timeout: None })
     }

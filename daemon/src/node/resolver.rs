@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use amo_ring::Host;
+
 use super::Node;
 use crate::backend::routed_source;
 use crate::shard::{Command, Name};
@@ -57,7 +59,7 @@ fn answer(node: &Node, shard: usize, addresses: Vec<SocketAddr>, name: Name) {
 }
 
 fn resolve((host, port): &Name) -> Vec<SocketAddr> {
-    let found = (&**host, *port)
+    let found = (&*Host::name_to_resolve(host), *port)
         .to_socket_addrs()
         .inspect_err(|error| tracing::debug!(?host, %error, "no address"));
     let mut addresses: Vec<_> = found.into_iter().flatten().collect();

@@ -100,7 +100,11 @@ fn a_path_too_narrow_for_a_call_or_its_reply_is_unreachable_and_not_a_restart() 
         let admission = format!("admission={admission}");
         let (near, far) = pair_on(&network, &settings(&["wait=2s", &admission]));
         let (_echo, sender) = (Echo::at(&far), sender(&near, FAR));
-        assert_eq!(sender.call([0; 2000]), Outcome::Unknown(Reason::Unreachable), "{rule}, {admission}");
+        assert_eq!(
+            sender.call([0; 2000]),
+            Outcome::Unknown(Reason::Unreachable),
+            "{rule}, {admission}"
+        );
         assert_eq!(sender.call("small"), Outcome::Done(b"small".into()));
     }
 }
