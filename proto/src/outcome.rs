@@ -76,4 +76,6 @@ reasons! {
     DaemonLost = 22,
     /// The peer has not restarted, but had dropped its record of the sender.
     PeerForgot = 23,
+    /// The peer dropped the connection, because the application took none of its replies.
+    NotReading = 24,
 }

@@ -70,6 +70,8 @@ reasons! {
         "the two daemons, or this program and its daemon, differ in version; upgrade the older";
     PeerForgot = 23, "peer_forgot",
         "the peer had dropped its record of this sender; raise cache_entries there";
+    NotReading = 24, "not_reading",
+        "this program left its replies unread for too long, so the peer dropped the connection";
     NoDaemon = 128, "no_daemon", "this host's daemon went away and did not come back";
     DaemonLost = 129, "daemon_lost", "this host's daemon went away while it had the message";
     Denied = 130, "denied", "a rule of this host's daemon does not let this user send to that service";

@@ -134,6 +134,6 @@ fn public(reason: Reason) -> amo_ring::Reason {
         Other NoService ListenerGone Dropped Unreachable PeerRestarted Deadline TooLarge
         ReplyTooLarge Busy Unresolved NoRoute LoopbackOnly GuardMismatch SequenceMismatch
         WindowMismatch IncarnationMismatch TimingMismatch KeyMismatch KeyRequired PeerHasNoKey
-        VersionMismatch DaemonLost PeerForgot
+        VersionMismatch DaemonLost PeerForgot NotReading
     }
 }

@@ -187,7 +187,7 @@ fn a_caller_that_takes_no_replies_holds_a_listener_up_for_one_wait_at_most() {
     let _echo = Echo::on(listener);
     assert_eq!(sender(&near, far.address()).send("another sender"), Done(()));
     let outcomes = calls.map(|call| call.wait().map(drop));
-    assert_eq!((outcomes[0], outcomes[7]), (Done(()), Unknown(Reason::Unreachable)));
+    assert_eq!((outcomes[0], outcomes[7]), (Done(()), Unknown(Reason::NotReading)));
 }
 
 #[test]

@@ -32,6 +32,11 @@ pub(crate) struct Assurance {
 }
 
 impl Assurance {
+    /// For a server that has fallen silent, and so vouches for nothing.
+    pub(super) fn of_silence() -> Self {
+        Self { cause: Some(Reason::Unreachable), ..Self::default() }
+    }
+
     /// The reason for the messages that it does not cover.
     pub(super) fn doubt(self) -> Reason {
         self.cause.unwrap_or(Reason::PeerRestarted)
@@ -58,6 +63,8 @@ pub(super) struct Connection {
     pub(super) duplex: Duplex,
     /// Whether it had anything unsettled when last advanced.
     pub(super) busy: bool,
+    /// When replies last waited for the application to make room: `Time::NEVER` while they do.
+    unread_until: Option<Time>,
     /// Silence counts from here.
     pub(super) heard: Time,
     /// When either stream last moved.
@@ -80,6 +87,7 @@ impl Connection {
             is_frozen: false,
             duplex: Duplex::new(cx.params),
             busy: true,
+            unread_until: None,
             heard: cx.now,
             progress: cx.now,
             probed: cx.now,
@@ -192,9 +200,23 @@ impl Connection {
                 // gives no quiet time only when it remembers this very connection.
                 None => is_open && self.warms && time == Span::ZERO,
             };
-        // A server drops an open connection when it cannot hear its client, or get through to it.
-        let cause = if is_open { Reason::Unreachable } else { Reason::PeerForgot };
+        // A server drops an open connection when it cannot hear its client, cannot get through to
+        // it, or has had no room for its replies for a whole wait.
+        let is_recent = |until: Time| cx.now - until.min(cx.now) < cx.params.retry_cap();
+        let cause = match is_open {
+            true if self.unread_until.is_some_and(is_recent) => Reason::NotReading,
+            true => Reason::Unreachable,
+            false => Reason::PeerForgot,
+        };
         Assurance { quiet, heard: cx.now, cause: is_same_run.then_some(cause) }
+    }
+
+    /// Notes whether replies are waiting for the application to make room for them.
+    #[inline]
+    pub(super) fn note_unread(&mut self, cx: &Cx<'_>, is_unread: bool) {
+        if is_unread || self.unread_until == Some(Time::NEVER) {
+            self.unread_until = Some(if is_unread { Time::NEVER } else { cx.now });
+        }
     }
 
     fn note_progress(&mut self, now: Time) {

@@ -180,6 +180,7 @@ impl Sender {
     ) {
         let Some(connection) = &mut self.connection else { return };
         let expired = connection.expires(cx) <= cx.now;
+        connection.note_unread(cx, matches!(read, Err(Stop::HostFull)));
         let (doubt, refusal, assurance) = match (connection.phase, read) {
             (_, Err(Stop::Corrupt)) => {
                 cx.counters.corrupt_streams += 1;
@@ -194,7 +195,7 @@ impl Sender {
             // Outcomes that have arrived stand, however long the application takes to read them.
             (Phase::Ended { .. }, Err(Stop::HostFull)) => return,
             (_, Err(Stop::HostFull)) if expired => {
-                let (refusal, assurance) = (None, Assurance::default());
+                let (refusal, assurance) = (None, Assurance::of_silence());
                 return connection.phase = Phase::Ended { refusal, assurance };
             }
             (Phase::Ended { refusal, assurance }, Ok(())) => {
