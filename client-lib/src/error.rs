@@ -61,7 +61,7 @@ pub enum Error {
     /// A stream, or the store of them all, needs an operator.
     #[error("{0}")]
     Broken(String),
-    /// A stream's `send` or `call` could wait no longer, and its message may yet be stored and
+    /// A stream's `send` or `call` has lost its daemon, and its message may yet be stored and
     /// delivered. Do not send it again: ask about its number with `wait_stored` or `outcome`.
     #[error("message {sequence} may yet be delivered, so do not send it again: {cause}")]
     #[non_exhaustive]

@@ -8,11 +8,15 @@ use std::time::Instant;
 
 use amo_ring::attach::{Reply, Request};
 
+pub use crate::session::{Origin, Private};
 use crate::session::{ask, nonsense};
 use crate::{Error, Options};
 
 /// A node in this process, whose shard runs only when one thread lets it.
 pub trait Host: Debug + Send + Sync {
+    /// The process that has the node. It is asked nothing in a fork of that one.
+    fn origin(&self) -> Origin;
+
     /// What a daemon would answer on its socket.
     fn ask(&self, request: &Request) -> (Reply, Vec<OwnedFd>);
 

@@ -21,7 +21,7 @@ pub struct Options {
     /// A node in this process, which takes the daemon's place.
     pub(crate) host: Option<Arc<dyn Host>>,
     pub(crate) wait_for_daemon: Duration,
-    pub(crate) attach_timeout: Duration,
+    pub(crate) attach_timeout: Option<Duration>,
     pub(crate) wait_for_restart: Duration,
     pub(crate) spin: Duration,
     pub(crate) redeliver: bool,
@@ -33,7 +33,7 @@ impl Default for Options {
             socket: None,
             host: None,
             wait_for_daemon: Duration::from_secs(3),
-            attach_timeout: Duration::from_secs(10),
+            attach_timeout: None,
             wait_for_restart: Duration::from_secs(10),
             spin: Duration::from_micros(100),
             redeliver: false,
@@ -68,9 +68,12 @@ impl Options {
 
     /// How long a daemon that is there may take to answer a new handle, as when it is paused:
     /// 10 s by default. After that the handle is not made, and the error is [`Error::NoDaemon`].
+    ///
+    /// If it is set, it also limits the wait for the disk when a stream is opened or dropped. The
+    /// daemon may still make or drop that stream later.
     #[must_use]
     pub fn attach_timeout(mut self, timeout: Duration) -> Self {
-        self.attach_timeout = timeout;
+        self.attach_timeout = Some(timeout);
         self
     }
 

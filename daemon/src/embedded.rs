@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use amo::host::Host;
+use amo::host::{Host, Origin};
 use amo_config::Config;
 use amo_ring::attach::{Reply, Request};
 use anyhow::{Result, ensure};
@@ -26,7 +26,40 @@ const LINGER: Duration = Duration::from_secs(1);
 
 thread_local! {
     /// An io_uring belongs to the thread that made it, so the shard does too.
-    static SHARD: RefCell<Option<Shard>> = const { RefCell::new(None) };
+    static SHARD: RefCell<Option<ProcessLocal<Shard>>> = const { RefCell::new(None) };
+}
+
+/// A value that the child of a fork neither uses nor drops. The child has none of the node's rings
+/// or threads, and shares its io_uring with the parent.
+struct ProcessLocal<T> {
+    value: Option<T>,
+    origin: Origin,
+}
+
+impl<T> ProcessLocal<T> {
+    fn new(value: T) -> Self {
+        Self { value: Some(value), origin: Origin::here() }
+    }
+
+    #[inline]
+    fn get(&mut self) -> Option<&mut T> {
+        self.value.as_mut().filter(|_| !self.origin.is_forked())
+    }
+}
+
+impl<T> Drop for ProcessLocal<T> {
+    fn drop(&mut self) {
+        if self.origin.is_forked() {
+            std::mem::forget(self.value.take());
+        }
+    }
+}
+
+/// Runs `body` on this thread's shard, if it has one.
+#[inline]
+fn with_shard<T>(body: impl FnOnce(&mut Shard) -> T) -> Option<T> {
+    // The shard may have gone with its thread's other locals.
+    SHARD.try_with(|shard| shard.borrow_mut().as_mut()?.get().map(body)).ok()?
 }
 
 /// A node that needs no daemon. It speaks the same protocol, so its peers may be either kind.
@@ -35,6 +68,9 @@ thread_local! {
 /// of [`amo`], tries for a message or an outcome, or calls [`poll`](Self::poll). Until then a
 /// message or a reply stays in its ring. A thread that stays away for longer than `wait` looks
 /// dead to its peers. Other threads may use the handles, and are served at those same times.
+///
+/// The node stays with the process that started it. In the child of a fork it gives
+/// [`amo::Error::Forked`] and may be dropped, and the child can start its own.
 ///
 /// ```no_run
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -46,7 +82,7 @@ thread_local! {
 /// ```
 pub struct Embedded {
     door: Arc<Door>,
-    _running: Running,
+    _running: ProcessLocal<Running>,
     _this_thread: PhantomData<*const ()>,
 }
 
@@ -70,7 +106,7 @@ impl Embedded {
     }
 
     fn try_start(mut config: Config) -> Result<Self> {
-        ensure!(SHARD.with_borrow(Option::is_none), "this thread has an embedded node already");
+        ensure!(with_shard(|_| ()).is_none(), "this thread has an embedded node already");
         ensure!(
             *config.shards.get_or_insert(1) == 1,
             "an embedded node has one shard; unset shards"
@@ -83,10 +119,15 @@ impl Embedded {
             doorkeeper: Mutex::new(Doorkeeper::new(&node, None)?),
             who: credentials_of(&UnixStream::pair()?.0)?,
             is_open: AtomicBool::new(true),
+            origin: Origin::here(),
             node,
         };
-        SHARD.set(Some(shard));
-        Ok(Self { door: Arc::new(door), _running: running, _this_thread: PhantomData })
+        SHARD.set(Some(ProcessLocal::new(shard)));
+        Ok(Self {
+            door: Arc::new(door),
+            _running: ProcessLocal::new(running),
+            _this_thread: PhantomData,
+        })
     }
 
     /// The UDP addresses that it listens on, with any port 0 filled in.
@@ -111,6 +152,9 @@ impl Embedded {
 
     /// Runs the shard for `time`; for zero, just long enough to send what is waiting.
     pub fn poll(&self, time: Duration) {
+        if self.door.origin.is_forked() {
+            return std::thread::sleep(time);
+        }
         let until = Instant::now().checked_add(time);
         self.door.step(until);
         while until.is_none_or(|until| Instant::now() < until) {
@@ -122,14 +166,18 @@ impl Embedded {
 impl Drop for Embedded {
     /// What is unsettled ends as at a daemon's death. Its listeners then give an error.
     fn drop(&mut self) {
-        self.door.is_open.store(false, Relaxed);
-        // The shard may have gone with its thread's other locals.
-        let Ok(Some(mut shard)) = SHARD.try_with(RefCell::take) else { return };
-        let until = Instant::now() + LINGER;
-        shard.step(Some(Instant::now()));
-        while shard.has_unacknowledged() && Instant::now() < until {
-            shard.step(Some(until));
+        if self.door.origin.is_forked() {
+            return;
         }
+        self.door.is_open.store(false, Relaxed);
+        let until = Instant::now() + LINGER;
+        with_shard(|shard| {
+            shard.step(Some(Instant::now()));
+            while shard.has_unacknowledged() && Instant::now() < until {
+                shard.step(Some(until));
+            }
+        });
+        let _ = SHARD.try_with(RefCell::take);
     }
 }
 
@@ -145,9 +193,14 @@ struct Door {
     doorkeeper: Mutex<Doorkeeper>,
     who: Credentials,
     is_open: AtomicBool,
+    origin: Origin,
 }
 
 impl Host for Door {
+    fn origin(&self) -> Origin {
+        self.origin
+    }
+
     fn ask(&self, request: &Request) -> (Reply, Vec<OwnedFd>) {
         if !self.is_open.load(Relaxed) {
             return refuse(false, "the embedded node has been dropped".into());
@@ -170,15 +223,12 @@ impl Host for Door {
 
     #[inline]
     fn is_here(&self) -> bool {
-        let is_ours = |shard: &RefCell<Option<Shard>>| {
-            shard.borrow().as_ref().is_some_and(|shard| shard.is_of(&self.node))
-        };
-        SHARD.try_with(is_ours).unwrap_or(false)
+        with_shard(|shard| shard.is_of(&self.node)).unwrap_or(false)
     }
 
     #[inline]
     fn step(&self, until: Option<Instant>) {
-        SHARD.with_borrow_mut(|shard| shard.as_mut().map(|shard| shard.step(until)));
+        with_shard(|shard| shard.step(until));
     }
 }
 

@@ -9,6 +9,7 @@ __all__ = [
     "Driver",
     "Flight",
     "Listener",
+    "MessageWait",
     "Options",
     "Receipt",
     "Sender",

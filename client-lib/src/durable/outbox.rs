@@ -65,8 +65,6 @@ pub(crate) struct Outbox {
     is_granted: bool,
     max_message: usize,
     stored: u64,
-    /// What the application was last given as the last stored message.
-    reported_stored: u64,
     /// The last message that is stored or on its way to be.
     submitted: u64,
     /// The number of the next message. During a replay it is not beyond `submitted`.
@@ -80,6 +78,8 @@ pub(crate) struct Outbox {
     refusals: Refusals,
     waits: Waits,
     unstored: VecDeque<Unstored>,
+    /// The last message that a dead daemon may have stored, until the next says how far that got.
+    in_doubt: Option<u64>,
     /// `None` until the present daemon has been greeted.
     told: Option<Told>,
 }
@@ -120,8 +120,7 @@ impl Outbox {
         self.next
     }
 
-    pub(super) fn uncollected(&mut self) -> RangeInclusive<u64> {
-        self.reported_stored = self.stored;
+    pub(super) fn uncollected(&self) -> RangeInclusive<u64> {
         self.forgotten + 1..=self.stored
     }
 
@@ -134,8 +133,11 @@ impl Outbox {
     #[inline]
     pub(super) fn submit(&mut self, tie: &mut Tie, message: NewMessage<'_>) -> Attempt<u64> {
         let (is_new, result) = (self.next > self.submitted, self.append(tie, message)?);
-        if is_new && let Ok(sequence) = result {
-            self.refusals.hold(message.caller, sequence);
+        if let Ok(sequence) = result {
+            self.refusals.take_void(message.caller, sequence);
+            if is_new {
+                self.refusals.hold(message.caller, sequence);
+            }
         }
         Some(result)
     }
@@ -146,13 +148,21 @@ impl Outbox {
         tie: &mut Tie,
         message: NewMessage<'_>,
     ) -> Attempt<WaitKey> {
-        Some(self.append(tie, message)?.map(|sequence| self.waits.add(sequence, None)))
+        Some(self.append(tie, message)?.map(|sequence| {
+            // A call brings its own outcome, so on a shared handle a later wait for its number is
+            // more likely meant for a refused message of this caller's that had it.
+            if !message.is_call || self.submitters != Submitters::Several {
+                self.refusals.take_void(message.caller, sequence);
+            }
+            self.waits.add_own(sequence)
+        }))
     }
 
     /// If it must wait for room, a nudge will follow.
     #[inline]
     fn append(&mut self, tie: &mut Tie, message: NewMessage<'_>) -> Attempt<u64> {
         let (NewMessage { caller, is_call: call, bytes }, sequence) = (message, self.next);
+        self.refusals.submitting(caller, self.waits.any_own());
         if let Some(refusal) = self.refusals.stopping(caller) {
             return Some(Err(self.refusals.tell(caller, &refusal)));
         }
@@ -167,7 +177,7 @@ impl Outbox {
             self.submitted = sequence;
         }
         self.next += 1;
-        self.refusals.numbered(caller, sequence);
+        self.refusals.submitted(caller);
         self.submitters = match self.submitters {
             Submitters::Nobody => Submitters::One(caller),
             same if same == Submitters::One(caller) => same,
@@ -190,19 +200,12 @@ impl Outbox {
                  more was stored, the stream has been dropped, or its store wiped or rolled back"
             )));
         }
-        let is_replay = !self.only_resumes(caller, sequence) || flawed(Flaw::ReplayAfterRefusal);
+        let is_replay =
+            !self.refusals.is_answered_by(caller, sequence) || flawed(Flaw::ReplayAfterRefusal);
         self.next = if is_replay { sequence } else { self.submitted + 1 };
         self.refusals.clear(caller);
+        self.refusals.count_as_told(caller);
         Ok(())
-    }
-
-    /// Whether `resume_at(sequence)` is an answer to a refusal. Any messages from that number on
-    /// are then other callers', who resumed sooner, and a replay would skip new messages for them.
-    fn only_resumes(&self, caller: Caller, sequence: u64) -> bool {
-        // Futures that share a task count as one caller. Their waits in progress give them away.
-        let is_anothers = sequence == self.reported_stored + 1 && self.waits.any_from(sequence);
-        self.refusals.was_told_before(caller, sequence)
-            || is_anothers && self.refusals.any_before(sequence)
     }
 
     pub(super) fn forget(&mut self, through: u64) {
@@ -228,7 +231,7 @@ impl Outbox {
     pub(super) fn poll_stored(&mut self, caller: Caller, key: WaitKey) -> Attempt<()> {
         let refusal = self.refusals.current().filter(|_| key.sequence > self.submitted);
         if let Some(refusal) = self.waits.refusal(key).or(refusal) {
-            return Some(Err(self.refusals.tell(caller, &refusal)));
+            return Some(Err(self.tell_waiter(caller, key, &refusal)));
         }
         (key.sequence <= self.stored).then_some(Ok(())).or_else(|| self.absence(key.sequence))
     }
@@ -257,7 +260,28 @@ impl Outbox {
             }
             refusal = self.refusals.current().filter(|it| sequence > it.last_outcome);
         }
-        refusal.map(|it| Err(self.refusals.tell(caller, &it))).or_else(|| self.absence(sequence))
+        refusal.map(|it| Err(self.tell_waiter(caller, key, &it))).or_else(|| self.absence(sequence))
+    }
+
+    fn tell_waiter(&mut self, caller: Caller, key: WaitKey, refusal: &Refusal) -> Error {
+        let error = self.refusals.tell(caller, refusal);
+        if !key.is_own {
+            self.refusals.take_void(caller, key.sequence);
+        }
+        let is_in_doubt =
+            key.sequence <= refusal.last_in_doubt && refusal.problem != Problem::Broken;
+        if is_in_doubt { key.cut_short(error) } else { error }
+    }
+
+    /// The daemon has been given up on, during this wait if one is named. Returns the error to give.
+    pub(super) fn give_up(&mut self, wait: Option<(Caller, WaitKey)>, cause: Error) -> Error {
+        self.refusals.expect_replay();
+        let Some((caller, key)) = wait else { return cause };
+        // The error gives its caller the number, to come back with.
+        if key.is_own && key.sequence > self.stored {
+            self.refusals.hold(caller, key.sequence);
+        }
+        key.cut_short(cause)
     }
 
     fn absence<T>(&self, sequence: u64) -> Attempt<T> {
@@ -297,7 +321,8 @@ impl Outbox {
                 if !self.is_granted {
                     (self.submitted, self.next) = (self.stored, self.stored + 1);
                 }
-                (self.stream, self.is_granted) = (stream, true);
+                (self.stream, self.is_granted, self.in_doubt) = (stream, true, None);
+                self.unstored.retain(|it| it.sequence > self.stored);
             }
             ToWriter::Stored { through } => {
                 self.stored = through;
@@ -306,7 +331,14 @@ impl Outbox {
             ToWriter::Outcome { last, verdict } => self.outcomes.push(last, verdict, payload),
             ToWriter::Refused { problem, last } => {
                 let text = String::from_utf8_lossy(payload).into();
-                self.refuse(Refusal { problem, text, last_kept: self.stored, last_outcome: last });
+                let (last_kept, last_in_doubt) = (self.stored, self.in_doubt.unwrap_or(0));
+                self.refuse(Refusal {
+                    problem,
+                    text,
+                    last_kept,
+                    last_in_doubt,
+                    last_outcome: last,
+                });
             }
         }
     }
@@ -337,9 +369,18 @@ impl Outbox {
         while let Some(&Unstored { sequence, call, ref bytes }) = self.unstored.front() {
             // This daemon may have a lower limit than the last.
             if bytes.len() > port.geometry().max_message as usize {
+                if self.in_doubt.is_some() {
+                    break;
+                }
                 let text = format!("message {sequence} is now over the daemon's max_message");
                 let (problem, last) = (Problem::Invalid, sequence - 1);
-                self.refuse(Refusal { problem, text, last_kept: last, last_outcome: last });
+                self.refuse(Refusal {
+                    problem,
+                    text,
+                    last_kept: last,
+                    last_in_doubt: 0,
+                    last_outcome: last,
+                });
                 break;
             }
             port.write(FromWriter::Append { sequence, call }, bytes)?;
@@ -394,7 +435,7 @@ impl Role for Outbox {
         }
         self.unstored.extend(later);
         self.unstored.retain(|it| (self.stored + 1..=self.submitted).contains(&it.sequence));
-        self.told = None;
+        (self.told, self.in_doubt) = (None, Some(self.submitted));
     }
 
     fn wants_records(&self) -> bool {

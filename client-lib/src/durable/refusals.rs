@@ -21,6 +21,8 @@ pub(super) struct Refusal {
     pub(super) text: String,
     /// The last message that is not void.
     pub(super) last_kept: u64,
+    /// The last message that an earlier daemon may have stored all the same.
+    pub(super) last_in_doubt: u64,
     /// The last message that can have an outcome.
     pub(super) last_outcome: u64,
 }
@@ -55,9 +57,10 @@ pub(super) struct Refusals {
     untold: BTreeMap<Caller, Arc<Refusal>>,
     /// Callers that have been told and have not yet gone on, each with the refusal's `last_kept`.
     told: BTreeMap<Caller, u64>,
-    /// `told` has overflowed, so any caller may have been told.
-    has_lost_count: bool,
-    /// The first refusal's `last_kept`.
+    /// Messages have been sent side by side. One caller may then stand for several, as futures in
+    /// one task do, and the one that resumes need not be the one that was told.
+    is_concurrent: bool,
+    /// The `last_kept` of the first refusal since the daemon was last given up on.
     first: Option<u64>,
 }
 
@@ -72,17 +75,30 @@ impl Refusals {
         self.current.as_ref().or_else(|| self.untold.get(&caller)).cloned()
     }
 
-    /// `caller` has been given a number.
+    /// `caller` is about to submit, and `is_beside_another` if a `send` or a `call` is in progress.
     #[inline]
-    pub(super) fn numbered(&mut self, caller: Caller, sequence: u64) {
-        self.told.remove(&caller);
-        self.void.remove(&(caller, sequence));
+    pub(super) fn submitting(&mut self, caller: Caller, is_beside_another: bool) {
+        let follows_another = self.holders.back().is_some_and(|&(_, holder)| holder != caller);
+        self.is_concurrent |= is_beside_another || follows_another;
     }
 
-    /// `caller` may ask about this new message later, by its number alone.
+    /// `caller` has gone on from any refusal that it was told of.
+    #[inline]
+    pub(super) fn submitted(&mut self, caller: Caller) {
+        self.told.remove(&caller);
+    }
+
+    /// `caller` may ask about this message later, by its number alone.
     #[inline]
     pub(super) fn hold(&mut self, caller: Caller, sequence: u64) {
-        self.holders.push_back((sequence, caller));
+        let place = self.holders.partition_point(|&(earlier, _)| earlier < sequence);
+        self.holders.insert(place, (sequence, caller));
+    }
+
+    /// The message that `caller` knows by this number has been refused.
+    pub(super) fn make_void(&mut self, caller: Caller, sequence: u64, refusal: &Arc<Refusal>) {
+        self.void.insert((caller, sequence), refusal.clone());
+        self.untold.insert(caller, refusal.clone());
     }
 
     pub(super) fn stored(&mut self, through: u64) {
@@ -90,13 +106,17 @@ impl Refusals {
     }
 
     pub(super) fn refuse(&mut self, refusal: &Arc<Refusal>) {
-        if self.void.len().max(self.untold.len()) > MAX_REMEMBERED {
+        if self.void.len() > MAX_REMEMBERED {
+            self.void.retain(|(caller, _), _| self.untold.contains_key(caller));
+        }
+        if self.void.len() > MAX_REMEMBERED {
             (self.void, self.untold) = Default::default();
         }
-        let kept = self.holders.partition_point(|&(sequence, _)| sequence <= refusal.last_kept);
-        for (sequence, caller) in self.holders.drain(kept..) {
-            self.void.insert((caller, sequence), refusal.clone());
-            self.untold.insert(caller, refusal.clone());
+        while let Some(&(sequence, caller)) =
+            self.holders.back().filter(|it| it.0 > refusal.last_kept)
+        {
+            self.holders.pop_back();
+            self.make_void(caller, sequence, refusal);
         }
         self.first.get_or_insert(refusal.last_kept);
         self.current = Some(refusal.clone());
@@ -112,27 +132,33 @@ impl Refusals {
     pub(super) fn tell(&mut self, caller: Caller, refusal: &Refusal) -> Error {
         self.untold.remove(&caller);
         if self.told.len() >= MAX_REMEMBERED {
-            (self.told, self.has_lost_count) = (BTreeMap::new(), true);
+            (self.told, self.is_concurrent) = (BTreeMap::new(), true);
         }
         self.told.entry(caller).or_insert(refusal.last_kept);
         refusal.error()
     }
 
-    /// Whether `caller` has yet to go on from a refusal that came before this number.
-    pub(super) fn was_told_before(&self, caller: Caller, sequence: u64) -> bool {
-        self.told.get(&caller).is_some_and(|&last_kept| last_kept < sequence)
-            || self.has_lost_count && self.any_before(sequence)
+    /// Whether `resume_at(sequence)` is an answer to a refusal. Any messages from that number on
+    /// are then others', who resumed sooner, and a replay would skip new messages for them.
+    pub(super) fn is_answered_by(&self, caller: Caller, sequence: u64) -> bool {
+        let own = self.told.get(&caller).copied();
+        let anyones = self.first.filter(|_| self.is_concurrent);
+        own.into_iter().chain(anyones).any(|last_kept| last_kept < sequence)
     }
 
-    /// Whether there has ever been a refusal before this number.
-    pub(super) fn any_before(&self, sequence: u64) -> bool {
-        self.first.is_some_and(|last_kept| last_kept < sequence)
+    /// The daemon has been given up on, so messages are in doubt and a replay is to be expected.
+    pub(super) fn expect_replay(&mut self) {
+        self.first = None;
     }
 
     /// `caller` wants the stream to take messages again.
     pub(super) fn clear(&mut self, caller: Caller) {
         self.current.take_if(|refusal| refusal.can_be_cleared());
         self.told.remove(&caller);
+    }
+
+    /// `caller` has named its next number, and so knows what is stored.
+    pub(super) fn count_as_told(&mut self, caller: Caller) {
         self.untold.remove(&caller);
     }
 }

@@ -57,7 +57,9 @@ fn endless<T>(result: Result<Option<T>, Error>) -> Result<T, Error> {
 /// Attaches, and waits until the daemon has granted what `outbox` asks.
 fn attach(options: &Options, outbox: Outbox) -> Result<Session<Outbox>, Error> {
     let session = Session::new(options, Request::Stream, |_| outbox)?;
-    let grant = wait(&session, options.attach_timeout, |error| error, |state| state.role.grant())?;
+    let grant = wait(&session, options.attach_timeout.unwrap_or(FOREVER), None, |state| {
+        state.role.grant()
+    })?;
     grant.ok_or_else(|| silent_daemon(session.options.search_path()))?;
     Ok(session)
 }
@@ -126,8 +128,8 @@ impl Stream {
     /// has already is not stored again, so a program may replay its input from any earlier point.
     /// A replay applies to the whole handle, so no other thread may send meanwhile.
     ///
-    /// For a caller that has just been refused, a number after the refusal replays nothing, and
-    /// this is the same as [`resume`](Self::resume).
+    /// A number after a refusal replays nothing for a caller that has just been refused, nor on a
+    /// handle whose callers send side by side. This is then the same as [`resume`](Self::resume).
     ///
     /// It fails if that would leave a gap: the stream has lost what the caller takes for stored.
     pub fn resume_at(&self, sequence: u64) -> Result<(), Error> {
@@ -221,10 +223,10 @@ impl Stream {
     }
 
     /// In the child of a fork, everything is zero.
-    fn look<T: Default>(&self, read: impl FnOnce(&mut Outbox) -> T) -> T {
+    fn look<T: Default>(&self, read: impl FnOnce(&Outbox) -> T) -> T {
         let Ok(mut state) = self.session.lock() else { return T::default() };
         self.session.pump(&mut state);
-        read(&mut state.role)
+        read(&state.role)
     }
 
     /// `task` names a task of a binding's own event loop.
@@ -252,12 +254,9 @@ impl Drop for Stream {
             return;
         }
         drop(state);
-        let _ = wait(
-            &self.session,
-            FOREVER,
-            |error| error,
-            |state| state.role.is_handed_over().then_some(Ok(())),
-        );
+        let _ = wait(&self.session, FOREVER, None, |state| {
+            state.role.is_handed_over().then_some(Ok(()))
+        });
     }
 }
 

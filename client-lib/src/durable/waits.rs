@@ -5,12 +5,25 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::refusals::Refusal;
+use crate::Error;
 
 /// Names one wait. They sort by the number of their message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct WaitKey {
     pub(super) sequence: u64,
     serial: u64,
+    /// It is that of a `send` or a `call`, whose caller does not have the number yet.
+    pub(super) is_own: bool,
+}
+
+impl WaitKey {
+    /// The error for a wait that `cause` ends while its message may still be delivered.
+    pub(super) fn cut_short(self, cause: Error) -> Error {
+        match self.is_own {
+            true => Error::Unconfirmed { sequence: self.sequence, cause: Box::new(cause) },
+            false => cause,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -19,13 +32,25 @@ pub(super) struct Waits {
     /// Those whose message has been refused.
     refused: BTreeMap<WaitKey, Arc<Refusal>>,
     next_serial: u64,
+    /// How many are those of a `send` or a `call`.
+    own: usize,
 }
 
 impl Waits {
-    /// `refusal` is given if the message is known to have been refused already.
+    /// Starts the wait of a `send` or a `call`.
+    pub(super) fn add_own(&mut self, sequence: u64) -> WaitKey {
+        self.insert(sequence, true, None)
+    }
+
+    /// Starts a wait by number. `refusal` is given if the message has been refused already.
     pub(super) fn add(&mut self, sequence: u64, refusal: Option<Arc<Refusal>>) -> WaitKey {
-        let key = WaitKey { sequence, serial: self.next_serial };
+        self.insert(sequence, false, refusal)
+    }
+
+    fn insert(&mut self, sequence: u64, is_own: bool, refusal: Option<Arc<Refusal>>) -> WaitKey {
+        let key = WaitKey { sequence, serial: self.next_serial, is_own };
         self.next_serial += 1;
+        self.own += usize::from(is_own);
         match refusal {
             Some(refusal) => _ = self.refused.insert(key, refusal),
             None => _ = self.live.insert(key),
@@ -34,12 +59,14 @@ impl Waits {
     }
 
     pub(super) fn remove(&mut self, key: WaitKey) {
+        self.own -= usize::from(key.is_own);
         self.live.remove(&key);
         self.refused.remove(&key);
     }
 
     pub(super) fn refuse(&mut self, refusal: &Arc<Refusal>) {
-        let void = self.live.split_off(&WaitKey { sequence: refusal.last_kept + 1, serial: 0 });
+        let first = WaitKey { sequence: refusal.last_kept + 1, serial: 0, is_own: false };
+        let void = self.live.split_off(&first);
         self.refused.extend(void.into_iter().map(|key| (key, refusal.clone())));
     }
 
@@ -52,8 +79,8 @@ impl Waits {
         self.live.first().map(|key| key.sequence)
     }
 
-    /// Whether this number, or a later one, is waited for.
-    pub(super) fn any_from(&self, sequence: u64) -> bool {
-        self.live.last().is_some_and(|key| key.sequence >= sequence)
+    /// Whether a `send` or a `call` is in progress.
+    pub(super) fn any_own(&self) -> bool {
+        self.own > 0
     }
 }

@@ -11,11 +11,11 @@ use crate::session::{Session, State};
 use crate::{Error, Options, Outcome};
 
 /// Repeats `attempt` until it gives something, `timeout` passes, or the daemon is given up on.
-/// `blame` may add to the error for that last case.
+/// `waiter` names the wait for a message that this is part of, if any.
 pub(super) fn wait<T>(
     session: &Session<Outbox>,
     timeout: Duration,
-    blame: impl Fn(Error) -> Error,
+    waiter: Option<(Caller, WaitKey)>,
     mut attempt: impl FnMut(&mut State<Outbox>) -> Attempt<T>,
 ) -> Result<Option<T>, Error> {
     let deadline =
@@ -24,7 +24,7 @@ pub(super) fn wait<T>(
         attempt(state).or_else(|| {
             let is_given_up = state.tie.is_given_up(session.options.wait_for_restart);
             let gone = || is_given_up.then(|| gone(&session.options));
-            state.tie.refusal.take().or_else(gone).map(&blame).map(Err)
+            Some(Err(state.role.give_up(waiter, state.tie.refusal.take().or_else(gone)?)))
         })
     };
     session.wait(session.lock()?, deadline, attempt).1.transpose()
@@ -53,12 +53,7 @@ impl StreamWriter<'_> {
         timeout: Duration,
     ) -> Result<Option<u64>, Error> {
         let message = NewMessage { caller: self.caller, is_call, bytes };
-        wait(
-            self.session,
-            timeout,
-            |error| error,
-            |state| state.role.submit(&mut state.tie, message),
-        )
+        wait(self.session, timeout, None, |state| state.role.submit(&mut state.tie, message))
     }
 
     /// Submits a message, and returns a wait for it.
@@ -71,18 +66,18 @@ impl StreamWriter<'_> {
         let message = NewMessage { caller: self.caller, is_call, bytes };
         let submit =
             |state: &mut State<Outbox>| state.role.submit_and_wait(&mut state.tie, message);
-        let key = wait(self.session, timeout, |error| error, submit)?;
-        Ok(key.map(|key| self.message_wait(key, false)))
+        let key = wait(self.session, timeout, None, submit)?;
+        Ok(key.map(|key| self.message_wait(key)))
     }
 
     /// Starts a wait for the message that this caller knows by this number.
     pub fn wait_for(self, sequence: u64) -> Result<MessageWait, Error> {
         let key = self.session.lock()?.role.start_wait(self.caller, sequence);
-        Ok(self.message_wait(key, true))
+        Ok(self.message_wait(key))
     }
 
-    fn message_wait(self, key: WaitKey, is_number_known: bool) -> MessageWait {
-        MessageWait { session: self.session.clone(), caller: self.caller, key, is_number_known }
+    fn message_wait(self, key: WaitKey) -> MessageWait {
+        MessageWait { session: self.session.clone(), caller: self.caller, key }
     }
 
     /// Takes messages again after a refusal.
@@ -109,8 +104,6 @@ pub struct MessageWait {
     session: Arc<Session<Outbox>>,
     caller: Caller,
     key: WaitKey,
-    /// Whether the application has the number already. If not, an error must give it.
-    is_number_known: bool,
 }
 
 impl MessageWait {
@@ -122,7 +115,7 @@ impl MessageWait {
     /// Waits at most `timeout` until the message is stored.
     pub fn stored(&self, timeout: Duration) -> Result<Option<()>, Error> {
         let poll = |state: &mut State<Outbox>| state.role.poll_stored(self.caller, self.key);
-        wait(&self.session, timeout, |error| self.cut_short(error), poll)
+        wait(&self.session, timeout, Some((self.caller, self.key)), poll)
     }
 
     /// Waits at most `timeout` for the message's outcome.
@@ -133,15 +126,13 @@ impl MessageWait {
             }
             state.role.poll_outcome(self.caller, self.key)
         };
-        wait(&self.session, timeout, |error| self.cut_short(error), poll)
+        wait(&self.session, timeout, Some((self.caller, self.key)), poll)
     }
 
     /// The error for a wait that `cause` ends while the message may still be delivered.
+    #[cfg(feature = "tokio")]
     pub(crate) fn cut_short(&self, cause: Error) -> Error {
-        match self.is_number_known {
-            true => cause,
-            false => Error::Unconfirmed { sequence: self.key.sequence, cause: Box::new(cause) },
-        }
+        self.key.cut_short(cause)
     }
 }
 

@@ -16,6 +16,8 @@ use crate::{Error, Options};
 
 /// How often to look for a daemon that is not there.
 pub(super) const RETRY: Duration = Duration::from_millis(10);
+/// The default of [`Options::attach_timeout`].
+const ATTACH_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Answer {
     pub(crate) reply: Reply,
@@ -25,6 +27,9 @@ pub(crate) struct Answer {
 
 impl Answer {
     pub(super) fn from_host(host: &dyn Host, request: &Request) -> Result<Self, Setback> {
+        if host.origin().is_forked() {
+            return Err(Setback { error: Error::Forked, passing: false });
+        }
         let (reply, descriptors) = host.ask(request);
         let descriptors = descriptors.into_iter().map(|it| Register::lock().keep(it)).collect();
         Self { reply, descriptors, path: PathBuf::new() }.granted()
@@ -151,8 +156,8 @@ pub(crate) fn silent_daemon(paths: Vec<PathBuf>) -> Error {
 }
 
 fn open() -> io::Result<Private<OwnedFd>> {
-    let (mut register, flags) = (Register::lock(), SocketFlags::CLOEXEC | SocketFlags::NONBLOCK);
-    Ok(register.keep(net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?))
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    Private::open(|| Ok(net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?))
 }
 
 impl AsFd for Asking {
@@ -166,10 +171,11 @@ pub(crate) fn ask(options: &Options, request: &Request) -> Result<Answer, Error>
     if let Some(host) = &options.host {
         return Answer::from_host(&**host, request).map_err(|setback| setback.error);
     }
+    let timeout = options.attach_timeout.unwrap_or(ATTACH_TIMEOUT);
     let (mut start, mut was_cut_off) = (Instant::now(), false);
     loop {
         let asking = Asking::start(&options.search_path(), request);
-        match asking.and_then(|asking| asking.wait(options.attach_timeout)) {
+        match asking.and_then(|asking| asking.wait(timeout)) {
             Ok(answer) => return Ok(answer),
             Err(Setback { error, passing: true }) if is_starting(&error) => {
                 // A daemon that was stopping has kept it waiting: the time is for the next one.

@@ -4,9 +4,10 @@
 //! parent's sockets would hide the parent's death from the daemon.
 
 use std::cell::Cell;
+use std::io;
 use std::mem::ManuallyDrop;
 use std::ops::Deref;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
@@ -38,23 +39,30 @@ fn wiped_word() -> Option<&'static AtomicU64> {
 }
 
 /// Tells a process from its forks.
-#[derive(Clone, Copy)]
-pub(super) struct Origin {
+#[derive(Clone, Copy, Debug)]
+pub struct Origin {
     mark: &'static AtomicU64,
     number: u64,
 }
 
 impl Origin {
-    pub(super) fn here() -> Self {
+    /// This process.
+    pub fn here() -> Self {
         // A child inherits this, and so takes a number that no ancestor has.
         static NEXT: AtomicU64 = AtomicU64::new(1);
         let _ = MARK.compare_exchange(0, NEXT.fetch_add(1, Relaxed), Relaxed, Relaxed);
         Self { mark: *MARK, number: MARK.load(Relaxed) }
     }
 
+    /// Whether the caller is in a fork of that process.
+    #[inline]
+    pub fn is_forked(self) -> bool {
+        self.mark.load(Relaxed) != self.number
+    }
+
     #[inline]
     pub(super) fn check(self) -> Result<(), Forked> {
-        if self.mark.load(Relaxed) == self.number { Ok(()) } else { Err(Forked) }
+        if self.is_forked() { Err(Forked) } else { Ok(()) }
     }
 }
 
@@ -71,16 +79,16 @@ impl Register {
             Mutex::new(Register { origin: None, descriptors: Slab::new() });
         let here = Origin::here();
         let mut this = REGISTER.lock().unwrap_or_else(PoisonError::into_inner);
-        if this.origin.replace(here).is_some_and(|origin| origin.check().is_err()) {
+        if this.origin.replace(here).is_some_and(Origin::is_forked) {
             this.descriptors.clear();
         }
         this
     }
 
     /// What this returns must not be dropped until the register is unlocked.
-    pub(super) fn keep(&mut self, descriptor: OwnedFd) -> Private<OwnedFd> {
-        let key = self.descriptors.insert(descriptor.as_raw_fd());
-        Private { owner: Some(descriptor), key, origin: Origin::here() }
+    pub(super) fn keep<T: AsFd>(&mut self, owner: T) -> Private<T> {
+        let key = self.descriptors.insert(owner.as_fd().as_raw_fd());
+        Private { owner: Some(owner), key, origin: Origin::here() }
     }
 }
 
@@ -109,10 +117,25 @@ extern "C" fn in_child() {
 }
 
 /// The owner of a descriptor that no child keeps.
-pub(crate) struct Private<T> {
+#[derive(Debug)]
+pub struct Private<T> {
     owner: Option<T>,
     key: usize,
     origin: Origin,
+}
+
+impl<T: AsFd> Private<T> {
+    /// Keeps what `open` gives. No fork happens meanwhile, so `open` must be quick.
+    pub fn open(open: impl FnOnce() -> io::Result<T>) -> io::Result<Self> {
+        let mut register = Register::lock();
+        Ok(register.keep(open()?))
+    }
+}
+
+impl<T: AsFd> AsFd for Private<T> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        (**self).as_fd()
+    }
 }
 
 impl Private<OwnedFd> {
@@ -131,7 +154,7 @@ impl<T> Deref for Private<T> {
 impl<T> Drop for Private<T> {
     fn drop(&mut self) {
         let Some(owner) = self.owner.take() else { return };
-        if self.origin.check().is_err() {
+        if self.origin.is_forked() {
             // By now its number may be another file's.
             return std::mem::forget(owner);
         }

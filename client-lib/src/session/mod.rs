@@ -22,8 +22,8 @@ use crate::host::Host;
 use crate::sabotage::{Flaw, flawed};
 use crate::{Error, Options};
 pub(crate) use asking::{ask, nonsense, silent_daemon};
-use fork::Origin;
-pub(crate) use fork::{Forked, Private};
+pub(crate) use fork::Forked;
+pub use fork::{Origin, Private};
 use sleep::Poller;
 use spin::Spinner;
 pub(crate) use tie::{Attachment, Bells, Tie};
@@ -97,7 +97,7 @@ impl<R: Role> Session<R> {
 
     #[inline]
     pub(crate) fn is_forked(&self) -> bool {
-        self.origin.check().is_err()
+        self.origin.is_forked()
     }
 
     /// A caller's closure may panic under the lock, but only before anything has been changed.

@@ -105,6 +105,8 @@ pub(crate) struct Tie {
     pub(crate) broken_at: Instant,
     /// A refusal that asking again will not change.
     pub(crate) refusal: Option<Error>,
+    /// Since when the socket's path has been at fault.
+    shut_out_at: Option<Instant>,
     /// No new attachment is wanted.
     is_ending: bool,
     asking: Option<Asking>,
@@ -122,6 +124,7 @@ impl Tie {
             generation: 0,
             broken_at: now,
             refusal: None,
+            shut_out_at: None,
             is_ending: false,
             asking: None,
             retry_at: now,
@@ -178,6 +181,7 @@ impl Tie {
             Ok(None) => self.retry_at = now + pause / 10,
             Ok(Some(attachment)) => {
                 (self.attachment, self.asking, self.refusal) = (Some(attachment), None, None);
+                self.shut_out_at = None;
                 if let Some(poller) = poller {
                     let watched = self.descriptors().try_for_each(|fd| poller.add(fd));
                     self.refusal = watched.err().map(Error::from);
@@ -187,8 +191,10 @@ impl Tie {
             Err(Setback { error, passing }) => {
                 (self.asking, self.retry_at) = (None, now + pause);
                 // A daemon that is starting may shut users out for a moment.
+                let since = self.shut_out_at.unwrap_or(now);
+                self.shut_out_at = is_unreachable_path(&error).then_some(since);
                 let is_shut_out =
-                    is_unreachable_path(&error) && now - self.broken_at >= options.wait_for_restart;
+                    self.shut_out_at.is_some() && now - since >= options.wait_for_restart;
                 self.refusal = (!passing || is_shut_out).then_some(error);
             }
         }

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
+use amo::host::Private;
 use amo_ring::attach::Reply;
 use amo_ring::{Doorbell, Geometry, Memory, Port, Side};
 use rustix::io::Errno;
@@ -200,7 +201,7 @@ impl Doorkeeper {
         // The shards hear of it before the client does, so a listener is live once it is welcomed.
         for (channel, (shard, (ours, theirs))) in shards.clone().zip(doorbells).enumerate() {
             let port = Port::new(memory.clone(), channel, Side::Daemon);
-            let attachment = Attachment::new(port, ours, pass.clone());
+            let attachment = Attachment::new(port, Private::open(|| Ok(ours))?, pass.clone());
             node.mailboxes[shard].send(Command::Attach(Box::new(attachment)));
             descriptors.push(theirs.into());
         }

@@ -65,7 +65,7 @@ impl Running {
             high: state.as_ref().map_or(Stamp(0), |state| state.high),
             addresses: bound.addresses.clone(),
             xdp: bound.xdp.as_ref().map(|attached| attached.status.clone()),
-            metrics: scrapes.as_ref().map(TcpListener::local_addr).transpose()?,
+            metrics: scrapes.as_deref().map(TcpListener::local_addr).transpose()?,
             mailboxes: cpus.iter().map(|_| Mailbox::new()).collect::<Result<_, _>>()?,
             cpus,
             first_lane: random() as u8,

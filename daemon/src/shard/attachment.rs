@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use amo::host::Private;
 use amo_proto::{Endpoint, Time};
 use amo_ring::{Corrupt, Doorbell, Port};
 
@@ -20,7 +21,8 @@ pub(super) enum Role {
 
 pub(crate) struct Attachment {
     pub(super) port: Port,
-    pub(super) doorbell: Doorbell,
+    /// No fork may keep it open, or an embedded node's handles would not see the node end.
+    pub(super) doorbell: Private<Doorbell>,
     pub(super) pass: Arc<Pass>,
     pub(super) role: Role,
     /// When it was last active, while it is polled each turn. A cold one must ring.
@@ -40,7 +42,7 @@ pub(super) struct Serving<'a> {
 
 impl Attachment {
     /// Its shard makes it a listener if its pass names a service.
-    pub(crate) fn new(port: Port, doorbell: Doorbell, pass: Arc<Pass>) -> Self {
+    pub(crate) fn new(port: Port, doorbell: Private<Doorbell>, pass: Arc<Pass>) -> Self {
         Self { port, doorbell, pass, role: Role::Sending(Sending::default()), hot: None }
     }
 

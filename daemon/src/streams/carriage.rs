@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use amo::driven::Driver;
-use amo::host::Host;
+use amo::host::{Host, Origin};
 use amo::{Client, Listener, Outcome, Pending, Reason, Receipt, Sender};
 use amo_proto::Full;
 use amo_proto::durable::{Fault, SERVICE, StreamId};
@@ -27,6 +27,10 @@ const TURN_BYTES: usize = 4 << 20;
 struct Door(Arc<Node>, Mutex<Doorkeeper>);
 
 impl Host for Door {
+    fn origin(&self) -> Origin {
+        Origin::here()
+    }
+
     fn ask(&self, request: &Request) -> (Reply, Vec<OwnedFd>) {
         let who = Credentials { pid: 0, uid: DAEMON, groups: Vec::new() };
         let service = (*request != Request::Send).then(|| SERVICE.into());

@@ -1,12 +1,15 @@
 //! A node inside the application.
 
+use std::io::Read;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use amo::{Outcome, Reason};
+use amo::{Error, Outcome, Reason};
 use amo_daemon::{Config, Embedded};
+use rustix::process::{Pid, WaitOptions, waitpid};
 
 use crate::bed::*;
+use crate::library::{exit, fork};
 
 fn config() -> Config {
     enter_lan();
@@ -112,4 +115,55 @@ fn what_cannot_be_embedded_is_refused_by_name() {
     assert!(refusal(|config| config.ring_size = 5000).starts_with("ring_size"));
     let _first = Embedded::start(config()).unwrap();
     assert!(refusal(|_| ()).contains("already"));
+}
+
+/// Starts a node that has been used, forks, and has the child try all that it has inherited.
+fn use_a_node_across_a_fork(far: SocketAddr, state: &std::path::Path) {
+    let mut config = config();
+    (config.key_file, config.state_dir) = (shared_key(), Some(state.into()));
+    config.metrics =
+        Some(std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+    let node = Embedded::start(config.clone()).unwrap();
+    config.listen = node.addresses().to_vec();
+    let listener = node.listen("test").unwrap();
+    let sender = node.connect().unwrap().sender(&format!("{far}/test")).unwrap();
+    // So many calls to one peer earn it a connected socket.
+    (0..1500).for_each(|_| assert!(sender.call("warm").is_done()));
+    let ((mut wait_for_parent, parent_lives), child) = (std::io::pipe().unwrap(), fork());
+    if child == 0 {
+        let checks = std::panic::AssertUnwindSafe(|| {
+            assert!(matches!(node.listen("test"), Err(Error::Forked)));
+            assert!(matches!(node.connect(), Err(Error::Forked)));
+            assert!(matches!(node.options().status(), Err(Error::Forked)));
+            assert!(matches!(listener.recv(), Err(Error::Forked)));
+            assert_eq!(sender.send("child"), Outcome::NotDelivered(Reason::Forked));
+            node.poll(Duration::from_millis(1));
+            drop(parent_lives);
+            assert_eq!(wait_for_parent.read(&mut [0]).unwrap(), 0);
+            // The parent's node has ended, and the child has kept neither its ports nor its locks.
+            let own = Embedded::start(config).unwrap();
+            drop((node, listener, sender));
+            let sender = own.connect().unwrap().sender(&format!("{far}/test")).unwrap();
+            assert!(sender.call("child's own").is_done());
+        });
+        exit(std::panic::catch_unwind(checks).is_err().into());
+    }
+    assert!(sender.call("parent").is_done());
+    drop(node);
+    assert!(listener.recv_timeout(LONG).unwrap_err().to_string().contains("has been dropped"));
+    drop(parent_lives);
+    let ended = waitpid(Pid::from_raw(child), WaitOptions::empty()).unwrap().unwrap().1;
+    assert_eq!(ended.exit_status(), Some(0), "{ended:?}");
+}
+
+#[test]
+fn it_stays_with_the_parent_of_a_fork() {
+    if let Some(far) = part() {
+        return use_a_node_across_a_fork(far.parse().unwrap(), tempfile::tempdir().unwrap().path());
+    }
+    let far = daemon(&[]);
+    let echo = Echo::at(&far);
+    let ran = run(&mut understudy(&far, &far.address().to_string()), b"");
+    assert_eq!(ran.status, Some(0), "{ran:?}");
+    assert_eq!(echo.finish()[1500..], [&b"parent"[..], b"child's own"]);
 }

@@ -156,12 +156,12 @@ fn closed_senders_give_their_slots_back() {
 }
 
 /// Returns the child's pid, or zero in the child.
-fn fork() -> i32 {
+pub(crate) fn fork() -> i32 {
     // SAFETY: only an understudy calls this, and its other thread holds no lock.
     unsafe { libc::fork() }
 }
 
-fn exit(status: i32) -> ! {
+pub(crate) fn exit(status: i32) -> ! {
     // SAFETY: it has no precondition.
     unsafe { libc::_exit(status) }
 }

@@ -80,8 +80,9 @@ fn futures_of_one_task_each_get_their_own_reply_from_a_stream_that_is_often_full
                 let seed = first + numbered.len() as u64;
                 match stream.call(pattern(seed, SIZE)).await {
                     Err(Error::Full(_)) => {
-                        tokio::time::sleep(Duration::from_millis(1)).await;
-                        stream.resume_at(stream.last_stored() + 1).unwrap();
+                        let sequence = stream.last_stored() + 1;
+                        tokio::time::sleep(Duration::from_millis(1 + first / 20)).await;
+                        stream.resume_at(sequence).unwrap();
                     }
                     result => {
                         let (sequence, outcome) = result.unwrap();
@@ -114,6 +115,7 @@ fn a_wait_for_a_refused_message_fails_though_its_number_has_gone_to_another() {
             assert_eq!([stream.send("a").unwrap(), stream.send("b").unwrap()], [3, 4]);
         });
     });
+    stream.resume();
     assert!(is_full(stream.send("c")), "it must not overtake this thread's refused messages");
     assert!(is_full(stream.wait_stored(3)) && is_full(stream.outcome(4)));
     assert_eq!(stream.send("c").unwrap(), 5);
@@ -160,19 +162,67 @@ fn a_send_that_loses_its_daemon_says_whether_its_message_may_yet_be_delivered() 
     let mut host = daemon(&TIGHT[..2]);
     let options = host.options().wait_for_restart(Duration::from_millis(50));
     let stream = options.stream("s", "/test").unwrap();
-    stop(&mut host.process);
-    scope(|scope| {
-        let send = scope.spawn(|| stream.send("in doubt"));
-        until("it has a number", || stream.next_sequence() == 2);
-        host.process.kill();
-        let result = send.join().unwrap();
-        assert!(matches!(result, Err(Error::Unconfirmed { sequence: 1, .. })), "{result:?}");
-    });
+    assert_eq!(send_unconfirmed(&mut host, &stream, b"in doubt"), 1);
     assert!(matches!(stream.send("never"), Err(Error::NoDaemon { .. })));
     host.restart().unwrap();
     let echo = Echo::at(&host);
     until("it is delivered", || stream.outcome(1).is_ok_and(|it| it.is_done()));
     assert_eq!(echo.finish(), [b"in doubt"]);
+}
+
+/// Sends `message` to a daemon that is killed before it has looked.
+fn send_unconfirmed(host: &mut Daemon, stream: &Stream, message: &[u8]) -> u64 {
+    let sequence = stream.next_sequence();
+    stop(&mut host.process);
+    let result = scope(|scope| {
+        scope.spawn(|| {
+            until("it has a number", || stream.next_sequence() > sequence);
+            host.process.kill();
+        });
+        stream.send(message)
+    });
+    assert!(
+        matches!(result, Err(Error::Unconfirmed { sequence: it, .. }) if it == sequence),
+        "{result:?}"
+    );
+    sequence
+}
+
+#[test]
+fn an_unconfirmed_message_that_the_next_daemon_refuses_is_not_taken_for_another() {
+    let mut host = daemon(&TIGHT);
+    let stream =
+        host.options().wait_for_restart(Duration::from_millis(50)).stream("s", "/test").unwrap();
+    let sequence = send_unconfirmed(&mut host, &stream, &[7; 3 * SIZE]);
+    host.restart().unwrap();
+    scope(|scope| {
+        scope.spawn(|| {
+            until("it is refused", || is_full(stream.wait_stored(sequence)));
+            stream.resume();
+            assert_eq!(stream.send("another").unwrap(), sequence);
+        });
+    });
+    assert!(is_full(stream.wait_stored(sequence)));
+}
+
+#[test]
+fn a_send_is_unconfirmed_if_another_handle_has_the_stream_after_a_crash() {
+    let mut host = daemon(&TIGHT[..2]);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async {
+        let stream = amo::tokio::Stream::open(&host.options(), "s", "/test").await.unwrap();
+        stop(&mut host.process);
+        let mut send = std::pin::pin!(stream.send("in doubt"));
+        assert!(tokio::time::timeout(Duration::from_millis(1), &mut send).await.is_err());
+        host.restart().unwrap();
+        let _second = open(&host);
+        let result = send.await;
+        let is_busy = |cause: &Error| matches!(cause, Error::Busy(_));
+        assert!(
+            matches!(&result, Err(Error::Unconfirmed { cause, .. }) if is_busy(cause)),
+            "{result:?}"
+        );
+    });
 }
 
 #[test]
