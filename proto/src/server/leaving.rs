@@ -4,7 +4,7 @@ use super::Server;
 use super::connection::Phase;
 use crate::context::Cx;
 use crate::leaving::courtesy;
-use crate::link::Links;
+use crate::link::{LinkIx, Links};
 use crate::{ClientId, ListenerId, OwnIds, Stage, Time};
 
 /// A connection's part in a planned stop.
@@ -19,8 +19,15 @@ pub(super) enum Standing {
 
 impl Server {
     /// Whether this node is stopping, and has no more to offer that client.
-    pub(super) fn turns_away(&self, client: ClientId) -> bool {
+    pub(super) fn turns_away(
+        &self,
+        cx: &Cx<'_>,
+        links: &Links,
+        link: LinkIx,
+        client: ClientId,
+    ) -> bool {
         self.leaving.as_ref().is_some_and(|is_own| !is_own(client))
+            && (self.is_closing || !links.is_finishing(cx.now, link))
     }
 
     /// Whether to put off dismissing: the stop has only just begun, and another node is busy here.
@@ -39,7 +46,8 @@ impl Server {
         is_own: &OwnIds,
     ) -> bool {
         self.leaving = Some(is_own.clone());
-        let may_serve = stage < Stage::Closing;
+        self.is_closing = stage == Stage::Closing;
+        let may_serve = !self.is_closing;
         let mut is_done = !(may_serve && links.has_finishing_client(cx.now));
         for (index, connection) in &mut self.connections {
             let courtesy = courtesy(cx.params, links[connection.link].flow.rtt.smoothed());

@@ -46,6 +46,8 @@ pub(crate) struct Server {
     leaving: Option<OwnIds>,
     /// When its stop began.
     stop_began: Option<Time>,
+    /// Whether its stop is at the last stage, in which it serves no other node.
+    is_closing: bool,
     /// Lampson's `high`, which is stable.
     pub(crate) high: Stamp,
     /// The latest request that was stamped above `high`.
@@ -66,6 +68,7 @@ impl Server {
             grace_ends: boot.start + params.startup_grace,
             leaving: None,
             stop_began: None,
+            is_closing: false,
             high: boot.high,
             skewed: None,
         }

@@ -98,8 +98,7 @@ impl Server {
             self.remove(cx, arrival.links, index);
         }
 
-        let turns_away =
-            self.turns_away(client) && !arrival.links.is_finishing(cx.now, arrival.link);
+        let turns_away = self.turns_away(cx, arrival.links, arrival.link, client);
         // Rule 15: a cold id has sent no data, so it can wait for the next run.
         if turns_away && request.node.is_none() {
             return arrival.links.put_off(arrival.link);

@@ -21,6 +21,10 @@ fn stop(sim: &mut Sim, host: usize) -> Result<Span, Failure> {
     Ok(sim.world.now() - start)
 }
 
+fn seeds() -> u64 {
+    std::env::var("AMO_TEST_SEEDS").map_or(150, |seeds| seeds.parse().unwrap())
+}
+
 fn start(sim: &mut Sim, host: usize) {
     sim.on(host, |host, journal| host.start(1, journal));
 }
@@ -132,12 +136,16 @@ impl Load {
         self.finish()
     }
 
-    /// Stops one host and, `delay` ticks later, the other, while the load goes on. The first waits
-    /// only for a peer that it has just heard from, so the other sends it a message beforehand.
+    /// Stops one host and, `delay` ticks later, the other, while the load goes on. A host waits
+    /// only for a peer that it has just heard from, so they exchange messages beforehand.
     fn stop_both(&mut self, first: usize, delay: u32) -> Test {
-        self.sim.on(1 - first, |host, _| host.senders[first].backlog.push_back(SMALL));
-        while !self.sim.world.hosts[1 - first].senders[first].is_idle() {
-            self.tick(false)?;
+        for _ in 0..2 {
+            for host in 0..2 {
+                self.sim.on(host, |it, _| it.senders[1 - host].backlog.push_back(SMALL));
+            }
+            while !self.sim.is_idle() {
+                self.tick(false)?;
+            }
         }
         self.run(10)?;
         for tick in 0..4000 {
@@ -165,8 +173,7 @@ impl Load {
 
 #[test]
 fn restarting_either_side_or_both_under_load_costs_no_message() {
-    let seeds = std::env::var("AMO_TEST_SEEDS").map_or(150, |seeds| seeds.parse().unwrap());
-    for seed in 0..seeds {
+    for seed in 0..seeds() {
         let mut load = Load::new(seed);
         if let Err(failure) = load.play() {
             let trace = load.sim.world.journal.trace.unwrap();
@@ -177,7 +184,7 @@ fn restarting_either_side_or_both_under_load_costs_no_message() {
 
 #[test]
 fn stopping_both_sides_before_starting_either_costs_no_message() {
-    for seed in 0..150 {
+    for seed in 0..seeds() {
         let mut load = Load::new(seed);
         let mut play = || {
             load.run(60)?;
@@ -217,6 +224,24 @@ fn a_server_that_is_stopping_serves_a_client_that_then_stops_too() -> Test {
     assert!(sim.world.hosts.iter().all(|host| !host.is_up()));
     assert_eq!(outcomes(&mut sim), ["Done"; 3]);
     sim.judge()
+}
+
+#[test]
+fn a_server_at_its_last_stage_puts_off_even_a_client_that_is_stopping() -> Test {
+    let mut sim = traced(|_| (), |_| ());
+    sim.on(1, |host, journal| (0..2).for_each(|_| host.leave(true, journal)));
+    sim.open([SMALL]);
+    sim.run_for(TICK)?;
+    // Only the server's first step in that stage is taken, so that it stays there.
+    let own: amo_proto::OwnIds = std::sync::Arc::new(|_| false);
+    let now = sim.world.now();
+    sim.on(1, |host, _| host.shards[0].leave(now, amo_proto::Stage::Closing, &own));
+    for _ in 0..500 {
+        sim.on(0, |host, journal| host.leave(false, journal));
+        sim.run_for(TICK)?;
+        assert_eq!(sim.world.hosts[1].shards[0].census().incoming, 0);
+    }
+    Ok(())
 }
 
 #[test]
