@@ -14,6 +14,13 @@ fn chaos(arguments: &str, path: Option<&Path>) -> (bool, String) {
     (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
 
+/// The number after `kind` in the line of the tally that has this heading, or 0.
+fn tally(output: &str, heading: &str, kind: &str) -> u64 {
+    let line = output.lines().find(|line| line.starts_with(heading)).unwrap();
+    let mut words = line.split([' ', ',']).skip_while(|&word| word != kind);
+    words.nth(1).map_or(0, |count| count.parse().unwrap())
+}
+
 /// Each line is a time and an entry.
 type Lines = Vec<Value>;
 
@@ -57,6 +64,18 @@ fn a_short_run_passes_and_no_doctored_copy_of_its_history_does() {
     let (passed, output) = chaos("--seed 1 --kills 30 --key --wait 2s --keep", Some(run));
     assert!(passed, "{output}\nthe history is in {:?}", parent.keep());
     assert!(output.lines().any(|line| line.split_whitespace().take(2).eq(["kills", "30"])));
+    for client in ["blocking", "tokio", "blocking_stream", "tokio_stream"] {
+        assert!(tally(&output, "done by", client) > 0, "{client}: {output}");
+    }
+    assert!(tally(&output, "seen by", "tokio") > 0, "{output}");
+    assert!(tally(&output, "not delivered", "full") > 0, "{output}");
+    // `client-lib/check` builds the Python package, and has a run that requires asyncio.
+    assert_ne!(output.contains("skipped asyncio"), tally(&output, "done by", "asyncio") > 0);
+    let shown_after_all = |refusal: Value| {
+        let seen =
+            json!({ "id": refusal[1]["refused"]["id"], "service": 0, "reader": 0, "digest": 0 });
+        vec![json!([refusal[0], { "seen": seen }]), refusal]
+    };
 
     for (violation, output) in [
         ("Duplicate", doctored(run, "seen", |line| vec![line.clone(), line])),
@@ -64,6 +83,8 @@ fn a_short_run_passes_and_no_doctored_copy_of_its_history_does() {
         ("FalseDone", doctored(run, "settled", |_| Vec::new())),
         ("WrongReply", doctored(run, "done", with("/1/done/reply", json!(1)))),
         ("FalseNotDelivered", doctored(run, "done", failed_as("not_delivered"))),
+        ("FalseNotDelivered", doctored(run, "refused", shown_after_all)),
+        ("NumberReused", doctored(run, "stored", with("/1/stored/sequence", json!(1)))),
         ("NeedlessFailure", doctored(run, "done", failed_as("unknown"))),
         ("NoOutcome", doctored(run, "done", |_| Vec::new())),
         ("LateOutcome", doctored(run, "done", with("/0", json!(u64::MAX / 2)))),
@@ -102,7 +123,12 @@ fn a_run_passes_with_one_host_on_xdp() {
     }
     let (passed, output) = chaos("--seed 2 --kills 10 --wait 2s --backend xdp,auto", None);
     assert!(passed, "{output}");
-    let mut words = output.split([' ', ',', '\n']).filter(|word| !word.is_empty());
-    let frames = words.find(|&word| word == "frames_received").and(words.next());
-    assert!(frames.unwrap().parse::<u64>().unwrap() > 100, "{output}");
+    assert!(tally(&output, "daemons", "frames_received") > 100, "{output}");
+}
+
+#[test]
+fn a_python_that_is_named_must_have_the_package() {
+    let parent = tempfile::tempdir().unwrap();
+    let (passed, output) = chaos("--python false --keep", Some(&parent.path().join("run")));
+    assert!(!passed && output.contains("\"false\" cannot use amo.aio"), "{output}");
 }

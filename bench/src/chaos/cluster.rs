@@ -15,31 +15,60 @@ use serde_json::Value;
 use tempfile::TempPath;
 
 use super::Plan;
+use super::history::{Entry, Journal, has_entries};
 use super::listener::service_name;
+use super::runtime::{Api, Python};
+use super::writer::STORED_PER_USER;
 
 pub(super) const HOSTS: usize = 2;
-/// The host of each service.
-const SERVICES: [usize; 3] = [0, 1, 1];
+/// The host of each service. After those that every sender uses, each host has a slow one.
+const SERVICES: [usize; 5] = [0, 1, 1, 0, 1];
+const COMMON_SERVICES: usize = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
-    Daemon { host: usize },
-    Listener { service: usize },
-    Sender { host: usize },
+    Daemon {
+        host: usize,
+    },
+    Listener {
+        service: usize,
+    },
+    Sender {
+        host: usize,
+    },
+    /// A sender that is stopped and never killed, so that no death excuses a wait that hangs.
+    LastingSender {
+        host: usize,
+        api: Api,
+    },
+    /// The writer of a durable stream. It is never killed either.
+    Writer {
+        host: usize,
+        service: usize,
+        api: Api,
+    },
 }
 
-/// A daemon's seat is its host. The last service has two listeners.
-pub(super) const SEATS: [Role; 10] = [
+/// A daemon's seat is its host. Service 2 has two listeners. Where a seat names no
+/// [`Api`], its processes take them in turn.
+pub(super) const SEATS: [Role; 17] = [
     Role::Daemon { host: 0 },
     Role::Daemon { host: 1 },
     Role::Listener { service: 0 },
     Role::Listener { service: 1 },
     Role::Listener { service: 2 },
     Role::Listener { service: 2 },
+    Role::Listener { service: 3 },
+    Role::Listener { service: 4 },
     Role::Sender { host: 0 },
     Role::Sender { host: 0 },
     Role::Sender { host: 1 },
     Role::Sender { host: 1 },
+    Role::LastingSender { host: 0, api: Api::Tokio },
+    Role::LastingSender { host: 1, api: Api::Tokio },
+    Role::LastingSender { host: 1, api: Api::Asyncio },
+    Role::Writer { host: 0, service: 1, api: Api::Blocking },
+    Role::Writer { host: 1, service: 0, api: Api::Tokio },
 ];
 
 /// Only a run that is failing waits this long.
@@ -60,8 +89,13 @@ impl Role {
         match self {
             Self::Daemon { .. } => "daemon",
             Self::Listener { .. } => "listener",
-            Self::Sender { .. } => "sender",
+            Self::Sender { .. } | Self::LastingSender { .. } => "sender",
+            Self::Writer { .. } => "writer",
         }
+    }
+
+    pub(super) fn may_be_killed(self) -> bool {
+        !matches!(self, Self::LastingSender { .. } | Self::Writer { .. })
     }
 }
 
@@ -75,6 +109,7 @@ fn daemon_arguments(plan: &Plan) -> Vec<String> {
         format!("cache_age={}ms", wait * 2),
         format!("clock_delay={wait}ms"),
         format!("clock_lead={}ms", wait * 2),
+        format!("stored_per_user={STORED_PER_USER}"),
     ];
     let fixed = "shards=2 state_dir=state spin=10us ring_size=16KiB max_message=128KiB \
         send_buffer=64KiB receive_buffer=64KiB reply_buffer=64KiB initial_rtt=10ms \
@@ -92,8 +127,10 @@ fn own_address(host: usize) -> SocketAddr {
     ([127, 64 | a, b, c], 17461 + host as u16).into()
 }
 
-pub(super) struct Cluster {
+pub(super) struct Cluster<'a> {
     program: PathBuf,
+    python: Option<Python>,
+    journal: &'a Journal,
     directory: PathBuf,
     plant_duplicate: bool,
     daemons: Vec<Daemon>,
@@ -103,6 +140,8 @@ pub(super) struct Cluster {
     /// The number of the process in each seat, and the last number given.
     numbers: [u64; SEATS.len()],
     started: u64,
+    /// How many clients each seat has had.
+    generations: [usize; SEATS.len()],
     /// Where the other host reaches each daemon.
     relays: Vec<SocketAddr>,
     /// The last counters seen of each run of a daemon, by its number.
@@ -110,11 +149,19 @@ pub(super) struct Cluster {
     rng: Rng,
 }
 
-impl Cluster {
+impl<'a> Cluster<'a> {
     /// Starts the daemons.
-    pub(super) fn start(plan: &Plan, directory: &Path, rng: Rng) -> Result<Self> {
+    pub(super) fn start(
+        plan: &Plan,
+        directory: &Path,
+        journal: &'a Journal,
+        python: Option<Python>,
+        rng: Rng,
+    ) -> Result<Self> {
         let mut this = Self {
             program: std::env::current_exe()?,
+            python,
+            journal,
             directory: directory.into(),
             plant_duplicate: plan.plant_duplicate,
             daemons: Vec::new(),
@@ -122,6 +169,7 @@ impl Cluster {
             clients: BTreeMap::new(),
             numbers: [0; SEATS.len()],
             started: 0,
+            generations: [0; SEATS.len()],
             relays: Vec::new(),
             counters: BTreeMap::new(),
             rng,
@@ -157,7 +205,15 @@ impl Cluster {
         self.relays = relays;
         seats("listener").try_for_each(|seat| self.replace(seat))?;
         self.await_listeners()?;
-        seats("sender").try_for_each(|seat| self.replace(seat))
+        sending_seats().try_for_each(|seat| self.replace(seat))?;
+        for seat in sending_seats() {
+            let has_begun = self.wait(|this| {
+                let number = this.occupant(seat)?.1;
+                Ok(has_entries(&this.directory, number))
+            })?;
+            ensure!(has_begun, "{} {} sends nothing", SEATS[seat].name(), self.numbers[seat]);
+        }
+        Ok(())
     }
 
     fn number(&mut self, seat: usize) -> u64 {
@@ -179,21 +235,35 @@ impl Cluster {
 
     /// Starts a process in a seat that has none.
     pub(super) fn replace(&mut self, seat: usize) -> Result<()> {
-        let number = self.number(seat);
-        let mut command = Command::new(&self.program);
-        let host = match SEATS[seat] {
+        let (number, role) = (self.number(seat), SEATS[seat]);
+        let (host, mut arguments): (usize, Vec<String>) = match role {
             Role::Daemon { host } => return self.daemons[host].restart(),
             Role::Listener { service } => {
-                command.args(["chaos", "listen"]);
-                command.args([format!("--service={service}"), format!("--reader={seat}")]);
-                SERVICES[service]
+                let place = [format!("--service={service}"), format!("--reader={seat}")];
+                (SERVICES[service], ["listen".into()].into_iter().chain(place).collect())
             }
-            Role::Sender { host } => {
-                command.args(["chaos", "send"]).args(self.services_from(host));
-                command.args(self.plant_duplicate.then_some("--plant-duplicate"));
-                host
+            Role::Sender { host } | Role::LastingSender { host, .. } => {
+                let addresses = (0..COMMON_SERVICES).map(|service| self.address(host, service));
+                (host, ["send".into()].into_iter().chain(addresses).collect())
             }
+            Role::Writer { host, service, .. } => (
+                host,
+                vec!["write".into(), self.address(host, service), format!("--service={service}")],
+            ),
         };
+        let api = self.next_api(seat);
+        self.journal.note(Entry::Started { role: role.name().into(), process: number, api })?;
+        arguments.extend(match (role, api) {
+            (Role::Listener { service: COMMON_SERVICES.. }, _) => Some("--slow".into()),
+            (Role::LastingSender { .. }, Api::Tokio) => {
+                Some(format!("--slow-service={}", COMMON_SERVICES + host))
+            }
+            (Role::Sender { .. }, Api::Blocking) => {
+                self.plant_duplicate.then(|| "--plant-duplicate".into())
+            }
+            _ => None,
+        });
+        let mut command = self.client_command(api, &arguments);
         let log = self.directory.join("clients.log");
         command
             .args([format!("--process={number}"), format!("--seed={}", self.rng.u64(..))])
@@ -207,11 +277,32 @@ impl Cluster {
         Ok(())
     }
 
-    fn services_from(&self, host: usize) -> impl Iterator<Item = String> {
-        (0..).zip(SERVICES).map(move |(service, home)| match home == host {
-            true => format!("/{}", service_name(service)),
-            false => format!("{}/{}", self.relays[home], service_name(service)),
-        })
+    /// Without Python, tokio takes asyncio's place.
+    fn next_api(&mut self, seat: usize) -> Api {
+        self.generations[seat] += 1;
+        let api = match SEATS[seat] {
+            Role::LastingSender { api, .. } | Role::Writer { api, .. } => api,
+            Role::Listener { service: COMMON_SERVICES.. } => Api::Blocking,
+            _ => [Api::Blocking, Api::Tokio, Api::Asyncio][(seat + self.generations[seat]) % 3],
+        };
+        if api == Api::Asyncio && self.python.is_none() { Api::Tokio } else { api }
+    }
+
+    fn client_command(&self, api: Api, arguments: &[String]) -> Command {
+        if let Some(python) = self.python.as_ref().filter(|_| api == Api::Asyncio) {
+            let mut command = python.command();
+            command.args(arguments);
+            return command;
+        }
+        let mut command = Command::new(&self.program);
+        command.arg("chaos").args(arguments).args(["--api", api.name()]);
+        command
+    }
+
+    /// How a client on `host` reaches a service.
+    fn address(&self, host: usize, service: usize) -> String {
+        let (home, name) = (SERVICES[service], service_name(service as u64));
+        if home == host { format!("/{name}") } else { format!("{}/{name}", self.relays[home]) }
     }
 
     /// Reads a daemon's status, and keeps its counters, which a kill would lose.
@@ -255,14 +346,21 @@ impl Cluster {
         Ok(number)
     }
 
-    pub(super) fn await_senders(&mut self) -> Result<()> {
-        for seat in seats("sender") {
-            let number = self.numbers[seat];
-            let mut process = self.clients.remove(&seat).context("a seat is empty")?;
-            ensure!(self.wait(|_| Ok(process.try_wait()?.is_some()))?, "sender {number} is stuck");
-            ensure!(process.wait()?.success(), "sender {number} failed");
-        }
-        Ok(())
+    /// Waits for the senders and the writers to end. Kills those that do not, and returns their numbers.
+    pub(super) fn await_senders(&mut self) -> Result<Vec<u64>> {
+        let mut running: Vec<_> = sending_seats().collect();
+        self.wait(|this| {
+            for seat in std::mem::take(&mut running) {
+                let (role, number) = (SEATS[seat].name(), this.numbers[seat]);
+                match this.clients.get_mut(&seat).context("a seat is empty")?.try_wait()? {
+                    Some(status) => ensure!(status.success(), "{role} {number} failed"),
+                    None => running.push(seat),
+                }
+            }
+            Ok(running.is_empty())
+        })?;
+        self.clients.retain(|seat, _| !running.contains(seat));
+        Ok(running.into_iter().map(|seat| self.numbers[seat]).collect())
     }
 
     /// Waits until the daemons hold no state. Returns how many pieces are left.
@@ -297,7 +395,11 @@ fn seats(role: &str) -> impl Iterator<Item = usize> {
     (0..SEATS.len()).filter(move |&seat| SEATS[seat].name() == role)
 }
 
-impl Drop for Cluster {
+fn sending_seats() -> impl Iterator<Item = usize> {
+    seats("sender").chain(seats("writer"))
+}
+
+impl Drop for Cluster<'_> {
     fn drop(&mut self) {
         for (host, daemon) in self.daemons.iter().enumerate() {
             let _ = fs::write(self.directory.join(format!("daemon{host}.log")), daemon.log());

@@ -13,11 +13,14 @@ use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
+
+use super::runtime::Api;
 
 const EXTENSION: &str = "history";
 
@@ -55,24 +58,86 @@ impl Timing {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Entry {
-    Submitted { id: Id, service: u64, digest: u64, deadline: Option<u64> },
-    Done { id: Id, reply: u64 },
-    NotDelivered { id: Id, reason: String },
-    Unknown { id: Id, reason: String },
+    Submitted {
+        id: Id,
+        service: u64,
+        digest: u64,
+        deadline: Option<u64>,
+    },
+    Done {
+        id: Id,
+        reply: u64,
+    },
+    NotDelivered {
+        id: Id,
+        reason: String,
+    },
+    Unknown {
+        id: Id,
+        reason: String,
+    },
     Closed,
-    Seen { id: Id, service: u64, reader: u64, digest: u64 },
-    Settled { id: Id, reply: u64 },
-    Dropped { id: Id },
+    /// A stream's writer was told that the message has this number.
+    Stored {
+        id: Id,
+        sequence: u64,
+    },
+    /// A stream's writer was told that the message is not stored, and never will be.
+    Refused {
+        id: Id,
+        reason: String,
+    },
+    /// A stream's writer got an error in place of an outcome.
+    Failed {
+        id: Id,
+        error: String,
+    },
+    /// `sequence` is a durable message's number, which `recv_batch` does not give.
+    Seen {
+        id: Id,
+        service: u64,
+        reader: u64,
+        digest: u64,
+        sequence: Option<u64>,
+    },
+    Settled {
+        id: Id,
+        reply: u64,
+    },
+    Dropped {
+        id: Id,
+    },
     // The rest are the conductor's.
     Began(Timing),
-    Killed { role: String, process: u64, until: u64 },
-    Stopped { role: String, process: u64, until: u64 },
-    Terminated { process: u64, until: u64 },
-    Network { what: String, until: u64 },
+    Started {
+        role: String,
+        process: u64,
+        api: Api,
+    },
+    Killed {
+        role: String,
+        process: u64,
+        until: u64,
+    },
+    Stopped {
+        role: String,
+        process: u64,
+        until: u64,
+    },
+    Terminated {
+        process: u64,
+        until: u64,
+    },
+    Network {
+        what: String,
+        until: u64,
+    },
     Calm,
     LastPacket,
     Counters(BTreeMap<String, u64>),
-    Ended { pieces: u64 },
+    Ended {
+        pieces: u64,
+    },
 }
 
 impl Entry {
@@ -83,6 +148,9 @@ impl Entry {
             | Self::Done { id, .. }
             | Self::NotDelivered { id, .. }
             | Self::Unknown { id, .. }
+            | Self::Stored { id, .. }
+            | Self::Refused { id, .. }
+            | Self::Failed { id, .. }
             | Self::Seen { id, .. }
             | Self::Settled { id, .. }
             | Self::Dropped { id } => Some(id),
@@ -91,14 +159,30 @@ impl Entry {
     }
 }
 
+fn file_of(directory: &Path, process: u64) -> PathBuf {
+    directory.join(format!("{process}.{EXTENSION}"))
+}
+
+/// Whether a process has written anything down.
+pub(super) fn has_entries(directory: &Path, process: u64) -> bool {
+    fs::metadata(file_of(directory, process)).is_ok_and(|file| file.len() > 0)
+}
+
 /// One process's part of the history.
-pub(super) struct Journal(File);
+pub(super) struct Journal {
+    file: File,
+    process: u64,
+}
 
 impl Journal {
     pub(super) fn create(directory: &Path, process: u64) -> Result<Self> {
-        let path = directory.join(format!("{process}.{EXTENSION}"));
+        let path = file_of(directory, process);
         let file = File::options().create_new(true).append(true).open(&path);
-        Ok(Self(file.with_context(|| format!("cannot create {path:?}"))?))
+        Ok(Self { file: file.with_context(|| format!("cannot create {path:?}"))?, process })
+    }
+
+    pub(super) fn process(&self) -> u64 {
+        self.process
     }
 
     pub(super) fn note(&self, entry: Entry) -> Result<()> {
@@ -108,7 +192,7 @@ impl Journal {
     pub(super) fn note_at(&self, at: u64, entry: Entry) -> Result<()> {
         let mut line = serde_json::to_vec(&(at, entry))?;
         line.push(b'\n');
-        (&self.0).write_all(&line).context("cannot write the history")
+        (&self.file).write_all(&line).context("cannot write the history")
     }
 }
 
@@ -163,7 +247,7 @@ impl Signpost {
 }
 
 /// What every client process is told.
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub(super) struct Post {
     #[arg(long)]
     pub(super) directory: PathBuf,
@@ -172,12 +256,14 @@ pub(super) struct Post {
     #[arg(long)]
     pub(super) seed: u64,
     #[arg(long)]
+    pub(super) api: Api,
+    #[arg(long)]
     socket: PathBuf,
 }
 
 impl Post {
-    pub(super) fn journal(&self) -> Result<Journal> {
-        Journal::create(&self.directory, self.process)
+    pub(super) fn journal(&self) -> Result<Arc<Journal>> {
+        Journal::create(&self.directory, self.process).map(Arc::new)
     }
 
     /// A short spin makes both spinning and sleeping common.

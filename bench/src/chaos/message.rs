@@ -1,18 +1,23 @@
-//! Messages that name themselves, and whose every byte is checked.
-
-use std::hash::{DefaultHasher, Hasher};
+//! Messages that name themselves, and whose every byte is checked. `asyncio_client.py` has the
+//! same format.
 
 use fastrand::Rng;
 
 use super::history::Id;
 
-/// The sender, the number, and whether it is a call.
+/// The sender, the number, and the [`Kind`].
 const HEADER: usize = 17;
 
+/// What a listener must know of a message, and cannot ask the library in every form of receiving.
+#[derive(Clone, Copy)]
+pub(super) struct Kind {
+    pub(super) is_call: bool,
+    pub(super) is_durable: bool,
+}
+
+/// The length and the CRC-32, which Python computes quickly too.
 pub(super) fn digest(bytes: &[u8]) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    hasher.write(bytes);
-    hasher.finish()
+    (bytes.len() as u64) << 32 | u64::from(crc32fast::hash(bytes))
 }
 
 /// Most share a segment, some need a few, and a few are larger than a ring and a buffer.
@@ -22,18 +27,24 @@ pub(super) fn filler(rng: &mut Rng) -> Vec<u8> {
         1..20 => 5000,
         _ => 200,
     };
+    random_bytes(longest, rng)
+}
+
+pub(super) fn random_bytes(longest: usize, rng: &mut Rng) -> Vec<u8> {
     let mut bytes = vec![0; rng.usize(..longest)];
     rng.fill(&mut bytes);
     bytes
 }
 
-pub(super) fn compose((sender, number): Id, call: bool, rng: &mut Rng) -> Vec<u8> {
-    [&sender.to_le_bytes()[..], &number.to_le_bytes(), &[call.into()], &filler(rng)].concat()
+pub(super) fn compose((sender, number): Id, kind: Kind, filler: &[u8]) -> Vec<u8> {
+    let kind = u8::from(kind.is_call) | u8::from(kind.is_durable) << 1;
+    [&sender.to_le_bytes()[..], &number.to_le_bytes(), &[kind], filler].concat()
 }
 
-/// Its id, and whether it is a call. Bytes that are too few read as a message that nobody sent.
-pub(super) fn identify(bytes: &[u8]) -> (Id, bool) {
+/// Bytes that are too few read as a message that nobody sent.
+pub(super) fn identify(bytes: &[u8]) -> (Id, Kind) {
     let header = bytes.first_chunk().unwrap_or(&[0; HEADER]);
     let word = |index: usize| u64::from_le_bytes(header.as_chunks().0[index]);
-    ((word(0), word(1)), header[HEADER - 1] != 0)
+    let kind = header[HEADER - 1];
+    ((word(0), word(1)), Kind { is_call: kind & 1 != 0, is_durable: kind & 2 != 0 })
 }

@@ -9,9 +9,14 @@ mod history;
 mod judge;
 mod listener;
 mod message;
+mod outgoing;
+mod runtime;
 mod sender;
 mod storm;
+mod stream_rules;
+mod tokio_sender;
 mod weather;
+mod writer;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -25,6 +30,7 @@ use fastrand::Rng;
 use cluster::Cluster;
 use history::{Entry, Journal, Signpost, Timing};
 use judge::Judgement;
+use runtime::Python;
 use weather::Weather;
 
 /// How long the phases last in which messages flow and nothing excuses a failure.
@@ -48,6 +54,8 @@ enum Part {
     Send(sender::Arguments),
     #[command(hide = true)]
     Listen(listener::Arguments),
+    #[command(hide = true)]
+    Write(writer::Arguments),
 }
 
 #[derive(clap::Args)]
@@ -82,7 +90,10 @@ struct Plan {
     /// Write the history and the logs to this new directory, and keep them even if all is well
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
-    /// Have each sender send its last message twice, to show that a run can fail
+    /// A Python that has the amo package, for the asyncio clients [default: python3, if it has it]
+    #[arg(long, value_name = "PROGRAM")]
+    python: Option<PathBuf>,
+    /// Have each blocking sender send its last message twice, to show that a run can fail
     #[arg(long)]
     plant_duplicate: bool,
 }
@@ -109,6 +120,7 @@ impl Arguments {
             Some(Part::Judge { directory }) => Judgement::of(directory).and_then(|it| it.report()),
             Some(Part::Send(sender)) => sender.run(),
             Some(Part::Listen(listener)) => listener.run(),
+            Some(Part::Write(writer)) => writer.run(),
         };
         result.map_or_else(
             |error| {
@@ -134,7 +146,8 @@ impl Plan {
             "seed {seed}: {admission}, {guard}, {backend}, {}",
             if *key { "key" } else { "no key" }
         );
-        let conducted = self.conduct(&directory, Rng::with_seed(seed));
+        let python = self.find_python(&directory)?;
+        let conducted = self.conduct(&directory, python, Rng::with_seed(seed));
         // A run that broke off is judged too: what it shows may be the cause.
         let judged = Judgement::of(&directory).and_then(|judgement| judgement.report());
         conducted
@@ -146,10 +159,20 @@ impl Plan {
         Ok(())
     }
 
-    fn conduct(&self, directory: &Path, mut rng: Rng) -> Result<()> {
+    /// A Python that was named must work. Without one, a run may go without asyncio, and says so.
+    fn find_python(&self, directory: &Path) -> Result<Option<Python>> {
+        match &self.python {
+            Some(interpreter) => Python::prepare(interpreter, directory).map(Some),
+            None => Ok(Python::prepare("python3".as_ref(), directory)
+                .inspect_err(|why| println!("skipped asyncio, which needs --python: {why:#}"))
+                .ok()),
+        }
+    }
+
+    fn conduct(&self, directory: &Path, python: Option<Python>, mut rng: Rng) -> Result<()> {
         let (journal, timing) = (Journal::create(directory, 0)?, Timing { wait: self.wait });
         journal.note(Entry::Began(timing))?;
-        let mut cluster = Cluster::start(self, directory, rng.fork())?;
+        let mut cluster = Cluster::start(self, directory, &journal, python, rng.fork())?;
         let weather = Weather::start(cluster.addresses(), self.guard != "block")?;
         cluster.start_clients(weather.addresses())?;
         sleep(FAIR_SPELL);
@@ -163,11 +186,14 @@ impl Plan {
         sleep(timing.aftermath() + FAIR_SPELL);
 
         Signpost::End.raise(directory)?;
-        cluster.await_senders()?;
+        // The run goes on without those that hang, so that the judge can show what they wait for.
+        let stuck = cluster.await_senders()?;
         sleep(timing.silence() + timing.wait);
         let pieces = cluster.await_emptiness()?;
         journal.note_at(weather.last_packet(), Entry::LastPacket)?;
         journal.note(Entry::Counters(cluster.finish()?))?;
-        journal.note(Entry::Ended { pieces })
+        journal.note(Entry::Ended { pieces })?;
+        ensure!(stuck.is_empty(), "these processes were stuck: {stuck:?}");
+        Ok(())
     }
 }

@@ -1,21 +1,18 @@
 //! A process that sends: threads that share a client, and use each form of sending in turn.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use amo::{Client, Outcome, Sender};
 use anyhow::Result;
 use fastrand::Rng;
 
-use super::history::{Entry, Id, Journal, Post, Signpost, nanos, now};
-use super::message::{compose, digest};
+use super::history::{Entry, Id, Journal, Post, Signpost};
+use super::outgoing::{SenderLog, random_deadline, time_left, without_reply};
+use super::runtime::{Api, on_threads};
+use super::tokio_sender;
 
-const THREADS: u64 = 2;
-/// A sender's name is its process's number times this, plus a number of its own.
-const NAMES: u64 = 1_000_000_000;
-
-pub(super) fn process_of(sender: u64) -> u64 {
-    sender / NAMES
-}
+const THREADS: usize = 2;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -23,30 +20,26 @@ pub(super) struct Arguments {
     post: Post,
     #[arg(long)]
     plant_duplicate: bool,
+    /// A service on this host that settles slowly. Only a tokio sender uses it.
+    #[arg(long)]
+    slow_service: Option<usize>,
     /// Each service's address.
     addresses: Vec<String>,
 }
 
 impl Arguments {
     pub(super) fn run(&self) -> Result<()> {
+        if self.post.api == Api::Tokio {
+            return tokio_sender::run(&self.post, &self.addresses, self.slow_service);
+        }
         let (journal, client) = (self.post.journal()?, self.post.options().connect()?);
-        let mut rng = Rng::with_seed(self.post.seed);
-        std::thread::scope(|scope| {
-            let start = |thread| {
-                let (journal, client, rng) = (&journal, &client, rng.fork());
-                scope.spawn(move || self.work(journal, client, thread, rng))
-            };
-            let threads: Vec<_> = (0..THREADS).map(start).collect();
-            threads.into_iter().try_for_each(|thread| thread.join().expect("a thread panicked"))
-        })
+        on_threads(THREADS, self.post.seed, |rng| self.work(&journal, &client, rng))
     }
 
-    fn work(&self, journal: &Journal, client: &Client, thread: u64, mut rng: Rng) -> Result<()> {
-        let mut name = self.post.process * NAMES + thread;
-        let mut open = |service: usize, rng: Rng| -> Result<Line<'_>> {
-            name += THREADS;
+    fn work(&self, journal: &Arc<Journal>, client: &Client, mut rng: Rng) -> Result<()> {
+        let open = |service: usize, rng: Rng| -> Result<Line> {
             let sender = client.sender(&self.addresses[service])?;
-            Ok(Line { journal, sender, service: service as u64, next: (name, 0), rng })
+            Ok(Line { log: SenderLog::new(journal, service), sender, rng })
         };
         let services = 0..self.addresses.len();
         let mut line = open(rng.usize(services.clone()), rng.fork())?;
@@ -76,25 +69,17 @@ impl Arguments {
 }
 
 /// A sender whose every message is written down.
-struct Line<'a> {
-    journal: &'a Journal,
+struct Line {
+    log: SenderLog,
     sender: Sender,
-    service: u64,
-    next: Id,
     rng: Rng,
 }
 
-impl Line<'_> {
+impl Line {
     /// Sends some messages, and waits for their outcomes. They share a deadline, so that waiting
     /// for one does not make another's outcome seem late.
     fn burst(&mut self) -> Result<()> {
-        let timeout = match self.rng.u8(..8) {
-            0 => Some(self.rng.u64(..3000)),
-            1 | 2 => Some(self.rng.u64(..300_000)),
-            _ => None,
-        };
-        let deadline = timeout.map(|micros| now() + nanos(Duration::from_micros(micros)));
-        let count = self.rng.usize(1..24);
+        let (deadline, count) = (random_deadline(&mut self.rng), self.rng.usize(1..24));
         match self.rng.u8(..4) {
             0 => self.blocking(deadline).map(drop),
             1 => self.batch(count, deadline),
@@ -105,17 +90,20 @@ impl Line<'_> {
     /// Returns the message.
     fn blocking(&mut self, deadline: Option<u64>) -> Result<Vec<u8>> {
         let call = self.rng.bool();
-        let (id, message) = self.draft(call, deadline)?;
+        let (id, message) = self.log.draft(call, deadline, &mut self.rng)?;
         let sender = self.until(deadline);
-        self.conclude(id, if call { sender.call(&message) } else { bare(sender.send(&message)) })?;
+        let outcome =
+            if call { sender.call(&message) } else { without_reply(sender.send(&message)) };
+        self.log.conclude(id, outcome)?;
         Ok(message)
     }
 
     fn batch(&mut self, count: usize, deadline: Option<u64>) -> Result<()> {
-        let drafts = (0..count).map(|_| self.draft(false, deadline));
+        let drafts = (0..count).map(|_| self.log.draft(false, deadline, &mut self.rng));
         let (ids, messages): (Vec<_>, Vec<_>) = drafts.collect::<Result<_>>()?;
         let outcomes = self.until(deadline).start_batch(&messages).wait();
-        ids.into_iter().zip(outcomes.iter()).try_for_each(|(id, it)| self.conclude(id, bare(it)))
+        let conclude = |(id, outcome)| self.log.conclude(id, without_reply(outcome));
+        ids.into_iter().zip(outcomes.iter()).try_for_each(conclude)
     }
 
     fn pipeline(&mut self, count: usize, deadline: Option<u64>) -> Result<()> {
@@ -123,44 +111,22 @@ impl Line<'_> {
         let mut waits: Vec<(Id, Wait)> = Vec::new();
         for _ in 0..count {
             let call = self.rng.bool();
-            let (id, message) = self.draft(call, deadline)?;
+            let (id, message) = self.log.draft(call, deadline, &mut self.rng)?;
             if call {
                 let pending = self.until(deadline).start_call(message);
                 waits.push((id, Box::new(|| pending.wait())));
             } else {
                 let pending = self.until(deadline).start_send(message);
-                waits.push((id, Box::new(|| bare(pending.wait()))));
+                waits.push((id, Box::new(|| without_reply(pending.wait()))));
             }
             if self.rng.u8(..4) == 0 {
                 std::thread::sleep(Duration::from_micros(self.rng.u64(..2000)));
             }
         }
-        waits.into_iter().try_for_each(|(id, wait)| self.conclude(id, wait()))
+        waits.into_iter().try_for_each(|(id, wait)| self.log.conclude(id, wait()))
     }
 
     fn until(&self, deadline: Option<u64>) -> Sender {
-        let left = deadline.map(|deadline| Duration::from_nanos(deadline.saturating_sub(now())));
-        left.map_or_else(|| self.sender.clone(), |left| self.sender.with_timeout(left))
+        deadline.map_or_else(|| self.sender.clone(), |it| self.sender.with_timeout(time_left(it)))
     }
-
-    fn draft(&mut self, call: bool, deadline: Option<u64>) -> Result<(Id, Vec<u8>)> {
-        let (id, service) = (self.next, self.service);
-        self.next.1 += 1;
-        let message = compose(id, call, &mut self.rng);
-        self.journal.note(Entry::Submitted { id, service, digest: digest(&message), deadline })?;
-        Ok((id, message))
-    }
-
-    fn conclude(&self, id: Id, outcome: Outcome<Vec<u8>>) -> Result<()> {
-        self.journal.note(match outcome {
-            Outcome::Done(reply) => Entry::Done { id, reply: digest(&reply) },
-            Outcome::NotDelivered(why) => Entry::NotDelivered { id, reason: why.name().into() },
-            Outcome::Unknown(why) => Entry::Unknown { id, reason: why.name().into() },
-        })
-    }
-}
-
-/// The outcome of a message that is not a call has an empty reply.
-fn bare(outcome: Outcome) -> Outcome<Vec<u8>> {
-    outcome.map(|()| Vec::new())
 }

@@ -50,8 +50,8 @@ struct Outage {
     ends: u64,
 }
 
-struct Storm<'a> {
-    cluster: &'a mut Cluster,
+struct Storm<'a, 'c> {
+    cluster: &'a mut Cluster<'c>,
     weather: &'a Weather,
     journal: &'a Journal,
     timing: Timing,
@@ -62,7 +62,7 @@ struct Storm<'a> {
 
 /// Returns once `kills` processes have been killed, and every fault has been mended.
 pub(super) fn rage(
-    cluster: &mut Cluster,
+    cluster: &mut Cluster<'_>,
     weather: &Weather,
     journal: &Journal,
     timing: Timing,
@@ -87,7 +87,7 @@ pub(super) fn rage(
     }
 }
 
-impl Storm<'_> {
+impl Storm<'_, '_> {
     fn strike(&mut self) -> Result<()> {
         let host = self.rng.usize(..HOSTS);
         match self.rng.u8(..20) {
@@ -163,7 +163,10 @@ impl Storm<'_> {
                 return Ok(());
             }
         }
-        let (stop, kill) = [(false, true), (true, true), (true, false)][self.rng.usize(..3)];
+        let (stop, kill) = match SEATS[seat].may_be_killed() {
+            true => [(false, true), (true, true), (true, false)][self.rng.usize(..3)],
+            false => (true, false),
+        };
         self.kills_left -= u32::from(kill);
         if !stop {
             return self.kill(seat);
