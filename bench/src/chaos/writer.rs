@@ -19,8 +19,8 @@ const WORKERS: usize = 6;
 /// The workers' messages together often pass this quota, and no two of them do.
 pub(super) const STORED_PER_USER: usize = 8 << 10;
 const LONGEST_MESSAGE: usize = 3800;
-/// It is longer than any outage of a daemon.
-const WAIT_FOR_RESTART: Duration = Duration::from_secs(120);
+/// Many of a daemon's outages are longer, so that waits are given up and taken up again.
+const WAIT_FOR_RESTART: Duration = Duration::from_millis(50);
 const STREAM_NAME: &str = "chaos";
 
 #[derive(clap::Args)]
