@@ -1,4 +1,4 @@
-//! Every setting. `docs/configuration.md` describes them.
+//! Every setting. `docs/reference/configuration.md` describes them.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

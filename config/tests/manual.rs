@@ -3,7 +3,8 @@
 use amo_config::{Config, Loader};
 
 fn page(name: &str) -> String {
-    std::fs::read_to_string(format!("{}/../docs/{name}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    std::fs::read_to_string(format!("{}/../docs/reference/{name}.md", env!("CARGO_MANIFEST_DIR")))
+        .unwrap()
 }
 
 fn load(text: &str) -> Config {

@@ -1,6 +1,6 @@
 //! The daemon that carries amo's messages, and the `amo` command.
 //!
-//! `docs/architecture.md` describes its threads. Applications link `amo`, and this crate only to
+//! `docs/internals/architecture.md` describes its threads. Applications link `amo`, and this crate only to
 //! have an [`Embedded`] node in place of a daemon.
 
 #[doc(hidden)]

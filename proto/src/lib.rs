@@ -9,7 +9,7 @@
 //! - a *window* each way carries a stream of records, after Shankar and Lam, "A Stepwise
 //!   Refinement Heuristic for Protocol Construction".
 //!
-//! "Rule N" in a comment is the numbered rule in `docs/protocol.md`.
+//! "Rule N" in a comment is the numbered rule in `docs/internals/protocol.md`.
 //!
 //! This crate serves `amo-daemon` and `amo-sim`. Applications link `amo`.
 

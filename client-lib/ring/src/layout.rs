@@ -1,4 +1,4 @@
-//! What lies where in shared memory. `docs/rings.md` draws it.
+//! What lies where in shared memory. `docs/internals/rings.md` draws it.
 
 use crate::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::atomic::{AtomicU32, AtomicU64};

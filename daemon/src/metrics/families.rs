@@ -1,4 +1,4 @@
-//! Which metrics the status gives. `docs/monitoring.md` lists them.
+//! Which metrics the status gives. `docs/reference/monitoring.md` lists them.
 
 use super::page::Page;
 use super::streams::streams;

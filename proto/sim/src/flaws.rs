@@ -121,7 +121,7 @@ fn restarts() -> [Planted; 2] {
     })
 }
 
-/// The rules of `docs/protocol.md`, judged by what applications see and nothing else.
+/// The rules of `docs/internals/protocol.md`, judged by what applications see and nothing else.
 fn rules() -> Vec<Planted> {
     let any = Rig { invariants: false, ..Rig::SOUND };
     let cached = Rig { adjust: |plan| admit(plan, Admission::Cached), ..any };

@@ -2,7 +2,7 @@
 //!
 //! The [`checker`] judges what applications saw. Everything else produces such histories from the
 //! real protocol code: a `World` of simulated hosts, driven through virtual time by a `Sim` or
-//! through every interleaving by the explorer. `docs/verification.md` has the commands and counts.
+//! through every interleaving by the explorer. `docs/internals/verification.md` has the commands and counts.
 
 pub mod checker;
 

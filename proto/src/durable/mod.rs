@@ -1,5 +1,5 @@
 //! Durable streams: the stable protocol SB of Lampson's "Reliable Messages and Connection
-//! Establishment", with a window. `docs/durable.md` describes it.
+//! Establishment", with a window. `docs/reference/durable.md` describes it.
 //!
 //! A stream's sequence numbers are the paper's identifiers. The [`Outbox`] keeps each message
 //! until it has its outcome; the [`Inbox`] keeps which numbers are still good, and each outcome

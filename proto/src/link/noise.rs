@@ -187,7 +187,7 @@ mod tests {
     use crate::{Keyring, LinkId};
 
     /// Daemons of different releases must shake hands, so these bytes may not change. Another
-    /// Noise library gives the same when it follows `docs/wire.md`.
+    /// Noise library gives the same when it follows `docs/internals/wire.md`.
     #[test]
     fn a_handshake_of_wire_version_1_gives_the_same_bytes() {
         let key = |byte| Key::from_bytes(&[byte; Key::SIZE]);

@@ -1,4 +1,4 @@
-//! The wire format, which `docs/wire.md` lays out.
+//! The wire format, which `docs/internals/wire.md` lays out.
 //!
 //! A datagram is a [`Header`], any [`Frame`]s for its link, and then [`Chunk`]s, each for one
 //! connection. The segments in a connection's chunks join into a stream of [`Record`]s.

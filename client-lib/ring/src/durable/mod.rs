@@ -1,5 +1,5 @@
 //! The channels to the daemon's `streams` thread: one for each open stream, and one more for each
-//! listener. `docs/rings.md` says how they are used.
+//! listener. `docs/internals/rings.md` says how they are used.
 //!
 //! The daemon releases a record only once what it says is on disk. So what a dead daemon had not
 //! released is all that a client must say again.

@@ -1,6 +1,6 @@
 //! AF_XDP: datagrams that go between a shard and the driver, past the kernel's network stack.
 //!
-//! It works beside the UDP sockets, which carry whatever it cannot. `docs/xdp.md` says what that is.
+//! It works beside the UDP sockets, which carry whatever it cannot. `docs/reference/xdp.md` says what that is.
 
 mod assembler;
 mod attach;
