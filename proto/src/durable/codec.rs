@@ -2,6 +2,8 @@
 
 use alloc::vec::Vec;
 
+use crate::wire::varint;
+
 pub(super) trait Put {
     fn number(&mut self, value: u64) -> &mut Self;
 
@@ -14,12 +16,8 @@ pub(super) trait Put {
 
 impl Put for Vec<u8> {
     #[inline]
-    fn number(&mut self, mut value: u64) -> &mut Self {
-        while value >= 0x80 {
-            self.push(value as u8 | 0x80);
-            value >>= 7;
-        }
-        self.push(value as u8);
+    fn number(&mut self, value: u64) -> &mut Self {
+        varint::encode(value, |byte| self.push(byte));
         self
     }
 
@@ -37,15 +35,7 @@ pub(super) struct Fields<'a>(pub(super) &'a [u8]);
 impl<'a> Fields<'a> {
     #[inline]
     pub(super) fn number(&mut self) -> Option<u64> {
-        let mut value = 0;
-        for shift in (0..64).step_by(7) {
-            let byte = *self.0.split_off_first()?;
-            value |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Some(value);
-            }
-        }
-        None
+        varint::decode(&mut self.0).ok()
     }
 
     #[inline]

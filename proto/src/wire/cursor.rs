@@ -1,6 +1,6 @@
 //! Reading and writing little-endian fields.
 
-use super::WireError;
+use super::{WireError, varint};
 
 /// The unread rest of some bytes.
 pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
@@ -34,15 +34,7 @@ impl<'a> Reader<'a> {
     /// An unsigned LEB128 number.
     #[inline]
     pub(crate) fn varint(&mut self) -> Result<u64, WireError> {
-        let mut value = 0;
-        for shift in (0..64).step_by(7) {
-            let byte = self.u8()?;
-            value |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Ok(value);
-            }
-        }
-        Err(WireError::Invalid("varint"))
+        varint::decode(&mut self.0)
     }
 }
 
@@ -78,12 +70,8 @@ impl<'a> Writer<'a> {
     }
 
     #[inline]
-    pub(crate) fn varint(&mut self, mut value: u64) {
-        while value >= 0x80 {
-            self.u8(value as u8 | 0x80);
-            value >>= 7;
-        }
-        self.u8(value as u8);
+    pub(crate) fn varint(&mut self, value: u64) {
+        varint::encode(value, |byte| self.u8(byte));
     }
 
     /// Overwrites bytes written earlier.

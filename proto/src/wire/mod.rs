@@ -10,6 +10,7 @@ mod frame;
 mod header;
 mod notice;
 mod record;
+pub(crate) mod varint;
 
 pub use body::{Ack, Block, Body, Segment};
 pub use chunk::{Chunk, Chunks, Head, Quiet, Request, Terms};
