@@ -3,7 +3,7 @@
 use alloc::collections::VecDeque;
 use core::ops::Range;
 
-use crate::collections::{RunValue, Runs};
+use crate::collections::{Run, RunList, RunValue};
 use crate::context::Cx;
 use crate::window::Stream;
 use crate::wire::Record;
@@ -41,21 +41,6 @@ struct Unsettled {
 
 impl RunValue for Unsettled {}
 
-/// Outcomes that are decided, and wait for room at the host.
-#[derive(Clone, Debug, Default, Hash)]
-struct Reports(VecDeque<(Range<u64>, Verdict)>);
-
-impl Reports {
-    fn push(&mut self, numbers: Range<u64>, verdict: Verdict) {
-        match self.0.back_mut() {
-            Some((last, same)) if last.end == numbers.start && *same == verdict => {
-                last.end = numbers.end;
-            }
-            _ => self.0.push_back((numbers, verdict)),
-        }
-    }
-}
-
 #[derive(Clone, Debug, Default, Hash)]
 pub(crate) struct Outbox {
     pub(super) stream: Stream,
@@ -64,8 +49,9 @@ pub(crate) struct Outbox {
     transmitted: usize,
     transmitted_end: u64,
     /// All of these were last sent on the present connection, so to one node.
-    ledger: Runs<Unsettled>,
-    reports: Reports,
+    ledger: RunList<Unsettled>,
+    /// Outcomes that are decided, and wait for room at the host.
+    reports: RunList<Verdict>,
     /// The number that the stream's reader will give the next message, if it is told no other.
     implied: Option<u64>,
     least_number: u64,
@@ -84,7 +70,7 @@ impl Outbox {
 
     /// Whether the host has every outcome.
     pub(super) fn is_settled(&self) -> bool {
-        !self.is_busy() && self.reports.0.is_empty()
+        !self.is_busy() && self.reports.is_empty()
     }
 
     pub(super) fn freed(&self) -> u64 {
@@ -185,9 +171,9 @@ impl Outbox {
         apps: &mut impl Apps,
         sender: SenderId,
     ) -> Result<(), Full> {
-        while let Some((numbers, verdict)) = self.reports.0.front().cloned() {
+        while let Some(Run { numbers, value: verdict }) = self.reports.front().cloned() {
             super::tell(cx, apps, sender, numbers, verdict, &[])?;
-            self.reports.0.pop_front();
+            self.reports.pop_front();
         }
         Ok(())
     }
@@ -291,6 +277,6 @@ impl Outbox {
         self.stream.shrink();
         self.queue.shrink_to_fit();
         self.ledger.shrink();
-        self.reports.0.shrink_to_fit();
+        self.reports.shrink();
     }
 }

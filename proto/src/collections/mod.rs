@@ -9,7 +9,7 @@ use alloc::vec::Vec;
 
 pub(crate) use aging::Aging;
 pub(crate) use line::{Line, Places, Queue};
-pub(crate) use runs::{RunValue, Runs};
+pub(crate) use runs::{Run, RunList, RunValue};
 pub(crate) use wheel::Wheel;
 
 /// Keyed by a seed from the host, so that a peer cannot pick ids that collide.

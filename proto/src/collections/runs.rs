@@ -1,7 +1,9 @@
-//! A sorted map from numbers to values, stored as runs.
+//! Run-length encoding of a value for each of many consecutive numbers.
 
 use alloc::collections::VecDeque;
 use core::ops::Range;
+
+use crate::Verdict;
 
 /// A value that can stand for a whole run.
 pub(crate) trait RunValue: Copy + Eq {
@@ -11,6 +13,9 @@ pub(crate) trait RunValue: Copy + Eq {
     }
 }
 
+impl RunValue for Verdict {}
+
+/// Consecutive numbers whose values all follow from the first one's.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Run<T> {
     pub(crate) numbers: Range<u64>,
@@ -23,22 +28,35 @@ impl<T: RunValue> Run<T> {
         self.numbers.end - self.numbers.start
     }
 
+    /// Appends `numbers` if they and their first `value` continue this run. Returns whether they do.
+    #[inline]
+    pub(crate) fn try_extend(&mut self, numbers: &Range<u64>, value: T) -> bool {
+        let continues = self.numbers.end == numbers.start && self.value.step(self.len()) == value;
+        if continues {
+            self.numbers.end = numbers.end;
+        }
+        continues
+    }
+
     fn slice(&self, numbers: Range<u64>) -> Self {
         Self { value: self.value.step(numbers.start - self.numbers.start), numbers }
     }
 }
 
-/// Numbers go in rising and come out in any order, so a straggler pins nothing but itself.
+/// A queue of runs, which merges each new run into the last one where it can.
+///
+/// If numbers are pushed in rising order, the list is also a sorted map: they can be looked up and
+/// removed in any order, so a straggler keeps nothing but itself in memory.
 #[derive(Clone, Debug, Hash)]
-pub(crate) struct Runs<T>(VecDeque<Run<T>>);
+pub(crate) struct RunList<T>(VecDeque<Run<T>>);
 
-impl<T> Default for Runs<T> {
+impl<T> Default for RunList<T> {
     fn default() -> Self {
         Self(VecDeque::new())
     }
 }
 
-impl<T: RunValue> Runs<T> {
+impl<T: RunValue> RunList<T> {
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -52,17 +70,29 @@ impl<T: RunValue> Runs<T> {
         self.0.shrink_to_fit();
     }
 
-    /// Adds `numbers`, which are above all others. `value` is the first one's.
+    /// Appends `numbers`. `value` is the first one's.
     #[inline]
     pub(crate) fn push(&mut self, numbers: Range<u64>, value: T) {
-        match self.0.back_mut() {
-            Some(last)
-                if last.numbers.end == numbers.start && last.value.step(last.len()) == value =>
-            {
-                last.numbers.end = numbers.end;
-            }
-            _ => self.0.push_back(Run { numbers, value }),
+        if !self.0.back_mut().is_some_and(|last| last.try_extend(&numbers, value)) {
+            self.0.push_back(Run { numbers, value });
         }
+    }
+
+    pub(crate) fn front(&self) -> Option<&Run<T>> {
+        self.0.front()
+    }
+
+    pub(crate) fn back(&self) -> Option<&Run<T>> {
+        self.0.back()
+    }
+
+    pub(crate) fn pop_front(&mut self) -> Option<Run<T>> {
+        self.0.pop_front()
+    }
+
+    /// The first value of each run.
+    pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.iter_mut().map(|run| &mut run.value)
     }
 
     fn find(&self, numbers: &Range<u64>) -> Option<(usize, Run<T>)> {
@@ -75,12 +105,12 @@ impl<T: RunValue> Runs<T> {
         (!overlap.is_empty()).then(|| (index, run.slice(overlap)))
     }
 
-    /// The first run that lies within `numbers`.
+    /// The first run that lies within `numbers`. The list must be sorted.
     pub(crate) fn first_in(&self, numbers: &Range<u64>) -> Option<Run<T>> {
         self.find(numbers).map(|(_, run)| run)
     }
 
-    /// Removes and returns the first run that lies within `numbers`.
+    /// Removes and returns the first run that lies within `numbers`. The list must be sorted.
     pub(crate) fn take_first_in(&mut self, numbers: &Range<u64>) -> Option<Run<T>> {
         let (index, taken) = self.find(numbers)?;
         let run = &mut self.0[index];
@@ -114,6 +144,17 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_queue_keeps_its_order_and_merges_only_runs_that_continue() {
+        let mut runs = RunList::default();
+        for (numbers, value) in [(5..7, 50), (7..8, 52), (8..9, 99), (1..2, 100), (3..4, 101)] {
+            runs.push(numbers, value);
+        }
+        let popped: Vec<_> =
+            std::iter::from_fn(|| runs.pop_front()).map(|run| (run.numbers, run.value)).collect();
+        assert_eq!(popped, [(5..8, 50), (8..9, 99), (1..2, 100), (3..4, 101)]);
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
@@ -123,7 +164,7 @@ mod tests {
             removals in prop::collection::vec((0..60u64, 0..9u64), 0..30),
         ) {
             let mut model: BTreeMap<_, _> = entries.iter().map(|(&n, &v)| (n, n + v)).collect();
-            let mut runs = Runs::default();
+            let mut runs = RunList::default();
             model.iter().for_each(|(&number, &value)| runs.push(number..number + 1, value));
             for range in removals.into_iter().map(|(at, len)| at..at + len).chain(Some(0..99)) {
                 let taken: Vec<_> = std::iter::from_fn(|| runs.take_first_in(&range))

@@ -7,6 +7,7 @@ use super::cache::Entry;
 use super::leaving::Standing;
 use super::listeners::{Binding, Held, Listeners};
 use crate::bounds::MAX_WAIT;
+use crate::collections::Run;
 use crate::context::Cx;
 use crate::link::{Flow, LinkIx, Wants};
 use crate::sabotage::flawed;
@@ -47,22 +48,21 @@ pub(super) struct Desk<'a, A> {
 pub(super) struct Replies {
     pub(super) stream: Stream,
     /// The latest run of settlements, kept out of the stream while it may still grow.
-    run: Option<(u64, u64, Verdict)>,
+    run: Option<Run<Verdict>>,
 }
 
 impl Replies {
     fn settle(&mut self, first: u64, count: u64, verdict: Verdict) {
-        match &mut self.run {
-            Some((start, len, same)) if *start + *len == first && *same == verdict => *len += count,
-            _ => {
-                self.flush();
-                self.run = Some((first, count, verdict));
-            }
+        let numbers = first..first + count;
+        if !self.run.as_mut().is_some_and(|run| run.try_extend(&numbers, verdict)) {
+            self.flush();
+            self.run = Some(Run { numbers, value: verdict });
         }
     }
 
     fn flush(&mut self) {
-        if let Some((first, count, verdict)) = self.run.take() {
+        if let Some(run) = self.run.take() {
+            let (first, count, verdict) = (run.numbers.start, run.len(), run.value);
             self.stream.push(Record::Settled { first, count, verdict }, &[]);
         }
     }

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use slab::Slab;
 
-use crate::collections::{Line, Map, Places, RunValue, Runs, map};
+use crate::collections::{Line, Map, Places, RunList, RunValue, map};
 use crate::{ListenerId, ServerIncarnation};
 
 /// A message in a listener's hands.
@@ -37,7 +37,7 @@ pub(super) struct Listener {
     service: Option<Box<str>>,
     serial: u64,
     /// The unsettled messages, by delivery index.
-    pub(super) held: Runs<Held>,
+    pub(super) held: RunList<Held>,
     pub(super) delivered: u64,
     /// Whether the host has no room for it.
     pub(super) blocked: bool,
@@ -64,7 +64,7 @@ impl Listeners {
         let id = ListenerId(self.table.insert(Listener {
             service: Some(service.into()),
             serial: self.serial,
-            held: Runs::default(),
+            held: RunList::default(),
             delivered: 0,
             blocked: false,
             waiting: Line::default(),

@@ -3,18 +3,32 @@
 //! A listener outlives its daemon, and its *greeting* tells the next one what it has been shown.
 //! Until it has greeted or ended, the streams of which it may have messages wait for it.
 
-use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
+use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::string::String;
-use core::ops::RangeInclusive;
 
 use super::Inbox;
 use super::head::Holder;
 use super::reception::Inflow;
 use crate::Verdict;
+use crate::collections::{RunList, RunValue};
 use crate::durable::flaw::flawed;
 use crate::durable::lot::Run;
 use crate::durable::store::Disk;
 use crate::durable::{Context, StreamId};
+
+/// A message that has been written to a listener's ring.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Offer {
+    /// Zero if the offer is void.
+    stream: StreamId,
+    sequence: u64,
+}
+
+impl RunValue for Offer {
+    fn step(self, steps: u64) -> Self {
+        Self { sequence: self.sequence.wrapping_add(steps), ..self }
+    }
+}
 
 /// One attachment of a listener.
 #[derive(Default)]
@@ -27,20 +41,17 @@ pub(super) struct Listener {
     /// Its streams, and those of them that wait for room in its ring.
     pub(super) streams: BTreeSet<StreamId>,
     pub(super) blocked: BTreeSet<StreamId>,
-    /// The offers that it has not taken, and how many it has. Void ones have no stream.
-    offers: VecDeque<(StreamId, RangeInclusive<u64>)>,
+    /// The offers that the listener has not taken, by their index among all its offers.
+    offers: RunList<Offer>,
+    /// How many offers the listener has taken.
     taken: u64,
 }
 
 impl Listener {
     #[inline]
     pub(super) fn note(&mut self, stream: StreamId, sequence: u64) {
-        match self.offers.back_mut() {
-            Some((same, run)) if *same == stream && *run.end() + 1 == sequence => {
-                *run = *run.start()..=sequence;
-            }
-            _ => self.offers.push_back((stream, sequence..=sequence)),
-        }
+        let index = self.offers.back().map_or(self.taken, |last| last.numbers.end);
+        self.offers.push(index..index + 1, Offer { stream, sequence });
     }
 
     fn has(&self, flow: &Inflow) -> bool {
@@ -87,14 +98,9 @@ impl Inbox {
     pub fn taken(&mut self, key: u64, total: u64) {
         let Some(listener) = self.listeners.get_mut(&key) else { return };
         self.active.append(&mut listener.blocked);
-        while listener.taken < total
-            && let Some((stream, run)) = listener.offers.pop_front()
-        {
-            let last = (*run.end()).min(run.start().saturating_add(total - listener.taken - 1));
-            listener.taken += last - run.start() + 1;
-            if last < *run.end() {
-                listener.offers.push_front((stream, last + 1..=*run.end()));
-            }
+        while let Some(run) = listener.offers.take_first_in(&(0..total)) {
+            listener.taken = run.numbers.end;
+            let Offer { stream, sequence: last } = run.value.step(run.len() - 1);
             if let Some(flow) = self.flows.get_mut(&stream).filter(|it| it.listener == Some(key)) {
                 flow.took = flow.took.max(last);
                 self.active.insert(stream);
@@ -113,7 +119,7 @@ impl Inbox {
         let Some(listener) = self.listeners.get_mut(&key) else { return };
         if *listener.holder.get_or_insert(holder) == holder && !listener.is_stopped {
             listener.is_ready = false;
-            listener.offers.iter_mut().for_each(|(stream, _)| *stream = 0);
+            listener.offers.values_mut().for_each(|offer| offer.stream = 0);
             self.flows
                 .values_mut()
                 .filter(|flow| listener.has(flow))
@@ -188,7 +194,8 @@ impl Inbox {
     pub fn stop(&mut self, key: u64, total: u64) {
         self.taken(key, total);
         let Some(listener) = self.listeners.get_mut(&key) else { return };
-        (listener.is_ready, listener.is_stopped, listener.offers) = (false, true, VecDeque::new());
+        (listener.is_ready, listener.is_stopped, listener.offers) =
+            (false, true, RunList::default());
         for id in core::mem::take(&mut listener.streams) {
             self.flows.get_mut(&id).into_iter().for_each(Inflow::detach);
             self.dirty.insert(id);
