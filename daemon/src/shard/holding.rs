@@ -1,25 +1,18 @@
 //! What one listener has been handed and has not settled, and since when.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 
 use amo_proto::Time;
 
-use crate::latency::{self, Histogram};
+use super::batches::MessageBatches;
+use crate::latency::Histogram;
 
 /// Beyond this many batches, the last one takes every new message.
 const MAX_BATCHES: usize = 4096;
 
-struct Batch {
-    indexes: Range<u64>,
-    /// How many of them are not settled.
-    open: u64,
-    start: Time,
-}
-
 #[derive(Default)]
 pub(super) struct Holding {
-    batches: VecDeque<Batch>,
+    batches: MessageBatches<()>,
     pub(super) delivered: u64,
     pub(super) unsettled: u64,
 }
@@ -27,43 +20,23 @@ pub(super) struct Holding {
 impl Holding {
     #[inline]
     pub(super) fn add(&mut self, now: Time, count: u64) {
-        let (index, open) = (self.delivered, self.batches.len());
+        let indexes = self.delivered..self.delivered + count;
         self.delivered += count;
         self.unsettled += count;
-        match self.batches.back_mut() {
-            Some(last) if latency::joins(now, last.start, open) || open >= MAX_BATCHES => {
-                (last.indexes.end, last.open) = (index + count, last.open + count);
-            }
-            _ => self.batches.push_back(Batch {
-                indexes: index..index + count,
-                open: count,
-                start: now,
-            }),
+        if self.batches.joinable(now).is_some() || self.batches.len() >= MAX_BATCHES {
+            self.batches.extend_last(indexes);
+        } else {
+            self.batches.push(now, indexes, ());
         }
     }
 
     /// The listener may name any indexes, and so spoil the figures but nothing else.
     #[inline]
     pub(super) fn settle(&mut self, now: Time, indexes: &Range<u64>, took: &mut Histogram) {
-        let is_before = |batch: &Batch| batch.indexes.end <= indexes.start;
-        let mut place = match self.batches.front().is_some_and(is_before) {
-            true => self.batches.partition_point(is_before),
-            false => 0,
-        };
-        while let Some(batch) = self.batches.get_mut(place)
-            && batch.indexes.start < indexes.end
-        {
-            let named = batch.indexes.end.min(indexes.end) - batch.indexes.start.max(indexes.start);
-            let count = named.min(batch.open);
-            took.record(now - batch.start, count);
-            batch.open -= count;
-            self.unsettled -= count;
-            if batch.open > 0 {
-                place += 1;
-            } else {
-                self.batches.remove(place);
-            }
-        }
+        self.batches.settle(indexes, |settled| {
+            took.record(now - settled.start, settled.count);
+            self.unsettled -= settled.count;
+        });
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod apps;
 mod attachment;
+mod batches;
 mod bells;
 mod clients;
 mod failover;

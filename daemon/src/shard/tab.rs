@@ -3,38 +3,30 @@
 //! Either alone could be evaded. One that has been received may wait in this daemon for a
 //! listener, and one that is past its deadline may still have to be transmitted.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
 use amo_proto::Time;
 
-use crate::latency;
+use super::batches::MessageBatches;
 use crate::node::Account;
 
 /// A turn's small messages are booked together up to this many bytes, and refunded together.
 pub(super) const LOT: u64 = 4096;
 
-struct Lot {
-    numbers: Range<u64>,
-    /// How many of them have no outcome yet.
-    open: u64,
-    bytes: u64,
-    start: Time,
-}
-
 pub(super) struct Tab {
     account: Arc<Account>,
     accepted: u64,
     freed: u64,
-    lots: VecDeque<Lot>,
-    /// The sum of the lots.
+    /// The unsettled messages, with each batch's size in bytes.
+    batches: MessageBatches<u64>,
+    /// The sum of the batches' sizes.
     unsettled: u64,
 }
 
 impl Tab {
     pub(super) fn new(account: Arc<Account>) -> Self {
-        Self { account, accepted: 0, freed: 0, lots: VecDeque::new(), unsettled: 0 }
+        Self { account, accepted: 0, freed: 0, batches: MessageBatches::default(), unsettled: 0 }
     }
 
     pub(super) fn freed(&self) -> u64 {
@@ -50,13 +42,12 @@ impl Tab {
     pub(super) fn add(&mut self, now: Time, numbers: Range<u64>, bytes: u64) {
         self.accepted += bytes;
         self.unsettled += bytes;
-        let (open, count) = (self.lots.len(), numbers.end - numbers.start);
-        match self.lots.back_mut() {
-            Some(last) if last.bytes + bytes <= LOT && latency::joins(now, last.start, open) => {
-                (last.numbers.end, last.open) = (numbers.end, last.open + count);
-                last.bytes += bytes;
+        match self.batches.joinable(now) {
+            Some(size) if *size + bytes <= LOT => {
+                *size += bytes;
+                self.batches.extend_last(numbers);
             }
-            _ => self.lots.push_back(Lot { numbers, open: count, bytes, start: now }),
+            _ => self.batches.push(now, numbers, bytes),
         }
     }
 
@@ -73,23 +64,10 @@ impl Tab {
     #[inline]
     pub(super) fn settle(&mut self, numbers: &Range<u64>, mut time: impl FnMut(Time, u64)) {
         let before = self.owed();
-        let is_before = |lot: &Lot| lot.numbers.end <= numbers.start;
-        let mut place = match self.lots.front().is_some_and(is_before) {
-            true => self.lots.partition_point(is_before),
-            false => 0,
-        };
-        while let Some(lot) = self.lots.get_mut(place).filter(|lot| lot.numbers.start < numbers.end)
-        {
-            let count = lot.numbers.end.min(numbers.end) - lot.numbers.start.max(numbers.start);
-            time(lot.start, count);
-            lot.open -= count;
-            if lot.open > 0 {
-                place += 1;
-            } else {
-                self.unsettled -= lot.bytes;
-                self.lots.remove(place);
-            }
-        }
+        self.batches.settle(numbers, |settled| {
+            time(settled.start, settled.count);
+            self.unsettled -= settled.released.unwrap_or(0);
+        });
         self.account.refund((before - self.owed()) as usize);
     }
 }
