@@ -95,17 +95,17 @@ impl Driver {
     }
 
     /// Drives a client and its senders.
-    pub fn of_client(client: &Client) -> Self {
+    pub fn for_client(client: &Client) -> Self {
         Self::new(client.session.clone())
     }
 
     /// Drives a listener and its receipts.
-    pub fn of_listener(listener: &Listener) -> Self {
+    pub fn for_listener(listener: &Listener) -> Self {
         Self::new(listener.session.clone())
     }
 
     /// Drives a durable stream.
-    pub fn of_stream(stream: &Stream) -> Self {
+    pub fn for_stream(stream: &Stream) -> Self {
         Self::new(stream.session.clone())
     }
 

@@ -8,20 +8,20 @@ use std::time::Instant;
 
 use amo_ring::attach::{Reply, Request};
 
-pub use crate::session::{Origin, Private};
+pub use crate::session::{CloseOnFork, OwnerProcess};
 use crate::session::{ask, nonsense};
 use crate::{Error, Options};
 
 /// A node in this process, whose shard runs only when one thread lets it.
-pub trait Host: Debug + Send + Sync {
+pub trait EmbeddedHost: Debug + Send + Sync {
     /// The process that has the node. It is asked nothing in a fork of that one.
-    fn origin(&self) -> Origin;
+    fn owner(&self) -> OwnerProcess;
 
     /// What a daemon would answer on its socket.
-    fn ask(&self, request: &Request) -> (Reply, Vec<OwnedFd>);
+    fn handle_request(&self, request: &Request) -> (Reply, Vec<OwnedFd>);
 
     /// Whether this is the thread that runs the shard.
-    fn is_here(&self) -> bool;
+    fn is_shard_thread(&self) -> bool;
 
     /// Gives the shard one turn. One that has been idle may first sleep, up to `until`.
     fn step(&self, until: Option<Instant>);
@@ -41,6 +41,6 @@ pub fn drop_stream(options: &Options, id: u64) -> Result<(), Error> {
 }
 
 /// The options that attach to `host`.
-pub fn options(host: Arc<dyn Host>) -> Options {
+pub fn options(host: Arc<dyn EmbeddedHost>) -> Options {
     Options::hosted(host)
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use amo_ring::attach::{Reply, Request};
 
-use crate::host::Host;
+use crate::host::EmbeddedHost;
 use crate::session::ask;
 use crate::{Client, Error, Listener, Stream};
 
@@ -19,7 +19,7 @@ use crate::{Client, Error, Listener, Stream};
 pub struct Options {
     socket: Option<PathBuf>,
     /// A node in this process, which takes the daemon's place.
-    pub(crate) host: Option<Arc<dyn Host>>,
+    pub(crate) host: Option<Arc<dyn EmbeddedHost>>,
     pub(crate) wait_for_daemon: Duration,
     pub(crate) attach_timeout: Option<Duration>,
     pub(crate) wait_for_restart: Duration,
@@ -48,7 +48,7 @@ impl Options {
     }
 
     /// Such a node does not come back once it is gone.
-    pub(crate) fn hosted(host: Arc<dyn Host>) -> Self {
+    pub(crate) fn hosted(host: Arc<dyn EmbeddedHost>) -> Self {
         Self { host: Some(host), wait_for_restart: Duration::ZERO, ..Self::default() }
     }
 

@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use amo::host::{Host, Origin};
+use amo::host::{EmbeddedHost, OwnerProcess};
 use amo_config::Config;
 use amo_ring::attach::{Reply, Request};
 use anyhow::{Result, ensure};
@@ -33,23 +33,23 @@ thread_local! {
 /// or threads, and shares its io_uring with the parent.
 struct ProcessLocal<T> {
     value: Option<T>,
-    origin: Origin,
+    owner: OwnerProcess,
 }
 
 impl<T> ProcessLocal<T> {
     fn new(value: T) -> Self {
-        Self { value: Some(value), origin: Origin::here() }
+        Self { value: Some(value), owner: OwnerProcess::current() }
     }
 
     #[inline]
     fn get(&mut self) -> Option<&mut T> {
-        self.value.as_mut().filter(|_| !self.origin.is_forked())
+        self.value.as_mut().filter(|_| !self.owner.is_forked())
     }
 }
 
 impl<T> Drop for ProcessLocal<T> {
     fn drop(&mut self) {
-        if self.origin.is_forked() {
+        if self.owner.is_forked() {
             std::mem::forget(self.value.take());
         }
     }
@@ -119,7 +119,7 @@ impl Embedded {
             doorkeeper: Mutex::new(Doorkeeper::new(&node, None)?),
             who: credentials_of(&UnixStream::pair()?.0)?,
             is_open: AtomicBool::new(true),
-            origin: Origin::here(),
+            owner: OwnerProcess::current(),
             node,
         };
         SHARD.set(Some(ProcessLocal::new(shard)));
@@ -152,7 +152,7 @@ impl Embedded {
 
     /// Runs the shard for `time`; for zero, just long enough to send what is waiting.
     pub fn poll(&self, time: Duration) {
-        if self.door.origin.is_forked() {
+        if self.door.owner.is_forked() {
             return std::thread::sleep(time);
         }
         let until = Instant::now().checked_add(time);
@@ -166,7 +166,7 @@ impl Embedded {
 impl Drop for Embedded {
     /// What is unsettled ends as at a daemon's death. Its listeners then give an error.
     fn drop(&mut self) {
-        if self.door.origin.is_forked() {
+        if self.door.owner.is_forked() {
             return;
         }
         self.door.is_open.store(false, Relaxed);
@@ -193,15 +193,15 @@ struct Door {
     doorkeeper: Mutex<Doorkeeper>,
     who: Credentials,
     is_open: AtomicBool,
-    origin: Origin,
+    owner: OwnerProcess,
 }
 
-impl Host for Door {
-    fn origin(&self) -> Origin {
-        self.origin
+impl EmbeddedHost for Door {
+    fn owner(&self) -> OwnerProcess {
+        self.owner
     }
 
-    fn ask(&self, request: &Request) -> (Reply, Vec<OwnedFd>) {
+    fn handle_request(&self, request: &Request) -> (Reply, Vec<OwnedFd>) {
         if !self.is_open.load(Relaxed) {
             return refuse(false, "the embedded node has been dropped".into());
         }
@@ -214,7 +214,7 @@ impl Host for Door {
             Request::Reload(_) => return refuse(false, "an embedded node has no files".into()),
             Request::Status => {
                 let users = self.doorkeeper.lock().users();
-                let turn = || _ = self.is_here().then(|| self.step(Some(Instant::now())));
+                let turn = || _ = self.is_shard_thread().then(|| self.step(Some(Instant::now())));
                 return status(&self.node, users, turn);
             }
         };
@@ -222,7 +222,7 @@ impl Host for Door {
     }
 
     #[inline]
-    fn is_here(&self) -> bool {
+    fn is_shard_thread(&self) -> bool {
         with_shard(|shard| shard.is_of(&self.node)).unwrap_or(false)
     }
 

@@ -37,7 +37,7 @@ struct Started {
 
 impl Shared {
     fn driver(&self) -> &Driver {
-        self.driver.get_or_init(|| Driver::of_client(&self.client))
+        self.driver.get_or_init(|| Driver::for_client(&self.client))
     }
 
     /// In a fork this may stay locked for ever, so its callers first do something that fails there.

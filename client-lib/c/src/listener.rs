@@ -80,7 +80,7 @@ pub unsafe extern "C" fn amo_listener_fd(
     guard(|| {
         let (fd, amo_listener { listener, driver }) =
             (given("fd", fd)?, given("listener", listener)?);
-        fd.write(driver.get_or_init(|| Driver::of_listener(listener)).poll_fd()?.as_raw_fd());
+        fd.write(driver.get_or_init(|| Driver::for_listener(listener)).poll_fd()?.as_raw_fd());
         Ok(())
     })
 }

@@ -17,7 +17,7 @@ pub(crate) struct Client(pub(crate) amo::Client);
 #[pymethods]
 impl Client {
     fn driver(&self) -> Driver {
-        Driver(driven::Driver::of_client(&self.0))
+        Driver(driven::Driver::for_client(&self.0))
     }
 
     fn sender(&self, address: &str) -> PyResult<Sender> {

@@ -21,7 +21,7 @@ impl Listener {
 #[pymethods]
 impl Listener {
     fn driver(&self, py: Python<'_>) -> PyResult<Driver> {
-        Ok(Driver(driven::Driver::of_listener(&*self.0.get(py, "listener")?)))
+        Ok(Driver(driven::Driver::for_listener(&*self.0.get(py, "listener")?)))
     }
 
     fn recv(&self, py: Python<'_>, wait: f64) -> PyResult<Option<Receipt>> {

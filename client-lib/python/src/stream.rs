@@ -33,7 +33,7 @@ impl Stream {
 #[pymethods]
 impl Stream {
     fn driver(&self, py: Python<'_>) -> PyResult<Driver> {
-        Ok(Driver(driven::Driver::of_stream(&*self.get(py)?)))
+        Ok(Driver(driven::Driver::for_stream(&*self.get(py)?)))
     }
 
     fn max_message(&self, py: Python<'_>) -> PyResult<usize> {

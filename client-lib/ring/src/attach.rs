@@ -51,7 +51,7 @@ pub enum Reply {
     /// No, for this reason.
     Refused {
         /// Whether asking again later may succeed.
-        passing: bool,
+        transient: bool,
         /// The cause and the fix.
         message: String,
     },
@@ -133,7 +133,9 @@ impl Reply {
                         .collect::<Vec<_>>(),
                 )
             }
-            Self::Refused { passing, message } => frame(2 + u8::from(*passing), message.as_bytes()),
+            Self::Refused { transient, message } => {
+                frame(2 + u8::from(*transient), message.as_bytes())
+            }
             Self::Status(json) => frame(4, json.as_bytes()),
             Self::Denied(message) => frame(5, message.as_bytes()),
         }
@@ -155,7 +157,7 @@ impl Reply {
                 }
                 _ => return Err(AttachError::Malformed),
             },
-            2 | 3 => Self::Refused { passing: kind == 3, message: text(body)? },
+            2 | 3 => Self::Refused { transient: kind == 3, message: text(body)? },
             4 => Self::Status(text(body)?),
             5 => Self::Denied(text(body)?),
             _ => return Err(AttachError::Malformed),

@@ -30,7 +30,7 @@ impl Doorbell {
     }
 
     /// Tests that the other side lives, and wakes nobody.
-    pub fn check(&self) -> Result<(), Hangup> {
+    pub fn check_alive(&self) -> Result<(), Hangup> {
         self.send(&[])
     }
 
@@ -42,7 +42,7 @@ impl Doorbell {
     }
 
     /// Clears the rings that have come.
-    pub fn answer(&self) -> Result<(), Hangup> {
+    pub fn clear(&self) -> Result<(), Hangup> {
         match net::recv(&self.0, &mut [0; 64], RecvFlags::DONTWAIT) {
             Ok((0, _)) | Err(Errno::CONNRESET) => Err(Hangup),
             _ => Ok(()),

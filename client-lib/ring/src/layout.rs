@@ -78,34 +78,34 @@ impl Geometry {
 /// The first block of a channel.
 #[derive(Default)]
 #[repr(C)]
-pub(crate) struct Control {
+pub(crate) struct ControlBlock {
     pub(crate) version: AtomicU32,
-    pub(crate) parties: [Party; 2],
+    pub(crate) sides: [SideHeader; 2],
 }
 
 /// What one side publishes. Words that are read together share a cache line, and no others do.
 #[derive(Default)]
 #[repr(C)]
-pub(crate) struct Party {
-    pub(crate) news: News,
-    pub(crate) progress: Progress,
-    pub(crate) wishes: Wishes,
+pub(crate) struct SideHeader {
+    pub(crate) producer: ProducerCursor,
+    pub(crate) consumer: ConsumerCursor,
+    pub(crate) wake_flags: WakeFlags,
 }
 
 #[derive(Default)]
 #[repr(C, align(128))]
-pub(crate) struct News {
+pub(crate) struct ProducerCursor {
     /// The end of the last whole record in its outgoing ring.
     pub(crate) written: AtomicU64,
     /// Goes up when there is room that the other side wished for, or when it stops.
-    pub(crate) nudges: AtomicU32,
+    pub(crate) notifications: AtomicU32,
     /// Set by a listener that will take no more.
     pub(crate) stopped: AtomicU32,
 }
 
 #[derive(Default)]
 #[repr(C, align(128))]
-pub(crate) struct Progress {
+pub(crate) struct ConsumerCursor {
     /// It is done with its incoming ring before this. The daemon's is its "taken" cursor.
     pub(crate) released: AtomicU64,
     /// How many messages a listener has shown to its application.
@@ -115,7 +115,7 @@ pub(crate) struct Progress {
 /// Set by their owner, and cleared by the side that grants them.
 #[derive(Default)]
 #[repr(C, align(128))]
-pub(crate) struct Wishes {
+pub(crate) struct WakeFlags {
     pub(crate) wake: AtomicU32,
     pub(crate) room: AtomicU32,
     /// It only waits for news, on the other side's processor, which that side may therefore keep.
@@ -152,13 +152,13 @@ impl Slot {
 
     /// Only the number and stamp change later, so a crash in mid-write leaves one that was in use
     /// or one that was about to be.
-    pub fn record(&self, identity: Identity) {
+    pub fn set_identity(&self, identity: Identity) {
         self.identity.iter().zip(identity).for_each(|(word, value)| word.store(value, Relaxed));
         self.has_identity.store(1, Release);
     }
 
     /// Makes it ready for another sender.
-    pub fn erase(&self) {
+    pub fn reset(&self) {
         self.has_identity.store(0, Release);
         self.identity.iter().for_each(|word| word.store(0, Release));
         self.freed.store(0, Release);

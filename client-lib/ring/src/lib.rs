@@ -2,7 +2,7 @@
 //!
 //! A client [attaches](attach) over a Unix socket and gets one [`Memory`], with a *channel* for each
 //! shard that it uses. A channel is a ring each way, and a [`Doorbell`] by which either side wakes
-//! the other or notices its death. Each side works its end through a [`Port`].
+//! the other or notices its death. Each side works its end through a [`RingPair`].
 //!
 //! Applications link `amo`, not this crate.
 
@@ -13,17 +13,17 @@ pub mod durable;
 mod layout;
 mod memory;
 pub mod paths;
-mod port;
 mod reason;
 mod record;
+mod ring_pair;
 
 pub use address::{Address, AddressError, DEFAULT_PORT, Host, check_service};
 pub use doorbell::{Doorbell, Hangup};
 pub use layout::{Geometry, Identity, MESSAGE_OVERHEAD, Side, Slot, VERSION};
 pub use memory::Memory;
-pub use port::{Corrupt, Frame, NoRoom, Port, Reader, Watch};
 pub use reason::{Reason, Verdict};
 pub use record::{Down, Record, Up};
+pub use ring_pair::{BatchReader, Corrupt, Frame, NoRoom, RingPair, RingWatcher};
 
 // Loom's atomics, of which a model can weaken any one ordering.
 #[cfg(loom)]

@@ -9,21 +9,21 @@ use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 use crate::atomic::AtomicU64;
 use crate::atomic::Ordering::Relaxed;
-use crate::layout::{BLOCK, Control};
+use crate::layout::{BLOCK, ControlBlock};
 use crate::{Geometry, Slot, VERSION};
 
 /// One attachment's shared memory.
 pub struct Memory {
     geometry: Geometry,
-    channels: Vec<Channel>,
+    channels: Vec<ChannelPointers>,
     /// The mapping, and the process that has it: a forked child does not.
     mapping: Option<(NonNull<u8>, u32)>,
 }
 
 /// Where the parts of one channel are. They are valid for as long as their [`Memory`] is.
 #[derive(Clone, Copy)]
-pub(crate) struct Channel {
-    pub(crate) control: NonNull<Control>,
+pub(crate) struct ChannelPointers {
+    pub(crate) control: NonNull<ControlBlock>,
     pub(crate) slots: NonNull<[Slot]>,
     /// By the side that writes it.
     pub(crate) rings: [NonNull<[AtomicU64]>; 2],
@@ -70,7 +70,7 @@ impl Memory {
                 NonNull::slice_from_raw_parts(start.cast(), geometry.ring_bytes() / 8)
             };
             let slots = NonNull::slice_from_raw_parts(at(BLOCK).cast(), geometry.slots as usize);
-            Channel { control: at(0).cast(), slots, rings: [ring(0), ring(1)] }
+            ChannelPointers { control: at(0).cast(), slots, rings: [ring(0), ring(1)] }
         });
         let this = Self {
             geometry,
@@ -90,8 +90,8 @@ impl Memory {
             NonNull::from((0..len).map(|_| T::default()).collect::<Vec<_>>().leak())
         }
         let ring = || leak(geometry.ring_bytes() / 8);
-        let (control, slots) = (leak::<Control>(1).cast(), leak(geometry.slots as usize));
-        let channels = vec![Channel { control, slots, rings: [ring(), ring()] }];
+        let (control, slots) = (leak::<ControlBlock>(1).cast(), leak(geometry.slots as usize));
+        let channels = vec![ChannelPointers { control, slots, rings: [ring(), ring()] }];
         Self { geometry, channels, mapping: None }
     }
 
@@ -100,7 +100,7 @@ impl Memory {
         self.geometry
     }
 
-    pub(crate) fn channel(&self, index: usize) -> Channel {
+    pub(crate) fn channel(&self, index: usize) -> ChannelPointers {
         self.channels[index]
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use amo_ring::{Down, Geometry, Identity, MESSAGE_OVERHEAD, NoRoom, Port, Reason, Up, Verdict};
+use amo_ring::{Down, Geometry, Identity, MESSAGE_OVERHEAD, NoRoom, Reason, RingPair, Up, Verdict};
 use slab::Slab;
 
 use super::queue::Queue;
@@ -63,29 +63,29 @@ pub(crate) struct Senders {
 impl Line {
     /// Whether a message fits in the ring and in this sender's buffer. If not, a nudge will follow.
     #[inline]
-    fn has_room(&mut self, port: &mut Port, slot: usize, len: usize, budget: u64) -> bool {
-        if !self.opened && self.open(port, slot).is_err() {
+    fn has_room(&mut self, rings: &mut RingPair, slot: usize, len: usize, budget: u64) -> bool {
+        if !self.opened && self.open(rings, slot).is_err() {
             return false;
         }
-        let mut fits = |port: &Port| {
+        let mut fits = |rings: &RingPair| {
             if self.submitted - self.freed >= budget {
                 self.freed =
-                    port.slot(slot as u32).map_or(0, |slot| slot.freed()).min(self.submitted);
+                    rings.slot(slot as u32).map_or(0, |slot| slot.freed()).min(self.submitted);
             }
             self.submitted - self.freed < budget
         };
-        let buffered = fits(port) || {
-            port.wish_for_room();
-            fits(port)
+        let buffered = fits(rings) || {
+            rings.request_room();
+            fits(rings)
         };
-        buffered && port.has_room(len)
+        buffered && rings.has_room(len)
     }
 
     #[cold]
-    fn open(&mut self, port: &mut Port, slot: usize) -> Result<(), NoRoom> {
+    fn open(&mut self, rings: &mut RingPair, slot: usize) -> Result<(), NoRoom> {
         let identity = self.identity.iter().flatten().flat_map(|word| word.to_le_bytes());
         let len = identity.clone().count() + self.address.len();
-        port.write_with(
+        rings.write_with(
             Up::Open { slot: slot as u32, returning: self.identity.is_some() },
             len,
             |place| {
@@ -100,10 +100,16 @@ impl Line {
     }
 
     #[inline(always)]
-    fn write(&mut self, port: &mut Port, draft: Draft, number: u64, fill: impl FnOnce(&mut [u8])) {
+    fn write(
+        &mut self,
+        rings: &mut RingPair,
+        draft: Draft,
+        number: u64,
+        fill: impl FnOnce(&mut [u8]),
+    ) {
         let Draft { slot, call, timeout, len } = draft;
         let record = Up::Send { slot: slot as u32, number, call, timeout };
-        port.write_with(record, len, fill).expect("there was room");
+        rings.write_with(record, len, fill).expect("there was room");
         self.submitted += len as u64 + MESSAGE_OVERHEAD;
     }
 }
@@ -114,7 +120,7 @@ impl Senders {
             lines: Slab::new(),
             tickets: Tickets::default(),
             queue: Queue::default(),
-            geometry: tie.attachment.as_ref().expect("a session starts attached").ports[0]
+            geometry: tie.attachment.as_ref().expect("a session starts attached").channels[0]
                 .geometry(),
             patience,
             first_number: 0,
@@ -167,9 +173,9 @@ impl Senders {
     #[inline]
     pub(super) fn has_room(&mut self, tie: &mut Tie, draft: Draft) -> bool {
         let Some(attachment) = &mut tie.attachment else { return false };
-        let (port, budget) = (&mut attachment.ports[0], self.geometry.send_buffer.into());
+        let (rings, budget) = (&mut attachment.channels[0], self.geometry.send_buffer.into());
         self.carried.is_empty()
-            && self.lines[draft.slot].has_room(port, draft.slot, draft.len, budget)
+            && self.lines[draft.slot].has_room(rings, draft.slot, draft.len, budget)
     }
 
     /// Writes a message for which there is room, as `place` of `ticket`.
@@ -183,7 +189,7 @@ impl Senders {
     ) {
         let (line, attachment) =
             (&mut self.lines[draft.slot], tie.attachment.as_mut().expect("there was room"));
-        line.write(&mut attachment.ports[0], draft, line.next_number, fill);
+        line.write(&mut attachment.channels[0], draft, line.next_number, fill);
         line.awaited.push(line.next_number, ticket, place);
         line.next_number += 1;
     }
@@ -198,19 +204,19 @@ impl Senders {
         (ticket, place): (usize, usize),
         messages: &[impl AsRef<[u8]>],
     ) -> usize {
-        let port = &mut tie.attachment.as_mut().expect("there was room").ports[0];
+        let rings = &mut tie.attachment.as_mut().expect("there was room").channels[0];
         let (line, Geometry { max_message, send_buffer, .. }) =
             (&mut self.lines[draft.slot], self.geometry);
         for (count, message) in messages.iter().map(AsRef::as_ref).enumerate() {
             let len = message.len();
             if len > max_message as usize
                 || line.submitted - line.freed >= send_buffer.into()
-                || !port.has_room(len)
+                || !rings.has_room(len)
             {
                 return count;
             }
             let number = line.next_number;
-            line.write(port, Draft { len, ..draft }, number, |to| to.copy_from_slice(message));
+            line.write(rings, Draft { len, ..draft }, number, |to| to.copy_from_slice(message));
             line.awaited.push(number, ticket, place + count);
             line.next_number += 1;
         }
@@ -227,30 +233,30 @@ impl Senders {
         }
     }
 
-    fn read_outcomes(&mut self, port: &mut Port) -> bool {
+    fn read_outcomes(&mut self, rings: &mut RingPair) -> bool {
         let mut any = false;
         // The daemon is trusted. Memory that this process has itself overwritten reads as empty.
-        while let Ok(Some(frame)) = port.peek::<Down>() {
+        while let Ok(Some(frame)) = rings.peek::<Down>() {
             if let Down::Outcome { slot, first, count, verdict } = frame.record
                 && let Some(line) = self.lines.get_mut(slot as usize)
             {
                 let numbers = first..first.saturating_add(count);
-                self.tickets.resolve(&mut line.awaited, numbers, verdict, port.payload(&frame));
+                self.tickets.resolve(&mut line.awaited, numbers, verdict, rings.payload(&frame));
             }
-            port.consume(&frame);
+            rings.consume(&frame);
             any = true;
         }
         if any {
-            port.release();
+            rings.release();
         }
         any
     }
 
     /// Reads outcomes, and frees the slots that the daemon is done with.
-    fn catch_up(&mut self, port: &mut Port) -> bool {
+    fn catch_up(&mut self, rings: &mut RingPair) -> bool {
         // The daemon publishes a sender's last outcomes before it takes the `Close`.
-        let released = if self.closed.is_empty() { 0 } else { port.released() };
-        let any = self.read_outcomes(port);
+        let released = if self.closed.is_empty() { 0 } else { rings.released() };
+        let any = self.read_outcomes(rings);
         while let Some((_, slot)) = self.closed.front().copied().filter(|&(end, _)| end <= released)
         {
             self.closed.pop_front();
@@ -288,11 +294,11 @@ impl Senders {
                     Verdict::NotDelivered(reason),
                     &[],
                 );
-            } else if let Some(port) =
-                tie.attachment.as_mut().map(|attachment| &mut attachment.ports[0])
-                && line.has_room(port, slot, draft.len, self.geometry.send_buffer.into())
+            } else if let Some(rings) =
+                tie.attachment.as_mut().map(|attachment| &mut attachment.channels[0])
+                && line.has_room(rings, slot, draft.len, self.geometry.send_buffer.into())
             {
-                line.write(port, draft, number, |place| place.copy_from_slice(payload));
+                line.write(rings, draft, number, |place| place.copy_from_slice(payload));
             } else {
                 return;
             }
@@ -304,11 +310,11 @@ impl Senders {
         while let Some(&slot) = self.closing.front().filter(|_| self.carried.is_empty()) {
             match tie.attachment.as_mut().filter(|_| self.lines[slot].opened) {
                 None => self.remove(slot),
-                Some(Attachment { ports, .. }) => {
-                    if ports[0].write(Up::Close { slot: slot as u32 }, &[]).is_err() {
+                Some(Attachment { channels, .. }) => {
+                    if channels[0].write(Up::Close { slot: slot as u32 }, &[]).is_err() {
                         return;
                     }
-                    self.closed.push_back((ports[0].written(), slot));
+                    self.closed.push_back((channels[0].written(), slot));
                 }
             }
             self.closing.pop_front();
@@ -321,9 +327,9 @@ impl Role for Senders {
     fn pump(&mut self, tie: &mut Tie) -> bool {
         let mut changed = false;
         if let Some(attachment) = &mut tie.attachment {
-            let port = &mut attachment.ports[0];
-            self.geometry = port.geometry();
-            changed = port.take_nudge() | self.catch_up(port);
+            let rings = &mut attachment.channels[0];
+            self.geometry = rings.geometry();
+            changed = rings.take_notification() | self.catch_up(rings);
         }
         if !self.carried.is_empty() {
             let before = self.carried.len();
@@ -339,12 +345,12 @@ impl Role for Senders {
     }
 
     fn detach(&mut self, mut attachment: Attachment) {
-        let port = &mut attachment.ports[0];
-        self.catch_up(port);
+        let rings = &mut attachment.channels[0];
+        self.catch_up(rings);
         self.closing.extend(self.closed.drain(..).map(|(_, slot)| slot));
 
         let earlier = std::mem::take(&mut self.carried);
-        for (record, payload) in port.untaken() {
+        for (record, payload) in rings.unreleased() {
             if let Up::Send { slot, number, call, .. } = record {
                 self.carried.push_back(Carried {
                     slot: slot as usize,
@@ -362,7 +368,7 @@ impl Role for Senders {
             let lost = Verdict::Unknown(Reason::DaemonLost);
             self.tickets.resolve(&mut line.awaited, 0..first_untaken[slot], lost, &[]);
             let recorded =
-                port.slot(slot as u32).filter(|_| line.opened).and_then(|slot| slot.identity());
+                rings.slot(slot as u32).filter(|_| line.opened).and_then(|slot| slot.identity());
             line.identity = recorded.or(line.identity);
             (line.opened, line.submitted, line.freed) = (false, 0, 0);
         }

@@ -9,17 +9,17 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::fence;
 use std::time::{Duration, Instant};
 
-use amo_ring::Port;
-use amo_ring::durable::{FromListener, OVERHEAD, Origin, Settled, ToListener, presence};
+use amo_ring::RingPair;
+use amo_ring::durable::{FromListener, OVERHEAD, SettleKind, StreamOrigin, ToListener, presence};
 
 use super::Durable;
-use crate::session::{Attachment, Private, Tie};
+use crate::session::{Attachment, CloseOnFork, Tie};
 
 /// How long settling waits for room or for a daemon, before it leaves that to later calls.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 struct Known {
-    origin: Arc<Origin>,
+    origin: Arc<StreamOrigin>,
     /// The highest of its messages that has been shown.
     took: u64,
 }
@@ -28,7 +28,7 @@ struct Known {
 pub(crate) struct Ledger {
     id: u64,
     redelivers: bool,
-    presence: Option<Private<OwnedFd>>,
+    presence: Option<CloseOnFork<OwnedFd>>,
     /// Which channel of the present attachment is the streams'.
     pub(crate) channel: Option<usize>,
     epoch: u32,
@@ -54,8 +54,8 @@ impl Ledger {
         Self { id: super::new_id(), redelivers, ..Self::default() }
     }
 
-    fn port<'a>(&self, tie: &'a mut Tie) -> Option<&'a mut Port> {
-        Some(&mut tie.attachment.as_mut()?.ports[self.channel?])
+    fn rings<'a>(&self, tie: &'a mut Tie) -> Option<&'a mut RingPair> {
+        Some(&mut tie.attachment.as_mut()?.channels[self.channel?])
     }
 
     /// Greets a new daemon, and writes what waits. Returns whether that has just all been written.
@@ -65,11 +65,11 @@ impl Ledger {
         if let Some(file) = attachment.presence.take() {
             // Without the lock this listener may be taken for dead, which is safe.
             let _ = presence::announce(&*file, self.id);
-            (self.presence, self.channel) = (Some(file), Some(attachment.ports.len() - 1));
+            (self.presence, self.channel) = (Some(file), Some(attachment.channels.len() - 1));
             self.greet();
         }
         let Some(channel) = self.channel.filter(|_| !self.backlog.is_empty()) else { return false };
-        self.write(&mut attachment.ports[channel]);
+        self.write(&mut attachment.channels[channel]);
         attachment.flush();
         self.backlog.is_empty()
     }
@@ -92,30 +92,32 @@ impl Ledger {
     /// Starts a new epoch, which makes void every message that has not been taken.
     #[cold]
     fn greet(&mut self) {
-        self.epoch = (self.epoch + 1) % ToListener::EPOCHS;
+        self.epoch = (self.epoch + 1) % ToListener::EPOCH_MODULUS;
         let Self { id: listener, epoch, redelivers, .. } = *self;
         self.backlog.retain(|(record, _)| is_settlement(record));
         self.backlog.push_front((FromListener::Hello { listener, epoch, redelivers }, Vec::new()));
         let took = self.streams.iter().map(|(&stream, known)| (stream, known.took));
-        let took = took.map(|(stream, sequence)| FromListener::Took { stream, sequence });
-        let holds =
-            self.held.iter().map(|&(stream, sequence)| FromListener::Holds { stream, sequence });
+        let took = took.map(|(stream, sequence)| FromListener::LastTaken { stream, sequence });
+        let holds = self
+            .held
+            .iter()
+            .map(|&(stream, sequence)| FromListener::Unsettled { stream, sequence });
         let records = took.chain(holds).chain([FromListener::Ready]);
         self.backlog.extend(records.map(|record| (record, Vec::new())));
     }
 
-    fn write(&mut self, port: &mut Port) {
+    fn write(&mut self, rings: &mut RingPair) {
         while let Some((record, reply)) = self.backlog.front_mut() {
             if let FromListener::Settle { how, .. } = record
-                && reply.len() > reply_limit(port)
+                && reply.len() > reply_limit(rings)
             {
-                (*how, *reply) = (Settled::ReplyTooLarge, Vec::new());
+                (*how, *reply) = (SettleKind::ReplyTooLarge, Vec::new());
             }
-            if port.write(*record, reply).is_err() {
+            if rings.write(*record, reply).is_err() {
                 return;
             }
             if is_settlement(record) {
-                self.settled_at = port.written();
+                self.settled_at = rings.written();
             }
             self.backlog.pop_front();
         }
@@ -125,7 +127,8 @@ impl Ledger {
     /// Takes back the settlements that a dead daemon had not made stable.
     pub(crate) fn detach(&mut self, attachment: &mut Attachment) {
         let Some(channel) = self.channel.take() else { return };
-        let unstable = attachment.ports[channel].untaken().filter(|(it, _)| is_settlement(it));
+        let unstable =
+            attachment.channels[channel].unreleased().filter(|(it, _)| is_settlement(it));
         let later = std::mem::take(&mut self.backlog);
         self.backlog =
             unstable.map(|(record, reply)| (record, reply.into())).chain(later).collect();
@@ -134,37 +137,37 @@ impl Ledger {
 
     /// The next message, whether it is a call, and its bytes, which are not released.
     #[inline]
-    pub(crate) fn take(&mut self, port: &mut Port) -> Option<(Durable, bool, NonNull<[u8]>)> {
-        while let Ok(Some(frame)) = port.peek() {
-            port.consume(&frame);
+    pub(crate) fn take(&mut self, rings: &mut RingPair) -> Option<(Durable, bool, NonNull<[u8]>)> {
+        while let Ok(Some(frame)) = rings.peek() {
+            rings.consume(&frame);
             match frame.record {
-                ToListener::Message { .. } if port.is_stopped() => {}
-                ToListener::Message { stream, sequence, epoch, call, again } => {
+                ToListener::Message { .. } if rings.is_peer_stopped() => {}
+                ToListener::Message { stream, sequence, epoch, call, redelivery } => {
                     self.taken += 1;
-                    port.set_taken(self.taken);
+                    rings.set_taken(self.taken);
                     // A daemon that stops sees this cursor, or else this sees that it has stopped.
                     fence(SeqCst);
                     if epoch == self.epoch
-                        && !port.is_stopped()
+                        && !rings.is_peer_stopped()
                         && let Some(Known { origin, took }) = self.streams.get_mut(&stream)
                     {
                         *took = sequence.max(*took);
                         self.held.insert((stream, sequence));
-                        let mark = Durable { origin: origin.clone(), stream, sequence, again };
-                        return Some((mark, call, port.payload(&frame).into()));
+                        let mark = Durable { origin: origin.clone(), stream, sequence, redelivery };
+                        return Some((mark, call, rings.payload(&frame).into()));
                     }
                 }
-                ToListener::Introduce { stream } => self.meet(stream, port.payload(&frame)),
+                ToListener::Introduce { stream } => self.meet(stream, rings.payload(&frame)),
                 ToListener::Forget { stream } => drop(self.streams.remove(&stream)),
             }
-            port.release();
+            rings.release();
         }
         None
     }
 
     fn meet(&mut self, stream: u64, origin: &[u8]) {
         let took = self.streams.get(&stream).map_or(0, |known| known.took);
-        if let Some(origin) = Origin::decode(origin) {
+        if let Some(origin) = StreamOrigin::decode(origin) {
             self.streams.insert(stream, Known { origin: origin.into(), took });
         }
     }
@@ -175,21 +178,21 @@ impl Ledger {
         &mut self,
         tie: &mut Tie,
         (stream, sequence): (u64, u64),
-        (how, len): (Settled, usize),
+        (how, len): (SettleKind, usize),
         fill: impl FnOnce(&mut [u8]),
     ) {
         let record = FromListener::Settle { stream, sequence, how };
-        let port = self.port(tie).filter(|_| self.backlog.is_empty());
-        if how == Settled::Dropped && self.redelivers {
+        let rings = self.rings(tie).filter(|_| self.backlog.is_empty());
+        if how == SettleKind::Dropped && self.redelivers {
             // What follows it in the ring must not be shown before it is shown again.
             self.held.remove(&(stream, sequence));
             return self.greet();
-        } else if let Some(port) = port
-            && len <= reply_limit(port)
-            && port.has_room(len)
+        } else if let Some(rings) = rings
+            && len <= reply_limit(rings)
+            && rings.has_room(len)
         {
-            port.write_with(record, len, fill).expect("there was room");
-            self.settled_at = port.written();
+            rings.write_with(record, len, fill).expect("there was room");
+            self.settled_at = rings.written();
         } else {
             let mut reply = vec![0; len];
             fill(&mut reply);
@@ -217,12 +220,12 @@ impl Ledger {
     /// Whether a daemon has made every settlement stable, or none will. If not, a nudge follows.
     pub(crate) fn is_stable(&self, tie: &mut Tie) -> bool {
         let is_written = !self.backlog.iter().any(|(record, _)| is_settlement(record));
-        let Some(port) = self.port(tie) else { return is_written || tie.attachment.is_some() };
-        port.wish_for_room();
-        is_written && port.released() >= self.settled_at
+        let Some(rings) = self.rings(tie) else { return is_written || tie.attachment.is_some() };
+        rings.request_room();
+        is_written && rings.released() >= self.settled_at
     }
 }
 
-fn reply_limit(port: &Port) -> usize {
-    (port.geometry().max_message as usize).saturating_sub(OVERHEAD)
+fn reply_limit(rings: &RingPair) -> usize {
+    (rings.geometry().max_message as usize).saturating_sub(OVERHEAD)
 }

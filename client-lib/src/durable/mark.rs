@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use amo_ring::durable::Origin;
+use amo_ring::durable::StreamOrigin;
 
 /// A message's place in a durable [`Stream`](crate::Stream). Only the daemon can give it one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Durable {
-    pub(crate) origin: Arc<Origin>,
+    pub(crate) origin: Arc<StreamOrigin>,
     pub(crate) stream: u64,
     pub(crate) sequence: u64,
-    pub(super) again: bool,
+    pub(super) redelivery: bool,
 }
 
 impl Durable {
@@ -33,6 +33,6 @@ impl Durable {
     /// Whether a listener may have been shown it before. That is never so unless this one has
     /// asked for it, with [`Options::redeliver`](crate::Options::redeliver).
     pub fn is_redelivery(&self) -> bool {
-        self.again
+        self.redelivery
     }
 }

@@ -21,5 +21,5 @@ pub use writer::{MessageWait, StreamWriter};
 /// An id for a listener or a writer. The time tells a child's from its parent's.
 fn new_id() -> u64 {
     let seed = (std::process::id(), std::time::Instant::now());
-    RandomState::new().hash_one(seed) % (amo_ring::durable::presence::IDS - 1) + 1
+    RandomState::new().hash_one(seed) % (amo_ring::durable::presence::ID_LIMIT - 1) + 1
 }

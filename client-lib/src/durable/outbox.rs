@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amo_ring::durable::{FromWriter, Opened, Opening, Problem, ToWriter};
-use amo_ring::{NoRoom, Port};
+use amo_ring::durable::{FromWriter, OpenReply, OpenRequest, RefusalKind, ToWriter};
+use amo_ring::{NoRoom, RingPair};
 
 use super::caller::Caller;
 use super::outcomes::FetchedOutcomes;
@@ -172,7 +172,7 @@ impl Outbox {
         if sequence > self.submitted {
             let attachment = tie.attachment.as_mut();
             let attachment = attachment.filter(|_| self.told.is_some() && self.is_handed_over())?;
-            attachment.ports[0].write(FromWriter::Append { sequence, call }, bytes).ok()?;
+            attachment.channels[0].write(FromWriter::Append { sequence, call }, bytes).ok()?;
             attachment.flush();
             self.submitted = sequence;
         }
@@ -269,7 +269,7 @@ impl Outbox {
             self.refusals.take_void(caller, key.sequence);
         }
         let is_in_doubt =
-            key.sequence <= refusal.last_in_doubt && refusal.problem != Problem::Broken;
+            key.sequence <= refusal.last_in_doubt && refusal.problem != RefusalKind::Broken;
         if is_in_doubt { key.cut_short(error) } else { error }
     }
 
@@ -313,7 +313,7 @@ impl Outbox {
     fn hear(&mut self, record: ToWriter, payload: &[u8]) {
         match record {
             ToWriter::Opened { stream } => {
-                if let Some(opened) = Opened::decode(payload) {
+                if let Some(opened) = OpenReply::decode(payload) {
                     (self.address, self.stored) = (opened.address.into(), opened.stored);
                     self.forget(opened.forgotten);
                     self.outcomes.discard(opened.forgotten);
@@ -343,37 +343,37 @@ impl Outbox {
         }
     }
 
-    fn read(&mut self, port: &mut Port) -> bool {
+    fn read(&mut self, rings: &mut RingPair) -> bool {
         let mut any = false;
-        while let Ok(Some(frame)) = port.peek() {
-            self.hear(frame.record, port.payload(&frame));
-            port.consume(&frame);
-            port.release();
+        while let Ok(Some(frame)) = rings.peek() {
+            self.hear(frame.record, rings.payload(&frame));
+            rings.consume(&frame);
+            rings.release();
             any = true;
         }
         any
     }
 
-    fn greet(&self, port: &mut Port) -> Result<Told, NoRoom> {
+    fn greet(&self, rings: &mut RingPair) -> Result<Told, NoRoom> {
         let Self { stream, writer, stored, ref name, ref address, .. } = *self;
-        let opening = Opening { stored, fetched: self.outcomes.fetched(), name, address };
+        let opening = OpenRequest { stored, fetched: self.outcomes.fetched(), name, address };
         match writer {
-            0 => port.write(FromWriter::Drop { stream }, name.as_bytes())?,
-            _ => port.write(FromWriter::Open { stream, writer }, &opening.encode())?,
+            0 => rings.write(FromWriter::Drop { stream }, name.as_bytes())?,
+            _ => rings.write(FromWriter::Open { stream, writer }, &opening.encode())?,
         }
         Ok(Told::default())
     }
 
-    fn write(&mut self, port: &mut Port) -> Result<(), NoRoom> {
-        self.told = Some(self.told.map_or_else(|| self.greet(port), Ok)?);
+    fn write(&mut self, rings: &mut RingPair) -> Result<(), NoRoom> {
+        self.told = Some(self.told.map_or_else(|| self.greet(rings), Ok)?);
         while let Some(&Unstored { sequence, call, ref bytes }) = self.unstored.front() {
             // This daemon may have a lower limit than the last.
-            if bytes.len() > port.geometry().max_message as usize {
+            if bytes.len() > rings.geometry().max_message as usize {
                 if self.in_doubt.is_some() {
                     break;
                 }
                 let text = format!("message {sequence} is now over the daemon's max_message");
-                let (problem, last) = (Problem::Invalid, sequence - 1);
+                let (problem, last) = (RefusalKind::Invalid, sequence - 1);
                 self.refuse(Refusal {
                     problem,
                     text,
@@ -383,16 +383,16 @@ impl Outbox {
                 });
                 break;
             }
-            port.write(FromWriter::Append { sequence, call }, bytes)?;
+            rings.write(FromWriter::Append { sequence, call }, bytes)?;
             self.unstored.pop_front();
         }
         let (told, discarded) = (self.told.get_or_insert_default(), self.outcomes.discarded());
         if told.wanted < self.wanted {
-            port.write(FromWriter::Want { through: self.wanted }, &[])?;
+            rings.write(FromWriter::Fetch { through: self.wanted }, &[])?;
             told.wanted = self.wanted;
         }
         if told.discarded < discarded {
-            port.write(FromWriter::Forget { through: discarded }, &[])?;
+            rings.write(FromWriter::Forget { through: discarded }, &[])?;
             told.discarded = discarded;
         }
         Ok(())
@@ -409,24 +409,24 @@ impl Role for Outbox {
     #[inline]
     fn pump(&mut self, tie: &mut Tie) -> bool {
         let Some(attachment) = &mut tie.attachment else { return false };
-        let (port, was_handed_over) = (&mut attachment.ports[0], self.is_handed_over());
-        let limit = port.geometry().max_message as usize;
+        let (rings, was_handed_over) = (&mut attachment.channels[0], self.is_handed_over());
+        let limit = rings.geometry().max_message as usize;
         self.max_message = limit.saturating_sub(amo_ring::durable::OVERHEAD);
-        let changed = port.take_nudge() | self.read(port);
+        let changed = rings.take_notification() | self.read(rings);
         if self.outcomes.discarded() < self.forgotten {
             self.discard_forgotten();
         }
         // What finds no room is written after the nudge.
-        let _ = self.write(port);
+        let _ = self.write(rings);
         attachment.flush();
         changed || !was_handed_over && self.is_handed_over()
     }
 
     fn detach(&mut self, mut attachment: Attachment) {
-        let port = &mut attachment.ports[0];
-        self.read(port);
+        let rings = &mut attachment.channels[0];
+        self.read(rings);
         let later = std::mem::take(&mut self.unstored);
-        for (record, bytes) in port.untaken() {
+        for (record, bytes) in rings.unreleased() {
             if let FromWriter::Append { sequence, call } = record {
                 // A number that comes again follows a refusal, which made the earlier ones void.
                 self.unstored.truncate(self.unstored.partition_point(|it| it.sequence < sequence));

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use amo_ring::durable::Problem;
+use amo_ring::durable::RefusalKind;
 
 use super::caller::Caller;
 use crate::Error;
@@ -17,7 +17,7 @@ const MAX_REMEMBERED: usize = 1 << 16;
 
 /// The daemon's word that it stores no more.
 pub(super) struct Refusal {
-    pub(super) problem: Problem,
+    pub(super) problem: RefusalKind,
     pub(super) text: String,
     /// The last message that is not void.
     pub(super) last_kept: u64,
@@ -30,17 +30,17 @@ pub(super) struct Refusal {
 impl Refusal {
     pub(super) fn error(&self) -> Error {
         let kind = match self.problem {
-            Problem::Full => Error::Full,
-            Problem::Denied => Error::Denied,
-            Problem::Busy => Error::Busy,
-            Problem::Invalid => Error::Refused,
-            Problem::Broken => Error::Broken,
+            RefusalKind::Full => Error::Full,
+            RefusalKind::Denied => Error::Denied,
+            RefusalKind::Busy => Error::Busy,
+            RefusalKind::Invalid => Error::Refused,
+            RefusalKind::Broken => Error::Broken,
         };
         kind(self.text.clone())
     }
 
     fn can_be_cleared(&self) -> bool {
-        matches!(self.problem, Problem::Full | Problem::Denied)
+        matches!(self.problem, RefusalKind::Full | RefusalKind::Denied)
     }
 }
 

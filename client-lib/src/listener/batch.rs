@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use amo_ring::{Reader, Reason, Up};
+use amo_ring::{BatchReader, Reason, Up};
 
 use super::inbox::{Inbox, Token, settle};
 use crate::sabotage::{Flaw, flawed};
@@ -19,7 +19,7 @@ pub(super) struct Owed<'a> {
     /// The message that the handler has, and how many right before it are done and not in `acks`.
     in_hand: Option<(Token, u64)>,
     /// Where the channel has been read to, if that is beyond what the session knows.
-    reader: Option<Reader>,
+    reader: Option<BatchReader>,
     /// Keeps the channel open while `reader` moves its cursor, even if another thread detaches.
     bells: Option<Arc<Bells>>,
 }
@@ -34,9 +34,9 @@ impl<'a> Owed<'a> {
     pub(super) fn begin(&mut self, state: Guard<'a, Inbox>, token: Token, goes_on: bool) {
         let attachment = state.tie.attachment.as_ref();
         if let Some(attachment) =
-            attachment.filter(|it| goes_on && it.ports[token.channel].has_input())
+            attachment.filter(|it| goes_on && it.channels[token.channel].has_input())
         {
-            self.reader = Some(attachment.ports[token.channel].reader());
+            self.reader = Some(attachment.channels[token.channel].reader());
             self.bells = (!flawed(Flaw::ReadWithoutDoorbells)).then(|| attachment.bells.clone());
         }
         self.in_hand = Some((token, 0));

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::ptr::NonNull;
 use std::time::Duration;
 
-use amo_ring::{Down, Port, Reader, Reason, Up};
+use amo_ring::{BatchReader, Down, Reason, RingPair, Up};
 
 use super::backlog::Backlog;
 use crate::Durable;
@@ -67,7 +67,7 @@ impl Inbox {
     #[inline]
     pub(super) fn release(&mut self, tie: &mut Tie) {
         if let (Some(channel), Some(attachment)) = (self.unreleased.take(), &mut tie.attachment) {
-            attachment.ports[channel].release();
+            attachment.channels[channel].release();
         }
     }
 
@@ -78,27 +78,27 @@ impl Inbox {
             self.grant_recall(tie);
             return None;
         }
-        let ports = &mut tie.attachment.as_mut().filter(|_| self.backlog.is_empty())?.ports;
-        self.taken.resize(ports.len(), 0);
-        for channel in (self.turn..ports.len()).chain(0..self.turn.min(ports.len())) {
-            let port = &mut ports[channel];
+        let channels = &mut tie.attachment.as_mut().filter(|_| self.backlog.is_empty())?.channels;
+        self.taken.resize(channels.len(), 0);
+        for channel in (self.turn..channels.len()).chain(0..self.turn.min(channels.len())) {
+            let rings = &mut channels[channel];
             if Some(channel) == self.ledger.channel {
-                let Some((place, call, payload)) = self.ledger.take(port) else { continue };
+                let Some((place, call, payload)) = self.ledger.take(rings) else { continue };
                 (self.turn, self.unreleased) = (channel + 1, Some(channel));
                 let token = Token { generation: tie.generation, channel, index: 0 };
                 let (from, user) = (place.origin.source, place.origin.user);
                 return Some(Taken { token, from, user, call, payload, durable: Some(place) });
             }
-            let Ok(Some(frame)) = port.peek() else { continue };
+            let Ok(Some(frame)) = rings.peek() else { continue };
             let Down::Message { from, user, call } = frame.record else { continue };
             let index = self.taken[channel];
             self.taken[channel] += 1;
-            port.set_taken(index + 1);
-            port.consume(&frame);
+            rings.set_taken(index + 1);
+            rings.consume(&frame);
             self.turn = channel + usize::from((index + 1).is_multiple_of(Self::TURN));
             self.unreleased = Some(channel);
             let token = Token { generation: tie.generation, channel, index };
-            let payload = port.payload(&frame).into();
+            let payload = rings.payload(&frame).into();
             return Some(Taken { token, from, user, call, payload, durable: None });
         }
         None
@@ -106,8 +106,9 @@ impl Inbox {
 
     /// The streams' channel says nothing of the others: it stops as soon as the daemon begins to.
     fn is_recalled(&self, tie: &Tie) -> bool {
-        let mut ports = tie.attachment.iter().flat_map(|it| &it.ports).enumerate();
-        ports.any(|(channel, port)| Some(channel) != self.ledger.channel && port.is_stopped())
+        let mut channels = tie.attachment.iter().flat_map(|it| &it.channels).enumerate();
+        channels
+            .any(|(channel, rings)| Some(channel) != self.ledger.channel && rings.is_peer_stopped())
     }
 
     /// Only a thread that is about to take can promise that none will: a batch takes with no lock.
@@ -116,17 +117,17 @@ impl Inbox {
         if std::mem::replace(&mut self.recall, Recall::Granted) == Recall::Asked
             && let Some(attachment) = &mut tie.attachment
         {
-            attachment.ports.iter_mut().for_each(Port::stop);
+            attachment.channels.iter_mut().for_each(RingPair::stop);
             attachment.flush();
         }
     }
 
     /// Moves past what `reader` has taken, of which `last` was the last.
-    pub(super) fn resume(&mut self, tie: &mut Tie, reader: Reader, last: Token) {
+    pub(super) fn resume(&mut self, tie: &mut Tie, reader: BatchReader, last: Token) {
         if tie.generation == last.generation
             && let Some(attachment) = &mut tie.attachment
         {
-            attachment.ports[last.channel].resume(reader);
+            attachment.channels[last.channel].resume(reader);
             self.taken[last.channel] = last.index + 1;
             self.turn = last.channel + 1;
         }
@@ -136,16 +137,16 @@ impl Inbox {
 impl Role for Inbox {
     #[inline]
     fn pump(&mut self, tie: &mut Tie) -> bool {
-        let ports = tie.attachment.iter_mut().flat_map(|attachment| &mut attachment.ports);
-        let nudged = ports.fold(false, |nudged, port| nudged | port.take_nudge());
+        let channels = tie.attachment.iter_mut().flat_map(|attachment| &mut attachment.channels);
+        let notified = channels.fold(false, |notified, rings| notified | rings.take_notification());
         let has_written = self.ledger.pump(tie);
         if tie.is_ending() {
             self.ledger.leave_if_settled(tie);
         }
-        if nudged && self.recall == Recall::No && self.is_recalled(tie) {
+        if notified && self.recall == Recall::No && self.is_recalled(tie) {
             self.recall = Recall::Asked;
         }
-        nudged | has_written | (!self.backlog.is_empty() && self.backlog.advance(tie))
+        notified | has_written | (!self.backlog.is_empty() && self.backlog.advance(tie))
     }
 
     /// The old rings go unread: what they hold is `Unknown` to its senders, and must not overtake
@@ -192,8 +193,8 @@ pub(super) fn settle<'a>(
 pub(super) fn is_ready(tie: &mut Tie, token: Token, len: usize) -> bool {
     let attachment = tie.attachment.as_mut().filter(|_| tie.generation == token.generation);
     attachment.is_none_or(|attachment| {
-        let port = &mut attachment.ports[token.channel];
-        port.has_room(if len > port.geometry().max_message as usize { 0 } else { len })
+        let rings = &mut attachment.channels[token.channel];
+        rings.has_room(if len > rings.geometry().max_message as usize { 0 } else { len })
     })
 }
 
@@ -207,11 +208,11 @@ pub(super) fn write(
 ) {
     let attachment = tie.attachment.as_mut().filter(|_| tie.generation == token.generation);
     let Some(attachment) = attachment else { return };
-    let port = &mut attachment.ports[token.channel];
-    let written = if len > port.geometry().max_message as usize {
-        port.write(Up::Abandon { index: token.index, reason: Reason::ReplyTooLarge }, &[])
+    let rings = &mut attachment.channels[token.channel];
+    let written = if len > rings.geometry().max_message as usize {
+        rings.write(Up::Abandon { index: token.index, reason: Reason::ReplyTooLarge }, &[])
     } else {
-        port.write_with(record, len, fill)
+        rings.write_with(record, len, fill)
     };
     written.expect("there was room");
     attachment.flush();

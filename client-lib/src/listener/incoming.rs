@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use amo_ring::durable::Settled;
+use amo_ring::durable::SettleKind;
 use amo_ring::{Reason, Up};
 
 use super::inbox::{Inbox, Taken, Token, settle};
@@ -90,7 +90,7 @@ impl Receipt {
                 (record, None) => drop(settle(&self.session, state, token, (record, len), fill)),
                 (record, Some(place)) => {
                     let is_dropped = matches!(record, Up::Abandon { .. });
-                    let how = if is_dropped { Settled::Dropped } else { Settled::Done };
+                    let how = if is_dropped { SettleKind::Dropped } else { SettleKind::Done };
                     settling::settle(&self.session, state, place, (how, len), fill);
                 }
             }

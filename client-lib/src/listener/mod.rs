@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use amo_ring::attach::Request;
-use amo_ring::{Memory, Port};
+use amo_ring::{Memory, RingPair};
 
 use crate::session::{Attachment, Guard, Session, State};
 use crate::{Error, Options};
@@ -181,7 +181,7 @@ impl Drop for Listener {
         let mut state = settling::finish(&self.session, state);
         state.tie.end();
         if let Some(attachment) = &mut state.tie.attachment {
-            attachment.ports.iter_mut().for_each(Port::stop);
+            attachment.channels.iter_mut().for_each(RingPair::stop);
             attachment.flush();
         }
         self.session.pump(&mut state);

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use amo_ring::durable::Settled;
+use amo_ring::durable::SettleKind;
 
 use super::inbox::Inbox;
 use crate::Durable;
@@ -14,7 +14,7 @@ pub(super) fn settle(
     session: &Session<Inbox>,
     mut state: Guard<'_, Inbox>,
     place: &Durable,
-    outcome: (Settled, usize),
+    outcome: (SettleKind, usize),
     fill: impl FnOnce(&mut [u8]),
 ) {
     let State { role, tie, .. } = &mut *state;

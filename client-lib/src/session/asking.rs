@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use amo_ring::attach::{self, AttachError, Reply, Request};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
-use super::fork::{Private, Register};
+use super::fork::{CloseOnFork, Register};
 use super::sleep::sleep;
 use super::socket_path::{connect, stale_mount};
-use crate::host::Host;
+use crate::host::EmbeddedHost;
 use crate::{Error, Options};
 
 /// How often to look for a daemon that is not there.
@@ -21,49 +21,49 @@ const ATTACH_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Answer {
     pub(crate) reply: Reply,
-    pub(super) descriptors: Vec<Private<OwnedFd>>,
+    pub(super) descriptors: Vec<CloseOnFork<OwnedFd>>,
     pub(super) path: PathBuf,
 }
 
 impl Answer {
-    pub(super) fn from_host(host: &dyn Host, request: &Request) -> Result<Self, Setback> {
-        if host.origin().is_forked() {
-            return Err(Setback { error: Error::Forked, passing: false });
+    pub(super) fn from_host(host: &dyn EmbeddedHost, request: &Request) -> Result<Self, Setback> {
+        if host.owner().is_forked() {
+            return Err(Setback { error: Error::Forked, transient: false });
         }
-        let (reply, descriptors) = host.ask(request);
+        let (reply, descriptors) = host.handle_request(request);
         let descriptors = descriptors.into_iter().map(|it| Register::lock().keep(it)).collect();
         Self { reply, descriptors, path: PathBuf::new() }.granted()
     }
 
     fn granted(self) -> Result<Self, Setback> {
-        let (error, passing) = match self.reply {
-            Reply::Refused { passing: true, message } => (Error::Busy(message), true),
+        let (error, transient) = match self.reply {
+            Reply::Refused { transient: true, message } => (Error::Busy(message), true),
             Reply::Refused { message, .. } => (Error::Refused(message), false),
             Reply::Denied(message) => (Error::Denied(message), false),
             _ => return Ok(self),
         };
-        Err(Setback { error, passing })
+        Err(Setback { error, transient })
     }
 }
 
 /// Why a request failed, and whether the same one may succeed later.
 pub(super) struct Setback {
     pub(super) error: Error,
-    pub(super) passing: bool,
+    pub(super) transient: bool,
 }
 
 impl From<io::Error> for Setback {
     fn from(error: io::Error) -> Self {
-        Self { error: error.into(), passing: true }
+        Self { error: error.into(), transient: true }
     }
 }
 
 /// A request that has been sent.
 pub(super) struct Asking {
-    socket: Private<OwnedFd>,
+    socket: CloseOnFork<OwnedFd>,
     path: PathBuf,
     bytes: Vec<u8>,
-    descriptors: Vec<Private<OwnedFd>>,
+    descriptors: Vec<CloseOnFork<OwnedFd>>,
 }
 
 pub(crate) fn nonsense() -> io::Error {
@@ -101,7 +101,7 @@ impl Asking {
             )),
             None => Error::NoDaemon { looked },
         };
-        Err(Setback { error, passing: true })
+        Err(Setback { error, transient: true })
     }
 
     /// The answer, once it has all come. It does not block.
@@ -122,7 +122,7 @@ impl Asking {
                 Err(AttachError::Version(version)) => Error::Version(version),
                 Err(AttachError::Malformed) => nonsense().into(),
             };
-            return Err(Setback { error, passing: false });
+            return Err(Setback { error, transient: false });
         }
     }
 
@@ -145,7 +145,7 @@ impl Asking {
             }
             sleep([self.as_fd()].into_iter(), deadline);
         }
-        Err(Setback { error: silent_daemon(vec![self.path]), passing: false })
+        Err(Setback { error: silent_daemon(vec![self.path]), transient: false })
     }
 }
 
@@ -155,9 +155,11 @@ pub(crate) fn silent_daemon(paths: Vec<PathBuf>) -> Error {
     Error::NoDaemon { looked: paths.into_iter().map(|path| (path, silence())).collect() }
 }
 
-fn open() -> io::Result<Private<OwnedFd>> {
+fn open() -> io::Result<CloseOnFork<OwnedFd>> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    Private::open(|| Ok(net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?))
+    CloseOnFork::open(|| {
+        Ok(net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?)
+    })
 }
 
 impl AsFd for Asking {
@@ -177,7 +179,7 @@ pub(crate) fn ask(options: &Options, request: &Request) -> Result<Answer, Error>
         let asking = Asking::start(&options.search_path(), request);
         match asking.and_then(|asking| asking.wait(timeout)) {
             Ok(answer) => return Ok(answer),
-            Err(Setback { error, passing: true }) if is_starting(&error) => {
+            Err(Setback { error, transient: true }) if is_starting(&error) => {
                 // A daemon that was stopping has kept it waiting: the time is for the next one.
                 if matches!(error, Error::Io(_)) && !std::mem::replace(&mut was_cut_off, true) {
                     start = Instant::now();

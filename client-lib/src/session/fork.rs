@@ -40,14 +40,14 @@ fn wiped_word() -> Option<&'static AtomicU64> {
 
 /// Tells a process from its forks.
 #[derive(Clone, Copy, Debug)]
-pub struct Origin {
+pub struct OwnerProcess {
     mark: &'static AtomicU64,
     number: u64,
 }
 
-impl Origin {
+impl OwnerProcess {
     /// This process.
-    pub fn here() -> Self {
+    pub fn current() -> Self {
         // A child inherits this, and so takes a number that no ancestor has.
         static NEXT: AtomicU64 = AtomicU64::new(1);
         let _ = MARK.compare_exchange(0, NEXT.fetch_add(1, Relaxed), Relaxed, Relaxed);
@@ -68,7 +68,7 @@ impl Origin {
 
 /// The descriptors that a child closes. No fork happens while this is locked.
 pub(super) struct Register {
-    origin: Option<Origin>,
+    owner: Option<OwnerProcess>,
     descriptors: Slab<RawFd>,
 }
 
@@ -76,19 +76,19 @@ impl Register {
     /// Lock it before opening a descriptor, so that no child gets one that is not yet listed.
     pub(super) fn lock() -> MutexGuard<'static, Self> {
         static REGISTER: Mutex<Register> =
-            Mutex::new(Register { origin: None, descriptors: Slab::new() });
-        let here = Origin::here();
+            Mutex::new(Register { owner: None, descriptors: Slab::new() });
+        let here = OwnerProcess::current();
         let mut this = REGISTER.lock().unwrap_or_else(PoisonError::into_inner);
-        if this.origin.replace(here).is_some_and(Origin::is_forked) {
+        if this.owner.replace(here).is_some_and(OwnerProcess::is_forked) {
             this.descriptors.clear();
         }
         this
     }
 
     /// What this returns must not be dropped until the register is unlocked.
-    pub(super) fn keep<T: AsFd>(&mut self, owner: T) -> Private<T> {
-        let key = self.descriptors.insert(owner.as_fd().as_raw_fd());
-        Private { owner: Some(owner), key, origin: Origin::here() }
+    pub(super) fn keep<T: AsFd>(&mut self, inner: T) -> CloseOnFork<T> {
+        let key = self.descriptors.insert(inner.as_fd().as_raw_fd());
+        CloseOnFork { inner: Some(inner), key, owner: OwnerProcess::current() }
     }
 }
 
@@ -118,13 +118,13 @@ extern "C" fn in_child() {
 
 /// The owner of a descriptor that no child keeps.
 #[derive(Debug)]
-pub struct Private<T> {
-    owner: Option<T>,
+pub struct CloseOnFork<T> {
+    inner: Option<T>,
     key: usize,
-    origin: Origin,
+    owner: OwnerProcess,
 }
 
-impl<T: AsFd> Private<T> {
+impl<T: AsFd> CloseOnFork<T> {
     /// Keeps what `open` gives. No fork happens meanwhile, so `open` must be quick.
     pub fn open(open: impl FnOnce() -> io::Result<T>) -> io::Result<Self> {
         let mut register = Register::lock();
@@ -132,34 +132,34 @@ impl<T: AsFd> Private<T> {
     }
 }
 
-impl<T: AsFd> AsFd for Private<T> {
+impl<T: AsFd> AsFd for CloseOnFork<T> {
     fn as_fd(&self) -> BorrowedFd<'_> {
         (**self).as_fd()
     }
 }
 
-impl Private<OwnedFd> {
-    pub(super) fn into<T: From<OwnedFd> + AsFd>(mut self) -> Private<T> {
-        Private { owner: self.owner.take().map(T::from), key: self.key, origin: self.origin }
+impl CloseOnFork<OwnedFd> {
+    pub(super) fn into<T: From<OwnedFd> + AsFd>(mut self) -> CloseOnFork<T> {
+        CloseOnFork { inner: self.inner.take().map(T::from), key: self.key, owner: self.owner }
     }
 }
 
-impl<T> Deref for Private<T> {
+impl<T> Deref for CloseOnFork<T> {
     type Target = T;
     fn deref(&self) -> &T {
-        self.owner.as_ref().expect("it is taken only when this ends")
+        self.inner.as_ref().expect("it is taken only when this ends")
     }
 }
 
-impl<T> Drop for Private<T> {
+impl<T> Drop for CloseOnFork<T> {
     fn drop(&mut self) {
-        let Some(owner) = self.owner.take() else { return };
-        if self.origin.is_forked() {
+        let Some(inner) = self.inner.take() else { return };
+        if self.owner.is_forked() {
             // By now its number may be another file's.
-            return std::mem::forget(owner);
+            return std::mem::forget(inner);
         }
         let mut register = Register::lock();
         register.descriptors.remove(self.key);
-        drop(owner);
+        drop(inner);
     }
 }

@@ -15,15 +15,15 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use amo_ring::Watch;
+use amo_ring::RingWatcher;
 use amo_ring::attach::Request;
 
-use crate::host::Host;
+use crate::host::EmbeddedHost;
 use crate::sabotage::{Flaw, flawed};
 use crate::{Error, Options};
 pub(crate) use asking::{ask, nonsense, silent_daemon};
 pub(crate) use fork::Forked;
-pub use fork::{Origin, Private};
+pub use fork::{CloseOnFork, OwnerProcess};
 use sleep::Poller;
 use spin::Spinner;
 pub(crate) use tie::{Attachment, Bells, Tie};
@@ -58,7 +58,7 @@ pub(crate) struct Session<R> {
     state: Mutex<State<R>>,
     changed: Condvar,
     poller: OnceLock<Poller>,
-    origin: Origin,
+    owner: OwnerProcess,
     pub(crate) options: Options,
 }
 
@@ -85,19 +85,19 @@ impl<R: Role> Session<R> {
             spinner,
         };
         let (changed, poller) = (Condvar::new(), OnceLock::new());
-        let (state, origin) = (Mutex::new(state), Origin::here());
-        Ok(Self { state, changed, poller, origin, options })
+        let (state, owner) = (Mutex::new(state), OwnerProcess::current());
+        Ok(Self { state, changed, poller, owner, options })
     }
 
     /// The only way to the state. A fork has no rings, and no thread that might unlock it.
     #[inline]
     pub(crate) fn lock(&self) -> Result<Guard<'_, R>, Forked> {
-        self.origin.check().map(|()| self.relock())
+        self.owner.check().map(|()| self.relock())
     }
 
     #[inline]
     pub(crate) fn is_forked(&self) -> bool {
-        self.origin.is_forked()
+        self.owner.is_forked()
     }
 
     /// A caller's closure may panic under the lock, but only before anything has been changed.
@@ -192,8 +192,8 @@ impl<R: Role> Session<R> {
 
     /// The embedded node, if this is the thread that runs it.
     #[inline]
-    fn local_host(&self) -> Option<&dyn Host> {
-        self.options.host.as_deref().filter(|host| host.is_here())
+    fn local_host(&self) -> Option<&dyn EmbeddedHost> {
+        self.options.host.as_deref().filter(|host| host.is_shard_thread())
     }
 
     fn follow<'a>(&self, mut state: Guard<'a, R>, timeout: Option<Duration>) -> Guard<'a, R> {
@@ -215,27 +215,27 @@ impl<R: Role> Session<R> {
         let Some(attachment) = state.tie.attachment.as_mut().filter(|it| !it.lost) else {
             return state;
         };
-        let (bells, mut watches) =
-            (attachment.bells.clone(), std::mem::take(&mut attachment.watches));
-        watches.truncate(attachment.ports.len());
+        let (bells, mut watchers) =
+            (attachment.bells.clone(), std::mem::take(&mut attachment.watchers));
+        watchers.truncate(attachment.channels.len());
         attachment
-            .ports
+            .channels
             .iter()
-            .zip(&mut watches)
-            .for_each(|(port, watch)| port.aim(watch, records));
+            .zip(&mut watchers)
+            .for_each(|(rings, watch)| rings.reset_watcher(watch, records));
         state.has_leader = true;
         let mut spinner = state.spinner;
         drop(state);
 
-        let has_news = || watches.iter().any(Watch::has_fired);
+        let has_news = || watchers.iter().any(RingWatcher::has_input);
         // Even a thread told to spin for ever must come back to see whether the daemon lives.
         let pause = now + Duration::from_millis(50);
         let spin_ends = spin_until.is_some_and(|end| end <= pause);
         let mut slept = false;
         let end = spin_until.map_or(pause, |end| end.min(pause));
         let is_patient = until.is_none_or(|until| until - now > Duration::from_millis(1));
-        if !spinner.spin(&watches, &bells.cpus, end, is_patient) && spin_ends {
-            watches.iter().for_each(Watch::wish_to_wake);
+        if !spinner.spin(&watchers, &bells.cpus, end, is_patient) && spin_ends {
+            watchers.iter().for_each(RingWatcher::request_wake);
             if !has_news() {
                 sleep::sleep(bells.doorbells.iter().map(|it| it.as_fd()), until);
                 slept = true;
@@ -248,7 +248,7 @@ impl<R: Role> Session<R> {
         if state.tie.generation == generation
             && let Some(attachment) = &mut state.tie.attachment
         {
-            attachment.watches = watches;
+            attachment.watchers = watchers;
             if slept {
                 attachment.answer();
                 // The ring may have been meant for the event loop too.
@@ -296,7 +296,7 @@ impl<R: Role> Session<R> {
     pub(crate) fn arm(&self, state: &mut State<R>) {
         if let Some(poller) = self.poller.get() {
             if let Some(attachment) = &mut state.tie.attachment {
-                attachment.ports.iter().for_each(amo_ring::Port::wish_to_wake);
+                attachment.channels.iter().for_each(amo_ring::RingPair::request_wake);
             }
             let retry = state.tie.retry_at().map(|at| at.saturating_duration_since(Instant::now()));
             poller.set_timer(retry.or(state.role.tick()));

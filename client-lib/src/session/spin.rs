@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use amo_ring::Watch;
+use amo_ring::RingWatcher;
 
 /// A wait with more yields than this has not left the processor to the daemon.
 const FEW_YIELDS: u32 = 4;
@@ -23,18 +23,18 @@ impl Spinner {
     /// may come back some microseconds after `end`.
     pub(super) fn spin(
         &mut self,
-        watches: &[Watch],
+        watchers: &[RingWatcher],
         daemon_cpus: &[u32],
         end: Instant,
         is_patient: bool,
     ) -> bool {
-        let has_news = || watches.iter().any(Watch::has_fired);
+        let has_news = || watchers.iter().any(RingWatcher::has_input);
         self.respite = self.respite.saturating_sub(1);
         let mut yields = 0;
         while !has_news() {
             let cpu = rustix::thread::sched_getcpu() as u32;
             let shared =
-                daemon_cpus.iter().position(|&it| it == cpu).and_then(|it| watches.get(it));
+                daemon_cpus.iter().position(|&it| it == cpu).and_then(|it| watchers.get(it));
             if shared.is_none() {
                 for _ in 0..64 {
                     std::hint::spin_loop();

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amo_ring::attach::{Reply, Request};
-use amo_ring::{Doorbell, Memory, Port, Side, Watch};
+use amo_ring::{Doorbell, Memory, RingPair, RingWatcher, Side};
 
 use super::asking::{Answer, Asking, RETRY, Setback, is_unreachable_path, nonsense};
-use super::fork::Private;
+use super::fork::CloseOnFork;
 use super::sleep::{Poller, coarse_now};
-use crate::host::Host;
+use crate::host::EmbeddedHost;
 use crate::{Error, Options};
 
 /// How often a session that never sleeps checks that the daemon lives.
@@ -22,19 +22,19 @@ const CHECK: Duration = Duration::from_millis(20);
 /// session's lock must hold them.
 #[derive(Clone)]
 pub(crate) struct Bells {
-    pub(super) doorbells: Vec<Arc<Private<Doorbell>>>,
+    pub(super) doorbells: Vec<Arc<CloseOnFork<Doorbell>>>,
     pub(super) cpus: Vec<u32>,
 }
 
 /// The channels to one run of the daemon.
 pub(crate) struct Attachment {
-    pub(crate) ports: Vec<Port>,
+    pub(crate) channels: Vec<RingPair>,
     pub(crate) memory: Arc<Memory>,
     /// Comes with a listener's channel for durable messages, which is its last.
-    pub(crate) presence: Option<Private<OwnedFd>>,
+    pub(crate) presence: Option<CloseOnFork<OwnedFd>>,
     pub(crate) bells: Arc<Bells>,
     /// Out on loan while a thread waits.
-    pub(super) watches: Vec<Watch>,
+    pub(super) watchers: Vec<RingWatcher>,
     /// The daemon has hung up on one of the channels. It may still be serving the others.
     pub(super) lost: bool,
     checked: Duration,
@@ -53,19 +53,19 @@ impl Attachment {
             return Err(nonsense().into());
         }
         let memory = Arc::new(Memory::map(&*file, geometry)?);
-        let port = |channel| Port::new(memory.clone(), channel, Side::Client);
-        let ports: Vec<_> = (0..descriptors.len()).map(port).collect();
+        let rings = |channel| RingPair::new(memory.clone(), channel, Side::Client);
+        let channels: Vec<_> = (0..descriptors.len()).map(rings).collect();
         let doorbells = descriptors.map(|it| Arc::new(it.into())).collect();
-        let watches = ports.iter().map(Port::watch).collect();
+        let watchers = channels.iter().map(RingPair::watcher).collect();
         let bells = Arc::new(Bells { doorbells, cpus });
-        Ok(Self { ports, memory, presence, bells, watches, lost: false, checked: coarse_now() })
+        Ok(Self { channels, memory, presence, bells, watchers, lost: false, checked: coarse_now() })
     }
 
     /// Publishes what has been written and released, and wakes the daemon if it sleeps.
     #[inline]
     pub(crate) fn flush(&mut self) {
-        for (port, doorbell) in self.ports.iter_mut().zip(&self.bells.doorbells) {
-            if port.flush() {
+        for (rings, doorbell) in self.channels.iter_mut().zip(&self.bells.doorbells) {
+            if rings.flush() {
                 self.lost |= doorbell.ring().is_err();
             }
         }
@@ -73,12 +73,12 @@ impl Attachment {
 
     /// Closes the last channel, and keeps the others.
     pub(crate) fn close_last_channel(&mut self) {
-        self.ports.pop();
+        self.channels.pop();
         Arc::make_mut(&mut self.bells).doorbells.pop();
     }
 
     pub(super) fn check(&mut self) {
-        self.lost |= self.bells.doorbells.iter().any(|doorbell| doorbell.check().is_err());
+        self.lost |= self.bells.doorbells.iter().any(|doorbell| doorbell.check_alive().is_err());
     }
 
     #[inline]
@@ -93,7 +93,7 @@ impl Attachment {
     /// Clears the rings that have come. A hang-up behind one leaves its doorbell readable.
     pub(super) fn answer(&mut self) {
         self.checked = coarse_now();
-        self.lost |= self.bells.doorbells.iter().any(|doorbell| doorbell.answer().is_err());
+        self.lost |= self.bells.doorbells.iter().any(|doorbell| doorbell.clear().is_err());
     }
 }
 
@@ -188,20 +188,20 @@ impl Tie {
                     poller.set_timer(Some(Duration::ZERO));
                 }
             }
-            Err(Setback { error, passing }) => {
+            Err(Setback { error, transient }) => {
                 (self.asking, self.retry_at) = (None, now + pause);
                 // A daemon that is starting may shut users out for a moment.
                 let since = self.shut_out_at.unwrap_or(now);
                 self.shut_out_at = is_unreachable_path(&error).then_some(since);
                 let is_shut_out =
                     self.shut_out_at.is_some() && now - since >= options.wait_for_restart;
-                self.refusal = (!passing || is_shut_out).then_some(error);
+                self.refusal = (!transient || is_shut_out).then_some(error);
             }
         }
         self.attachment.is_some() || self.refusal.is_some()
     }
 
-    fn step(&mut self, host: Option<&dyn Host>) -> Result<Option<Attachment>, Setback> {
+    fn step(&mut self, host: Option<&dyn EmbeddedHost>) -> Result<Option<Attachment>, Setback> {
         if let Some(host) = host {
             return Attachment::new(Answer::from_host(host, &self.request)?).map(Some);
         }

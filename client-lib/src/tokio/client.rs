@@ -27,7 +27,7 @@ impl Client {
     pub async fn connect(options: &Options) -> Result<Self, Error> {
         let options = options.clone();
         let client = blocking(move || options.connect()).await?;
-        Ok(Self { task: Arc::new(Task::spawn(Driver::of_client(&client))?), client })
+        Ok(Self { task: Arc::new(Task::spawn(Driver::for_client(&client))?), client })
     }
 
     /// Makes a sender to `host[:port]/service`, or to `/service` on this host. Nothing is looked up

@@ -48,7 +48,7 @@ impl Listener {
     pub async fn listen(options: &Options, service: &str) -> Result<Self, Error> {
         let (options, service) = (options.clone(), service.to_owned());
         let listener = Arc::new(blocking(move || options.listen(&service)).await?);
-        let task = Task::spawn(Driver::of_listener(&listener))?;
+        let task = Task::spawn(Driver::for_listener(&listener))?;
         Ok(Self { shared: Arc::new(Shared { listener, task }), next: None })
     }
 

@@ -41,7 +41,7 @@ impl Stream {
     }
 
     fn new(stream: crate::Stream) -> Result<Self, Error> {
-        Ok(Self { task: Task::spawn(Driver::of_stream(&stream))?, stream })
+        Ok(Self { task: Task::spawn(Driver::for_stream(&stream))?, stream })
     }
 
     /// Its name.

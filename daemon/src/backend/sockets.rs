@@ -7,7 +7,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{self, UnixDatagram};
 use std::time::{Duration, Instant};
 
-use amo::host::Private;
+use amo::host::CloseOnFork;
 use amo_config::{Backend, Config, DEFAULT_PORT};
 use amo_proto::Time;
 use amo_proto::wire::STEERING_OFFSET;
@@ -25,7 +25,7 @@ const ECT_0: libc::c_int = 0b10;
 /// One shard's socket on one address.
 pub(crate) struct UdpSocket {
     /// A fork that kept it would hold the port, and take the datagrams of a connected one.
-    pub(super) socket: Private<Socket>,
+    pub(super) socket: CloseOnFork<Socket>,
     pub(super) address: SocketAddr,
     pub(super) tuning: Tuning,
 }
@@ -39,7 +39,7 @@ pub(super) struct Tuning {
 
 impl Tuning {
     /// A socket that is ready to be bound to `address`.
-    pub(super) fn socket(self, address: SocketAddr) -> io::Result<Private<Socket>> {
+    pub(super) fn socket(self, address: SocketAddr) -> io::Result<CloseOnFork<Socket>> {
         let socket = open(address)?;
         tune(&socket, address, self.buffer)?;
         set_header_options(&socket, address, self.ecn);
@@ -70,7 +70,7 @@ pub(crate) struct Bound {
     pub(crate) xdp: Option<xdp::Attached>,
     /// When the first was found free, and so before any datagram came.
     pub(crate) claimed_at: Time,
-    locks: Vec<Private<UnixDatagram>>,
+    locks: Vec<CloseOnFork<UnixDatagram>>,
 }
 
 /// Each address to bind, and whether the daemon can do without it.
@@ -151,7 +151,7 @@ pub(crate) fn bind(config: &Config, shards: usize) -> Result<Bound> {
 
 /// Waits until nobody has `address`, and locks it against other daemons. Joining another's
 /// `SO_REUSEPORT` group, even a dying one, would steer datagrams to the wrong sockets.
-fn claim(address: SocketAddr) -> io::Result<(SocketAddr, Private<UnixDatagram>)> {
+fn claim(address: SocketAddr) -> io::Result<(SocketAddr, CloseOnFork<UnixDatagram>)> {
     let deadline = Instant::now() + TEARDOWN;
     loop {
         let attempt = open(address).and_then(|probe| {
@@ -159,7 +159,7 @@ fn claim(address: SocketAddr) -> io::Result<(SocketAddr, Private<UnixDatagram>)>
             let actual = probe.local_addr()?.as_socket().unwrap_or(address);
             // An abstract name lives in the network namespace, as the port does, and dies with us.
             let name = net::SocketAddr::from_abstract_name(format!("amo/udp/{actual}"))?;
-            Ok((actual, Private::open(|| UnixDatagram::bind_addr(&name))?))
+            Ok((actual, CloseOnFork::open(|| UnixDatagram::bind_addr(&name))?))
         });
         match attempt {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
@@ -170,8 +170,8 @@ fn claim(address: SocketAddr) -> io::Result<(SocketAddr, Private<UnixDatagram>)>
     }
 }
 
-fn open(address: SocketAddr) -> io::Result<Private<Socket>> {
-    let socket = Private::open(|| {
+fn open(address: SocketAddr) -> io::Result<CloseOnFork<Socket>> {
+    let socket = CloseOnFork::open(|| {
         Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)
     })?;
     if address.is_ipv6() {
@@ -180,7 +180,11 @@ fn open(address: SocketAddr) -> io::Result<Private<Socket>> {
     Ok(socket)
 }
 
-fn group(address: SocketAddr, shards: usize, tuning: Tuning) -> io::Result<Vec<Private<Socket>>> {
+fn group(
+    address: SocketAddr,
+    shards: usize,
+    tuning: Tuning,
+) -> io::Result<Vec<CloseOnFork<Socket>>> {
     let member = |_| {
         let socket = tuning.socket(address)?;
         socket.set_reuse_port(shards > 1)?;

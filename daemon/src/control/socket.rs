@@ -7,7 +7,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use amo::host::Private;
+use amo::host::CloseOnFork;
 use amo_config::Config;
 use amo_ring::paths;
 use anyhow::{Context, Result, bail, ensure};
@@ -61,7 +61,7 @@ pub(crate) struct ControlSocket {
     /// The latest socket's file.
     file: Option<FileId>,
     /// `None` while the socket is the service manager's.
-    lock: Option<Private<File>>,
+    lock: Option<CloseOnFork<File>>,
     access: Access,
     /// That of the socket's directory, when it was last seen.
     directory_access: Option<Access>,

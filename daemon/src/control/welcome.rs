@@ -6,9 +6,9 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
-use amo::host::Private;
+use amo::host::CloseOnFork;
 use amo_ring::attach::Reply;
-use amo_ring::{Doorbell, Geometry, Memory, Port, Side};
+use amo_ring::{Doorbell, Geometry, Memory, RingPair, Side};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
@@ -39,8 +39,8 @@ pub(crate) struct Pass {
 /// A reply, and the descriptors that go with it.
 pub(super) type Answer = (Reply, Vec<OwnedFd>);
 
-pub(crate) fn refuse(passing: bool, message: String) -> Answer {
-    (Reply::Refused { passing, message }, Vec::new())
+pub(crate) fn refuse(transient: bool, message: String) -> Answer {
+    (Reply::Refused { transient, message }, Vec::new())
 }
 
 pub(super) fn exhausted(error: &io::Error) -> Answer {
@@ -102,7 +102,7 @@ impl Doorkeeper {
         };
         match answer.0 {
             Reply::Denied(_) => node.usage.count(Event::ClientDenied),
-            Reply::Refused { passing: true, .. } => node.usage.count(Event::ClientOverLimit),
+            Reply::Refused { transient: true, .. } => node.usage.count(Event::ClientOverLimit),
             _ => {}
         }
         tracing::debug!(pid = who.pid, uid = who.uid, answer = ?answer.0, "asked to attach");
@@ -200,13 +200,17 @@ impl Doorkeeper {
         let mut descriptors = vec![file];
         // The shards hear of it before the client does, so a listener is live once it is welcomed.
         for (channel, (shard, (ours, theirs))) in shards.clone().zip(doorbells).enumerate() {
-            let port = Port::new(memory.clone(), channel, Side::Daemon);
-            let attachment = Attachment::new(port, Private::open(|| Ok(ours))?, pass.clone());
+            let rings = RingPair::new(memory.clone(), channel, Side::Daemon);
+            let attachment = Attachment::new(rings, CloseOnFork::open(|| Ok(ours))?, pass.clone());
             node.mailboxes[shard].send(Command::Attach(Box::new(attachment)));
             descriptors.push(theirs.into());
         }
         if let Some((streams, (ours, theirs))) = durable {
-            streams.attach(Channel::new(Port::new(memory, shards.len(), Side::Daemon), ours, pass));
+            streams.attach(Channel::new(
+                RingPair::new(memory, shards.len(), Side::Daemon),
+                ours,
+                pass,
+            ));
             descriptors.extend([theirs.into()].into_iter().chain(presence));
         }
         let cpus = shards.map(|shard| node.cpus[shard] as u32).collect();

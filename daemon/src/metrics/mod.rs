@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use amo::host::Private;
+use amo::host::CloseOnFork;
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
@@ -30,10 +30,10 @@ const PACE: Duration = Duration::from_millis(100);
 /// How long a daemon that has just been killed is given to close its socket.
 const TEARDOWN: Duration = Duration::from_secs(1);
 
-pub(crate) fn bind(address: SocketAddr) -> Result<Private<TcpListener>> {
+pub(crate) fn bind(address: SocketAddr) -> Result<CloseOnFork<TcpListener>> {
     let deadline = Instant::now() + TEARDOWN;
     loop {
-        match Private::open(|| TcpListener::bind(address))
+        match CloseOnFork::open(|| TcpListener::bind(address))
             .and_then(|it| it.set_nonblocking(true).map(|()| it))
         {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
@@ -51,7 +51,7 @@ pub(crate) fn bind(address: SocketAddr) -> Result<Private<TcpListener>> {
 pub(crate) struct Exporter(Option<(UnixStream, JoinHandle<()>)>);
 
 impl Exporter {
-    pub(crate) fn start(node: Arc<Node>, listener: Private<TcpListener>) -> Result<Self> {
+    pub(crate) fn start(node: Arc<Node>, listener: CloseOnFork<TcpListener>) -> Result<Self> {
         let (stop, stopped) = UnixStream::pair()?;
         let server = Server { node, listener, visits: Vec::new(), next_report: Instant::now() };
         let thread = thread::Builder::new().name("amo-metrics".into());
@@ -72,7 +72,7 @@ impl Drop for Exporter {
 
 struct Server {
     node: Arc<Node>,
-    listener: Private<TcpListener>,
+    listener: CloseOnFork<TcpListener>,
     /// The oldest first.
     visits: Vec<Visit>,
     next_report: Instant,

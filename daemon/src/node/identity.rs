@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use amo::host::Private;
+use amo::host::CloseOnFork;
 use amo_proto::{Admission, NodeId, Stamp};
 use anyhow::{Context, Result, bail};
 use rustix::fs::{AtFlags, StatxFlags, fstatvfs, statx};
@@ -90,7 +90,7 @@ struct Stored {
 /// The locked state directory.
 pub(super) struct StateDir {
     path: PathBuf,
-    lock: Private<File>,
+    lock: CloseOnFork<File>,
     /// What the id is valid for: this machine, this directory's inode, and this admission.
     scope: u128,
     pub(super) node: NodeId,

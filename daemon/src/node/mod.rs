@@ -20,7 +20,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use amo::host::Private;
+use amo::host::CloseOnFork;
 use amo_config::Config;
 use amo_proto::{Boot, Key, LinkId, NodeId, ServerIncarnation, Stamp, Time};
 use anyhow::{Result, bail};
@@ -125,13 +125,14 @@ fn fill_random(bytes: &mut [u8]) {
 }
 
 /// Locks a file until it is closed. A daemon that has just been killed is given time to let go.
-pub(crate) fn lock(path: &Path) -> Result<Private<File>> {
+pub(crate) fn lock(path: &Path) -> Result<CloseOnFork<File>> {
     lock_within(path, Duration::from_secs(1))
 }
 
 /// Locks a file until it is closed, if its holder lets go within `wait`.
-pub(crate) fn lock_within(path: &Path, wait: Duration) -> Result<Private<File>> {
-    let file = Private::open(|| File::options().create(true).append(true).mode(0o600).open(path))?;
+pub(crate) fn lock_within(path: &Path, wait: Duration) -> Result<CloseOnFork<File>> {
+    let file =
+        CloseOnFork::open(|| File::options().create(true).append(true).mode(0o600).open(path))?;
     let deadline = Instant::now() + wait;
     loop {
         match file.try_lock() {

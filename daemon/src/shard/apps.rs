@@ -30,7 +30,10 @@ impl Apps for Clients {
 
     fn record(&mut self, sender: SenderId, identity: Identity) {
         if let Some((index, slot)) = self.senders.get(sender).home {
-            self.table[index].port.slot(slot).inspect(|slot| slot.record(to_words(identity)));
+            self.table[index]
+                .rings
+                .slot(slot)
+                .inspect(|slot| slot.set_identity(to_words(identity)));
         }
     }
 
@@ -39,7 +42,7 @@ impl Apps for Clients {
         let info = self.senders.get(sender);
         info.tab.free(total);
         if let (Some((index, slot)), freed) = (info.home, info.freed()) {
-            self.warm(index).port.set_freed(slot, freed);
+            self.warm(index).rings.set_freed(slot, freed);
         }
     }
 
@@ -74,7 +77,7 @@ impl Apps for Clients {
             return Ok(());
         }
         let (now, attachment) = (self.now, self.warm(self.listeners[listener.0]));
-        attachment.port.write(header(delivery), delivery.payload).map_err(|_| Full)?;
+        attachment.rings.write(header(delivery), delivery.payload).map_err(|_| Full)?;
         attachment.hold(now, 1);
         Ok(())
     }
@@ -85,7 +88,7 @@ impl Apps for Clients {
             let (header, attachment) =
                 (header(like).encode(), &mut self.table[self.listeners[listener.0]]);
             let count =
-                more.give(|payload| attachment.port.write(header, payload).map_err(|_| Full));
+                more.give(|payload| attachment.rings.write(header, payload).map_err(|_| Full));
             attachment.hold(self.now, count);
         }
     }
@@ -113,7 +116,7 @@ impl Clients {
             count: numbers.end - numbers.start,
             verdict,
         };
-        if self.warm(index).port.write(outcome, reply).is_ok() {
+        if self.warm(index).rings.write(outcome, reply).is_ok() {
             return Ok(());
         }
         if let Role::Sending(sending) = &mut self.table[index].role

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use amo::host::Private;
+use amo::host::CloseOnFork;
 use amo_proto::{Endpoint, Time};
-use amo_ring::{Corrupt, Doorbell, Port};
+use amo_ring::{Corrupt, Doorbell, RingPair};
 
 use super::listening::Listening;
 use super::senders::SenderTable;
@@ -20,9 +20,9 @@ pub(super) enum Role {
 }
 
 pub(crate) struct Attachment {
-    pub(super) port: Port,
+    pub(super) rings: RingPair,
     /// No fork may keep it open, or an embedded node's handles would not see the node end.
-    pub(super) doorbell: Private<Doorbell>,
+    pub(super) doorbell: CloseOnFork<Doorbell>,
     pub(super) pass: Arc<Pass>,
     pub(super) role: Role,
     /// When it was last active, while it is polled each turn. A cold one must ring.
@@ -42,17 +42,17 @@ pub(super) struct Serving<'a> {
 
 impl Attachment {
     /// Its shard makes it a listener if its pass names a service.
-    pub(crate) fn new(port: Port, doorbell: Private<Doorbell>, pass: Arc<Pass>) -> Self {
-        Self { port, doorbell, pass, role: Role::Sending(Sending::default()), hot: None }
+    pub(crate) fn new(rings: RingPair, doorbell: CloseOnFork<Doorbell>, pass: Arc<Pass>) -> Self {
+        Self { rings, doorbell, pass, role: Role::Sending(Sending::default()), hot: None }
     }
 
     /// Whether [`Attachment::serve`] would get anywhere.
     #[inline]
     pub(super) fn has_input(&self) -> bool {
         match &self.role {
-            Role::Sending(sending) if sending.is_blocked() => self.port.is_nudged(),
-            Role::Listening(listening) if listening.is_stalled => self.port.is_nudged(),
-            _ => self.port.has_input(),
+            Role::Sending(sending) if sending.is_blocked() => self.rings.has_notification(),
+            Role::Listening(listening) if listening.is_stalled => self.rings.has_notification(),
+            _ => self.rings.has_input(),
         }
     }
 
@@ -73,17 +73,17 @@ impl Attachment {
     #[inline]
     pub(super) fn serve(&mut self, serving: &mut Serving<'_>) -> Result<bool, Corrupt> {
         match &mut self.role {
-            Role::Sending(sending) => sending.serve(&mut self.port, &self.pass, serving),
-            Role::Listening(listening) => listening.serve(&mut self.port, serving),
+            Role::Sending(sending) => sending.serve(&mut self.rings, &self.pass, serving),
+            Role::Listening(listening) => listening.serve(&mut self.rings, serving),
         }
     }
 
     /// Ends its senders or its listener. Only a dead client's cursor is final.
     pub(super) fn close(self, serving: &mut Serving<'_>, is_dead: bool) {
         match self.role {
-            Role::Sending(sending) => sending.close_all(&self.port, serving),
+            Role::Sending(sending) => sending.close_all(&self.rings, serving),
             Role::Listening(listening) => {
-                let taken = if is_dead { self.port.taken() } else { u64::MAX };
+                let taken = if is_dead { self.rings.peer_taken() } else { u64::MAX };
                 serving.endpoint.close_listener(listening.id, taken);
             }
         }

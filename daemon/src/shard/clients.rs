@@ -94,7 +94,7 @@ impl Clients {
     pub(super) fn warm(&mut self, index: usize) -> &mut Attachment {
         let attachment = &mut self.table[index];
         if attachment.hot.replace(self.now).is_none() {
-            attachment.port.stay_awake();
+            attachment.rings.cancel_wake_request();
             self.hot.push(index);
         }
         attachment
@@ -102,14 +102,14 @@ impl Clients {
 
     /// A client's doorbell has rung.
     pub(super) fn answer(&mut self, endpoint: &mut Endpoint, index: usize, hung_up: bool) {
-        if !self.table.contains(index) || (!hung_up && self.warm(index).doorbell.answer().is_ok()) {
+        if !self.table.contains(index) || (!hung_up && self.warm(index).doorbell.clear().is_ok()) {
             return;
         }
         // What it published before it died stands. The limit is for one that only closed its socket.
         let mut serving =
             Serving { now: self.now, endpoint, senders: &mut self.senders, index, is_last: true };
         let attachment = &mut self.table[index];
-        let turns = attachment.port.geometry().ring_size as usize / TURN_BYTES + 2;
+        let turns = attachment.rings.geometry().ring_size as usize / TURN_BYTES + 2;
         let _ = (0..turns).try_for_each(|_| attachment.serve(&mut serving).map(drop));
         self.detach(endpoint, index, true);
     }
@@ -132,7 +132,7 @@ impl Clients {
     /// Whether every active client has said that it only waits, on this shard's processor.
     #[inline]
     pub(super) fn are_idle(&self) -> bool {
-        !self.hot.is_empty() && self.hot.iter().all(|&index| self.table[index].port.is_idle())
+        !self.hot.is_empty() && self.hot.iter().all(|&index| self.table[index].rings.is_peer_idle())
     }
 
     /// Takes the hot clients' records. Returns whether there were any.
@@ -156,7 +156,7 @@ impl Clients {
                     counters.clients_revoked += 1;
                     tracing::warn!(pid = attachment.pass.who.pid, %problem, "cut off a client that broke its rings");
                     // Whatever has been submitted will be transmitted, so it must count as taken.
-                    attachment.port.release();
+                    attachment.rings.release();
                     self.detach(endpoint, index, false);
                 }
             }
@@ -182,14 +182,14 @@ impl Clients {
         let mut any = false;
         self.hot.retain(|&index| {
             let attachment = &mut self.table[index];
-            if attachment.port.flush() {
+            if attachment.rings.flush() {
                 // A hang-up is seen through the bells.
                 let _ = attachment.doorbell.ring();
             }
             if attachment.hot.is_some_and(|active| self.now - active < idle) {
                 return true;
             }
-            attachment.port.wish_to_wake();
+            attachment.rings.request_wake();
             let has_input = attachment.has_input();
             any |= has_input;
             attachment.hot = attachment.hot.filter(|_| has_input || attachment.is_stalled());

@@ -31,7 +31,7 @@ impl Shard {
     pub(super) fn recall(&mut self) {
         let listeners = self.clients.table.iter().filter(|(_, it)| it.pass.service.is_some());
         for index in listeners.map(|(index, _)| index).collect::<Vec<_>>() {
-            self.clients.warm(index).port.stop();
+            self.clients.warm(index).rings.stop();
         }
     }
 

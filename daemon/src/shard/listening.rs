@@ -1,7 +1,7 @@
 //! The records of a client that listens.
 
 use amo_proto::{ListenerId, Reason, Settlement};
-use amo_ring::{Corrupt, Port, Up};
+use amo_ring::{Corrupt, RingPair, Up};
 
 use super::attachment::{Serving, TURN_BYTES};
 use super::holding::Holding;
@@ -22,24 +22,24 @@ impl Listening {
     #[inline]
     pub(super) fn serve(
         &mut self,
-        port: &mut Port,
+        rings: &mut RingPair,
         serving: &mut Serving<'_>,
     ) -> Result<bool, Corrupt> {
-        let nudged = port.take_nudge();
-        if nudged && !self.is_stopped {
-            self.is_stopped = port.is_stopped();
+        let notified = rings.take_notification();
+        if notified && !self.is_stopped {
+            self.is_stopped = rings.is_peer_stopped();
             match self.is_stopped {
-                true => serving.endpoint.stop_listener(self.id, port.taken()),
+                true => serving.endpoint.stop_listener(self.id, rings.peer_taken()),
                 false => serving.endpoint.wake_listener(self.id),
             }
         }
         let mut bytes = 0;
         while bytes < TURN_BYTES
-            && let Some(frame) = port.peek()?
+            && let Some(frame) = rings.peek()?
         {
             let (first, count, settlement) = match frame.record {
                 Up::Ack { first, count } => (first, count, Settlement::Ack),
-                Up::Reply { index } => (index, 1, Settlement::Reply(port.payload(&frame))),
+                Up::Reply { index } => (index, 1, Settlement::Reply(rings.payload(&frame))),
                 Up::Abandon { index, reason: amo_ring::Reason::ReplyTooLarge } => {
                     (index, 1, Settlement::Abandon(Reason::ReplyTooLarge))
                 }
@@ -55,11 +55,11 @@ impl Listening {
             }
             self.holding.settle(serving.now, &indexes, &mut serving.senders.tally.latency.settled);
             bytes += frame.size();
-            port.consume(&frame);
+            rings.consume(&frame);
         }
         if bytes > 0 {
-            port.release();
+            rings.release();
         }
-        Ok(nudged || bytes > 0)
+        Ok(notified || bytes > 0)
     }
 }

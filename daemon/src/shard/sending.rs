@@ -1,7 +1,7 @@
 //! The records of a client that sends.
 
 use amo_proto::{Message, SenderId, Span, SubmitError, Time};
-use amo_ring::{Corrupt, Down, Frame, MESSAGE_OVERHEAD, Port, Reason, Up, Verdict};
+use amo_ring::{Corrupt, Down, Frame, MESSAGE_OVERHEAD, Reason, RingPair, Up, Verdict};
 
 use super::attachment::{Serving, TURN_BYTES};
 use super::senders::Named;
@@ -59,65 +59,65 @@ impl Sending {
     #[inline]
     pub(super) fn serve(
         &mut self,
-        port: &mut Port,
+        rings: &mut RingPair,
         pass: &Pass,
         serving: &mut Serving<'_>,
     ) -> Result<bool, Corrupt> {
-        let nudged = port.take_nudge();
-        if nudged {
+        let notified = rings.take_notification();
+        if notified {
             self.is_refusing = false;
             for sender in self.blocked.drain(..) {
                 serving.senders.get(sender).is_blocked = false;
                 serving.endpoint.wake_sender(sender);
             }
         }
-        let took = self.take_records(port, pass, serving);
+        let took = self.take_records(rings, pass, serving);
         pass.account.charge(std::mem::take(&mut self.uncharged));
-        Ok(took? || nudged)
+        Ok(took? || notified)
     }
 
     #[inline]
     fn take_records(
         &mut self,
-        port: &mut Port,
+        rings: &mut RingPair,
         pass: &Pass,
         serving: &mut Serving<'_>,
     ) -> Result<bool, Corrupt> {
         let mut bytes = 0;
         while bytes < TURN_BYTES
             && (!self.is_blocked() || serving.is_last)
-            && let Some(frame) = port.peek()?
+            && let Some(frame) = rings.peek()?
         {
             match frame.record {
                 Up::Send { slot, number, .. } => match self.admit(slot, pass, serving)? {
                     Ok(sender) => {
-                        bytes += self.take_lot(port, frame, sender, serving)?;
+                        bytes += self.take_lot(rings, frame, sender, serving)?;
                         continue;
                     }
                     Err(reason) => {
-                        let cost = port.payload(&frame).len() as u64 + MESSAGE_OVERHEAD;
-                        self.refuse(port, (slot, number, cost), reason, serving);
+                        let cost = rings.payload(&frame).len() as u64 + MESSAGE_OVERHEAD;
+                        self.refuse(rings, (slot, number, cost), reason, serving);
                         if self.is_refusing && !serving.is_last {
                             break;
                         }
                     }
                 },
                 Up::Open { slot, returning } => {
-                    self.name(port, &frame, (slot, returning), pass, serving)?
+                    self.name(rings, &frame, (slot, returning), pass, serving)?
                 }
                 Up::Close { slot } => {
                     // Rule 1: a message that counts as untaken must find its sender's id still there.
-                    port.release();
-                    self.close(port, slot, serving);
+                    rings.release();
+                    self.close(rings, slot, serving);
                 }
                 _ => return Err(Corrupt("a sender wrote a listener's record")),
             }
             bytes += frame.size();
-            port.consume(&frame);
+            rings.consume(&frame);
         }
         if bytes > 0 {
             // "Taken" is published here, before the endpoint can transmit any of it.
-            port.release();
+            rings.release();
         }
         Ok(bytes > 0)
     }
@@ -127,7 +127,7 @@ impl Sending {
     #[inline(never)]
     fn take_lot(
         &mut self,
-        port: &mut Port,
+        rings: &mut RingPair,
         mut frame: Frame<Up>,
         sender: SenderId,
         serving: &mut Serving<'_>,
@@ -137,7 +137,7 @@ impl Sending {
         let (mut next, mut cost, mut bytes, mut result) = (first, 0, 0, Ok(()));
         while let Up::Send { slot, number, call, timeout } = frame.record
             && (slot, number) == (own, next)
-            && let payload = port.payload(&frame)
+            && let payload = rings.payload(&frame)
             && let more = payload.len() as u64 + MESSAGE_OVERHEAD
             && (cost == 0 || cost + more <= LOT)
         {
@@ -147,9 +147,9 @@ impl Sending {
                 break;
             }
             (next, cost, bytes) = (next + 1, cost + more, bytes + frame.size());
-            port.consume(&frame);
+            rings.consume(&frame);
             // A record that makes no sense is left for the caller to find.
-            let Ok(Some(following)) = port.peek() else { break };
+            let Ok(Some(following)) = rings.peek() else { break };
             frame = following;
         }
         if next > first {
@@ -162,22 +162,22 @@ impl Sending {
 
     fn name(
         &mut self,
-        port: &Port,
+        rings: &RingPair,
         frame: &Frame<Up>,
         (slot, returning): (u32, bool),
         pass: &Pass,
         serving: &Serving<'_>,
     ) -> Result<(), Corrupt> {
-        port.slot(slot).ok_or(Corrupt("a slot is out of range"))?;
+        rings.slot(slot).ok_or(Corrupt("a slot is out of range"))?;
         if self.slots.len() <= slot as usize {
             self.slots.resize_with(slot as usize + 1, Slot::default);
         }
         let Slot::Free = self.slots[slot as usize] else {
             return Err(Corrupt("a slot was opened twice"));
         };
-        let limit = serving.senders.policy.senders_per_user + port.geometry().slots as usize;
+        let limit = serving.senders.policy.senders_per_user + rings.geometry().slots as usize;
         self.slots[slot as usize] = match pass.account.waiting.take(limit) {
-            Some(place) => Slot::Named(Named::read(port.payload(frame), returning, place)?.into()),
+            Some(place) => Slot::Named(Named::read(rings.payload(frame), returning, place)?.into()),
             None => Slot::Nameless(0),
         };
         Ok(())
@@ -213,14 +213,14 @@ impl Sending {
     #[cold]
     fn refuse(
         &mut self,
-        port: &mut Port,
+        rings: &mut RingPair,
         (slot, first, cost): (u32, u64, u64),
         reason: Reason,
         serving: &mut Serving<'_>,
     ) {
         let verdict = Verdict::NotDelivered(reason);
         self.is_refusing =
-            port.write(Down::Outcome { slot, first, count: 1, verdict }, &[]).is_err();
+            rings.write(Down::Outcome { slot, first, count: 1, verdict }, &[]).is_err();
         if self.is_refusing {
             return;
         }
@@ -238,10 +238,10 @@ impl Sending {
             }
         };
         *refused += cost;
-        port.set_freed(slot, *refused + sent);
+        rings.set_freed(slot, *refused + sent);
     }
 
-    fn close(&mut self, port: &Port, slot: u32, serving: &mut Serving<'_>) {
+    fn close(&mut self, rings: &RingPair, slot: u32, serving: &mut Serving<'_>) {
         if let Some(Slot::Open(sender)) = self.slots.get_mut(slot as usize).map(std::mem::take) {
             self.senders -= 1;
             serving.senders.get(sender).home = None;
@@ -249,14 +249,14 @@ impl Sending {
             serving.endpoint.close_sender(serving.now, sender);
         }
         // Rule 1: the id is erased here, before it can return to the pool.
-        port.slot(slot).inspect(|slot| slot.erase());
+        rings.slot(slot).inspect(|slot| slot.reset());
     }
 
-    pub(super) fn close_all(mut self, port: &Port, serving: &mut Serving<'_>) {
+    pub(super) fn close_all(mut self, rings: &RingPair, serving: &mut Serving<'_>) {
         self.blocked.clear();
         for slot in 0..self.slots.len() {
             if !matches!(self.slots[slot], Slot::Free) {
-                self.close(port, slot as u32, serving);
+                self.close(rings, slot as u32, serving);
             }
         }
     }

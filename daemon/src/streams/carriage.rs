@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use amo::driven::Driver;
-use amo::host::{Host, Origin};
+use amo::host::{EmbeddedHost, OwnerProcess};
 use amo::{Client, Listener, Outcome, Pending, Reason, Receipt, Sender};
 use amo_proto::Full;
 use amo_proto::durable::{Fault, SERVICE, StreamId};
@@ -26,18 +26,18 @@ const TURN_BYTES: usize = 4 << 20;
 /// Attaches the thread to the shards, with no socket.
 struct Door(Arc<Node>, Mutex<Doorkeeper>);
 
-impl Host for Door {
-    fn origin(&self) -> Origin {
-        Origin::here()
+impl EmbeddedHost for Door {
+    fn owner(&self) -> OwnerProcess {
+        OwnerProcess::current()
     }
 
-    fn ask(&self, request: &Request) -> (Reply, Vec<OwnedFd>) {
+    fn handle_request(&self, request: &Request) -> (Reply, Vec<OwnedFd>) {
         let who = Credentials { pid: 0, uid: DAEMON, groups: Vec::new() };
         let service = (*request != Request::Send).then(|| SERVICE.into());
         self.1.lock().welcome(&self.0, &who, service)
     }
 
-    fn is_here(&self) -> bool {
+    fn is_shard_thread(&self) -> bool {
         false
     }
 
@@ -75,7 +75,7 @@ impl Carriage {
         let cannot = "cannot start durable streams";
         let listener = options.listen(SERVICE).context(cannot)?;
         // A driven listener never waits for room for an answer. Each turn's look at it drives it.
-        drop(Driver::of_listener(&listener));
+        drop(Driver::for_listener(&listener));
         Ok(Self {
             client: options.connect().context(cannot)?,
             listener,

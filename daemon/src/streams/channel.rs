@@ -6,7 +6,7 @@ use std::sync::Arc;
 use amo_proto::durable::{Offer, Ports, StreamId};
 use amo_proto::{Full, Span, Time};
 use amo_ring::durable::ToListener;
-use amo_ring::{Corrupt, Doorbell, Frame, Port};
+use amo_ring::{Corrupt, Doorbell, Frame, RingPair};
 
 use super::carriage::Carriage;
 use super::listening::Listening;
@@ -20,8 +20,8 @@ pub(super) struct Allowance {
 }
 
 impl Allowance {
-    pub(super) fn of(port: &Port) -> Self {
-        let ring = port.geometry().ring_size as usize;
+    pub(super) fn of(rings: &RingPair) -> Self {
+        let ring = rings.geometry().ring_size as usize;
         Self { ring, left: 2 * ring }
     }
 
@@ -40,7 +40,7 @@ pub(super) enum Role {
 }
 
 pub(crate) struct Channel {
-    pub(super) port: Port,
+    pub(super) rings: RingPair,
     pub(super) doorbell: Doorbell,
     pub(super) pass: Arc<Pass>,
     pub(super) role: Role,
@@ -54,16 +54,16 @@ pub(crate) struct Channel {
 
 impl Channel {
     /// It is a listener's if its pass names a service.
-    pub(crate) fn new(port: Port, doorbell: Doorbell, pass: Arc<Pass>) -> Self {
+    pub(crate) fn new(rings: RingPair, doorbell: Doorbell, pass: Arc<Pass>) -> Self {
         let role = match pass.service {
             Some(_) => Role::Listening(Listening::default()),
             None => Role::Writing(Writing::default()),
         };
-        Self { port, doorbell, pass, role, active: Time(0), has_read: false, is_closed: false }
+        Self { rings, doorbell, pass, role, active: Time(0), has_read: false, is_closed: false }
     }
 
     pub(super) fn flush(&mut self) {
-        if self.port.flush() {
+        if self.rings.flush() {
             // A hang-up is seen through the bells.
             let _ = self.doorbell.ring();
         }
@@ -71,16 +71,16 @@ impl Channel {
 
     /// Asks for the doorbell. Returns whether there is news already.
     fn arm(&mut self) -> bool {
-        self.port.wish_to_wake();
+        self.rings.request_wake();
         let has_taken = match &self.role {
             Role::Listening(listening) => {
                 // A listener that takes a message makes room, and so has to ring.
-                self.port.wish_for_room();
-                listening.has_taken(&self.port)
+                self.rings.request_room();
+                listening.has_taken(&self.rings)
             }
             Role::Writing(_) => false,
         };
-        has_taken || self.port.has_input()
+        has_taken || self.rings.has_input()
     }
 }
 
@@ -98,7 +98,7 @@ impl Channels {
     pub(super) fn warm(&mut self, key: u64, now: Time) -> Option<&mut Channel> {
         let channel = self.table.get_mut(&key)?;
         if std::mem::replace(&mut channel.active, now) != now && self.hot.insert(key) {
-            channel.port.stay_awake();
+            channel.rings.cancel_wake_request();
         }
         Some(channel)
     }
@@ -144,12 +144,12 @@ impl Ports for Outputs<'_> {
 
     #[inline]
     fn offer(&mut self, listener: u64, offer: Offer<'_>) -> Result<(), Full> {
-        let Some(Channel { port, role: Role::Listening(listening), .. }) =
+        let Some(Channel { rings, role: Role::Listening(listening), .. }) =
             self.channels.warm(listener, self.now)
         else {
             return Err(Full);
         };
-        listening.offer(port, offer).map_err(|_| Full)?;
+        listening.offer(rings, offer).map_err(|_| Full)?;
         *self.redelivered += u64::from(offer.again);
         Ok(())
     }
@@ -157,7 +157,7 @@ impl Ports for Outputs<'_> {
     fn withdraw(&mut self, listener: u64, stream: StreamId) {
         // One that has no room now is told again at its next greeting.
         if let Some(channel) = self.channels.warm(listener, self.now) {
-            let _ = channel.port.write(ToListener::Forget { stream }, &[]);
+            let _ = channel.rings.write(ToListener::Forget { stream }, &[]);
         }
     }
 

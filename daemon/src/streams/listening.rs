@@ -5,8 +5,8 @@ use std::sync::atomic::fence;
 
 use amo_proto::durable::{Holder, Offer};
 use amo_proto::{Reason, Verdict};
-use amo_ring::durable::{FromListener, Origin, Settled, ToListener};
-use amo_ring::{Corrupt, NoRoom, Port};
+use amo_ring::durable::{FromListener, SettleKind, StreamOrigin, ToListener};
+use amo_ring::{Corrupt, NoRoom, RingPair};
 
 use super::channel::Allowance;
 use super::worker::Engine;
@@ -23,14 +23,14 @@ pub(super) struct Listening {
 }
 
 impl Listening {
-    pub(super) fn has_taken(&self, port: &Port) -> bool {
-        port.taken() != self.taken
+    pub(super) fn has_taken(&self, rings: &RingPair) -> bool {
+        rings.peer_taken() != self.taken
     }
 
     /// Takes all its records, of which there is at most a ring. Returns whether it had any news.
     pub(super) fn serve(
         &mut self,
-        port: &mut Port,
+        rings: &mut RingPair,
         pass: &Pass,
         engine: &mut Engine,
     ) -> Result<bool, Corrupt> {
@@ -39,10 +39,10 @@ impl Listening {
         if !std::mem::replace(&mut self.is_known, true) {
             inbox.attach(key, pass.service.as_deref().unwrap_or_default());
         }
-        let mut any = port.take_nudge() | self.has_taken(port);
-        let stops = !self.is_stopped && port.is_stopped();
-        let mut allowance = Allowance::of(port);
-        while let Some(frame) = port.peek()? {
+        let mut any = rings.take_notification() | self.has_taken(rings);
+        let stops = !self.is_stopped && rings.is_peer_stopped();
+        let mut allowance = Allowance::of(rings);
+        while let Some(frame) = rings.peek()? {
             allowance.spend(&frame)?;
             match frame.record {
                 FromListener::Hello { listener, epoch, redelivers } => {
@@ -51,29 +51,31 @@ impl Listening {
                         id: listener.max(1),
                         redelivers,
                     });
-                    inbox.taken(key, port.taken());
+                    inbox.taken(key, rings.peer_taken());
                     inbox.hello(key, holder);
                     self.epoch = epoch;
                 }
-                FromListener::Took { stream, sequence } => inbox.took(cx, key, stream, sequence),
-                FromListener::Holds { stream, sequence } => inbox.holds(key, stream, sequence),
+                FromListener::LastTaken { stream, sequence } => {
+                    inbox.took(cx, key, stream, sequence)
+                }
+                FromListener::Unsettled { stream, sequence } => inbox.holds(key, stream, sequence),
                 FromListener::Ready => inbox.ready(cx, key),
                 FromListener::Settle { stream, sequence, how } => {
                     let outcome = match how {
-                        Settled::Done => (Verdict::Done, port.payload(&frame)),
-                        Settled::Dropped => (Verdict::Unknown(Reason::Dropped), &[][..]),
-                        Settled::ReplyTooLarge => {
+                        SettleKind::Done => (Verdict::Done, rings.payload(&frame)),
+                        SettleKind::Dropped => (Verdict::Unknown(Reason::Dropped), &[][..]),
+                        SettleKind::ReplyTooLarge => {
                             (Verdict::Unknown(Reason::ReplyTooLarge), &[][..])
                         }
                     };
                     inbox.settle(cx, key, (stream, sequence), outcome);
                 }
             }
-            port.consume(&frame);
+            rings.consume(&frame);
             any = true;
         }
         if any || stops {
-            self.taken = port.taken();
+            self.taken = rings.peer_taken();
             inbox.taken(key, self.taken);
         }
         if stops {
@@ -84,26 +86,26 @@ impl Listening {
     }
 
     #[inline]
-    pub(super) fn offer(&self, port: &mut Port, offer: Offer<'_>) -> Result<(), NoRoom> {
+    pub(super) fn offer(&self, rings: &mut RingPair, offer: Offer<'_>) -> Result<(), NoRoom> {
         let Offer { stream, introduction, sequence, call, again, payload } = offer;
         if let Some((source, user, name)) = introduction {
-            port.write(
+            rings.write(
                 ToListener::Introduce { stream },
-                &Origin { source, user, name: name.into() }.encode(),
+                &StreamOrigin { source, user, name: name.into() }.encode(),
             )?;
         }
-        port.write(
-            ToListener::Message { stream, sequence, epoch: self.epoch, call, again },
+        rings.write(
+            ToListener::Message { stream, sequence, epoch: self.epoch, call, redelivery: again },
             payload,
         )
     }
 
     /// Forbids it to take more, and returns its cursor. It moves that before it looks for this
     /// order, so either the cursor counts a message or the application is not shown it.
-    pub(super) fn revoke(port: &mut Port) -> u64 {
-        port.stop();
+    pub(super) fn revoke(rings: &mut RingPair) -> u64 {
+        rings.stop();
         fence(SeqCst);
-        port.taken()
+        rings.peer_taken()
     }
 
     /// Ends it as if it had died with this cursor.

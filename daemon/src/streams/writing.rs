@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use amo_proto::durable::{self, Fault, MIN_MESSAGE, OVERHEAD, Progress, Refusal, StreamId};
-use amo_ring::durable::{FromWriter, Opened, Opening, Problem, ToWriter, check_name};
-use amo_ring::{Address, Corrupt, Port, Reason, Verdict};
+use amo_ring::durable::{FromWriter, OpenReply, OpenRequest, RefusalKind, ToWriter, check_name};
+use amo_ring::{Address, Corrupt, Reason, RingPair, Verdict};
 
 use super::channel::Allowance;
 use super::report::Counters;
@@ -17,7 +17,7 @@ const _: () = assert!(OVERHEAD == amo_ring::durable::OVERHEAD);
 /// The longest payload that any ring takes.
 const MAX_TEXT: usize = 1024;
 
-type Denial = (Problem, String);
+type Denial = (RefusalKind, String);
 
 /// What serving a writer works on.
 pub(super) struct Serving<'a> {
@@ -48,17 +48,17 @@ pub(super) struct Writing {
 
 fn denial(refusal: Refusal) -> Denial {
     match refusal {
-        Refusal::Full(why) => (Problem::Full, why),
-        Refusal::Busy(why) => (Problem::Busy, why),
-        Refusal::Invalid(why) => (Problem::Invalid, why),
-        Refusal::Broken(why) => (Problem::Broken, why),
+        Refusal::Full(why) => (RefusalKind::Full, why),
+        Refusal::Busy(why) => (RefusalKind::Busy, why),
+        Refusal::Invalid(why) => (RefusalKind::Invalid, why),
+        Refusal::Broken(why) => (RefusalKind::Broken, why),
     }
 }
 
 fn check_rules(policy: &Policy, who: &Credentials, service: &str) -> Result<(), Denial> {
     let why =
         || format!("user {} may not send to {service:?}; add it to the service's rule", who.uid);
-    policy.may_send(who, service).then_some(()).ok_or_else(|| (Problem::Denied, why()))
+    policy.may_send(who, service).then_some(()).ok_or_else(|| (RefusalKind::Denied, why()))
 }
 
 /// A stream has only these outcomes.
@@ -81,16 +81,16 @@ impl Writing {
     /// Takes all its records, of which there is at most a ring. Returns whether it had any news.
     pub(super) fn serve(
         &mut self,
-        port: &mut Port,
+        rings: &mut RingPair,
         pass: &Pass,
         serving: &mut Serving<'_>,
     ) -> Result<bool, Corrupt> {
-        let (mut any, mut is_allowed) = (port.take_nudge(), false);
-        let mut allowance = Allowance::of(port);
-        while let Some(frame) = port.peek()? {
+        let (mut any, mut is_allowed) = (rings.take_notification(), false);
+        let mut allowance = Allowance::of(rings);
+        while let Some(frame) = rings.peek()? {
             allowance.spend(&frame)?;
             let (payload, is_first) =
-                (port.payload(&frame), !std::mem::replace(&mut self.has_begun, true));
+                (rings.payload(&frame), !std::mem::replace(&mut self.has_begun, true));
             let copy = || payload[..payload.len().min(MAX_TEXT)].to_vec();
             let result = match (frame.record, self.stream) {
                 (FromWriter::Open { stream, writer }, _) if is_first => {
@@ -115,7 +115,7 @@ impl Writing {
                     serving.counters.stream_refusals += u64::from(result.is_err());
                     result
                 }
-                (FromWriter::Want { through }, _) => {
+                (FromWriter::Fetch { through }, _) => {
                     self.wanted = through;
                     Ok(())
                 }
@@ -126,7 +126,7 @@ impl Writing {
                 _ => Ok(()),
             };
             result.unwrap_or_else(|denial| self.refuse(denial));
-            port.consume(&frame);
+            rings.consume(&frame);
             any = true;
         }
         Ok(any)
@@ -134,8 +134,8 @@ impl Writing {
 
     fn refuse(&mut self, denial: Denial) {
         if !self.is_ended {
-            self.is_ended =
-                self.stream.is_none() || !matches!(denial.0, Problem::Full | Problem::Denied);
+            self.is_ended = self.stream.is_none()
+                || !matches!(denial.0, RefusalKind::Full | RefusalKind::Denied);
             self.refusal = Some(denial);
         }
     }
@@ -148,24 +148,27 @@ impl Writing {
         serving: &mut Serving<'_>,
     ) -> Result<(), Denial> {
         let (Engine { cx, outbox, .. }, user) = (&mut *serving.engine, pass.who.uid);
-        let is_sound = |it: &Opening<'_>| {
+        let is_sound = |it: &OpenRequest<'_>| {
             check_name(it.name).is_ok()
                 && (it.address.is_empty() || Address::parse(it.address).is_ok())
         };
-        let Some(Opening { stored, fetched, name, address }) =
-            Opening::decode(bytes).filter(is_sound)
+        let Some(OpenRequest { stored, fetched, name, address }) =
+            OpenRequest::decode(bytes).filter(is_sound)
         else {
-            return Err((Problem::Invalid, "the stream's name or address is malformed".into()));
+            return Err((RefusalKind::Invalid, "the stream's name or address is malformed".into()));
         };
         match outbox.find(user, name) {
             _ if cx.limits.max_message < MIN_MESSAGE => {
                 return Err((
-                    Problem::Invalid,
+                    RefusalKind::Invalid,
                     format!("streams need a max_message of at least {MIN_MESSAGE}"),
                 ));
             }
             Some(found) if serving.writers.contains_key(&found) && (id == 0 || id == found) => {
-                return Err((Problem::Busy, format!("another handle has stream {name:?} open")));
+                return Err((
+                    RefusalKind::Busy,
+                    format!("another handle has stream {name:?} open"),
+                ));
             }
             None if id == 0 && !address.is_empty() => {
                 check_rules(serving.policy, &pass.who, service_of(address))?
@@ -194,18 +197,18 @@ impl Writing {
     ) -> Result<(), Denial> {
         let (Engine { cx, outbox, inbox, .. }, uid) = (&mut *serving.engine, who.uid);
         let name = String::from_utf8_lossy(name);
-        let missing = || (Problem::Invalid, format!("user {uid} has no stream {name:?}"));
+        let missing = || (RefusalKind::Invalid, format!("user {uid} has no stream {name:?}"));
         let id = if id != 0 { id } else { outbox.find(uid, &name).ok_or_else(missing)? };
         let owner = outbox.progress(id).map(|progress| progress.user);
         if ![owner, Some(0), Some(rustix::process::geteuid().as_raw())].contains(&Some(uid)) {
             return Err((
-                Problem::Denied,
+                RefusalKind::Denied,
                 format!("only its owner, root or the daemon's user may drop stream {id:016x}"),
             ));
         } else if owner.is_some() {
             outbox.remove(cx, id);
         } else if !inbox.remove(cx, id) {
-            return Err((Problem::Invalid, format!("there is no stream {id:016x}")));
+            return Err((RefusalKind::Invalid, format!("there is no stream {id:016x}")));
         }
         tracing::info!(uid, stream = format!("{id:016x}"), "dropped a stream");
         self.grant = Some(id);
@@ -223,7 +226,7 @@ impl Writing {
         let (Engine { cx, outbox, .. }, sequence) = (&mut *serving.engine, self.next);
         if message.len() + OVERHEAD > cx.limits.max_message {
             return Err((
-                Problem::Invalid,
+                RefusalKind::Invalid,
                 format!("message {sequence} is over the daemon's max_message"),
             ));
         }
@@ -236,7 +239,7 @@ impl Writing {
     /// Tells it what there is room for, after a commit.
     pub(super) fn tell(
         &mut self,
-        port: &mut Port,
+        rings: &mut RingPair,
         Engine { cx, outbox, .. }: &Engine,
     ) -> Result<(), Fault> {
         let progress = self.stream.and_then(|id| outbox.progress(id));
@@ -249,13 +252,13 @@ impl Writing {
                 if trouble.is_broken && !self.is_ended =>
             {
                 self.refuse((
-                    Problem::Broken,
+                    RefusalKind::Broken,
                     format!("stream {name:?} is held up: {}", trouble.why),
                 ));
             }
             _ => {}
         }
-        self.tell_state(port, progress);
+        self.tell_state(rings, progress);
         let Some((id, progress)) = self.stream.zip(progress).filter(|_| self.grant.is_none())
         else {
             return Ok(());
@@ -269,7 +272,7 @@ impl Writing {
                     }
                     verdict => (public(verdict), run.bytes),
                 };
-                if port.write(ToWriter::Outcome { last: run.last, verdict }, reply).is_err() {
+                if rings.write(ToWriter::Outcome { last: run.last, verdict }, reply).is_err() {
                     return Ok(());
                 }
                 self.fetched = run.last;
@@ -279,26 +282,28 @@ impl Writing {
     }
 
     /// A writer takes a refusal to mean that nothing more than it has been told is stored.
-    fn tell_state(&mut self, port: &mut Port, progress: Option<Progress<'_>>) -> Option<()> {
+    fn tell_state(&mut self, rings: &mut RingPair, progress: Option<Progress<'_>>) -> Option<()> {
         let stored = progress.map_or(self.stored, |it| it.stored);
         if let Some(stream) = self.grant {
-            let opened = progress
-                .map(|it| Opened { stored, forgotten: it.forgotten, address: it.address }.encode());
-            port.write(ToWriter::Opened { stream }, &opened.unwrap_or_default()).ok()?;
+            let opened = progress.map(|it| {
+                OpenReply { stored, forgotten: it.forgotten, address: it.address }.encode()
+            });
+            rings.write(ToWriter::Opened { stream }, &opened.unwrap_or_default()).ok()?;
             (self.grant, self.stored) = (None, stored);
         }
         if self.stored < stored {
-            port.write(ToWriter::Stored { through: stored }, &[]).ok()?;
+            rings.write(ToWriter::Stored { through: stored }, &[]).ok()?;
             self.stored = stored;
         }
         let (problem, why) = self.refusal.as_ref()?;
-        let last =
-            progress.map_or(0, |it| if *problem == Problem::Broken { it.settled } else { stored });
-        port.write(
-            ToWriter::Refused { problem: *problem, last },
-            &why.as_bytes()[..why.len().min(MAX_TEXT)],
-        )
-        .ok()?;
+        let last = progress
+            .map_or(0, |it| if *problem == RefusalKind::Broken { it.settled } else { stored });
+        rings
+            .write(
+                ToWriter::Refused { problem: *problem, last },
+                &why.as_bytes()[..why.len().min(MAX_TEXT)],
+            )
+            .ok()?;
         self.refusal = None;
         Some(())
     }
@@ -310,11 +315,11 @@ impl Writing {
     }
 
     fn fail(&mut self, why: &str) {
-        (self.is_ended, self.refusal) = (true, Some((Problem::Broken, why.into())));
+        (self.is_ended, self.refusal) = (true, Some((RefusalKind::Broken, why.into())));
     }
 
     /// Tells it, once, that the store cannot be used, and takes nothing more from it.
-    pub(super) fn dismiss(&mut self, port: &mut Port, why: &str) {
+    pub(super) fn dismiss(&mut self, rings: &mut RingPair, why: &str) {
         let stored = self.stored;
         match (self.stream.take(), self.grant.take()) {
             (Some(_), _) if self.next > stored + 1 => {
@@ -324,13 +329,13 @@ impl Writing {
             _ => self.fail(why),
         }
         self.has_begun = true;
-        let mut allowance = Allowance::of(port);
-        while let Ok(Some(frame)) = port.peek::<FromWriter>()
+        let mut allowance = Allowance::of(rings);
+        while let Ok(Some(frame)) = rings.peek::<FromWriter>()
             && allowance.spend(&frame).is_ok()
         {
-            port.consume(&frame);
+            rings.consume(&frame);
         }
-        port.take_nudge();
-        self.tell_state(port, None);
+        rings.take_notification();
+        self.tell_state(rings, None);
     }
 }

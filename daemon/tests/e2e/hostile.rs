@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use amo::Outcome::Done;
 use amo_ring::attach::{self, Reply, Request};
-use amo_ring::{Doorbell, Down, Identity, Memory, Port, Side, Up};
+use amo_ring::{Doorbell, Down, Identity, Memory, RingPair, Side, Up};
 use fastrand::Rng;
 
 use crate::bed::*;
@@ -16,7 +16,7 @@ use crate::bed::*;
 /// A client with no library between it and its memory.
 struct Raw {
     file: File,
-    port: Port,
+    rings: RingPair,
     doorbell: Doorbell,
 }
 
@@ -28,13 +28,13 @@ impl Raw {
         until("it is welcomed", || attach::receive(&socket, &mut bytes, &mut descriptors).is_ok());
         let Ok(Some(Reply::Welcome { geometry, .. })) = Reply::decode(&bytes) else { panic!() };
         let [file, doorbell] = descriptors.try_into().unwrap();
-        let port = Port::new(Arc::new(Memory::map(&file, geometry).unwrap()), 0, Side::Client);
-        Self { file: file.into(), port, doorbell: doorbell.into() }
+        let rings = RingPair::new(Arc::new(Memory::map(&file, geometry).unwrap()), 0, Side::Client);
+        Self { file: file.into(), rings, doorbell: doorbell.into() }
     }
 
     fn write(&mut self, record: Up, payload: &[u8]) {
-        self.port.write(record, payload).unwrap();
-        let _ = (self.port.flush(), self.doorbell.ring());
+        self.rings.write(record, payload).unwrap();
+        let _ = (self.rings.flush(), self.doorbell.ring());
     }
 
     /// Opens slot 0 and sends one message.
@@ -48,19 +48,19 @@ impl Raw {
     /// The identity that a new sender gets when it claims this one.
     fn claim(&mut self, claim: Option<Identity>) -> Identity {
         self.send("/test", claim);
-        until("it has its outcome", || self.port.peek::<Down>().unwrap().is_some());
-        self.port.slot(0).unwrap().identity().unwrap()
+        until("it has its outcome", || self.rings.peek::<Down>().unwrap().is_some());
+        self.rings.slot(0).unwrap().identity().unwrap()
     }
 
     fn contents(&self) -> Vec<u8> {
-        let mut bytes = vec![0; self.port.geometry().bytes()];
+        let mut bytes = vec![0; self.rings.geometry().bytes()];
         self.file.read_exact_at(&mut bytes, 0).unwrap();
         bytes
     }
 
     /// Overwrites some words, or all. Small numbers get past more checks than large ones do.
     fn scribble(&self, rng: &mut Rng, is_total: bool) {
-        let len = self.port.geometry().bytes();
+        let len = self.rings.geometry().bytes();
         if is_total {
             self.file.write_all_at(&pattern(rng.u64(..), len), 0).unwrap();
         }

@@ -7,7 +7,7 @@ use crate::record::Words;
 
 /// How a listener has settled a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Settled {
+pub enum SettleKind {
     /// It is done. The payload is the reply.
     Done,
     /// The application let go of it.
@@ -23,35 +23,35 @@ pub enum FromListener {
     /// It will take no message of another epoch. Its id lasts as long as it does.
     Hello { listener: u64, epoch: u32, redelivers: bool },
     /// The highest of a stream's messages that it has shown.
-    Took { stream: u64, sequence: u64 },
+    LastTaken { stream: u64, sequence: u64 },
     /// A message that it has shown, and will settle.
-    Holds { stream: u64, sequence: u64 },
+    Unsettled { stream: u64, sequence: u64 },
     /// The end of the greeting.
     Ready,
     /// Settles a message, whichever daemon brought it.
-    Settle { stream: u64, sequence: u64, how: Settled },
+    Settle { stream: u64, sequence: u64, how: SettleKind },
 }
 
 /// To a listener.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the variants describe their fields")]
 pub enum ToListener {
-    /// The payload is the [`Origin`] of the stream's next messages.
+    /// The payload is the [`StreamOrigin`] of the stream's next messages.
     Introduce { stream: u64 },
-    /// A delivery. With `again`, a listener may have been shown it before.
-    Message { stream: u64, sequence: u64, epoch: u32, call: bool, again: bool },
+    /// A delivery. With `redelivery`, a listener may have been shown it before.
+    Message { stream: u64, sequence: u64, epoch: u32, call: bool, redelivery: bool },
     /// The stream is no more.
     Forget { stream: u64 },
 }
 
 impl ToListener {
     /// Epochs are counted modulo this.
-    pub const EPOCHS: u32 = 1 << 22;
+    pub const EPOCH_MODULUS: u32 = 1 << 22;
 }
 
 /// Where a stream comes from.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Origin {
+pub struct StreamOrigin {
     /// The sending daemon, unless it is this one.
     pub source: Option<SocketAddr>,
     /// The stream's owner, there.
@@ -60,7 +60,7 @@ pub struct Origin {
     pub name: String,
 }
 
-impl Origin {
+impl StreamOrigin {
     /// Its bytes.
     pub fn encode(&self) -> Vec<u8> {
         let source = self.source.map(|source| source.to_string()).unwrap_or_default();
@@ -80,8 +80,8 @@ impl Record for FromListener {
     fn encode(self) -> Words {
         let (kind, small, first, second) = match self {
             Self::Hello { listener, epoch, redelivers } => (32, epoch, listener, redelivers.into()),
-            Self::Took { stream, sequence } => (33, 0, stream, sequence),
-            Self::Holds { stream, sequence } => (34, 0, stream, sequence),
+            Self::LastTaken { stream, sequence } => (33, 0, stream, sequence),
+            Self::Unsettled { stream, sequence } => (34, 0, stream, sequence),
             Self::Ready => (35, 0, 0, 0),
             Self::Settle { stream, sequence, how } => (36, how as u32, stream, sequence),
         };
@@ -90,13 +90,14 @@ impl Record for FromListener {
 
     #[inline]
     fn decode(Words { kind, small, first: stream, second: sequence }: Words) -> Option<Self> {
-        const HOW: [Settled; 3] = [Settled::Done, Settled::Dropped, Settled::ReplyTooLarge];
+        const HOW: [SettleKind; 3] =
+            [SettleKind::Done, SettleKind::Dropped, SettleKind::ReplyTooLarge];
         Some(match kind {
-            32 if small < ToListener::EPOCHS => {
+            32 if small < ToListener::EPOCH_MODULUS => {
                 Self::Hello { listener: stream, epoch: small, redelivers: sequence != 0 }
             }
-            33 => Self::Took { stream, sequence },
-            34 => Self::Holds { stream, sequence },
+            33 => Self::LastTaken { stream, sequence },
+            34 => Self::Unsettled { stream, sequence },
             35 => Self::Ready,
             36 => Self::Settle { stream, sequence, how: *HOW.get(small as usize)? },
             _ => return None,
@@ -109,8 +110,8 @@ impl Record for ToListener {
     fn encode(self) -> Words {
         let (kind, small, first, second) = match self {
             Self::Introduce { stream } => (48, 0, stream, 0),
-            Self::Message { stream, sequence, epoch, call, again } => {
-                (49, epoch << 2 | u32::from(again) << 1 | u32::from(call), stream, sequence)
+            Self::Message { stream, sequence, epoch, call, redelivery } => {
+                (49, epoch << 2 | u32::from(redelivery) << 1 | u32::from(call), stream, sequence)
             }
             Self::Forget { stream } => (50, 0, stream, 0),
         };
@@ -122,8 +123,8 @@ impl Record for ToListener {
         Some(match kind {
             48 => Self::Introduce { stream },
             49 => {
-                let (call, again) = (small & 1 != 0, small & 2 != 0);
-                Self::Message { stream, sequence, epoch: small >> 2, call, again }
+                let (call, redelivery) = (small & 1 != 0, small & 2 != 0);
+                Self::Message { stream, sequence, epoch: small >> 2, call, redelivery }
             }
             50 => Self::Forget { stream },
             _ => return None,

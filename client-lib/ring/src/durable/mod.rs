@@ -8,8 +8,8 @@ mod listening;
 pub mod presence;
 mod writing;
 
-pub use listening::{FromListener, Origin, Settled, ToListener};
-pub use writing::{FromWriter, Opened, Opening, Problem, ToWriter};
+pub use listening::{FromListener, SettleKind, StreamOrigin, ToListener};
+pub use writing::{FromWriter, OpenReply, OpenRequest, RefusalKind, ToWriter};
 
 /// How much smaller than `max_message` a stream's messages and replies must be.
 pub const OVERHEAD: usize = 128;
@@ -35,23 +35,23 @@ mod tests {
 
     #[test]
     fn every_record_reads_as_it_was_written() {
-        let (stream, sequence, epoch) = (u64::MAX - 1, u64::MAX - 2, ToListener::EPOCHS - 1);
+        let (stream, sequence, epoch) = (u64::MAX - 1, u64::MAX - 2, ToListener::EPOCH_MODULUS - 1);
         survive(&[
             FromListener::Hello { listener: stream, epoch, redelivers: true },
-            FromListener::Took { stream, sequence },
-            FromListener::Holds { stream, sequence },
+            FromListener::LastTaken { stream, sequence },
+            FromListener::Unsettled { stream, sequence },
             FromListener::Ready,
-            FromListener::Settle { stream, sequence, how: Settled::ReplyTooLarge },
+            FromListener::Settle { stream, sequence, how: SettleKind::ReplyTooLarge },
         ]);
         survive(&[
             ToListener::Introduce { stream },
-            ToListener::Message { stream, sequence, epoch, call: false, again: true },
+            ToListener::Message { stream, sequence, epoch, call: false, redelivery: true },
             ToListener::Forget { stream },
         ]);
         survive(&[
             FromWriter::Open { stream, writer: 7 },
             FromWriter::Append { sequence, call: true },
-            FromWriter::Want { through: sequence },
+            FromWriter::Fetch { through: sequence },
             FromWriter::Forget { through: sequence },
             FromWriter::Drop { stream },
         ]);
@@ -59,19 +59,19 @@ mod tests {
             ToWriter::Opened { stream },
             ToWriter::Stored { through: sequence },
             ToWriter::Outcome { last: sequence, verdict: Verdict::Unknown(Reason::Dropped) },
-            ToWriter::Refused { problem: Problem::Broken, last: sequence },
+            ToWriter::Refused { problem: RefusalKind::Broken, last: sequence },
         ]);
     }
 
     #[test]
     fn every_payload_reads_as_it_was_written() {
         for source in [None, "[::1]:9".parse().ok()] {
-            let origin = Origin { source, user: 5, name: "é".into() };
-            assert_eq!(Origin::decode(&origin.encode()), Some(origin));
+            let origin = StreamOrigin { source, user: 5, name: "é".into() };
+            assert_eq!(StreamOrigin::decode(&origin.encode()), Some(origin));
         }
-        let opening = Opening { stored: 9, fetched: 4, name: "n", address: "" };
-        assert_eq!(Opening::decode(&opening.encode()), Some(opening));
-        let opened = Opened { stored: 9, forgotten: 4, address: "db/x" };
-        assert_eq!(Opened::decode(&opened.encode()), Some(opened));
+        let opening = OpenRequest { stored: 9, fetched: 4, name: "n", address: "" };
+        assert_eq!(OpenRequest::decode(&opening.encode()), Some(opening));
+        let opened = OpenReply { stored: 9, forgotten: 4, address: "db/x" };
+        assert_eq!(OpenReply::decode(&opened.encode()), Some(opened));
     }
 }

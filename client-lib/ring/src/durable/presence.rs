@@ -7,13 +7,13 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
 /// Listeners' ids are below this.
-pub const IDS: u64 = 1 << 62;
+pub const ID_LIMIT: u64 = 1 << 62;
 
 fn fcntl(file: impl AsFd, command: i32, kind: i32, id: u64) -> io::Result<libc::flock> {
     // SAFETY: zero is a valid value of each of its fields.
     let mut lock: libc::flock = unsafe { std::mem::zeroed() };
     (lock.l_type, lock.l_whence) = (kind as _, libc::SEEK_SET as _);
-    (lock.l_start, lock.l_len) = ((id % IDS) as _, 1);
+    (lock.l_start, lock.l_len) = ((id % ID_LIMIT) as _, 1);
     // SAFETY: both commands take a `flock`, and keep no pointer to it.
     match unsafe { libc::fcntl(file.as_fd().as_raw_fd(), command, &raw mut lock) } {
         0 => Ok(lock),

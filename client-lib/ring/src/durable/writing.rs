@@ -7,12 +7,12 @@ use crate::{Record, Verdict};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the variants describe their fields")]
 pub enum FromWriter {
-    /// The payload is an [`Opening`]. `stream` is zero unless an earlier daemon opened it.
+    /// The payload is an [`OpenRequest`]. `stream` is zero unless an earlier daemon opened it.
     Open { stream: u64, writer: u64 },
     /// A message. It is ignored unless it is the stream's next.
     Append { sequence: u64, call: bool },
     /// Asks for the outcomes up to this one, as they come.
-    Want { through: u64 },
+    Fetch { through: u64 },
     /// The outcomes up to this one need not be kept.
     Forget { through: u64 },
     /// Drops this stream; or, if it is zero, the user's own that the payload names.
@@ -23,7 +23,7 @@ pub enum FromWriter {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the variants describe their fields")]
 pub enum ToWriter {
-    /// The first record is granted. For an `Open`, the payload is an [`Opened`].
+    /// The first record is granted. For an `Open`, the payload is an [`OpenReply`].
     Opened { stream: u64 },
     /// The messages up to this one are on disk.
     Stored { through: u64 },
@@ -31,12 +31,12 @@ pub enum ToWriter {
     /// is the reply.
     Outcome { last: u64, verdict: Verdict },
     /// No more is stored, and no outcome after `last` will come. The payload says why.
-    Refused { problem: Problem, last: u64 },
+    Refused { problem: RefusalKind, last: u64 },
 }
 
 /// The kind of a refusal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Problem {
+pub enum RefusalKind {
     /// A quota or the disk is full. The writer may go on later.
     Full,
     /// A rule forbids it. The writer may go on once that has changed.
@@ -51,7 +51,7 @@ pub enum Problem {
 
 /// What a writer opens, and what it knows already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Opening<'a> {
+pub struct OpenRequest<'a> {
     /// The last message that it has been told is stored.
     pub stored: u64,
     /// The last outcome that it has.
@@ -64,7 +64,7 @@ pub struct Opening<'a> {
 
 /// How a stream stands when it is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Opened<'a> {
+pub struct OpenReply<'a> {
     /// Its last stored message.
     pub stored: u64,
     /// Its last forgotten outcome.
@@ -83,7 +83,7 @@ fn split(bytes: &[u8]) -> Option<([u64; 2], &str)> {
     Some(([*first, *second].map(u64::from_le_bytes), str::from_utf8(text).ok()?))
 }
 
-impl<'a> Opening<'a> {
+impl<'a> OpenRequest<'a> {
     /// Its bytes.
     pub fn encode(&self) -> Vec<u8> {
         join([self.stored, self.fetched], &format!("{} {}", self.name, self.address))
@@ -96,7 +96,7 @@ impl<'a> Opening<'a> {
     }
 }
 
-impl<'a> Opened<'a> {
+impl<'a> OpenReply<'a> {
     /// Its bytes.
     pub fn encode(&self) -> Vec<u8> {
         join([self.stored, self.forgotten], self.address)
@@ -114,7 +114,7 @@ impl Record for FromWriter {
         let (kind, first, second) = match self {
             Self::Open { stream, writer } => (64, stream, writer),
             Self::Append { sequence, call } => (65, sequence, call.into()),
-            Self::Want { through } => (66, through, 0),
+            Self::Fetch { through } => (66, through, 0),
             Self::Forget { through } => (67, through, 0),
             Self::Drop { stream } => (68, stream, 0),
         };
@@ -126,7 +126,7 @@ impl Record for FromWriter {
         Some(match kind {
             64 => Self::Open { stream: first, writer: second },
             65 => Self::Append { sequence: first, call: second != 0 },
-            66 => Self::Want { through: first },
+            66 => Self::Fetch { through: first },
             67 => Self::Forget { through: first },
             68 => Self::Drop { stream: first },
             _ => return None,
@@ -146,7 +146,7 @@ impl Record for ToWriter {
     }
 
     fn decode(Words { kind, small, first, .. }: Words) -> Option<Self> {
-        use Problem::{Broken, Busy, Denied, Full, Invalid};
+        use RefusalKind::{Broken, Busy, Denied, Full, Invalid};
         Some(match kind {
             80 => Self::Opened { stream: first },
             81 => Self::Stored { through: first },

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 
 use amo_ring::attach::{AttachError, MAX_REPLY, MAX_REQUEST, Reply, Request};
-use amo_ring::{Memory, Port, Side, Up, VERSION};
+use amo_ring::{Memory, RingPair, Side, Up, VERSION};
 
 type Decoded<T> = Result<Option<T>, AttachError>;
 
@@ -34,10 +34,10 @@ fn parse_both(bytes: &[u8]) -> [bool; 3] {
     if let Some(Reply::Welcome { geometry, .. }) = reply
         && let Ok((memory, _)) = Memory::create(geometry)
     {
-        let mut port = Port::new(memory.into(), geometry.channels as usize - 1, Side::Daemon);
-        assert!(port.slot(geometry.slots).is_none());
-        port.slot(geometry.slots.wrapping_sub(1)).inspect(|slot| slot.erase());
-        mapped = port.write(Up::Close { slot: 0 }, &[1; 1024]).is_ok();
+        let mut rings = RingPair::new(memory.into(), geometry.channels as usize - 1, Side::Daemon);
+        assert!(rings.slot(geometry.slots).is_none());
+        rings.slot(geometry.slots.wrapping_sub(1)).inspect(|slot| slot.reset());
+        mapped = rings.write(Up::Close { slot: 0 }, &[1; 1024]).is_ok();
         assert!(mapped, "an empty ring has room");
     }
     [request.is_some(), reply.is_some(), mapped]

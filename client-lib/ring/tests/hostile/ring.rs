@@ -8,7 +8,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use amo_ring::{Down, Geometry, Memory, Port, Side, Up, Verdict};
+use amo_ring::{Down, Geometry, Memory, RingPair, Side, Up, Verdict};
 use arbitrary::{Result, Unstructured};
 
 const MAX_MESSAGE: usize = 4072;
@@ -18,8 +18,8 @@ const RING_SIZES: [u32; 3] = [32, 256, 4096];
 struct Bench {
     file: File,
     geometry: Geometry,
-    client: Port,
-    daemon: Port,
+    client: RingPair,
+    daemon: RingPair,
     /// The records on their way, by number and length. `None` once the client has scribbled.
     expected: Option<VecDeque<(u64, usize)>>,
     sent: u64,
@@ -38,7 +38,7 @@ impl Bench {
         let (memory, file) = Memory::create(geometry).unwrap();
         let memory = Arc::new(memory);
         let [client, daemon] =
-            [Side::Client, Side::Daemon].map(|side| Port::new(memory.clone(), 1, side));
+            [Side::Client, Side::Daemon].map(|side| RingPair::new(memory.clone(), 1, side));
         let expected = Some(VecDeque::new());
         Self { file: file.into(), geometry, client, daemon, expected, sent: 0, reached: [0; 3] }
     }
@@ -87,9 +87,9 @@ impl Bench {
     fn answer(&mut self, len: usize, slot: u32) {
         let outcome = Down::Outcome { slot, first: 0, count: 1, verdict: Verdict::Done };
         let _ = self.daemon.write(outcome, &vec![0xff; len]);
-        self.daemon.slot(slot).inspect(|slot| slot.record([u64::MAX; 4]));
+        self.daemon.slot(slot).inspect(|slot| slot.set_identity([u64::MAX; 4]));
         self.daemon.set_freed(slot, u64::MAX);
-        let _ = (self.daemon.flush(), self.daemon.take_nudge());
+        let _ = (self.daemon.flush(), self.daemon.take_notification());
         assert!(self.daemon.released() <= self.daemon.written());
     }
 
@@ -143,7 +143,7 @@ pub(crate) fn run(input: &[u8]) -> [u64; 3] {
     }
     // What a library would give to the next daemon, if this one died now.
     let copies =
-        bench.client.untaken().map(|(record, payload): (Up, _)| (record, payload.to_vec()));
+        bench.client.unreleased().map(|(record, payload): (Up, _)| (record, payload.to_vec()));
     let untaken: Vec<_> = copies.collect();
     if let Some(queue) = &bench.expected {
         assert!(queue.iter().map(|&(number, len)| message(number, len)).eq(untaken));

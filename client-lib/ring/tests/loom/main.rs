@@ -46,7 +46,7 @@ fn every_model_holds_and_some_model_fails_without_each_ordering() {
     }
     let sites = REACHED.take();
     let asked = ["Acquire)", "Release)", " fence(SeqCst)"];
-    let code = source("src/port.rs") + &source("src/layout.rs");
+    let code = source("src/ring_pair.rs") + &source("src/layout.rs");
     let in_source: usize = asked.iter().map(|ordering| code.matches(ordering).count()).sum();
     assert_eq!(sites.len(), in_source, "no model reaches some ordering; these do: {sites:#?}");
 

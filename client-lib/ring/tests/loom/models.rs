@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use amo_ring::{Down, Geometry, Memory, Port, Reason, Side, Up, Verdict};
+use amo_ring::{Down, Geometry, Memory, Reason, RingPair, Side, Up, Verdict};
 use loom::cell::Cell;
 
 macro_rules! models {
@@ -31,11 +31,11 @@ models! {
 const CAPACITY: u64 = 2;
 
 /// The client's port and the daemon's.
-fn channel() -> (Port, Port) {
+fn channel() -> (RingPair, RingPair) {
     let geometry =
         Geometry { channels: 1, slots: 1, ring_size: 32, max_message: 0, send_buffer: 1 };
     let memory = Arc::new(Memory::model(geometry));
-    (Port::new(memory.clone(), 0, Side::Client), Port::new(memory, 0, Side::Daemon))
+    (RingPair::new(memory.clone(), 0, Side::Client), RingPair::new(memory, 0, Side::Daemon))
 }
 
 fn both<A: 'static, B>(a: impl FnOnce() -> A + 'static, b: impl FnOnce() -> B) -> (A, B) {
@@ -49,7 +49,7 @@ fn record(number: u64) -> Up {
     Up::Ack { first: number + 1, count: number + 100 }
 }
 
-fn filled() -> (Port, Port) {
+fn filled() -> (RingPair, RingPair) {
     let (mut client, daemon) = channel();
     (0..CAPACITY).for_each(|number| client.write(record(number), &[]).unwrap());
     let _ = client.flush();
@@ -57,9 +57,9 @@ fn filled() -> (Port, Port) {
 }
 
 /// Consumes a record, if there is one.
-fn next<R: amo_ring::Record>(port: &mut Port) -> Option<R> {
-    let frame = port.peek().unwrap()?;
-    port.consume(&frame);
+fn next<R: amo_ring::Record>(rings: &mut RingPair) -> Option<R> {
+    let frame = rings.peek().unwrap()?;
+    rings.consume(&frame);
     Some(frame.record)
 }
 
@@ -87,18 +87,18 @@ fn records_arrive_whole_and_their_space_is_reused_only_once_released() {
     });
 }
 
-fn write_and_flush(port: &mut Port) -> bool {
-    port.write(record(0), &[]).unwrap();
-    port.flush()
+fn write_and_flush(rings: &mut RingPair) -> bool {
+    rings.write(record(0), &[]).unwrap();
+    rings.flush()
 }
 
 fn a_sleeping_reader_is_woken() {
     let (mut client, daemon) = channel();
     let sleep = move || {
         // It has been idle, and busy again, before.
-        daemon.wish_to_wake();
-        daemon.stay_awake();
-        daemon.wish_to_wake();
+        daemon.request_wake();
+        daemon.cancel_wake_request();
+        daemon.request_wake();
         !daemon.has_input()
     };
     let (sleeps, rang) = both(sleep, || write_and_flush(&mut client));
@@ -109,14 +109,14 @@ fn a_sleeping_reader_is_woken() {
 fn a_sleeping_watch_is_woken() {
     let (mut client, daemon) = channel();
     assert!(!write_and_flush(&mut client));
-    let mut watch = daemon.watch();
+    let mut watch = daemon.watcher();
     for records in [true, false] {
-        daemon.aim(&mut watch, records);
-        assert_eq!(watch.has_fired(), records);
+        daemon.reset_watcher(&mut watch, records);
+        assert_eq!(watch.has_input(), records);
     }
     let sleep = move || {
-        watch.wish_to_wake();
-        !watch.has_fired()
+        watch.request_wake();
+        !watch.has_input()
     };
     let (sleeps, rang) = both(sleep, || write_and_flush(&mut client));
     assert!(rang || !sleeps);
@@ -124,16 +124,16 @@ fn a_sleeping_watch_is_woken() {
 
 /// The library's wait: take any nudge, try, and sleep unless another nudge has come. Returns
 /// whether it sleeps. A nudge must never be taken without the room that it tells of.
-fn sleeps_for(mut port: Port, mut fits: impl FnMut(&mut Port) -> bool) -> bool {
-    if fits(&mut port) {
+fn sleeps_for(mut rings: RingPair, mut fits: impl FnMut(&mut RingPair) -> bool) -> bool {
+    if fits(&mut rings) {
         return false;
     }
-    if port.take_nudge() {
-        assert!(fits(&mut port));
+    if rings.take_notification() {
+        assert!(fits(&mut rings));
         return false;
     }
-    port.wish_to_wake();
-    !port.is_nudged()
+    rings.request_wake();
+    !rings.has_notification()
 }
 
 fn a_writer_that_sleeps_for_room_is_woken() {
@@ -143,7 +143,7 @@ fn a_writer_that_sleeps_for_room_is_woken() {
         daemon.release();
         daemon.flush()
     };
-    let (rang, sleeps) = both(make_room, || sleeps_for(client, |port| port.has_room(0)));
+    let (rang, sleeps) = both(make_room, || sleeps_for(client, |rings| rings.has_room(0)));
     assert!(rang || !sleeps);
 }
 
@@ -153,11 +153,11 @@ fn a_sender_that_sleeps_for_its_buffer_is_woken() {
         daemon.set_freed(0, 1);
         daemon.flush()
     };
-    let is_freed = |port: &Port| port.slot(0).unwrap().freed() == 1;
-    let fits = |port: &mut Port| {
-        is_freed(port) || {
-            port.wish_for_room();
-            is_freed(port)
+    let is_freed = |rings: &RingPair| rings.slot(0).unwrap().freed() == 1;
+    let fits = |rings: &mut RingPair| {
+        is_freed(rings) || {
+            rings.request_room();
+            is_freed(rings)
         }
     };
     let (rang, sleeps) = both(free, || sleeps_for(client, fits));
@@ -190,16 +190,16 @@ fn a_stopped_listeners_cursor_is_final() {
         client.stop();
     };
     both(stop, move || {
-        let (nudged, stopped) = (daemon.take_nudge(), daemon.is_stopped());
-        assert!(stopped || !nudged);
-        assert!(daemon.taken() == 1 || !stopped);
+        let (notified, stopped) = (daemon.take_notification(), daemon.is_peer_stopped());
+        assert!(stopped || !notified);
+        assert!(daemon.peer_taken() == 1 || !stopped);
     });
 }
 
 /// The client reads at any moment, since the daemon can be killed at any.
 fn an_identity_is_read_whole() {
     let (client, daemon) = channel();
-    let record = move || daemon.slot(0).unwrap().record([1, 2, 3, 4]);
+    let record = move || daemon.slot(0).unwrap().set_identity([1, 2, 3, 4]);
     let ((), read) = both(record, || client.slot(0).unwrap().identity());
     assert!(matches!(read, None | Some([1, 2, 3, 4])));
 }
@@ -207,11 +207,11 @@ fn an_identity_is_read_whole() {
 /// Else the slot's next sender would bring another's id to the next daemon.
 fn an_erased_slot_is_seen_before_it_is_free() {
     let (mut client, mut daemon) = filled();
-    daemon.slot(0).unwrap().record([1, 2, 3, 4]);
+    daemon.slot(0).unwrap().set_identity([1, 2, 3, 4]);
     daemon.set_freed(0, 9);
     let close = move || {
         next::<Up>(&mut daemon).unwrap();
-        daemon.slot(0).unwrap().erase();
+        daemon.slot(0).unwrap().reset();
         daemon.release();
     };
     both(close, move || {

@@ -119,10 +119,12 @@ impl Worker<'_> {
         for key in &self.channels.hot {
             let Some(channel) = self.channels.table.get_mut(key) else { continue };
             match (&mut channel.role, &mut self.engine) {
-                (Role::Writing(writing), _) => writing.dismiss(&mut channel.port, why),
+                (Role::Writing(writing), _) => writing.dismiss(&mut channel.rings, why),
                 (Role::Listening(listening), Some(engine)) if channel.is_closed => {
-                    let served = listening.serve(&mut channel.port, &channel.pass, engine);
-                    engine.inbox.detach(*key, served.map_or(u64::MAX, |_| channel.port.taken()));
+                    let served = listening.serve(&mut channel.rings, &channel.pass, engine);
+                    engine
+                        .inbox
+                        .detach(*key, served.map_or(u64::MAX, |_| channel.rings.peer_taken()));
                     self.watch_at = Some(self.now);
                 }
                 (Role::Listening(_), _) => {}

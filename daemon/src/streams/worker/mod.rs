@@ -188,7 +188,7 @@ impl<'a> Worker<'a> {
                     let _ = rustix::io::read(self.post, &mut [0; 8]);
                 } else if let Some(channel) = self.channels.warm(data.u64(), self.now) {
                     channel.is_closed =
-                        flags != epoll::EventFlags::IN || channel.doorbell.answer().is_err();
+                        flags != epoll::EventFlags::IN || channel.doorbell.clear().is_err();
                     if channel.is_closed {
                         let _ = epoll::delete(&self.bells, &channel.doorbell);
                     }
@@ -234,10 +234,10 @@ impl<'a> Worker<'a> {
             let Some(channel) = table.get_mut(&key) else { return false };
             let served = match &mut channel.role {
                 Role::Writing(writing) => {
-                    writing.serve(&mut channel.port, &channel.pass, &mut serving)
+                    writing.serve(&mut channel.rings, &channel.pass, &mut serving)
                 }
                 Role::Listening(listening) => {
-                    listening.serve(&mut channel.port, &channel.pass, serving.engine)
+                    listening.serve(&mut channel.rings, &channel.pass, serving.engine)
                 }
             };
             if served != Ok(false) {
@@ -299,12 +299,12 @@ impl<'a> Worker<'a> {
             let Some(channel) = channels.table.get_mut(key) else { continue };
             let mut is_told = true;
             if let Role::Writing(writing) = &mut channel.role {
-                writing.tell(&mut channel.port, engine)?;
+                writing.tell(&mut channel.rings, engine)?;
                 is_told = !writing.is_owed_refusal();
             }
             // What these records said is on disk, and their answers are published first.
             if is_told && std::mem::take(&mut channel.has_read) {
-                channel.port.release();
+                channel.rings.release();
             }
             channel.flush();
         }
@@ -314,7 +314,7 @@ impl<'a> Worker<'a> {
 
 /// Ends a channel that its client has closed, or has broken.
 fn part(
-    Channel { role, port, pass, .. }: Channel,
+    Channel { role, rings, pass, .. }: Channel,
     problem: Option<Corrupt>,
     serving: &mut Serving<'_>,
 ) {
@@ -326,6 +326,6 @@ fn part(
         Role::Listening(listening) if problem.is_some() => {
             listening.expel(pass.id, u64::MAX, serving.engine)
         }
-        Role::Listening(_) => serving.engine.inbox.detach(pass.id, port.taken()),
+        Role::Listening(_) => serving.engine.inbox.detach(pass.id, rings.peer_taken()),
     }
 }

@@ -59,12 +59,12 @@ impl Worker<'_> {
         let limits = self.limits();
         let Some(engine) = &mut self.engine else { return };
         engine.cx.limits = limits;
-        self.channels.table.retain(|&key, Channel { port, pass, role, .. }| {
+        self.channels.table.retain(|&key, Channel { rings, pass, role, .. }| {
             let is_denied =
                 pass.service.as_ref().is_some_and(|it| !self.policy.may_listen(&pass.who, it));
             if let (true, Role::Listening(listening)) = (is_denied, role) {
-                let taken = Listening::revoke(port);
-                let served = listening.serve(port, pass, engine);
+                let taken = Listening::revoke(rings);
+                let served = listening.serve(rings, pass, engine);
                 listening.expel(key, served.map_or(u64::MAX, |_| taken), engine);
             }
             !is_denied
@@ -96,10 +96,10 @@ impl Worker<'_> {
         self.leave_by = self.leave_by.into_iter().chain([deadline]).min();
         let Some(mut carriage) = self.carriage.take() else { return };
         if let Some(engine) = &mut self.engine {
-            for (&key, Channel { port, pass, role, has_read, .. }) in &mut self.channels.table {
+            for (&key, Channel { rings, pass, role, has_read, .. }) in &mut self.channels.table {
                 if let Role::Listening(listening) = role {
-                    let taken = Listening::revoke(port);
-                    let served = listening.serve(port, pass, engine);
+                    let taken = Listening::revoke(rings);
+                    let served = listening.serve(rings, pass, engine);
                     engine.inbox.stop(key, served.map_or(u64::MAX, |_| taken));
                     *has_read = true;
                 }

@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use crate::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::atomic::{AtomicU64, fence};
-use crate::layout::{HEADER, Party};
-use crate::memory::Channel;
+use crate::layout::{HEADER, SideHeader};
+use crate::memory::ChannelPointers;
 use crate::record::Words;
 use crate::{Down, Geometry, Memory, Record, Side, Slot};
 
@@ -42,22 +42,22 @@ impl<R> Frame<R> {
 
 /// A channel, from one side.
 #[derive(Clone)]
-struct View {
+struct ChannelView {
     memory: Arc<Memory>,
-    channel: Channel,
+    channel: ChannelPointers,
     side: usize,
 }
 
 // SAFETY: the pointers lead to atomics that `memory` keeps alive.
-unsafe impl Send for View {}
+unsafe impl Send for ChannelView {}
 // SAFETY: as above.
-unsafe impl Sync for View {}
+unsafe impl Sync for ChannelView {}
 
-impl View {
+impl ChannelView {
     #[inline]
-    fn party(&self, side: usize) -> &Party {
+    fn side_header(&self, side: usize) -> &SideHeader {
         // SAFETY: `self.memory` keeps it mapped, and any bytes are a valid value of it.
-        &unsafe { self.channel.control.as_ref() }.parties[side & 1]
+        &unsafe { self.channel.control.as_ref() }.sides[side & 1]
     }
 
     #[inline]
@@ -67,19 +67,19 @@ impl View {
     }
 
     #[inline]
-    fn own(&self) -> &Party {
-        self.party(self.side)
+    fn own(&self) -> &SideHeader {
+        self.side_header(self.side)
     }
 
     #[inline]
-    fn peer(&self) -> &Party {
-        self.party(self.side ^ 1)
+    fn peer(&self) -> &SideHeader {
+        self.side_header(self.side ^ 1)
     }
 }
 
 /// One side's end of a channel.
-pub struct Port {
-    view: View,
+pub struct RingPair {
+    view: ChannelView,
     size: u64,
     max_payload: usize,
     written: u64,
@@ -87,28 +87,28 @@ pub struct Port {
     /// The last values seen of the other side's words.
     peer_written: u64,
     peer_released: u64,
-    peer_nudges: u32,
-    nudges: u32,
+    peer_notifications: u32,
+    notifications: u32,
     /// What has changed since the last flush.
-    has_news: bool,
+    needs_flush: bool,
     made_room: bool,
 }
 
-impl Port {
+impl RingPair {
     /// The end of a channel that has not been used yet. There must be only one for each side.
     pub fn new(memory: Arc<Memory>, channel: usize, side: Side) -> Self {
         let geometry = memory.geometry();
         Self {
-            view: View { channel: memory.channel(channel), memory, side: side as usize },
+            view: ChannelView { channel: memory.channel(channel), memory, side: side as usize },
             size: geometry.ring_size.into(),
             max_payload: geometry.max_payload(),
             written: 0,
             read: 0,
             peer_written: 0,
             peer_released: 0,
-            peer_nudges: 0,
-            nudges: 0,
-            has_news: false,
+            peer_notifications: 0,
+            notifications: 0,
+            needs_flush: false,
             made_room: false,
         }
     }
@@ -149,21 +149,21 @@ impl Port {
     #[cold]
     fn has_released(&mut self, needed: u64) -> bool {
         self.released() >= needed || {
-            self.wish_for_room();
+            self.request_room();
             self.released() >= needed
         }
     }
 
     /// Asks for a nudge when room is next made, in the ring or in a sender's buffer. The caller
     /// must then look once more.
-    pub fn wish_for_room(&self) {
-        self.view.own().wishes.room.store(1, Relaxed);
+    pub fn request_room(&self) {
+        self.view.own().wake_flags.room.store(1, Relaxed);
         fence(SeqCst);
     }
 
     /// The position before which the other side has taken what this one wrote.
     pub fn released(&mut self) -> u64 {
-        let released = self.view.peer().progress.released.load(Acquire);
+        let released = self.view.peer().consumer.released.load(Acquire);
         self.peer_released = released.clamp(self.peer_released, self.written);
         self.peer_released
     }
@@ -199,7 +199,7 @@ impl Port {
             .zip(record.encode().pack(len))
             .for_each(|(word, value)| word.store(value, Relaxed));
         self.written = self.after(self.written, len);
-        self.has_news = true;
+        self.needs_flush = true;
         Ok(())
     }
 
@@ -233,11 +233,11 @@ impl Port {
         unsafe { std::slice::from_raw_parts(words.as_ptr().cast(), frame.len) }
     }
 
-    /// The next record, which stays the next until [`Port::consume`].
+    /// The next record, which stays the next until [`RingPair::consume`].
     #[inline(always)]
     pub fn peek<R: Record>(&mut self) -> Result<Option<Frame<R>>, Corrupt> {
         if self.read == self.peer_written {
-            let written = self.view.peer().news.written.load(Acquire);
+            let written = self.view.peer().producer.written.load(Acquire);
             if written == self.read {
                 return Ok(None);
             }
@@ -255,20 +255,20 @@ impl Port {
         self.bytes(self.view.side ^ 1, frame)
     }
 
-    /// Moves past the record that [`Port::peek`] gave.
+    /// Moves past the record that [`RingPair::peek`] gave.
     #[inline]
     pub fn consume<R>(&mut self, frame: &Frame<R>) {
         self.read = self.after(frame.position, frame.len);
     }
 
     /// A way to read on from here without holding this port, which must not be read or released
-    /// until [`Port::resume`].
-    pub fn reader(&self) -> Reader {
-        Reader(Self { view: self.view.clone(), ..*self })
+    /// until [`RingPair::resume`].
+    pub fn reader(&self) -> BatchReader {
+        BatchReader(Self { view: self.view.clone(), ..*self })
     }
 
     /// Moves past the records that `reader` has taken.
-    pub fn resume(&mut self, Reader(reader): Reader) {
+    pub fn resume(&mut self, BatchReader(reader): BatchReader) {
         (self.read, self.peer_written) = (reader.read, reader.peer_written);
     }
 
@@ -276,15 +276,15 @@ impl Port {
     /// written before it, so an answer cannot outlive the slot that it was for.
     #[inline]
     pub fn release(&mut self) {
-        if self.has_news {
-            self.view.own().news.written.store(self.written, Release);
+        if self.needs_flush {
+            self.view.own().producer.written.store(self.written, Release);
         }
-        self.view.own().progress.released.store(self.read, Release);
+        self.view.own().consumer.released.store(self.read, Release);
         self.made_room = true;
     }
 
     /// The records that this side wrote and the other, which is gone, never took.
-    pub fn untaken<R: Record>(&mut self) -> impl Iterator<Item = (R, &[u8])> {
+    pub fn unreleased<R: Record>(&mut self) -> impl Iterator<Item = (R, &[u8])> {
         let mut position = self.released();
         let this = &*self;
         std::iter::from_fn(move || {
@@ -305,121 +305,127 @@ impl Port {
     /// Publishes how many messages the application has been shown, before it is shown the last.
     #[inline]
     pub fn set_taken(&self, count: u64) {
-        self.view.own().progress.taken.store(count, Release);
+        self.view.own().consumer.taken.store(count, Release);
         // A kill must not find the application's work done and this store not.
         std::sync::atomic::compiler_fence(SeqCst);
     }
 
     /// How many messages the other side has taken. It is final once that side stops or dies.
-    pub fn taken(&self) -> u64 {
-        self.view.peer().progress.taken.load(Acquire)
+    pub fn peer_taken(&self) -> u64 {
+        self.view.peer().consumer.taken.load(Acquire)
     }
 
     /// Promises to take no more.
     pub fn stop(&mut self) {
-        self.view.own().news.stopped.store(1, Release);
-        self.nudge();
+        self.view.own().producer.stopped.store(1, Release);
+        self.notify();
     }
 
     /// Whether the other side has promised to take no more.
-    pub fn is_stopped(&self) -> bool {
-        self.view.peer().news.stopped.load(Acquire) != 0
+    pub fn is_peer_stopped(&self) -> bool {
+        self.view.peer().producer.stopped.load(Acquire) != 0
     }
 
-    fn nudge(&mut self) {
-        self.nudges = self.nudges.wrapping_add(1);
-        self.view.own().news.nudges.store(self.nudges, Release);
-        self.has_news = true;
+    fn notify(&mut self) {
+        self.notifications = self.notifications.wrapping_add(1);
+        self.view.own().producer.notifications.store(self.notifications, Release);
+        self.needs_flush = true;
     }
 
     /// Whether there has been a nudge since the last call.
     #[inline]
-    pub fn take_nudge(&mut self) -> bool {
-        let nudges = self.view.peer().news.nudges.load(Acquire);
-        std::mem::replace(&mut self.peer_nudges, nudges) != nudges
+    pub fn take_notification(&mut self) -> bool {
+        let notifications = self.view.peer().producer.notifications.load(Acquire);
+        std::mem::replace(&mut self.peer_notifications, notifications) != notifications
     }
 
     /// Whether there is a nudge to take.
-    pub fn is_nudged(&self) -> bool {
-        self.view.peer().news.nudges.load(Relaxed) != self.peer_nudges
+    pub fn has_notification(&self) -> bool {
+        self.view.peer().producer.notifications.load(Relaxed) != self.peer_notifications
     }
 
     /// Publishes what has been written. Returns whether the caller must ring the doorbell.
     #[inline]
     #[must_use]
     pub fn flush(&mut self) -> bool {
-        if self.has_news {
-            self.view.own().news.written.store(self.written, Release);
+        if self.needs_flush {
+            self.view.own().producer.written.store(self.written, Release);
         } else if !self.made_room {
             return false;
         }
         // With the fence after each wish: either the wisher sees the news, or this sees the wish.
         fence(SeqCst);
-        let granted =
-            |wish: &crate::atomic::AtomicU32| wish.load(Relaxed) != 0 && wish.swap(0, Relaxed) != 0;
-        if std::mem::take(&mut self.made_room) && granted(&self.view.peer().wishes.room) {
-            self.nudge();
+        let take_flag =
+            |flag: &crate::atomic::AtomicU32| flag.load(Relaxed) != 0 && flag.swap(0, Relaxed) != 0;
+        if std::mem::take(&mut self.made_room) && take_flag(&self.view.peer().wake_flags.room) {
+            self.notify();
             fence(SeqCst);
         }
-        let wishes = &self.view.peer().wishes;
-        if self.has_news && wishes.idle.load(Relaxed) != 0 {
-            wishes.idle.store(0, Relaxed);
+        let wake_flags = &self.view.peer().wake_flags;
+        if self.needs_flush && wake_flags.idle.load(Relaxed) != 0 {
+            wake_flags.idle.store(0, Relaxed);
         }
-        std::mem::take(&mut self.has_news) && granted(&self.view.peer().wishes.wake)
+        std::mem::take(&mut self.needs_flush) && take_flag(&self.view.peer().wake_flags.wake)
     }
 
     /// Whether the other side says that it has no use for this processor. It is only a hint.
     #[inline]
-    pub fn is_idle(&self) -> bool {
-        self.view.peer().wishes.idle.load(Relaxed) != 0
+    pub fn is_peer_idle(&self) -> bool {
+        self.view.peer().wake_flags.idle.load(Relaxed) != 0
     }
 
     /// Whether there is a record to read, or a nudge to take.
     #[inline]
     pub fn has_input(&self) -> bool {
-        self.view.has_moved(self.read, self.peer_nudges)
+        self.view.has_moved(self.read, self.peer_notifications)
     }
 
     /// Asks for the doorbell at the next news. The caller must then look once more.
-    pub fn wish_to_wake(&self) {
-        self.view.wish_to_wake();
+    pub fn request_wake(&self) {
+        self.view.request_wake();
     }
 
     /// Spares the other side the doorbell.
-    pub fn stay_awake(&self) {
-        self.view.own().wishes.wake.store(0, Relaxed);
+    pub fn cancel_wake_request(&self) {
+        self.view.own().wake_flags.wake.store(0, Relaxed);
     }
 
     /// A way to wait for news without holding this port.
-    pub fn watch(&self) -> Watch {
-        Watch { view: self.view.clone(), written: self.peer_written, nudges: self.peer_nudges }
+    pub fn watcher(&self) -> RingWatcher {
+        RingWatcher {
+            view: self.view.clone(),
+            written: self.peer_written,
+            notifications: self.peer_notifications,
+        }
     }
 
-    /// Makes `watch` wait for what comes after the news that this port has seen. With `records`,
+    /// Makes `watcher` wait for what comes after the news that this port has seen. With `records`,
     /// any that are unread count as news.
-    pub fn aim(&self, watch: &mut Watch, records: bool) {
-        let written = if records { self.read } else { self.view.peer().news.written.load(Acquire) };
-        (watch.written, watch.nudges) = (written, self.peer_nudges);
+    pub fn reset_watcher(&self, watcher: &mut RingWatcher, records: bool) {
+        let written =
+            if records { self.read } else { self.view.peer().producer.written.load(Acquire) };
+        (watcher.written, watcher.notifications) = (written, self.peer_notifications);
     }
 }
 
-impl View {
+impl ChannelView {
     #[inline]
-    fn has_moved(&self, written: u64, nudges: u32) -> bool {
-        let news = &self.peer().news;
-        news.written.load(Relaxed) != written || news.nudges.load(Relaxed) != nudges
+    fn has_moved(&self, written: u64, notifications: u32) -> bool {
+        let producer = &self.peer().producer;
+        producer.written.load(Relaxed) != written
+            || producer.notifications.load(Relaxed) != notifications
     }
 
-    fn wish_to_wake(&self) {
-        self.own().wishes.wake.store(1, Relaxed);
+    fn request_wake(&self) {
+        self.own().wake_flags.wake.store(1, Relaxed);
         fence(SeqCst);
     }
 }
 
 /// Takes a listener's messages while other threads write to its port. It keeps the memory mapped.
-pub struct Reader(Port);
+pub struct BatchReader(RingPair);
 
-impl Reader {
+impl BatchReader {
     /// Takes the next record if it is a message that wants no reply, as the `count`th.
     #[inline(always)]
     pub fn take_message(&mut self, count: u64) -> Option<&[u8]> {
@@ -433,27 +439,27 @@ impl Reader {
 
 /// Waits for news on a channel while other threads use its port. It keeps the memory mapped.
 #[derive(Clone)]
-pub struct Watch {
-    view: View,
+pub struct RingWatcher {
+    view: ChannelView,
     written: u64,
-    nudges: u32,
+    notifications: u32,
 }
 
-impl Watch {
+impl RingWatcher {
     /// Whether there is news.
     #[inline]
-    pub fn has_fired(&self) -> bool {
-        self.view.has_moved(self.written, self.nudges)
+    pub fn has_input(&self) -> bool {
+        self.view.has_moved(self.written, self.notifications)
     }
 
     /// Says whether this side has any use for its processor before the next news.
     #[inline]
     pub fn set_idle(&self, is_idle: bool) {
-        self.view.own().wishes.idle.store(is_idle.into(), Relaxed);
+        self.view.own().wake_flags.idle.store(is_idle.into(), Relaxed);
     }
 
     /// Asks for the doorbell at the next news. The caller must then look once more.
-    pub fn wish_to_wake(&self) {
-        self.view.wish_to_wake();
+    pub fn request_wake(&self) {
+        self.view.request_wake();
     }
 }
