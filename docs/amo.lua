@@ -11,12 +11,12 @@ local KINDS = { [0] = "Notice", "Plain", "Plain", "Sealed", "Sealed", "Hello", "
 local PARTS = {
     "CR", "CRR", "CRRACK", "CRACK", "REJ", "Data", "Reset", "DR", "DRACK",
     [128] = "Congested", [129] = "Challenge", [130] = "Response", [131] = "Size probe",
-    [132] = "Size ack", [133] = "Fragment", [134] = "Leaving", [135] = "Leaving ack",
+    [132] = "Size ack", [133] = "Fragment", [134] = "Go-away", [135] = "Go-away ack",
     [136] = "Finishing",
     [137] = "Uptime",
 }
 local RECORDS = {
-    [0] = "Message", "Call", "Number", "Reply", "Done", "NotDelivered", "Unknown", "Leaving",
+    [0] = "Message", "Call", "Number", "Reply", "Done", "NotDelivered", "Unknown", "Go-away",
 }
 local REASONS = {
     [0] = "other", "no_service", "listener_gone", "dropped", "unreachable", "peer_restarted",

@@ -113,7 +113,7 @@ impl Params {
     fn check_incarnations(&self) -> Result<(), Violation> {
         let (n, alpha) = (self.incarnation_modulus.get(), self.incarnation_interval);
         let (l, wc) = (self.packet_lifetime, self.wait);
-        let (ws, cs) = (self.server_wait(wc), self.compared_for());
+        let (ws, cs) = (self.responder_wait(wc), self.compared_for());
         let needed = self.padded(l * 2 + wc * 2 + ws + cs.max(l * 2 + ws));
         if alpha * n > needed {
             return Ok(());

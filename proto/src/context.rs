@@ -1,7 +1,7 @@
 //! What every step of the protocol is given.
 
-use crate::collections::Wheel;
-use crate::link::LinkIx;
+use crate::collections::TimerWheel;
+use crate::ids::LinkIndex;
 use crate::{Counters, Params, Time};
 
 pub(crate) struct Cx<'a> {
@@ -16,17 +16,17 @@ pub(crate) struct Cx<'a> {
 pub(crate) enum Timer {
     Sender(usize),
     Connection(usize),
-    Link(LinkIx),
-    Pool(LinkIx),
+    Link(LinkIndex),
+    Pool(LinkIndex),
     Cache,
-    Gate,
+    Acceptor,
 }
 
 impl Timer {
     fn key(self) -> usize {
         match self {
             Self::Cache => 0,
-            Self::Gate => 1,
+            Self::Acceptor => 1,
             Self::Sender(index) => index * 4 + 2,
             Self::Connection(index) => index * 4 + 3,
             Self::Link(link) => link.0 * 4 + 4,
@@ -35,22 +35,22 @@ impl Timer {
     }
 
     fn from_key(key: usize) -> Self {
-        let Some(key) = key.checked_sub(2) else { return [Self::Cache, Self::Gate][key] };
+        let Some(key) = key.checked_sub(2) else { return [Self::Cache, Self::Acceptor][key] };
         match key % 4 {
             0 => Self::Sender(key / 4),
             1 => Self::Connection(key / 4),
-            2 => Self::Link(LinkIx(key / 4)),
-            _ => Self::Pool(LinkIx(key / 4)),
+            2 => Self::Link(LinkIndex(key / 4)),
+            _ => Self::Pool(LinkIndex(key / 4)),
         }
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Timers(Wheel);
+pub(crate) struct Timers(TimerWheel);
 
 impl Timers {
     pub(crate) fn new(now: Time) -> Self {
-        Self(Wheel::new(now))
+        Self(TimerWheel::new(now))
     }
 
     pub(crate) fn wake_by(&mut self, timer: Timer, deadline: Time) {

@@ -5,7 +5,7 @@ use core::ops::Range;
 
 use crate::client::{Client, Outbox};
 use crate::context::{Cx, Timer, Timers};
-use crate::link::{Flow, Links, Received, Talkers, Wants};
+use crate::link::{ChunkSource, CongestionState, Links, Received, Sendable};
 use crate::server::Server;
 use crate::wire::{Chunks, Direction, MAX_SERVICE, WireError, Writer};
 use crate::{
@@ -88,18 +88,18 @@ pub(crate) struct Sides {
     pub(crate) server: Server,
 }
 
-impl Talkers for Sides {
+impl ChunkSource for Sides {
     fn write(
         &mut self,
         cx: &mut Cx<'_>,
         direction: Direction,
         member: usize,
-        flow: &mut Flow,
+        congestion: &mut CongestionState,
         out: &mut Writer<'_>,
-    ) -> Result<Wants, Full> {
+    ) -> Result<Sendable, Full> {
         match direction {
-            Direction::ToServer => self.client.write(cx, member, flow, out),
-            Direction::ToClient => self.server.write(cx, member, flow, out),
+            Direction::ToResponder => self.client.write(cx, member, congestion, out),
+            Direction::ToInitiator => self.server.write(cx, member, congestion, out),
         }
     }
 }
@@ -241,7 +241,7 @@ impl Endpoint {
 
     /// The address at which a sender waits for an answer to its request, if it has sent no data.
     pub fn dialled_address(&self, sender: SenderId) -> Option<SocketAddr> {
-        self.sides.client.dialling(sender).map(|link| self.links[link].path.remote)
+        self.sides.client.dialling(sender).map(|link| self.links[link].remote())
     }
 
     /// Has a sender with such an address ask for its route again, and take its messages there.
@@ -311,11 +311,11 @@ impl Endpoint {
             let chunk = chunk?;
             match header.direction {
                 // Rule 2: only the shard of its lane may hear of a client.
-                Direction::ToServer if chunk.client.lane() != header.to => {
+                Direction::ToResponder if chunk.client.lane() != header.to => {
                     return Err(WireError::Invalid("lane"));
                 }
-                Direction::ToServer => server.receive(&mut cx, links, link, &chunk),
-                Direction::ToClient => client.receive(&mut cx, links, link, &chunk, uptime),
+                Direction::ToResponder => server.receive(&mut cx, links, link, &chunk),
+                Direction::ToInitiator => client.receive(&mut cx, links, link, &chunk, uptime),
             }
         }
         Ok(())
@@ -330,7 +330,7 @@ impl Endpoint {
                 Timer::Connection(index) => server.wake(index),
                 Timer::Link(link) => links.on_timer(&mut cx, link),
                 Timer::Pool(link) => client.on_pool_timer(&mut cx, links, apps, link),
-                Timer::Gate => links.on_gate_timer(&mut cx),
+                Timer::Acceptor => links.on_acceptor_timer(&mut cx),
                 Timer::Cache => server.on_cache_timer(&mut cx),
             }
         }

@@ -30,6 +30,10 @@ pub struct ServerIncarnation(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct LinkId(pub u64);
 
+/// A link's index in its endpoint's table. It is used again after the link is dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct LinkIndex(pub(crate) usize);
+
 /// What a sender must bring back after its daemon's crash to keep its order (rule 1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Identity {

@@ -32,12 +32,12 @@ impl Endpoint {
         if stage == Stage::Finishing {
             is_complete &= !sides.server.lingers(&cx, own);
         } else {
-            is_complete &= links.announce(&mut cx);
+            is_complete &= links.send_go_away(&mut cx);
             is_complete &= sides.server.dismiss(&cx, links, stage, own);
         }
         if stage == Stage::Closing {
             sides.client.hang_up();
-            links.depart();
+            links.send_go_away_to_responders();
             is_complete &= sides.client.has_hung_up() && !links.is_ready();
         }
         is_complete
@@ -54,9 +54,4 @@ impl Params {
     pub fn linger(&self) -> Span {
         self.wait / 200
     }
-}
-
-/// How long a node that is stopping tries to tell a peer that has long been silent.
-pub(crate) fn courtesy(params: &Params, rtt: Span) -> Span {
-    params.linger() + rtt * 3
 }

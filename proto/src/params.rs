@@ -227,11 +227,16 @@ impl Params {
 
     /// W_S: how long a server bears silence. Its client may have last been heard a whole wait
     /// before it fell idle, and may take another to get through at the end of its idle time.
-    pub(crate) fn server_wait(&self, client_wait: Span) -> Span {
+    pub(crate) fn responder_wait(&self, client_wait: Span) -> Span {
         if flawed!(self, DropIdleEarly) {
             return client_wait / 2;
         }
         self.padded(self.idle_time(client_wait) + client_wait * 2)
+    }
+
+    /// How long a node that is shutting down tries to tell a peer that has long been silent.
+    pub(crate) fn go_away_timeout(&self, srtt: Span) -> Span {
+        self.linger() + srtt * 3
     }
 
     /// L + W_C: after this, no request of a cached incarnation is left in the network.
@@ -258,7 +263,7 @@ impl Params {
     /// How far ahead of a known number a newer one can be: `(L + W_C + C_S + W_S) / α`.
     pub(crate) fn reach(&self) -> u64 {
         let span =
-            self.packet_lifetime + self.wait + self.compared_for() + self.server_wait(self.wait);
+            self.packet_lifetime + self.wait + self.compared_for() + self.responder_wait(self.wait);
         span.0 / self.incarnation_interval.0
     }
 

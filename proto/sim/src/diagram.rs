@@ -54,8 +54,8 @@ pub fn describe(datagram: &[u8]) -> String {
     match (kind, header.direction) {
         (Kind::Plain, _) => {}
         (Kind::Sealed, _) => return format!("{} sealed bytes", datagram.len()),
-        (Kind::Handshake, Direction::ToServer) => return "HELLO".into(),
-        (Kind::Handshake, Direction::ToClient) => return "WELCOME".into(),
+        (Kind::Handshake, Direction::ToResponder) => return "HELLO".into(),
+        (Kind::Handshake, Direction::ToInitiator) => return "WELCOME".into(),
         (Kind::Notice, _) => return "NOTICE".into(),
     }
     let mut words = Vec::new();

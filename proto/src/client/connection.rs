@@ -2,9 +2,9 @@
 
 use super::outbox::Outbox;
 use crate::context::Cx;
-use crate::link::{Flow, LinkIx, Wants};
+use crate::link::{CongestionState, LinkIndex, Sendable};
 use crate::sabotage::flawed;
-use crate::window::{Duplex, Outgoing};
+use crate::window::{Duplex, OutgoingChunk};
 use crate::wire::{Chunk, Envelope, Head, Quiet, Request, Terms, Writer};
 use crate::{Admission, Full, Identity, NodeId, Reason, ServerIncarnation, Span, Time};
 
@@ -50,7 +50,7 @@ impl Assurance {
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Connection {
     pub(super) identity: Identity,
-    pub(super) link: LinkIx,
+    pub(super) link: LinkIndex,
     pub(super) phase: Phase,
     /// The node to which its messages are transmitted.
     pub(super) node: Option<NodeId>,
@@ -76,7 +76,12 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(cx: &Cx<'_>, identity: Identity, link: LinkIx, node: Option<NodeId>) -> Self {
+    pub(super) fn new(
+        cx: &Cx<'_>,
+        identity: Identity,
+        link: LinkIndex,
+        node: Option<NodeId>,
+    ) -> Self {
         let mut this = Self {
             identity,
             link,
@@ -118,7 +123,7 @@ impl Connection {
     pub(super) fn receive(
         &mut self,
         cx: &mut Cx<'_>,
-        flow: &mut Flow,
+        congestion: &mut CongestionState,
         outbox: &mut Outbox,
         chunk: &Chunk<'_>,
         uptime: Option<Span>,
@@ -126,7 +131,7 @@ impl Connection {
         let matches = chunk.head.server() == self.server();
         match (self.phase, chunk.head) {
             (Phase::Opening, Head::Crr { server, admission, quiet }) => {
-                self.prove(cx, flow, outbox, self.assurance(cx, quiet, uptime));
+                self.prove(cx, congestion, outbox, self.assurance(cx, quiet, uptime));
                 self.learn(cx, quiet.node, admission);
                 (self.phase, self.is_frozen) = (Phase::Proving(server), false);
             }
@@ -154,19 +159,26 @@ impl Connection {
             _ => return false,
         }
         self.heard = cx.now;
-        if matches!(self.phase, Phase::Open(_)) && self.duplex.receive(cx, flow, &chunk.body) {
+        if matches!(self.phase, Phase::Open(_)) && self.duplex.receive(cx, congestion, &chunk.body)
+        {
             self.note_progress(cx.now);
         }
         true
     }
 
     /// The 3-way handshake discards the first flight, so what is safe is numbered afresh (rule 7).
-    fn prove(&mut self, cx: &Cx<'_>, flow: &mut Flow, outbox: &mut Outbox, assurance: Assurance) {
+    fn prove(
+        &mut self,
+        cx: &Cx<'_>,
+        congestion: &mut CongestionState,
+        outbox: &mut Outbox,
+        assurance: Assurance,
+    ) {
         if self.probes == 1 && self.duplex.transmitted() == 0 {
-            flow.rtt.sample(cx.now - self.probed);
+            congestion.sample_rtt(cx.now - self.probed);
         }
         outbox.restart(assurance.doubt(), |first_sent| assurance.covers(first_sent));
-        core::mem::replace(&mut self.duplex, Duplex::new(cx.params)).abandon(flow);
+        core::mem::replace(&mut self.duplex, Duplex::new(cx.params)).abandon(congestion);
         self.note_progress(cx.now);
     }
 
@@ -232,52 +244,64 @@ impl Connection {
         }
     }
 
-    fn probe_at(&self, cx: &Cx<'_>, flow: &Flow, outbox: &Outbox) -> Time {
+    fn probe_at(&self, cx: &Cx<'_>, congestion: &CongestionState, outbox: &Outbox) -> Time {
         if !self.busy || self.probe_due {
             return Time::NEVER;
         }
         // With segments in flight, or a listener at work, a probe only shows that the peer lives.
         let stuck = !self.carries_data(cx) || self.duplex.awaits_credit(outbox.stream.end());
         let least = if stuck { cx.params.reply_time } else { cx.params.wait / 200 };
-        let (first, mut cap) = (flow.rtt.timeout().max(least), cx.params.retry_cap());
-        if let Some(absence) = flow.absence.filter(|_| self.phase == Phase::Opening) {
-            cap = cap.min(absence.retry_cap(cx.params, self.probed).max(first));
+        let (first, mut cap) = (congestion.rtt().pto().max(least), cx.params.retry_cap());
+        if let Some(go_away) = congestion.go_away().filter(|_| self.phase == Phase::Opening) {
+            cap = cap.min(go_away.retry_cap(cx.params, self.probed).max(first));
         }
         self.probed + first.backed_off(self.probes, cap)
     }
 
-    pub(super) fn advance(&mut self, cx: &Cx<'_>, flow: &mut Flow, outbox: &Outbox) {
+    pub(super) fn advance(
+        &mut self,
+        cx: &Cx<'_>,
+        congestion: &mut CongestionState,
+        outbox: &Outbox,
+    ) {
         if outbox.is_busy() && !self.busy {
             self.heard = cx.now;
             self.note_progress(cx.now);
         }
         // Rule 15: a server that puts a cold id off is not silent.
         if self.node.is_none()
-            && let Some(absence) = flow.absence
+            && let Some(go_away) = congestion.go_away()
         {
-            self.heard = self.heard.max(absence.heard);
+            self.heard = self.heard.max(go_away.last_heard());
         }
         self.busy = outbox.is_busy();
-        self.duplex.advance(cx, flow, &outbox.stream);
-        self.probe_due = self.busy && (self.probe_due || self.probe_at(cx, flow, outbox) <= cx.now);
+        self.duplex.advance(cx, congestion, &outbox.stream);
+        self.probe_due =
+            self.busy && (self.probe_due || self.probe_at(cx, congestion, outbox) <= cx.now);
     }
 
     /// What it has to send, and when it next needs attention.
-    pub(super) fn plan(&self, cx: &Cx<'_>, flow: &Flow, outbox: &Outbox) -> (Wants, Time) {
+    pub(super) fn plan(
+        &self,
+        cx: &Cx<'_>,
+        congestion: &CongestionState,
+        outbox: &Outbox,
+    ) -> (Sendable, Time) {
         if matches!(self.phase, Phase::Ended { .. }) {
-            return (Wants::default(), Time::NEVER);
+            return (Sendable::default(), Time::NEVER);
         }
         let end = if self.carries_data(cx) { outbox.stream.end() } else { 0 };
-        let mut wants = self.duplex.wants(cx, end);
-        wants.urgent |= self.probe_due;
-        let deadline = self.duplex.deadline(cx, flow, end).min(self.probe_at(cx, flow, outbox));
-        (wants, deadline.min(self.expires(cx)))
+        let mut sendable = self.duplex.sendable(cx, end);
+        sendable.urgent |= self.probe_due;
+        let deadline =
+            self.duplex.deadline(cx, congestion, end).min(self.probe_at(cx, congestion, outbox));
+        (sendable, deadline.min(self.expires(cx)))
     }
 
     pub(super) fn write(
         &mut self,
         cx: &mut Cx<'_>,
-        flow: &mut Flow,
+        congestion: &mut CongestionState,
         outbox: &mut Outbox,
         service: &str,
         out: &mut Writer<'_>,
@@ -293,7 +317,12 @@ impl Connection {
         };
         let stream = self.carries_data(cx).then_some(&outbox.stream);
         let envelope = Envelope { client, number, head };
-        self.duplex.write(cx, flow, Outgoing { envelope, stream, probe: self.probe_due }, out)?;
+        self.duplex.write(
+            cx,
+            congestion,
+            OutgoingChunk { envelope, stream, probe: self.probe_due },
+            out,
+        )?;
         outbox.mark_transmitted(cx.now, self.duplex.transmitted());
         if core::mem::take(&mut self.probe_due) {
             cx.counters.probes_sent += 1;

@@ -3,7 +3,7 @@
 use alloc::collections::VecDeque;
 
 use crate::context::Cx;
-use crate::link::{LinkIx, Links};
+use crate::link::{LinkIndex, Links};
 use crate::wire::{Envelope, Head};
 use crate::{ClientId, Identity, Incarnation, ServerIncarnation, Span, Time};
 
@@ -66,14 +66,14 @@ impl DisconnectQueue {
         &mut self,
         cx: &mut Cx<'_>,
         links: &mut Links,
-        link: LinkIx,
+        link: LinkIndex,
         disconnect: Disconnect,
     ) -> Time {
         if self.in_flight.len() < WINDOW {
             return self.send(cx, links, link, disconnect);
         }
         if self.waiting.len() < cx.params.max_senders {
-            self.waiting.push_back((disconnect, cx.now + cx.params.server_wait(cx.params.wait)));
+            self.waiting.push_back((disconnect, cx.now + cx.params.responder_wait(cx.params.wait)));
         } else {
             cx.counters.dropped_answers += 1;
         }
@@ -92,7 +92,7 @@ impl DisconnectQueue {
         &mut self,
         cx: &mut Cx<'_>,
         links: &mut Links,
-        link: LinkIx,
+        link: LinkIndex,
         server: ServerIncarnation,
     ) -> Time {
         if let Some(index) = self.in_flight.iter().position(|it| it.disconnect.server == server) {
@@ -102,7 +102,7 @@ impl DisconnectQueue {
     }
 
     /// Sends again what is overdue. Returns when it next has something to do.
-    pub(super) fn on_timer(&mut self, cx: &mut Cx<'_>, links: &mut Links, link: LinkIx) -> Time {
+    pub(super) fn on_timer(&mut self, cx: &mut Cx<'_>, links: &mut Links, link: LinkIndex) -> Time {
         for it in &mut self.in_flight {
             if it.retry_at <= cx.now {
                 links.answer(cx, link, it.disconnect.envelope(true));
@@ -118,7 +118,7 @@ impl DisconnectQueue {
         self.in_flight.iter().map(|it| it.retry_at).min().unwrap_or(Time::NEVER)
     }
 
-    fn fill_window(&mut self, cx: &mut Cx<'_>, links: &mut Links, link: LinkIx) -> Time {
+    fn fill_window(&mut self, cx: &mut Cx<'_>, links: &mut Links, link: LinkIndex) -> Time {
         let mut retry_at = Time::NEVER;
         while self.in_flight.len() < WINDOW
             && let Some((disconnect, expires)) = self.waiting.pop_front()
@@ -134,7 +134,7 @@ impl DisconnectQueue {
         &mut self,
         cx: &mut Cx<'_>,
         links: &mut Links,
-        link: LinkIx,
+        link: LinkIndex,
         disconnect: Disconnect,
     ) -> Time {
         links.answer(cx, link, disconnect.envelope(true));
@@ -145,7 +145,7 @@ impl DisconnectQueue {
 }
 
 /// No application waits for DRACK, so its retries are unhurried.
-fn retry_gap(cx: &Cx<'_>, links: &Links, link: LinkIx, tries: u32) -> Span {
-    let first = links[link].flow.rtt.timeout().max(cx.params.wait / 200);
+fn retry_gap(cx: &Cx<'_>, links: &Links, link: LinkIndex, tries: u32) -> Span {
+    let first = links[link].congestion().rtt().pto().max(cx.params.wait / 200);
     first.backed_off(tries, cx.params.retry_cap())
 }

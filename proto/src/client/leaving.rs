@@ -4,7 +4,7 @@ use alloc::collections::BTreeSet;
 
 use super::Client;
 use super::connection::{Assurance, Phase};
-use crate::link::{LinkIx, Links};
+use crate::link::{LinkIndex, Links};
 
 impl Client {
     /// Whether the host has every message's outcome.
@@ -33,12 +33,12 @@ impl Client {
     /// The server of `link` is stopping. No id stays warm, so nothing is sent into the gap before
     /// its next run. Returns whether it has answered every first flight.
     #[cold]
-    pub(super) fn cool(&mut self, links: &Links, link: LinkIx) -> bool {
+    pub(super) fn cool(&mut self, links: &Links, link: LinkIndex) -> bool {
         self.pool.cool(link);
         let mut is_answered = true;
         for (index, sender) in &mut self.senders {
             if let Some(lease) = &mut sender.lease {
-                lease.warm.take_if(|(address, _)| *address == links[link].path.remote);
+                lease.warm.take_if(|(address, _)| *address == links[link].remote());
             }
             let Some(connection) = sender.connection.as_mut().filter(|it| it.link == link) else {
                 continue;

@@ -14,9 +14,9 @@ use core::ops::Range;
 
 use slab::Slab;
 
-use crate::collections::{Map, Queue, map};
+use crate::collections::{IndexQueue, Map, map};
 use crate::context::{Cx, Timer};
-use crate::link::{Flow, LinkIx, Links, Wants};
+use crate::link::{CongestionState, LinkIndex, Links, Sendable};
 use crate::sabotage::flawed;
 use crate::wire::{Chunk, Envelope, Head, Writer};
 use crate::{Apps, ClientId, Full, Identity, SenderId, Span, Stamp, Time, Verdict};
@@ -31,7 +31,7 @@ pub(crate) struct Client {
     senders: Slab<Box<Sender>>,
     by_id: Map<ClientId, usize>,
     /// The senders to advance at the next poll.
-    dirty: Queue,
+    dirty: IndexQueue,
     pool: Pool,
     pub(crate) wall: Stamp,
     /// Whether this node is at the last stage of a stop.
@@ -40,7 +40,7 @@ pub(crate) struct Client {
 
 impl Client {
     pub(crate) fn new(seed: u64, wall: Stamp) -> Self {
-        let (dirty, pool) = (Queue::default(), Pool::default());
+        let (dirty, pool) = (IndexQueue::default(), Pool::default());
         Self { senders: Slab::new(), by_id: map(seed), dirty, pool, wall, is_closing: false }
     }
 
@@ -104,7 +104,7 @@ impl Client {
     }
 
     /// The link of a sender whose request is unanswered and carries no data.
-    pub(crate) fn dialling(&self, sender: SenderId) -> Option<LinkIx> {
+    pub(crate) fn dialling(&self, sender: SenderId) -> Option<LinkIndex> {
         let connection = self.senders.get(sender.0)?.connection.as_ref()?;
         (connection.phase == Phase::Opening && connection.node.is_none()).then_some(connection.link)
     }
@@ -120,7 +120,7 @@ impl Client {
     }
 
     /// Has every busy connection of a link ask at once what has become of it.
-    pub(crate) fn probe_all(&mut self, link: LinkIx) {
+    pub(crate) fn probe_all(&mut self, link: LinkIndex) {
         for (index, sender) in &mut self.senders {
             if let Some(connection) = sender.connection.as_mut().filter(|it| it.link == link) {
                 connection.probe_due |= connection.busy;
@@ -133,7 +133,7 @@ impl Client {
         &mut self,
         cx: &mut Cx<'_>,
         links: &mut Links,
-        link: LinkIx,
+        link: LinkIndex,
         chunk: &Chunk<'_>,
         uptime: Option<Span>,
     ) {
@@ -142,7 +142,13 @@ impl Client {
             && (connection.identity.number == chunk.number
                 || (flawed!(cx.params, HeedAnyReset) && matches!(chunk.head, Head::Reset { .. })))
         {
-            if connection.receive(cx, &mut links[connection.link].flow, outbox, chunk, uptime) {
+            if connection.receive(
+                cx,
+                links[connection.link].congestion_mut(),
+                outbox,
+                chunk,
+                uptime,
+            ) {
                 return self.dirty.push(index);
             }
             // A repeat from its own server, or from one that it may yet open with, is no stranger.
@@ -171,15 +177,15 @@ impl Client {
         cx: &mut Cx<'_>,
         links: &mut Links,
         apps: &mut impl Apps,
-        link: LinkIx,
+        link: LinkIndex,
     ) {
         self.pool.on_timer(cx, links, apps, link);
     }
 
     pub(crate) fn poll(&mut self, cx: &mut Cx<'_>, links: &mut Links, apps: &mut impl Apps) {
-        while let Some(link) = links.next_deserted() {
+        while let Some(link) = links.next_go_away() {
             if self.cool(links, link) {
-                links.acknowledge_leaving(link);
+                links.acknowledge_go_away(link);
             }
         }
         let (wall, is_closing) = (self.wall, self.is_closing);
@@ -202,8 +208,9 @@ impl Client {
             let mut deadline = sender.deadline(cx);
             if let Some(connection) = &sender.connection {
                 let link = connection.link;
-                let (wants, next) = connection.plan(cx, &shared.links[link].flow, &sender.outbox);
-                shared.links.schedule(link, index, wants);
+                let (sendable, next) =
+                    connection.plan(cx, shared.links[link].congestion(), &sender.outbox);
+                shared.links.schedule(link, index, sendable);
                 deadline = deadline.min(next);
             }
             cx.timers.wake_by(Timer::Sender(index), deadline);
@@ -215,18 +222,18 @@ impl Client {
         &mut self,
         cx: &mut Cx<'_>,
         index: usize,
-        flow: &mut Flow,
+        congestion: &mut CongestionState,
         out: &mut Writer<'_>,
-    ) -> Result<Wants, Full> {
+    ) -> Result<Sendable, Full> {
         let Sender { connection: Some(connection), outbox, service, .. } =
             &mut *self.senders[index]
         else {
-            return Ok(Wants::default());
+            return Ok(Sendable::default());
         };
-        connection.write(cx, flow, outbox, service, out)?;
-        let (wants, deadline) = connection.plan(cx, flow, outbox);
+        connection.write(cx, congestion, outbox, service, out)?;
+        let (sendable, deadline) = connection.plan(cx, congestion, outbox);
         cx.timers.wake_by(Timer::Sender(index), deadline);
-        Ok(wants)
+        Ok(sendable)
     }
 }
 

@@ -5,7 +5,7 @@ use core::ops::Range;
 
 use crate::collections::{Run, RunList, RunValue};
 use crate::context::Cx;
-use crate::window::Stream;
+use crate::window::SendBuffer;
 use crate::wire::Record;
 use crate::{
     Apps, Full, MESSAGE_OVERHEAD, Message, Params, Reason, SenderId, Span, SubmitError, Time,
@@ -43,7 +43,7 @@ impl RunValue for Unsettled {}
 
 #[derive(Clone, Debug, Default, Hash)]
 pub(crate) struct Outbox {
-    pub(super) stream: Stream,
+    pub(super) stream: SendBuffer,
     queue: VecDeque<Queued>,
     /// How many of the queue have been transmitted, and where the last of them ends.
     transmitted: usize,

@@ -6,7 +6,7 @@ use core::net::SocketAddr;
 
 use super::disconnects::{Disconnect, DisconnectQueue, WINDOW};
 use crate::context::{Cx, Timer};
-use crate::link::{LinkIx, Links};
+use crate::link::{LinkIndex, Links};
 use crate::{Apps, ClientId, Identity, Incarnation, NodeId, ServerIncarnation, Stamp, Time};
 
 /// A client id and what is known of it.
@@ -78,7 +78,7 @@ impl Pool {
         self.burst = 0;
     }
 
-    pub(super) fn borrow(&mut self, link: LinkIx, owner: u32) -> Option<Lease> {
+    pub(super) fn borrow(&mut self, link: LinkIndex, owner: u32) -> Option<Lease> {
         let LinkPool { spares, disconnects } = self.by_link.get_mut(&link.0)?;
         let spare = spares.remove(spares.iter().rposition(|spare| spare.owner == owner)?)?;
         disconnects.cancel(spare.lease.identity.client);
@@ -86,7 +86,7 @@ impl Pool {
         Some(spare.lease)
     }
 
-    fn of_link(&mut self, links: &mut Links, link: LinkIx) -> &mut LinkPool {
+    fn of_link(&mut self, links: &mut Links, link: LinkIndex) -> &mut LinkPool {
         self.by_link.entry(link.0).or_insert_with(|| {
             links.retain(link);
             LinkPool::default()
@@ -99,7 +99,7 @@ impl Pool {
         &mut self,
         cx: &mut Cx<'_>,
         links: &mut Links,
-        link: LinkIx,
+        link: LinkIndex,
         disconnect: Disconnect,
     ) {
         let is_backed_up = self.by_link.get(&link.0).is_some_and(|it| it.disconnects.has_unsent());
@@ -118,7 +118,7 @@ impl Pool {
         cx: &mut Cx<'_>,
         links: &mut Links,
         apps: &mut impl Apps,
-        link: LinkIx,
+        link: LinkIndex,
         (lease, owner): (Lease, u32),
         server: Option<ServerIncarnation>,
     ) {
@@ -135,7 +135,7 @@ impl Pool {
     }
 
     /// A full pool gives up the oldest id of the link that has most, so that no peer is shut out.
-    fn make_room(&mut self, cx: &Cx<'_>, apps: &mut impl Apps, link: LinkIx) -> bool {
+    fn make_room(&mut self, cx: &Cx<'_>, apps: &mut impl Apps, link: LinkIndex) -> bool {
         if self.len < cx.params.spare_ids {
             return true;
         }
@@ -149,7 +149,7 @@ impl Pool {
         true
     }
 
-    pub(super) fn cool(&mut self, link: LinkIx) {
+    pub(super) fn cool(&mut self, link: LinkIndex) {
         let spares = self.by_link.get_mut(&link.0).into_iter().flat_map(|pool| &mut pool.spares);
         spares.for_each(|spare| spare.lease.warm = None);
     }
@@ -159,7 +159,7 @@ impl Pool {
         &mut self,
         cx: &mut Cx<'_>,
         links: &mut Links,
-        link: LinkIx,
+        link: LinkIndex,
         server: ServerIncarnation,
     ) {
         if let Some(pool) = self.by_link.get_mut(&link.0) {
@@ -173,7 +173,7 @@ impl Pool {
         cx: &mut Cx<'_>,
         links: &mut Links,
         apps: &mut impl Apps,
-        link: LinkIx,
+        link: LinkIndex,
     ) {
         let Some(LinkPool { spares, disconnects }) = self.by_link.get_mut(&link.0) else { return };
         while let Some(spare) = spares.front().filter(|spare| spare.expires <= cx.now) {

@@ -9,8 +9,8 @@ use super::outbox::Outbox;
 use super::pool::{Lease, Pool};
 use super::tell;
 use crate::context::Cx;
-use crate::link::{LinkIx, Links, Wants};
-use crate::window::{Item, Trim};
+use crate::link::{LinkIndex, Links, Sendable};
+use crate::window::{BufferTrimmer, BufferedRecord};
 use crate::wire::Record;
 use crate::{Apps, Full, Reason, Route, SenderId, Stamp, Time, Verdict};
 
@@ -45,7 +45,7 @@ pub(super) struct Sender {
     failures: u32,
     pub(super) closed_at: Option<Time>,
     told_freed: u64,
-    trim: Trim,
+    trim: BufferTrimmer,
 }
 
 impl Sender {
@@ -61,7 +61,7 @@ impl Sender {
             failures: 0,
             closed_at: None,
             told_freed: 0,
-            trim: Trim::default(),
+            trim: BufferTrimmer::default(),
         }
     }
 
@@ -71,7 +71,7 @@ impl Sender {
         let read = self.read_replies(cx, shared.apps);
         let link = self.connection.as_ref().map(|connection| &shared.links[connection.link]);
         self.outbox.expire(cx.now, || {
-            link.map_or(Reason::Deadline, |it| it.explain(cx, Reason::Deadline))
+            link.map_or(Reason::Deadline, |it| it.silence_reason(cx, Reason::Deadline))
         });
         self.judge(cx, shared, read);
         if self.gives_up_at(cx) <= cx.now {
@@ -86,7 +86,7 @@ impl Sender {
             self.connect(cx, shared);
         }
         if let Some(connection) = &mut self.connection {
-            connection.advance(cx, &mut shared.links[connection.link].flow, &self.outbox);
+            connection.advance(cx, shared.links[connection.link].congestion_mut(), &self.outbox);
         }
         if self.told_freed != self.outbox.freed() {
             self.told_freed = self.outbox.freed();
@@ -136,8 +136,8 @@ impl Sender {
         let stream = &self.outbox.stream;
         let (mut used, mut capacity) = (stream.len(), stream.capacity());
         if let Some(connection) = &mut self.connection {
-            used += connection.duplex.inbox().len();
-            capacity += connection.duplex.inbox().capacity();
+            used += connection.duplex.receive_buffer().len();
+            capacity += connection.duplex.receive_buffer().capacity();
         }
         if self.trim.is_due(now, used, capacity) {
             self.outbox.shrink();
@@ -148,8 +148,8 @@ impl Sender {
     fn read_replies(&mut self, cx: &mut Cx<'_>, apps: &mut impl Apps) -> Result<(), Stop> {
         let Some(connection) = &mut self.connection else { return Ok(()) };
         self.outbox.release(connection.duplex.acked());
-        let inbox = connection.duplex.inbox();
-        while let Some(Item { record, payload, size }) =
+        let inbox = connection.duplex.receive_buffer();
+        while let Some(BufferedRecord { record, payload, size }) =
             inbox.peek(cx.params).map_err(|_| Stop::Corrupt)?
         {
             let (first, count, verdict) = match (record, payload) {
@@ -158,7 +158,7 @@ impl Sender {
                 (Record::Reply { number, .. }, None) => {
                     (number, 1, Verdict::Unknown(Reason::ReplyTooLarge))
                 }
-                (Record::Leaving { next }, _) => return Err(Stop::Dismissed(next)),
+                (Record::GoAway { next }, _) => return Err(Stop::Dismissed(next)),
                 (Record::Message { .. } | Record::Number(_), _) => return Err(Stop::Corrupt),
             };
             let reply = payload.unwrap_or_default();
@@ -204,7 +204,7 @@ impl Sender {
             _ if expired && connection.busy => {
                 cx.counters.timeouts += 1;
                 self.failures = self.failures.wrapping_add(1);
-                let reason = shared.links[connection.link].explain(cx, Reason::Unreachable);
+                let reason = shared.links[connection.link].silence_reason(cx, Reason::Unreachable);
                 (reason, Some(reason), Assurance::default())
             }
             (Phase::Opening, _) if !self.outbox.is_busy() => {
@@ -239,14 +239,14 @@ impl Sender {
         let link = connection.link;
         let opened = matches!(connection.phase, Phase::Open(_));
         let node = connection.node.filter(|_| opened && connection.warms && !failed);
-        lease.warm = node.map(|node| (links[link].path.remote, node));
+        lease.warm = node.map(|node| (links[link].remote(), node));
         // An unanswered request with no data binds nobody, so a clock that was far ahead does not
         // hold this id's stamps above `high` once it is put right.
         if connection.phase != Phase::Opening || connection.node.is_some() {
             lease.identity = connection.identity;
         }
-        connection.duplex.abandon(&mut links[link].flow);
-        links.schedule(link, self.id.0, Wants::default());
+        connection.duplex.abandon(links[link].congestion_mut());
+        links.schedule(link, self.id.0, Sendable::default());
         links.release(cx, link);
     }
 
@@ -280,7 +280,7 @@ impl Sender {
     /// Says goodbye, and returns the id to the pool once the host has erased it (rule 1).
     pub(super) fn finish(mut self, cx: &mut Cx<'_>, shared: &mut Shared<'_, impl Apps>) {
         shared.apps.finished(self.id);
-        let link: Option<LinkIx> = self.route.and_then(|route| shared.links.dial(cx, route));
+        let link: Option<LinkIndex> = self.route.and_then(|route| shared.links.dial(cx, route));
         let server = self.connection.as_ref().and_then(Connection::server);
         self.disconnect(cx, shared, false);
         match (self.lease, link) {

@@ -5,27 +5,27 @@ use core::hash::{BuildHasher, Hash};
 use hashbrown::HashTable;
 use slab::Slab;
 
-use super::{Hasher, Line, Places};
+use super::{Hasher, IndexList, ListNodes};
 
 /// The entries lie side by side and are linked by 32-bit indexes, which takes about half the
 /// memory of a list with an allocation for each.
 #[derive(Clone)]
-pub(crate) struct Aging<K, V> {
+pub(crate) struct LinkedMap<K, V> {
     entries: Slab<(K, V)>,
     indexes: HashTable<u32>,
     hasher: Hasher,
-    order: Line,
-    places: Places,
+    order: IndexList,
+    places: ListNodes,
 }
 
-impl<K: Copy + Eq + Hash, V> Aging<K, V> {
+impl<K: Copy + Eq + Hash, V> LinkedMap<K, V> {
     pub(crate) fn new(seed: u64) -> Self {
         Self {
             entries: Slab::new(),
             indexes: HashTable::new(),
             hasher: Hasher::with_seed(seed),
-            order: Line::default(),
-            places: Places::default(),
+            order: IndexList::default(),
+            places: ListNodes::default(),
         }
     }
 
@@ -101,7 +101,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
         #[test]
         fn behaves_as_a_list(steps in prop::collection::vec((0..5u8, 0..30u8, 0..99u8), 0..200)) {
-            let (mut map, mut list) = (Aging::new(1), Vec::<(u8, u8)>::new());
+            let (mut map, mut list) = (LinkedMap::new(1), Vec::<(u8, u8)>::new());
             for (action, key, value) in steps {
                 let place = list.iter().position(|&(it, _)| it == key);
                 prop_assert_eq!(map.get(&key), place.map(|place| &list[place].1));

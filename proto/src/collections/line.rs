@@ -4,20 +4,20 @@ use alloc::vec::Vec;
 
 const NIL: u32 = u32::MAX;
 
-/// The two ends of one queue, whose members are linked through [`Places`].
+/// The two ends of one queue, whose members are linked through [`ListNodes`].
 #[derive(Clone, Copy, Debug, Hash)]
-pub(crate) struct Line {
+pub(crate) struct IndexList {
     first: u32,
     last: u32,
 }
 
-impl Default for Line {
+impl Default for IndexList {
     fn default() -> Self {
         Self { first: NIL, last: NIL }
     }
 }
 
-impl Line {
+impl IndexList {
     pub(crate) fn front(&self) -> Option<usize> {
         (self.first != NIL).then_some(self.first as usize)
     }
@@ -29,22 +29,22 @@ impl Line {
 
 /// Each key's neighbours. Lines that share this must not share keys.
 #[derive(Clone, Debug, Default, Hash)]
-pub(crate) struct Places(Vec<Option<(u32, u32)>>);
+pub(crate) struct ListNodes(Vec<Option<(u32, u32)>>);
 
-impl Places {
-    pub(crate) fn push_back(&mut self, line: &mut Line, key: usize) {
+impl ListNodes {
+    pub(crate) fn push_back(&mut self, line: &mut IndexList, key: usize) {
         self.insert(line, key, line.last, NIL);
     }
 
-    pub(crate) fn push_front(&mut self, line: &mut Line, key: usize) {
+    pub(crate) fn push_front(&mut self, line: &mut IndexList, key: usize) {
         self.insert(line, key, NIL, line.first);
     }
 
-    pub(crate) fn pop_front(&mut self, line: &mut Line) -> Option<usize> {
+    pub(crate) fn pop_front(&mut self, line: &mut IndexList) -> Option<usize> {
         line.front().inspect(|&key| self.remove(line, key))
     }
 
-    pub(crate) fn remove(&mut self, line: &mut Line, key: usize) {
+    pub(crate) fn remove(&mut self, line: &mut IndexList, key: usize) {
         if let Some((prev, next)) = self.0.get_mut(key).and_then(Option::take) {
             self.join(line, prev, next);
         }
@@ -58,7 +58,7 @@ impl Places {
         super::shrink(&mut self.0, Option::is_none);
     }
 
-    fn insert(&mut self, line: &mut Line, key: usize, prev: u32, next: u32) {
+    fn insert(&mut self, line: &mut IndexList, key: usize, prev: u32, next: u32) {
         if key >= self.0.len() {
             self.0.resize(key + 1, None);
         }
@@ -69,7 +69,7 @@ impl Places {
         }
     }
 
-    fn join(&mut self, line: &mut Line, prev: u32, next: u32) {
+    fn join(&mut self, line: &mut IndexList, prev: u32, next: u32) {
         match self.0.get_mut(prev as usize) {
             Some(Some(place)) => place.1 = next,
             _ => line.first = next,
@@ -83,9 +83,9 @@ impl Places {
 
 /// A line with places of its own.
 #[derive(Clone, Debug, Default, Hash)]
-pub(crate) struct Queue(Line, Places);
+pub(crate) struct IndexQueue(IndexList, ListNodes);
 
-impl Queue {
+impl IndexQueue {
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -116,7 +116,7 @@ mod tests {
 
     #[test]
     fn a_key_waits_once_and_leaves_from_anywhere() {
-        let (mut places, mut line) = (Places::default(), Line::default());
+        let (mut places, mut line) = (ListNodes::default(), IndexList::default());
         for key in [3, 1, 3, 4, 5] {
             places.push_back(&mut line, key);
         }

@@ -7,10 +7,10 @@ mod wheel;
 
 use alloc::vec::Vec;
 
-pub(crate) use aging::Aging;
-pub(crate) use line::{Line, Places, Queue};
+pub(crate) use aging::LinkedMap;
+pub(crate) use line::{IndexList, IndexQueue, ListNodes};
 pub(crate) use runs::{Run, RunList, RunValue};
-pub(crate) use wheel::Wheel;
+pub(crate) use wheel::TimerWheel;
 
 /// Keyed by a seed from the host, so that a peer cannot pick ids that collide.
 pub(crate) type Hasher = foldhash::fast::FixedState;

@@ -24,7 +24,7 @@ struct Timer {
 }
 
 #[derive(Clone)]
-pub(crate) struct Wheel {
+pub(crate) struct TimerWheel {
     /// Every slot that starts at or before this tick has been emptied.
     elapsed: u64,
     timers: Vec<Timer>,
@@ -33,7 +33,7 @@ pub(crate) struct Wheel {
     occupied: [u64; LEVELS + 1],
 }
 
-impl Wheel {
+impl TimerWheel {
     pub(crate) fn new(now: Time) -> Self {
         let elapsed = now.0 >> TICK_BITS;
         Self { elapsed, timers: Vec::new(), heads: [NIL; DUE + 1], occupied: [0; LEVELS + 1] }
@@ -102,7 +102,7 @@ impl Wheel {
         Some((level * SLOTS + slot as usize, lap + (u64::from(slot) << shift)))
     }
 
-    /// When to call [`Wheel::pop`] next. It may be before any timer is due, never after.
+    /// When to call [`TimerWheel::pop`] next. It may be before any timer is due, never after.
     pub(crate) fn next_deadline(&self) -> Option<Time> {
         self.earliest().map(|(_, tick)| Time(tick << TICK_BITS))
     }
@@ -143,7 +143,7 @@ mod tests {
             steps in prop::collection::vec((0..4u8, 0..20usize, 0..50u32, any::<u64>()), 0..200),
         ) {
             let mut now = Time(123_456);
-            let mut wheel = Wheel::new(now);
+            let mut wheel = TimerWheel::new(now);
             let mut model = BTreeMap::<usize, u64>::new();
             for (action, key, bits, random) in steps {
                 let later = Time(now.0 + (random & ((1 << bits) - 1)));

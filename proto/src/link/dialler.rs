@@ -87,7 +87,7 @@ impl Dialler {
             let initiator = Initiator::new(secret, keys.random(), header, self.attempts);
             Box::new(Attempt { initiator, key: secret.id, began: cx.now, tries: 0 })
         });
-        let timeout = rtt.timeout() + cx.params.reply_time;
+        let timeout = rtt.pto() + cx.params.reply_time;
         self.next_hello = cx.now + timeout.backed_off(attempt.tries, cx.params.retry_cap());
         attempt.tries += 1;
         &attempt.initiator.hello

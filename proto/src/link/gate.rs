@@ -10,7 +10,7 @@ use super::keys::{KeyId, Keyring};
 use super::noise::{self, Greeting};
 use super::session::{Opened, Session};
 use super::{Path, Transmit};
-use crate::collections::Aging;
+use crate::collections::LinkedMap;
 use crate::context::{Cx, Timer};
 use crate::wire::{Header, Notice, Writer};
 use crate::{LinkId, Reason, Span, Time};
@@ -53,7 +53,7 @@ enum Answer {
 #[derive(Clone)]
 pub(super) struct Gate {
     /// By link and session id, oldest first.
-    pending: Aging<(LinkId, u32), Pending>,
+    pending: LinkedMap<(LinkId, u32), Pending>,
     answers: VecDeque<(Path, Answer)>,
     /// For each kind of work, when that done so far would have ended at an even rate.
     busy_until: [Time; 5],
@@ -61,7 +61,7 @@ pub(super) struct Gate {
 
 impl Gate {
     pub(super) fn new(seed: u64) -> Self {
-        Self { pending: Aging::new(seed), answers: VecDeque::new(), busy_until: [Time(0); 5] }
+        Self { pending: LinkedMap::new(seed), answers: VecDeque::new(), busy_until: [Time(0); 5] }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -130,7 +130,7 @@ impl Gate {
         self.answers.push_back((path, Answer::Welcome(welcome.clone())));
         let pending = Pending { session: Box::new(session), attempt, path, welcome };
         self.pending.put((header.link, id), pending);
-        cx.timers.wake_by(Timer::Gate, cx.now + cx.params.wait);
+        cx.timers.wake_by(Timer::Acceptor, cx.now + cx.params.wait);
     }
 
     /// Opens a datagram of a session that no link has, and gives that session up if it waits here.
@@ -155,7 +155,7 @@ impl Gate {
         while let Some((_, oldest)) = self.pending.oldest() {
             let expires = oldest.session.began + cx.params.wait;
             if cx.now < expires {
-                return cx.timers.wake_by(Timer::Gate, expires);
+                return cx.timers.wake_by(Timer::Acceptor, expires);
             }
             self.pending.pop_oldest();
         }

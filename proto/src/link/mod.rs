@@ -1,8 +1,8 @@
 //! Links: the papers' channel between two shards, and the table of them.
 
+mod congestion;
 mod cubic;
 mod dialler;
-mod flow;
 mod fragments;
 mod gate;
 mod keys;
@@ -17,69 +17,27 @@ mod size;
 mod state;
 mod transmit;
 
-use core::net::{IpAddr, SocketAddr};
+use core::net::SocketAddr;
 use core::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-use crate::collections::{Map, Places, Queue, map};
+use crate::collections::{IndexQueue, ListNodes, Map, map};
 use crate::context::{Cx, Timer};
+pub(crate) use crate::ids::LinkIndex;
 use crate::wire::{Direction, Envelope, Header};
-use crate::{LinkId, Route, Span, Time};
-pub(crate) use flow::Flow;
+use crate::{Arrival, LinkId, Path, Route, Span, Time};
+pub(crate) use congestion::CongestionState;
 use gate::Gate;
 pub use keys::{Key, Keyring};
 pub(crate) use receive::Received;
 pub(crate) use session::SEAL_LIMIT;
 use state::Link;
 pub use transmit::Transmit;
-pub(crate) use transmit::{Talkers, Wants};
+pub(crate) use transmit::{ChunkSource, Sendable};
 
 /// How many stateless answers may wait on one link. A dropped one is asked for again.
 const MAX_ANSWERS: usize = 4096;
-
-/// The two ends of a datagram.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Path {
-    /// The peer.
-    pub remote: SocketAddr,
-    /// The address that the peer dialled. Its port names the socket; zero leaves the choice open.
-    /// With a port but an unspecified IP address, it names a temporary port of the host.
-    pub local: SocketAddr,
-}
-
-impl Path {
-    /// The path to `remote` from whichever socket reaches it.
-    pub fn to(remote: SocketAddr) -> Self {
-        Self { remote, local: SocketAddr::new(IpAddr::from([0; 4]), 0) }
-    }
-
-    /// Whether its local end is a port that the host opened for [`Transmit::from_new_port`].
-    #[inline]
-    pub fn has_temporary_port(&self) -> bool {
-        self.local.ip().is_unspecified() && self.local.port() != 0
-    }
-
-    /// Whether it leads from a node to itself, with no socket. Such a link is never encrypted.
-    fn is_local(&self) -> bool {
-        self.remote.port() == 0 && self.local.port() == 0
-    }
-}
-
-/// How a datagram came.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Arrival {
-    /// Its two ends.
-    pub path: Path,
-    /// Whether a router has marked it "congestion experienced".
-    pub congested: bool,
-}
-
-impl From<Path> for Arrival {
-    fn from(path: Path) -> Self {
-        Self { path, congested: false }
-    }
-}
 
 /// One link, as an operator sees it.
 #[derive(Clone, Debug)]
@@ -107,24 +65,21 @@ pub struct PeerReport {
     pub segments_lost: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct LinkIx(pub(crate) usize);
-
 #[derive(Clone)]
 pub(crate) struct Links {
     links: Slab<Link>,
     /// By the direction in which this end sends.
-    by_id: Map<(Direction, LinkId), LinkIx>,
+    by_id: Map<(Direction, LinkId), LinkIndex>,
     /// The outgoing links, by peer and lane.
-    by_route: Map<(SocketAddr, u8), LinkIx>,
-    urgent: Places,
-    sending: Places,
+    by_route: Map<(SocketAddr, u8), LinkIndex>,
+    urgent: ListNodes,
+    sending: ListNodes,
     /// The links that may have a datagram to send.
-    ready: Queue,
+    ready: IndexQueue,
     /// The links with no users, by direction, the longest idle first.
-    idle: [Queue; 2],
+    idle: [IndexQueue; 2],
     /// The links whose servers are stopping, until their senders have been seen to.
-    deserted: Queue,
+    deserted: IndexQueue,
     /// The token of this node's own stop, once that has begun.
     leaving: Option<u64>,
     keys: Option<Keyring>,
@@ -142,11 +97,11 @@ impl Links {
             links: Slab::new(),
             by_id: map(seed),
             by_route: map(seed),
-            urgent: Places::default(),
-            sending: Places::default(),
-            ready: Queue::default(),
+            urgent: ListNodes::default(),
+            sending: ListNodes::default(),
+            ready: IndexQueue::default(),
             idle: Default::default(),
-            deserted: Queue::default(),
+            deserted: IndexQueue::default(),
             leaving: None,
             keys: None,
             gate: Gate::new(seed),
@@ -191,12 +146,12 @@ impl Links {
     }
 
     /// The outgoing link for `route`, with one more user. `None` if the table is full.
-    pub(crate) fn dial(&mut self, cx: &mut Cx<'_>, route: Route) -> Option<LinkIx> {
+    pub(crate) fn dial(&mut self, cx: &mut Cx<'_>, route: Route) -> Option<LinkIndex> {
         let key = (route.path.remote, route.lane);
         let link = match self.by_route.get(&key) {
             Some(&link) => link,
             None => {
-                let (direction, id) = (Direction::ToServer, self.fresh_id());
+                let (direction, id) = (Direction::ToResponder, self.fresh_id());
                 let header = Header { direction, to: route.lane, from: self.steering, link: id };
                 let link = self.insert(cx, header, route.path)?;
                 self.by_route.insert(key, link);
@@ -223,36 +178,36 @@ impl Links {
 
     /// The link of a datagram that has come with this header.
     #[inline]
-    fn find(&self, header: Header) -> Option<LinkIx> {
+    fn find(&self, header: Header) -> Option<LinkIndex> {
         self.by_id.get(&(header.reversed().direction, header.link)).copied()
     }
 
     /// A full table gives up the link that has been idle longest, if any is.
-    fn insert(&mut self, cx: &mut Cx<'_>, header: Header, path: Path) -> Option<LinkIx> {
+    fn insert(&mut self, cx: &mut Cx<'_>, header: Header, path: Path) -> Option<LinkIndex> {
         let count = match header.direction {
-            Direction::ToServer => self.by_route.len(),
-            Direction::ToClient => self.links.len() - self.by_route.len(),
+            Direction::ToResponder => self.by_route.len(),
+            Direction::ToInitiator => self.links.len() - self.by_route.len(),
         };
         if count >= cx.params.max_links {
             let Some(idle) = self.idle[header.direction as usize].pop() else {
                 cx.counters.dropped_link_limit +=
-                    u64::from(header.direction == Direction::ToClient);
+                    u64::from(header.direction == Direction::ToInitiator);
                 return None;
             };
             cx.counters.link_evictions += 1;
-            self.remove(cx, LinkIx(idle));
+            self.remove(cx, LinkIndex(idle));
         }
         let link = Link::new(cx.params, header, path, self.encrypts(path));
-        let link = LinkIx(self.links.insert(link));
+        let link = LinkIndex(self.links.insert(link));
         self.by_id.insert((header.direction, header.link), link);
         self.rest(cx, link);
         Some(link)
     }
 
-    fn remove(&mut self, cx: &mut Cx<'_>, ix: LinkIx) {
+    fn remove(&mut self, cx: &mut Cx<'_>, ix: LinkIndex) {
         let Link { header, path, .. } = self.links.remove(ix.0);
         self.by_id.remove(&(header.direction, header.link));
-        if header.direction == Direction::ToServer {
+        if header.direction == Direction::ToResponder {
             self.by_route.remove(&(path.remote, header.to));
         }
         self.ready.remove(ix.0);
@@ -261,19 +216,19 @@ impl Links {
         cx.timers.cancel(Timer::Link(ix));
     }
 
-    pub(crate) fn retain(&mut self, ix: LinkIx) {
+    pub(crate) fn retain(&mut self, ix: LinkIndex) {
         let link = &mut self.links[ix.0];
         (link.users, link.was_used) = (link.users + 1, true);
         self.idle[link.header.direction as usize].remove(ix.0);
     }
 
-    pub(crate) fn release(&mut self, cx: &mut Cx<'_>, ix: LinkIx) {
+    pub(crate) fn release(&mut self, cx: &mut Cx<'_>, ix: LinkIndex) {
         self[ix].users -= 1;
         self.rest(cx, ix);
     }
 
     /// An unused link lingers, with its keys and what it has learnt of its path.
-    fn rest(&mut self, cx: &mut Cx<'_>, ix: LinkIx) {
+    fn rest(&mut self, cx: &mut Cx<'_>, ix: LinkIndex) {
         let link = &mut self.links[ix.0];
         if link.users == 0 {
             link.expires = cx.now + link.linger(cx.params);
@@ -282,7 +237,7 @@ impl Links {
         }
     }
 
-    pub(crate) fn on_timer(&mut self, cx: &mut Cx<'_>, ix: LinkIx) {
+    pub(crate) fn on_timer(&mut self, cx: &mut Cx<'_>, ix: LinkIndex) {
         match self[ix] {
             Link { users: 0, expires, .. } if expires <= cx.now => return self.remove(cx, ix),
             Link { users: 0, expires, .. } => cx.timers.wake_by(Timer::Link(ix), expires),
@@ -291,18 +246,18 @@ impl Links {
         self.wake(ix);
     }
 
-    pub(crate) fn on_gate_timer(&mut self, cx: &mut Cx<'_>) {
+    pub(crate) fn on_acceptor_timer(&mut self, cx: &mut Cx<'_>) {
         self.gate.on_timer(cx);
     }
 
     #[inline]
-    fn wake(&mut self, link: LinkIx) {
+    fn wake(&mut self, link: LinkIndex) {
         if self[link].has_work() {
             self.ready.push(link.0);
         }
     }
 
-    pub(crate) fn answer(&mut self, cx: &mut Cx<'_>, link: LinkIx, answer: Envelope<'static>) {
+    pub(crate) fn answer(&mut self, cx: &mut Cx<'_>, link: LinkIndex, answer: Envelope<'static>) {
         let answers = &mut self[link].answers;
         // A batch of segments for a lost connection needs one reset, not one each.
         if answers.back() == Some(&answer) {
@@ -317,12 +272,12 @@ impl Links {
     }
 
     /// Gives a connection its turns on the link, or takes them away.
-    pub(crate) fn schedule(&mut self, ix: LinkIx, member: usize, wants: Wants) {
+    pub(crate) fn schedule(&mut self, ix: LinkIndex, member: usize, sendable: Sendable) {
         let link = &mut self.links[ix.0];
         let key = link.key(member);
         for (wanted, places, line) in [
-            (wants.urgent, &mut self.urgent, &mut link.urgent),
-            (wants.segments, &mut self.sending, &mut link.sending),
+            (sendable.urgent, &mut self.urgent, &mut link.urgent),
+            (sendable.segments, &mut self.sending, &mut link.sending),
         ] {
             if wanted { places.push_back(line, key) } else { places.remove(line, key) }
         }
@@ -345,15 +300,15 @@ impl Links {
     }
 }
 
-impl Index<LinkIx> for Links {
+impl Index<LinkIndex> for Links {
     type Output = Link;
-    fn index(&self, link: LinkIx) -> &Link {
+    fn index(&self, link: LinkIndex) -> &Link {
         &self.links[link.0]
     }
 }
 
-impl IndexMut<LinkIx> for Links {
-    fn index_mut(&mut self, link: LinkIx) -> &mut Link {
+impl IndexMut<LinkIndex> for Links {
+    fn index_mut(&mut self, link: LinkIndex) -> &mut Link {
         &mut self.links[link.0]
     }
 }

@@ -193,7 +193,7 @@ mod tests {
         let key = |byte| Key::from_bytes(&[byte; Key::SIZE]);
         let ring = Keyring::new(&[key(1)], |_| ());
         let (secret, now) = (ring.used(), Time(0));
-        let header = Header { direction: Direction::ToServer, to: 2, from: 3, link: LinkId(4) };
+        let header = Header { direction: Direction::ToResponder, to: 2, from: 3, link: LinkId(4) };
         let client = Initiator::new(secret, key(5), header, 6);
         let (welcome, mut server) =
             respond(now, (secret, key(7)), &client.hello, (header.reversed(), 8)).unwrap();

@@ -3,9 +3,8 @@
 use alloc::collections::BTreeSet;
 use core::hash::{Hash, Hasher};
 
-use super::{LinkIx, Links};
+use super::{LinkIndex, Links};
 use crate::context::Cx;
-use crate::leaving::courtesy;
 use crate::{Params, Span, Time};
 
 /// What a link's server knows of its client, for when it stops.
@@ -30,15 +29,19 @@ impl Hash for Parting {
 
 /// What a link's client knows of its server's latest planned stop.
 #[derive(Clone, Copy, Debug, Hash)]
-pub(crate) struct Absence {
+pub(crate) struct GoAwayReceived {
     token: u64,
     since: Time,
     /// When the server last said so, and so was alive.
-    pub(crate) heard: Time,
+    heard: Time,
     is_acknowledged: bool,
 }
 
-impl Absence {
+impl GoAwayReceived {
+    pub(crate) fn last_heard(&self) -> Time {
+        self.heard
+    }
+
     /// The longest gap between two requests, which finds the next run soon after it starts.
     pub(crate) fn retry_cap(&self, params: &Params, now: Time) -> Span {
         ((now - self.since) / 16).max(params.wait / 1000)
@@ -47,14 +50,14 @@ impl Absence {
 
 impl Links {
     /// Tells every client that has yet to hear it. Returns whether none is worth waiting for.
-    pub(crate) fn announce(&mut self, cx: &mut Cx<'_>) -> bool {
+    pub(crate) fn send_go_away(&mut self, cx: &mut Cx<'_>) -> bool {
         let token = *self.leaving.get_or_insert(cx.now.0);
         let mut is_done = true;
         for (index, link) in &mut self.links {
             if link.is_outgoing() || link.path.is_local() || link.parting.is_done {
                 continue;
             }
-            let courtesy = courtesy(cx.params, link.flow.rtt.smoothed());
+            let courtesy = cx.params.go_away_timeout(link.congestion.rtt.srtt());
             let (first, next) = link.parting.told.get_or_insert((cx.now, cx.now));
             if cx.now >= (*first).max(link.parting.heard + cx.params.wait / 50) + courtesy {
                 continue;
@@ -86,31 +89,31 @@ impl Links {
     }
 
     #[cold]
-    pub(super) fn hear_finishing(&mut self, cx: &Cx<'_>, ix: LinkIx, has_more: bool) {
+    pub(super) fn hear_finishing(&mut self, cx: &Cx<'_>, ix: LinkIndex, has_more: bool) {
         let link = &mut self.links[ix.0];
         if !link.is_outgoing() {
-            let courtesy = courtesy(cx.params, link.flow.rtt.smoothed());
+            let courtesy = cx.params.go_away_timeout(link.congestion.rtt.srtt());
             link.parting.finishing_until = has_more.then(|| cx.now + courtesy);
         }
     }
 
     /// Whether the client of an incoming link is stopping, and has messages to finish.
-    pub(crate) fn is_finishing(&self, now: Time, ix: LinkIx) -> bool {
+    pub(crate) fn is_finishing(&self, now: Time, ix: LinkIndex) -> bool {
         !self[ix].is_outgoing() && self[ix].parting.finishing_until.is_some_and(|until| now < until)
     }
 
-    pub(crate) fn has_finishing_client(&self, now: Time) -> bool {
-        self.links.iter().any(|(index, _)| self.is_finishing(now, LinkIx(index)))
+    pub(crate) fn has_finishing_initiator(&self, now: Time) -> bool {
+        self.links.iter().any(|(index, _)| self.is_finishing(now, LinkIndex(index)))
     }
 
     /// Answers a request that will not be served, so that its client keeps waiting.
-    pub(crate) fn put_off(&mut self, link: LinkIx) {
+    pub(crate) fn defer_request(&mut self, link: LinkIndex) {
         self[link].signals.leaving = self.leaving;
         self.wake(link);
     }
 
     /// Tells every server, once, that it need not wait for this run when it stops itself.
-    pub(crate) fn depart(&mut self) {
+    pub(crate) fn send_go_away_to_responders(&mut self) {
         for (index, link) in &mut self.links {
             if link.is_outgoing() && !core::mem::replace(&mut link.parting.is_done, true) {
                 link.signals.leaving = self.leaving;
@@ -120,15 +123,15 @@ impl Links {
     }
 
     #[cold]
-    pub(super) fn hear_leaving(&mut self, now: Time, ix: LinkIx, token: u64) {
+    pub(super) fn hear_leaving(&mut self, now: Time, ix: LinkIndex, token: u64) {
         let link = &mut self.links[ix.0];
         if !link.is_outgoing() {
             return link.parting.is_done = true;
         }
-        let known = link.flow.absence.filter(|absence| absence.token == token);
-        let fresh = Absence { token, since: now, heard: now, is_acknowledged: false };
-        link.flow.absence = Some(Absence { heard: now, ..known.unwrap_or(fresh) });
-        if known.is_some_and(|absence| absence.is_acknowledged) {
+        let known = link.congestion.go_away.filter(|go_away| go_away.token == token);
+        let fresh = GoAwayReceived { token, since: now, heard: now, is_acknowledged: false };
+        link.congestion.go_away = Some(GoAwayReceived { heard: now, ..known.unwrap_or(fresh) });
+        if known.is_some_and(|go_away| go_away.is_acknowledged) {
             link.signals.leaving_ack = Some(token);
         } else {
             self.deserted.push(ix.0);
@@ -136,23 +139,23 @@ impl Links {
     }
 
     #[cold]
-    pub(super) fn hear_leaving_ack(&mut self, ix: LinkIx, token: u64) {
+    pub(super) fn hear_leaving_ack(&mut self, ix: LinkIndex, token: u64) {
         let is_ours = self.leaving == Some(token);
         self[ix].parting.is_done |= is_ours;
     }
 
     /// A link whose server has said that it is stopping, and has had no answer.
     #[inline]
-    pub(crate) fn next_deserted(&mut self) -> Option<LinkIx> {
-        self.deserted.pop().map(LinkIx)
+    pub(crate) fn next_go_away(&mut self) -> Option<LinkIndex> {
+        self.deserted.pop().map(LinkIndex)
     }
 
     /// Tells that server that no first flight is on its way, and that none will follow.
-    pub(crate) fn acknowledge_leaving(&mut self, ix: LinkIx) {
+    pub(crate) fn acknowledge_go_away(&mut self, ix: LinkIndex) {
         let link = &mut self[ix];
-        if let Some(absence) = &mut link.flow.absence {
-            absence.is_acknowledged = true;
-            link.signals.leaving_ack = Some(absence.token);
+        if let Some(go_away) = &mut link.congestion.go_away {
+            go_away.is_acknowledged = true;
+            link.signals.leaving_ack = Some(go_away.token);
         }
         self.wake(ix);
     }

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use super::noise::Greeting;
 use super::session::{Opened, Session, Unopened};
-use super::{Arrival, LinkIx, Links, Path};
+use super::{Arrival, LinkIndex, Links, Path};
 use crate::context::Cx;
 use crate::wire::{Direction, Frame, Header, Kind, Notice, WireError};
 use crate::{Reason, Span};
@@ -14,9 +14,9 @@ use crate::{Reason, Span};
 pub(crate) enum Received<'a> {
     Nothing,
     /// Those of a link can reach a server again that had lost its keys, so has likely restarted.
-    Reconnected(LinkIx),
+    Reconnected(LinkIndex),
     Chunks {
-        link: LinkIx,
+        link: LinkIndex,
         header: Header,
         /// One that has been put together from fragments.
         joined: Option<Vec<u8>>,
@@ -41,7 +41,7 @@ impl Links {
         // A temporary port takes answers only, so that it opens no way past a firewall.
         if path.has_temporary_port()
             && !Header::parse_any_version(datagram)
-                .is_ok_and(|(header, _)| header.direction == Direction::ToClient)
+                .is_ok_and(|(header, _)| header.direction == Direction::ToInitiator)
         {
             return Err(WireError::Invalid("destination port"));
         }
@@ -98,13 +98,13 @@ impl Links {
     fn act_on(
         &mut self,
         cx: &mut Cx<'_>,
-        ix: LinkIx,
+        ix: LinkIndex,
         frame: Frame<'_>,
         len: usize,
     ) -> Option<Vec<u8>> {
         let link = &mut self[ix];
         match frame {
-            Frame::Congested => link.flow.congested(cx.now),
+            Frame::Congested => link.congestion.congested(cx.now),
             Frame::Challenge(token) => link.signals.response = Some(token),
             Frame::Response(token) => {
                 let candidate = &mut link.security.as_mut()?.candidate;
@@ -113,12 +113,12 @@ impl Links {
             }
             Frame::SizeProbe => link.signals.size_ack = u16::try_from(len).ok(),
             Frame::SizeAck(size) => {
-                link.size.acked(cx.now, size.into(), &mut link.flow.rtt);
-                link.flow.set_packet(link.size.bytes);
+                link.size.acked(cx.now, size.into(), &mut link.congestion.rtt);
+                link.congestion.set_packet(link.size.bytes);
             }
             Frame::Fragment(fragment) => return link.joining.add(fragment),
-            Frame::Leaving(token) => self.hear_leaving(cx.now, ix, token),
-            Frame::LeavingAck(token) => self.hear_leaving_ack(ix, token),
+            Frame::GoAway(token) => self.hear_leaving(cx.now, ix, token),
+            Frame::GoAwayAck(token) => self.hear_leaving_ack(ix, token),
             Frame::Finishing(has_more) => self.hear_finishing(cx, ix, has_more),
             Frame::Uptime(_) | Frame::Other => {}
         }
@@ -147,7 +147,7 @@ impl Links {
         (header, len): (Header, usize),
         why: Reason,
     ) {
-        if header.direction == Direction::ToServer && len >= Notice::SIZE {
+        if header.direction == Direction::ToResponder && len >= Notice::SIZE {
             self.gate.notify(cx, path, header, Notice::Mismatch(why));
         }
     }
@@ -173,11 +173,11 @@ impl Links {
         }
     }
 
-    fn accept_plain(&mut self, cx: &mut Cx<'_>, header: Header, path: Path) -> Option<LinkIx> {
+    fn accept_plain(&mut self, cx: &mut Cx<'_>, header: Header, path: Path) -> Option<LinkIndex> {
         match (self.find(header), header.direction) {
-            (None, Direction::ToServer) => self.insert(cx, header.reversed(), path),
+            (None, Direction::ToResponder) => self.insert(cx, header.reversed(), path),
             (Some(link), direction) if self[link].path.is_local() == path.is_local() => {
-                if direction == Direction::ToServer {
+                if direction == Direction::ToResponder {
                     // Answers follow the client, whose address a NAT may change.
                     (self[link].path, self[link].header) = (path, header.reversed());
                 }
@@ -196,7 +196,7 @@ impl Links {
         cx: &mut Cx<'_>,
         (path, header, id): (Path, Header, u32),
         datagram: &'a mut [u8],
-    ) -> Option<(LinkIx, &'a [u8])> {
+    ) -> Option<(LinkIndex, &'a [u8])> {
         let Some(ix) = self.find(header) else {
             return self.take_up(cx, (path, header, id), datagram);
         };
@@ -213,8 +213,8 @@ impl Links {
         let Opened { payload, is_latest } = opened.ok()?;
         let (security, keys) = (link.security.as_mut()?, self.keys.as_ref()?);
         match header.direction {
-            Direction::ToClient if is_current => security.dialler.heard(),
-            Direction::ToServer if is_current && is_latest && path != link.path => {
+            Direction::ToInitiator if is_current => security.dialler.heard(),
+            Direction::ToResponder if is_current && is_latest && path != link.path => {
                 security.moved(cx, keys, path);
                 self.ready.push(ix.0);
             }
@@ -230,8 +230,8 @@ impl Links {
         cx: &mut Cx<'_>,
         (path, header, id): (Path, Header, u32),
         datagram: &'a mut [u8],
-    ) -> Option<(LinkIx, &'a [u8])> {
-        if header.direction == Direction::ToClient {
+    ) -> Option<(LinkIndex, &'a [u8])> {
+        if header.direction == Direction::ToInitiator {
             cx.counters.dropped_unknown_session += 1;
             return None;
         }
@@ -263,14 +263,14 @@ impl Links {
         let ix = self.find(header);
         let Some(keys) = &self.keys else { return Received::Nothing };
         let link = ix.map(|ix| &mut self.links[ix.0]);
-        if header.direction == Direction::ToServer {
+        if header.direction == Direction::ToResponder {
             let known = link.and_then(|link| Some((link.path, link.security.as_ref()?.attempt)));
             self.gate.hello(cx, keys, (path, header, greeting), known);
             return Received::Nothing;
         }
         let waiting = link.and_then(|link| {
             let security = link.security.as_mut().filter(|it| it.dialler.is_waiting())?;
-            Some((security, &mut link.flow.rtt, &mut link.hint))
+            Some((security, &mut link.congestion.rtt, &mut link.hint))
         });
         let (Some(ix), Some((security, rtt, hint))) = (ix, waiting) else {
             cx.counters.dropped_replayed += 1;

@@ -31,7 +31,7 @@ impl Rtt {
         self.least = Some(least.min(rtt));
     }
 
-    pub(crate) fn smoothed(&self) -> Span {
+    pub(crate) fn srtt(&self) -> Span {
         self.smoothed
     }
 
@@ -44,7 +44,7 @@ impl Rtt {
     }
 
     /// How long an answer that is not held back may take.
-    pub(crate) fn timeout(&self) -> Span {
+    pub(crate) fn pto(&self) -> Span {
         self.smoothed + (self.variation * 4).max(GRANULARITY)
     }
 

@@ -74,7 +74,7 @@ impl Size {
 
     /// Something large was sent again, so the path may have stopped carrying this size.
     pub(super) fn resent(&mut self, cx: &Cx<'_>, len: usize, rtt: &Rtt) {
-        let is_recent = cx.now - self.proven < (rtt.timeout() * 8).max(cx.params.wait / 200);
+        let is_recent = cx.now - self.proven < (rtt.pto() * 8).max(cx.params.wait / 200);
         let is_in_hand = self.probe.is_some_and(|probe| probe.size <= self.bytes);
         if len > self.fallback() && self.bytes > FLOOR && !is_recent && !is_in_hand {
             // Falling below the base size is costly, so the peer must first show that it is there.
@@ -100,7 +100,7 @@ impl Size {
             // A peer that is only slow should not cost a size that is in use.
             let doublings = if size <= self.bytes { tries } else { 0 };
             let gap =
-                (rtt.timeout() + cx.params.reply_time).backed_off(doublings, cx.params.retry_cap());
+                (rtt.pto() + cx.params.reply_time).backed_off(doublings, cx.params.retry_cap());
             self.probe = Some(Probe { size, tries: tries + 1, sent: cx.now, due: cx.now + gap });
             cx.counters.size_probes_sent += 1;
             return Some(size);

@@ -2,6 +2,7 @@
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
+use core::net::SocketAddr;
 
 use super::fragments::{Joining, Splitting};
 use super::parting::Parting;
@@ -9,8 +10,8 @@ use super::security::Security;
 use super::session::{PREAMBLE, TAG};
 use super::silence::SilenceDetector;
 use super::size::Size;
-use super::{Flow, Keyring, Path, PeerReport, Transmit};
-use crate::collections::Line;
+use super::{CongestionState, Keyring, Path, PeerReport, Transmit};
+use crate::collections::IndexList;
 use crate::context::Cx;
 use crate::wire::{Direction, Envelope, Frame, Head, Header, Kind, Writer};
 use crate::{Admission, Params, Reason, Span, Time};
@@ -25,7 +26,7 @@ pub(crate) struct Link {
     /// The header of the datagrams that this end sends.
     pub(super) header: Header,
     pub(crate) path: Path,
-    pub(crate) flow: Flow,
+    pub(crate) congestion: CongestionState,
     pub(super) size: Size,
     /// `None` if it is plain.
     pub(super) security: Option<Box<Security>>,
@@ -40,9 +41,9 @@ pub(crate) struct Link {
     /// Chunks that belong to no connection here.
     pub(super) answers: VecDeque<Envelope<'static>>,
     /// Connections with something to say that the congestion window does not hold back.
-    pub(super) urgent: Line,
+    pub(super) urgent: IndexList,
     /// Connections with segments to send, in turn.
-    pub(super) sending: Line,
+    pub(super) sending: IndexList,
     pub(super) parting: Parting,
     pub(super) users: u32,
     pub(super) was_used: bool,
@@ -84,8 +85,8 @@ impl Signals {
                 ping.then_some(PING),
                 response.map(Frame::Response),
                 size_ack.map(Frame::SizeAck),
-                leaving.map(Frame::Leaving),
-                leaving_ack.map(Frame::LeavingAck),
+                leaving.map(Frame::GoAway),
+                leaving_ack.map(Frame::GoAwayAck),
                 finishing.map(Frame::Finishing),
             ];
             frames.into_iter().flatten().for_each(|frame| frame.write(out));
@@ -95,15 +96,16 @@ impl Signals {
 
 impl Link {
     pub(super) fn new(params: &Params, header: Header, path: Path, encrypted: bool) -> Self {
-        let (mut flow, mut size) = (Flow::new(params), Size::new(params, path.remote.is_ipv6()));
+        let (mut congestion, mut size) =
+            (CongestionState::new(params), Size::new(params, path.remote.is_ipv6()));
         if path.is_local() {
             size.bytes = params.datagram_size;
-            flow.set_packet(size.bytes);
+            congestion.set_packet(size.bytes);
         }
         Self {
             header,
             path,
-            flow,
+            congestion,
             size,
             security: encrypted.then(Box::default),
             hint: None,
@@ -113,8 +115,8 @@ impl Link {
             splitting: None,
             joining: Joining::default(),
             answers: VecDeque::new(),
-            urgent: Line::default(),
-            sending: Line::default(),
+            urgent: IndexList::default(),
+            sending: IndexList::default(),
             parting: Parting::default(),
             users: 0,
             was_used: false,
@@ -122,8 +124,20 @@ impl Link {
         }
     }
 
+    pub(crate) fn remote(&self) -> SocketAddr {
+        self.path.remote
+    }
+
+    pub(crate) fn congestion(&self) -> &CongestionState {
+        &self.congestion
+    }
+
+    pub(crate) fn congestion_mut(&mut self) -> &mut CongestionState {
+        &mut self.congestion
+    }
+
     pub(super) fn is_outgoing(&self) -> bool {
-        self.header.direction == Direction::ToServer
+        self.header.direction == Direction::ToResponder
     }
 
     /// A connection's key in the lines. Senders and incoming connections count separately.
@@ -144,7 +158,7 @@ impl Link {
     }
 
     /// `silence`, unless the server has lately given a better reason for it.
-    pub(crate) fn explain(&self, cx: &Cx<'_>, silence: Reason) -> Reason {
+    pub(crate) fn silence_reason(&self, cx: &Cx<'_>, silence: Reason) -> Reason {
         self.hint.filter(|&(_, at)| cx.now - at <= cx.params.wait).map_or(silence, |hint| hint.0)
     }
 
@@ -192,7 +206,7 @@ impl Link {
 
     #[inline]
     pub(super) fn whose_turn(&self, now: Time) -> Option<usize> {
-        self.urgent.front().or(self.sending.front().filter(|_| self.flow.opens_at() <= now))
+        self.urgent.front().or(self.sending.front().filter(|_| self.congestion.opens_at() <= now))
     }
 
     #[inline]
@@ -215,7 +229,7 @@ impl Link {
             Some(_) => Time::NEVER,
             None if self.has_urgent() => Time(0),
             None if self.sending.is_empty() => self.size.deadline(),
-            None => self.size.deadline().min(self.flow.opens_at()),
+            None => self.size.deadline().min(self.congestion.opens_at()),
         }
     }
 
@@ -262,9 +276,9 @@ impl Link {
         buffer: &mut [u8],
     ) -> Option<Transmit> {
         let own = match (self.header.direction, keys) {
-            (Direction::ToServer, _) => self.poll_client_datagram(cx, keys, buffer),
-            (Direction::ToClient, Some(_)) => self.challenge(cx, buffer),
-            (Direction::ToClient, None) => None,
+            (Direction::ToResponder, _) => self.poll_client_datagram(cx, keys, buffer),
+            (Direction::ToInitiator, Some(_)) => self.challenge(cx, buffer),
+            (Direction::ToInitiator, None) => None,
         };
         own.or_else(|| (self.size.deadline() <= cx.now).then(|| self.probe_size(cx, buffer))?)
     }
@@ -335,11 +349,11 @@ impl Link {
         {
             return None;
         }
-        let hello = &dialler.hello(cx, keys, self.header, &self.flow.rtt).0;
+        let hello = &dialler.hello(cx, keys, self.header, &self.congestion.rtt).0;
         buffer[..hello.len()].copy_from_slice(hello);
         let len = hello.len();
-        if let Some(absence) = self.flow.absence {
-            let gap = absence.retry_cap(cx.params, cx.now).max(self.flow.rtt.timeout());
+        if let Some(go_away) = self.congestion.go_away {
+            let gap = go_away.retry_cap(cx.params, cx.now).max(self.congestion.rtt.pto());
             dialler.next_hello = dialler.next_hello.min(cx.now + gap);
         }
         cx.counters.datagrams_sent += 1;
@@ -360,10 +374,10 @@ impl Link {
     #[cold]
     fn probe_size(&mut self, cx: &mut Cx<'_>, buffer: &mut [u8]) -> Option<Transmit> {
         let before = self.size.bytes;
-        let size = self.size.advance(cx, &self.flow.rtt);
+        let size = self.size.advance(cx, &self.congestion.rtt);
         // Parts that were cut for the old size would never fit. Their segment is sent again.
         self.splitting.take_if(|_| self.size.bytes < before);
-        self.flow.set_packet(self.size.bytes);
+        self.congestion.set_packet(self.size.bytes);
         let mut out = self.begin(&mut buffer[..size?])?;
         Frame::SizeProbe.write(&mut out);
         out.reserve(out.room()).fill(0);
@@ -376,13 +390,13 @@ impl Link {
             address: self.path.remote,
             outgoing: self.is_outgoing(),
             encrypted: self.security.is_some(),
-            rtt: (self.flow.rtt.least() > Span::ZERO).then(|| self.flow.rtt.smoothed()),
+            rtt: (self.congestion.rtt.least() > Span::ZERO).then(|| self.congestion.rtt.srtt()),
             datagram_size: self.size.bytes,
-            window: self.flow.window(),
-            in_flight: self.flow.in_flight(),
-            queued: self.flow.queued,
-            segments_sent: self.flow.segments_sent,
-            segments_lost: self.flow.segments_lost,
+            window: self.congestion.window(),
+            in_flight: self.congestion.in_flight(),
+            queued: self.congestion.queued,
+            segments_sent: self.congestion.segments_sent,
+            segments_lost: self.congestion.segments_lost,
         }
     }
 }

@@ -4,7 +4,7 @@ use alloc::boxed::Box;
 use alloc::vec;
 
 use super::fragments::Splitting;
-use super::{Flow, LinkIx, Links, Path};
+use super::{CongestionState, LinkIndex, Links, Path};
 use crate::context::{Cx, Timer};
 use crate::wire::{Direction, Frame, Writer};
 use crate::{Full, Time};
@@ -38,36 +38,36 @@ impl Transmit {
 
 /// What a connection has to send.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Wants {
+pub(crate) struct Sendable {
     /// An acknowledgement or a probe, which the congestion window does not hold back.
     pub(crate) urgent: bool,
     pub(crate) segments: bool,
 }
 
 /// The connections of an endpoint, as its links see them.
-pub(crate) trait Talkers {
+pub(crate) trait ChunkSource {
     /// Writes at most one chunk of a connection, and says what it has left.
     fn write(
         &mut self,
         cx: &mut Cx<'_>,
         direction: Direction,
         member: usize,
-        flow: &mut Flow,
+        congestion: &mut CongestionState,
         out: &mut Writer<'_>,
-    ) -> Result<Wants, Full>;
+    ) -> Result<Sendable, Full>;
 }
 
 impl Links {
     pub(crate) fn poll_transmit(
         &mut self,
         cx: &mut Cx<'_>,
-        talkers: &mut impl Talkers,
+        talkers: &mut impl ChunkSource,
         buffer: &mut [u8],
     ) -> Option<Transmit> {
         if self.gate.has_answers() {
             return self.gate.poll_transmit(cx, buffer);
         }
-        while let Some(ix) = self.ready.pop().map(LinkIx) {
+        while let Some(ix) = self.ready.pop().map(LinkIndex) {
             assert!(buffer.len() >= cx.params.datagram_size, "the buffer must hold a datagram");
             if let Some(errand) = self.links[ix.0].errand(cx, self.keys.as_ref(), buffer) {
                 self.ready.push(ix.0);
@@ -94,8 +94,8 @@ impl Links {
     fn fill_batch(
         &mut self,
         cx: &mut Cx<'_>,
-        ix: LinkIx,
-        talkers: &mut impl Talkers,
+        ix: LinkIndex,
+        talkers: &mut impl ChunkSource,
         buffer: &mut [u8],
         stride: usize,
     ) -> usize {
@@ -121,7 +121,7 @@ impl Links {
             let len = link.finish(cx, datagram, len);
             total += len;
             if cx.counters.segments_resent != resent {
-                link.size.resent(cx, len, &link.flow.rtt);
+                link.size.resent(cx, len, &link.congestion.rtt);
             }
             if !goes_on {
                 break;
@@ -133,8 +133,8 @@ impl Links {
     fn fill(
         &mut self,
         cx: &mut Cx<'_>,
-        ix: LinkIx,
-        talkers: &mut impl Talkers,
+        ix: LinkIndex,
+        talkers: &mut impl ChunkSource,
         out: &mut Writer<'_>,
     ) {
         let uptime = cx.now - self.started;
@@ -172,15 +172,16 @@ impl Links {
     fn take_turn(
         &mut self,
         cx: &mut Cx<'_>,
-        (ix, key): (LinkIx, usize),
-        talkers: &mut impl Talkers,
+        (ix, key): (LinkIndex, usize),
+        talkers: &mut impl ChunkSource,
         out: &mut Writer<'_>,
     ) -> Result<(), Full> {
         let link = &mut self.links[ix.0];
-        let wants = talkers.write(cx, link.header.direction, key / 2, &mut link.flow, out)?;
+        let sendable =
+            talkers.write(cx, link.header.direction, key / 2, &mut link.congestion, out)?;
         // To the back of the line, so that a small call does not wait behind a large one.
         self.sending.remove(&mut link.sending, key);
-        self.schedule(ix, key / 2, wants);
+        self.schedule(ix, key / 2, sendable);
         Ok(())
     }
 
@@ -189,8 +190,8 @@ impl Links {
     fn split(
         &mut self,
         cx: &mut Cx<'_>,
-        (ix, key): (LinkIx, usize),
-        talkers: &mut impl Talkers,
+        (ix, key): (LinkIndex, usize),
+        talkers: &mut impl ChunkSource,
         out: &mut Writer<'_>,
     ) {
         let mut chunk = vec![0; cx.params.datagram_size];

@@ -1,6 +1,6 @@
 //! What a server remembers of clients with no open connection, and what it concludes from that.
 
-use crate::collections::Aging;
+use crate::collections::LinkedMap;
 use crate::context::{Cx, Timer};
 use crate::sabotage::flawed;
 use crate::{Admission, ClientId, Identity, Incarnation, Params, Span, Stamp, Time};
@@ -22,7 +22,7 @@ pub(crate) struct Entry {
 #[derive(Clone)]
 pub(super) struct Cache {
     /// In order of `idle_since`.
-    pub(super) entries: Aging<ClientId, Entry>,
+    pub(super) entries: LinkedMap<ClientId, Entry>,
     /// What holds of every client that has no entry: all dropped entries, folded into one.
     pub(super) floor: Entry,
 }
@@ -30,7 +30,7 @@ pub(super) struct Cache {
 impl Cache {
     pub(super) fn new(start: Time, low: Stamp, seed: u64) -> Self {
         Self {
-            entries: Aging::new(seed),
+            entries: LinkedMap::new(seed),
             floor: Entry {
                 number: Incarnation(0),
                 opened: false,

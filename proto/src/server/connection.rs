@@ -9,9 +9,9 @@ use super::listeners::{Binding, Held, Listeners};
 use crate::bounds::MAX_WAIT;
 use crate::collections::Run;
 use crate::context::Cx;
-use crate::link::{Flow, LinkIx, Wants};
+use crate::link::{CongestionState, LinkIndex, Sendable};
 use crate::sabotage::flawed;
-use crate::window::{Duplex, Item, Outgoing, Stream, Trim};
+use crate::window::{BufferTrimmer, BufferedRecord, Duplex, OutgoingChunk, SendBuffer};
 use crate::wire::{Body, Envelope, Head, Record, Request, Writer};
 use crate::{
     Admission, Apps, ClientId, Delivery, Followers, Full, Incarnation, NodeId, Params, Reason,
@@ -46,7 +46,7 @@ pub(super) struct Desk<'a, A> {
 /// The stream back to the client.
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Replies {
-    pub(super) stream: Stream,
+    pub(super) stream: SendBuffer,
     /// The latest run of settlements, kept out of the stream while it may still grow.
     run: Option<Run<Verdict>>,
 }
@@ -74,7 +74,7 @@ pub(super) struct Connection {
     pub(super) number: Incarnation,
     pub(super) stamp: Stamp,
     pub(super) server: ServerIncarnation,
-    pub(super) link: LinkIx,
+    pub(super) link: LinkIndex,
     pub(super) phase: Phase,
     pub(super) standing: Standing,
     /// `None` while half-open.
@@ -92,13 +92,13 @@ pub(super) struct Connection {
     stalled_since: Option<Time>,
     /// When to look again for a listener.
     held_until: Time,
-    trim: Trim,
+    trim: BufferTrimmer,
 }
 
 impl Connection {
     pub(super) fn new(
         cx: &Cx<'_>,
-        link: LinkIx,
+        link: LinkIndex,
         (client, number, server): (ClientId, Incarnation, ServerIncarnation),
         request: &Request<'_>,
     ) -> Self {
@@ -112,7 +112,7 @@ impl Connection {
             standing: Standing::Served,
             entry: None,
             heard: cx.now,
-            patience: cx.params.server_wait(request.terms.wait.clamp(cx.params.wait, MAX_WAIT)),
+            patience: cx.params.responder_wait(request.terms.wait.clamp(cx.params.wait, MAX_WAIT)),
             service: request.service.into(),
             binding: None,
             duplex: Duplex::new(cx.params),
@@ -121,7 +121,7 @@ impl Connection {
             unsettled: 0,
             stalled_since: None,
             held_until: Time::NEVER,
-            trim: Trim::default(),
+            trim: BufferTrimmer::default(),
         }
     }
 
@@ -135,13 +135,18 @@ impl Connection {
         }
     }
 
-    pub(super) fn receive(&mut self, cx: &mut Cx<'_>, flow: &mut Flow, body: &Body<'_>) {
+    pub(super) fn receive(
+        &mut self,
+        cx: &mut Cx<'_>,
+        congestion: &mut CongestionState,
+        body: &Body<'_>,
+    ) {
         self.heard = cx.now;
         if self.standing == Standing::Served {
-            self.duplex.receive(cx, flow, body);
+            self.duplex.receive(cx, congestion, body);
         } else {
             // Rule 15: what is not acknowledged stays in the client's buffer, for the next run.
-            self.duplex.receive(cx, flow, &Body { segment: None, ..*body });
+            self.duplex.receive(cx, congestion, &Body { segment: None, ..*body });
         }
         if self.duplex.acked() > self.replies.stream.base() {
             self.replies.stream.release(self.duplex.acked());
@@ -161,13 +166,13 @@ impl Connection {
 
     /// Whether every message that has arrived whole is settled.
     pub(super) fn is_drained(&mut self, params: &Params) -> bool {
-        self.unsettled == 0 && matches!(self.duplex.inbox().peek(params), Ok(None))
+        self.unsettled == 0 && matches!(self.duplex.receive_buffer().peek(params), Ok(None))
     }
 
     /// Tells the client which messages no listener has, and keeps it so.
     pub(super) fn dismiss(&mut self, now: Time) {
         self.replies.flush();
-        self.replies.stream.push(Record::Leaving { next: self.next_number }, &[]);
+        self.replies.stream.push(Record::GoAway { next: self.next_number }, &[]);
         (self.standing, self.held_until) = (Standing::Dismissed(now), Time::NEVER);
     }
 
@@ -195,10 +200,10 @@ impl Connection {
     pub(super) fn advance(
         &mut self,
         cx: &mut Cx<'_>,
-        flow: &mut Flow,
+        congestion: &mut CongestionState,
         desk: &mut Desk<'_, impl Apps>,
     ) -> Result<(), Corrupt> {
-        let (stream, inbox) = (&mut self.replies.stream, self.duplex.inbox());
+        let (stream, inbox) = (&mut self.replies.stream, self.duplex.receive_buffer());
         if self.trim.is_due(
             cx.now,
             stream.len() + inbox.len(),
@@ -212,7 +217,7 @@ impl Connection {
             self.hand_over(cx, desk)?;
         }
         self.replies.flush();
-        self.duplex.advance(cx, flow, &self.replies.stream);
+        self.duplex.advance(cx, congestion, &self.replies.stream);
         Ok(())
     }
 
@@ -223,12 +228,12 @@ impl Connection {
     ) -> Result<(), Corrupt> {
         self.binding = self.binding.filter(|&binding| desk.listeners.holds(binding));
         self.held_until = Time::NEVER;
-        let inbox = self.duplex.inbox();
+        let inbox = self.duplex.receive_buffer();
         let mut moved = false;
         // A caller that takes no replies gets no more work done, so its replies stay bounded.
         while self.unsettled < cx.params.max_unsettled
             && self.replies.stream.len() <= cx.params.receive_buffer
-            && let Some(Item { record, payload, mut size }) =
+            && let Some(BufferedRecord { record, payload, mut size }) =
                 inbox.peek(cx.params).map_err(|_| Corrupt)?
         {
             let number = self.next_number;
@@ -294,16 +299,16 @@ impl Connection {
     }
 
     /// What it has to send, and when it next needs attention.
-    pub(super) fn plan(&self, cx: &Cx<'_>, flow: &Flow) -> (Wants, Time) {
+    pub(super) fn plan(&self, cx: &Cx<'_>, congestion: &CongestionState) -> (Sendable, Time) {
         let end = self.replies.stream.end();
         let own = self.expires(cx).min(self.held_until).min(self.trim.deadline());
-        (self.duplex.wants(cx, end), own.min(self.duplex.deadline(cx, flow, end)))
+        (self.duplex.sendable(cx, end), own.min(self.duplex.deadline(cx, congestion, end)))
     }
 
     pub(super) fn write(
         &mut self,
         cx: &mut Cx<'_>,
-        flow: &mut Flow,
+        congestion: &mut CongestionState,
         node: NodeId,
         out: &mut Writer<'_>,
     ) -> Result<(), Full> {
@@ -314,7 +319,7 @@ impl Connection {
             Phase::Proved | Phase::Confirmed => Head::Data { server },
         };
         let envelope = Envelope { client: self.client, number: self.number, head };
-        let chunk = Outgoing { envelope, stream: Some(&self.replies.stream), probe: false };
-        self.duplex.write(cx, flow, chunk, out)
+        let chunk = OutgoingChunk { envelope, stream: Some(&self.replies.stream), probe: false };
+        self.duplex.write(cx, congestion, chunk, out)
     }
 }

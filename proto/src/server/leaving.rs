@@ -3,8 +3,7 @@
 use super::Server;
 use super::connection::Phase;
 use crate::context::Cx;
-use crate::leaving::courtesy;
-use crate::link::{LinkIx, Links};
+use crate::link::{LinkIndex, Links};
 use crate::{ClientId, ListenerId, OwnIds, Stage, Time};
 
 /// A connection's part in a planned stop.
@@ -23,7 +22,7 @@ impl Server {
         &self,
         cx: &Cx<'_>,
         links: &Links,
-        link: LinkIx,
+        link: LinkIndex,
         client: ClientId,
     ) -> bool {
         self.leaving.as_ref().is_some_and(|is_own| !is_own(client))
@@ -48,9 +47,10 @@ impl Server {
         self.leaving = Some(is_own.clone());
         self.is_closing = stage == Stage::Closing;
         let may_serve = !self.is_closing;
-        let mut is_done = !(may_serve && links.has_finishing_client(cx.now));
+        let mut is_done = !(may_serve && links.has_finishing_initiator(cx.now));
         for (index, connection) in &mut self.connections {
-            let courtesy = courtesy(cx.params, links[connection.link].flow.rtt.smoothed());
+            let courtesy =
+                cx.params.go_away_timeout(links[connection.link].congestion().rtt().srtt());
             // A client with anything unsettled is heard in each `retry_cap`.
             let may_be_busy = cx.now < connection.heard + cx.params.retry_cap() * 2;
             let is_awaited = |told: Time| may_be_busy || cx.now < told + courtesy;

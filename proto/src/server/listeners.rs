@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use slab::Slab;
 
-use crate::collections::{Line, Map, Places, RunList, RunValue, map};
+use crate::collections::{IndexList, ListNodes, Map, RunList, RunValue, map};
 use crate::{ListenerId, ServerIncarnation};
 
 /// A message in a listener's hands.
@@ -42,7 +42,7 @@ pub(super) struct Listener {
     /// Whether the host has no room for it.
     pub(super) blocked: bool,
     /// The connections that wait for room, in turn.
-    waiting: Line,
+    waiting: IndexList,
 }
 
 #[derive(Clone)]
@@ -50,13 +50,13 @@ pub(super) struct Listeners {
     pub(super) table: Slab<Listener>,
     /// Each service's listeners. The first takes the next connection.
     services: Map<Box<str>, Vec<ListenerId>>,
-    waiting: Places,
+    waiting: ListNodes,
     serial: u64,
 }
 
 impl Listeners {
     pub(super) fn new(seed: u64) -> Self {
-        Self { table: Slab::new(), services: map(seed), waiting: Places::default(), serial: 0 }
+        Self { table: Slab::new(), services: map(seed), waiting: ListNodes::default(), serial: 0 }
     }
 
     pub(super) fn add(&mut self, service: &str) -> ListenerId {
@@ -67,7 +67,7 @@ impl Listeners {
             held: RunList::default(),
             delivered: 0,
             blocked: false,
-            waiting: Line::default(),
+            waiting: IndexList::default(),
         }));
         self.services.entry(service.into()).or_default().push(id);
         id

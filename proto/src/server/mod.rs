@@ -14,9 +14,9 @@ use core::ops::Range;
 
 use slab::Slab;
 
-use crate::collections::{Map, Queue, map};
+use crate::collections::{IndexQueue, Map, map};
 use crate::context::{Cx, Timer};
-use crate::link::{Flow, Links, Wants};
+use crate::link::{CongestionState, Links, Sendable};
 use crate::sabotage::flawed;
 use crate::wire::Writer;
 use crate::{
@@ -38,9 +38,9 @@ pub(crate) struct Server {
     cache: Cache,
     listeners: Listeners,
     /// The connections to advance at the next poll.
-    dirty: Queue,
+    dirty: IndexQueue,
     /// The listeners that have room again.
-    woken: Queue,
+    woken: IndexQueue,
     grace_ends: Time,
     /// Once it is stopping: whom it still serves.
     leaving: Option<OwnIds>,
@@ -63,8 +63,8 @@ impl Server {
             by_id: map(boot.hash_seed),
             cache: Cache::new(boot.start, boot.high, boot.hash_seed),
             listeners: Listeners::new(boot.hash_seed),
-            dirty: Queue::default(),
-            woken: Queue::default(),
+            dirty: IndexQueue::default(),
+            woken: IndexQueue::default(),
             grace_ends: boot.start + params.startup_grace,
             leaving: None,
             stop_began: None,
@@ -202,12 +202,12 @@ impl Server {
         let link = &mut links[connection.link];
         let (listeners, grace_ends) = (&mut self.listeners, self.grace_ends);
         let mut desk = Desk { listeners, apps, grace_ends, index, from: link.path.remote };
-        if connection.advance(cx, &mut link.flow, &mut desk).is_err() {
+        if connection.advance(cx, link.congestion_mut(), &mut desk).is_err() {
             cx.counters.corrupt_streams += 1;
             return self.remove(cx, links, index);
         }
-        let (wants, deadline) = connection.plan(cx, &link.flow);
-        links.schedule(connection.link, index, wants);
+        let (sendable, deadline) = connection.plan(cx, link.congestion());
+        links.schedule(connection.link, index, sendable);
         cx.timers.wake_by(Timer::Connection(index), deadline);
     }
 
@@ -223,8 +223,8 @@ impl Server {
         }
         self.dirty.remove(index);
         cx.timers.cancel(Timer::Connection(index));
-        connection.duplex.abandon(&mut links[connection.link].flow);
-        links.schedule(connection.link, index, Wants::default());
+        connection.duplex.abandon(links[connection.link].congestion_mut());
+        links.schedule(connection.link, index, Sendable::default());
         links.release(cx, connection.link);
     }
 
@@ -232,14 +232,14 @@ impl Server {
         &mut self,
         cx: &mut Cx<'_>,
         index: usize,
-        flow: &mut Flow,
+        congestion: &mut CongestionState,
         out: &mut Writer<'_>,
-    ) -> Result<Wants, Full> {
+    ) -> Result<Sendable, Full> {
         let connection = &mut self.connections[index];
-        connection.write(cx, flow, self.node, out)?;
-        let (wants, deadline) = connection.plan(cx, flow);
+        connection.write(cx, congestion, self.node, out)?;
+        let (sendable, deadline) = connection.plan(cx, congestion);
         cx.timers.wake_by(Timer::Connection(index), deadline);
-        Ok(wants)
+        Ok(sendable)
     }
 }
 

@@ -4,7 +4,7 @@ use super::Server;
 use super::connection::{Connection, Phase};
 use super::leaving::Standing;
 use crate::context::Cx;
-use crate::link::{LinkIx, Links};
+use crate::link::{LinkIndex, Links};
 use crate::sabotage::flawed;
 use crate::wire::{Chunk, Envelope, Head, Quiet, Request};
 use crate::{Admission, Identity, Reason, ServerIncarnation, Span};
@@ -12,7 +12,7 @@ use crate::{Admission, Identity, Reason, ServerIncarnation, Span};
 /// A chunk, and the link that brought it.
 struct Arrival<'a, 'b> {
     links: &'a mut Links,
-    link: LinkIx,
+    link: LinkIndex,
     chunk: &'a Chunk<'b>,
 }
 
@@ -28,7 +28,7 @@ impl Server {
         &mut self,
         cx: &mut Cx<'_>,
         links: &mut Links,
-        link: LinkIx,
+        link: LinkIndex,
         chunk: &Chunk<'_>,
     ) {
         let mut arrival = Arrival { links, link, chunk };
@@ -79,7 +79,7 @@ impl Server {
         if by_clock && request.stamp > self.high && !flawed!(cx.params, AnswerAboveHigh) {
             // No answer could be final: after a restart, `low` would lie below this stamp.
             cx.counters.dropped_clock_skew += 1;
-            self.skewed = Some((arrival.links[arrival.link].path.remote, request.stamp));
+            self.skewed = Some((arrival.links[arrival.link].remote(), request.stamp));
             return;
         }
         if let Some(reason) = request.terms.mismatch(cx.params) {
@@ -101,7 +101,7 @@ impl Server {
         let turns_away = self.turns_away(cx, arrival.links, arrival.link, client);
         // Rule 15: a cold id has sent no data, so it can wait for the next run.
         if turns_away && request.node.is_none() {
-            return arrival.links.put_off(arrival.link);
+            return arrival.links.defer_request(arrival.link);
         }
         self.cache.expire(cx);
         let addressed = request.node == Some(self.node) || flawed!(cx.params, IgnoreAddressee);
@@ -167,7 +167,11 @@ impl Server {
 
     fn carry(&mut self, cx: &mut Cx<'_>, arrival: &mut Arrival<'_, '_>, index: usize) {
         let connection = &mut self.connections[index];
-        connection.receive(cx, &mut arrival.links[connection.link].flow, &arrival.chunk.body);
+        connection.receive(
+            cx,
+            arrival.links[connection.link].congestion_mut(),
+            &arrival.chunk.body,
+        );
         self.dirty.push(index);
     }
 

@@ -7,7 +7,7 @@ use crate::wire::{Record, WireError};
 
 /// The part of an incoming stream that has arrived in order and is not yet consumed.
 #[derive(Clone, Debug, Default, Hash)]
-pub(crate) struct Inbox {
+pub(crate) struct ReceiveBuffer {
     bytes: Vec<u8>,
     head: usize,
     /// It runs ahead of `received` while an oversized record is skipped.
@@ -15,15 +15,15 @@ pub(crate) struct Inbox {
     received: u64,
 }
 
-/// The first record of an [`Inbox`].
-pub(crate) struct Item<'a> {
+/// The first record of an [`ReceiveBuffer`].
+pub(crate) struct BufferedRecord<'a> {
     pub(crate) record: Record,
     /// `None` if it is over `max_message`. Such a record is consumed before it has all arrived.
     pub(crate) payload: Option<&'a [u8]>,
     pub(crate) size: u64,
 }
 
-impl Inbox {
+impl ReceiveBuffer {
     pub(crate) fn len(&self) -> usize {
         self.bytes.len() - self.head
     }
@@ -52,7 +52,7 @@ impl Inbox {
 
     /// The first record, if it is whole.
     #[inline(always)]
-    pub(crate) fn peek(&self, params: &Params) -> Result<Option<Item<'_>>, WireError> {
+    pub(crate) fn peek(&self, params: &Params) -> Result<Option<BufferedRecord<'_>>, WireError> {
         let bytes = &self.bytes[self.head..];
         let (record, front) = match Record::parse(bytes) {
             Err(WireError::Truncated) => return Ok(None),
@@ -61,9 +61,13 @@ impl Inbox {
         let len = record.payload_len();
         let size = len.saturating_add(front as u64);
         if len > params.max_message as u64 {
-            return Ok(Some(Item { record, payload: None, size }));
+            return Ok(Some(BufferedRecord { record, payload: None, size }));
         }
-        Ok(bytes.get(front..size as usize).map(|bytes| Item { record, payload: Some(bytes), size }))
+        Ok(bytes.get(front..size as usize).map(|bytes| BufferedRecord {
+            record,
+            payload: Some(bytes),
+            size,
+        }))
     }
 
     /// The bytes that have not been consumed.

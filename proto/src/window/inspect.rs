@@ -6,14 +6,14 @@ use core::ops::Range;
 
 use super::receive::is_stale;
 use super::send::Fate;
-use super::{Duplex, Stream};
+use super::{Duplex, SendBuffer};
 use crate::{Params, Time};
 
 /// Both windows of one connection, in Shankar and Lam's terms and with unbounded numbers.
 pub struct Windows<'a> {
     params: &'a Params,
     duplex: &'a Duplex,
-    stream: &'a Stream,
+    stream: &'a SendBuffer,
 }
 
 /// A segment in the send window.
@@ -30,7 +30,7 @@ pub struct SegmentView {
 }
 
 impl Duplex {
-    pub(crate) fn view<'a>(&'a self, params: &'a Params, stream: &'a Stream) -> Windows<'a> {
+    pub(crate) fn view<'a>(&'a self, params: &'a Params, stream: &'a SendBuffer) -> Windows<'a> {
         Windows { params, duplex: self, stream }
     }
 }

@@ -11,32 +11,32 @@ mod stream;
 mod trim;
 
 use crate::context::Cx;
-use crate::link::{Flow, Wants};
+use crate::link::{CongestionState, Sendable};
 use crate::wire::{Ack, Body, BodyWriter, Envelope, SEGMENT_OVERHEAD, Writer};
 use crate::{Full, Params, Span, Time};
-pub(crate) use inbox::{Inbox, Item};
+pub(crate) use inbox::{BufferedRecord, ReceiveBuffer};
 use receive::ReceiveWindow;
 use send::{Next, SendWindow};
-pub(crate) use stream::Stream;
-pub(crate) use trim::Trim;
+pub(crate) use stream::SendBuffer;
+pub(crate) use trim::BufferTrimmer;
 
 /// A stream is not cut finer than this just to fill the end of a datagram.
 const LEAST_CUT: usize = 128;
 
-/// Both windows of one connection. The outgoing [`Stream`] is its owner's.
+/// Both windows of one connection. The outgoing [`SendBuffer`] is its owner's.
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Duplex {
     send: SendWindow,
     receive: ReceiveWindow,
-    /// Its part of [`Flow::queued`].
+    /// Its part of [`CongestionState::queued`].
     queued: u64,
 }
 
 /// One chunk to be written.
-pub(crate) struct Outgoing<'a> {
+pub(crate) struct OutgoingChunk<'a> {
     pub(crate) envelope: Envelope<'a>,
     /// `None` while no data may go.
-    pub(crate) stream: Option<&'a Stream>,
+    pub(crate) stream: Option<&'a SendBuffer>,
     /// Whether it must go even with nothing to carry, and be answered.
     pub(crate) probe: bool,
 }
@@ -46,7 +46,7 @@ impl Duplex {
         Self { send: SendWindow::new(params), receive: ReceiveWindow::new(params), queued: 0 }
     }
 
-    pub(crate) fn inbox(&mut self) -> &mut Inbox {
+    pub(crate) fn receive_buffer(&mut self) -> &mut ReceiveBuffer {
         &mut self.receive.inbox
     }
 
@@ -71,8 +71,13 @@ impl Duplex {
     }
 
     /// Returns whether either stream moved.
-    pub(crate) fn receive(&mut self, cx: &mut Cx<'_>, flow: &mut Flow, body: &Body<'_>) -> bool {
-        let acked = body.ack.is_some_and(|ack| self.send.receive(cx, flow, &ack));
+    pub(crate) fn receive(
+        &mut self,
+        cx: &mut Cx<'_>,
+        congestion: &mut CongestionState,
+        body: &Body<'_>,
+    ) -> bool {
+        let acked = body.ack.is_some_and(|ack| self.send.receive(cx, congestion, &ack));
         let arrived = body.segment.is_some_and(|segment| self.receive.receive(cx, segment));
         if body.probe {
             self.receive.ack_by(cx.now);
@@ -81,25 +86,30 @@ impl Duplex {
     }
 
     /// Acts on the time, and on what has been consumed from the inbox.
-    pub(crate) fn advance(&mut self, cx: &Cx<'_>, flow: &mut Flow, stream: &Stream) {
-        flow.queued -= core::mem::replace(&mut self.queued, stream.len() as u64);
-        flow.queued += self.queued;
-        self.send.recovery.advance(cx, flow, &mut self.send.flight);
+    pub(crate) fn advance(
+        &mut self,
+        cx: &Cx<'_>,
+        congestion: &mut CongestionState,
+        stream: &SendBuffer,
+    ) {
+        congestion.queued -= core::mem::replace(&mut self.queued, stream.len() as u64);
+        congestion.queued += self.queued;
+        self.send.recovery.advance(cx, congestion, &mut self.send.flight);
         self.receive.advance(cx);
     }
 
-    pub(crate) fn wants(&self, cx: &Cx<'_>, end: u64) -> Wants {
-        Wants {
+    pub(crate) fn sendable(&self, cx: &Cx<'_>, end: u64) -> Sendable {
+        Sendable {
             urgent: self.receive.ack_at <= cx.now || self.send.recovery.probing,
             segments: self.send.next(cx, end).is_some(),
         }
     }
 
     /// When [`Duplex::advance`] or [`Duplex::wants`] may next have something new.
-    pub(crate) fn deadline(&self, cx: &Cx<'_>, flow: &Flow, end: u64) -> Time {
+    pub(crate) fn deadline(&self, cx: &Cx<'_>, congestion: &CongestionState, end: u64) -> Time {
         // What is due already has its turn on the link.
         let ahead = |time: Time| if time > cx.now { time } else { Time::NEVER };
-        let recovery = self.send.recovery.deadline(cx.params, flow, &self.send.flight);
+        let recovery = self.send.recovery.deadline(cx.params, congestion, &self.send.flight);
         recovery.min(ahead(self.receive.ack_at)).min(ahead(self.send.opens_at(cx.params, end)))
     }
 
@@ -107,11 +117,11 @@ impl Duplex {
     pub(crate) fn write(
         &mut self,
         cx: &mut Cx<'_>,
-        flow: &mut Flow,
-        chunk: Outgoing<'_>,
+        congestion: &mut CongestionState,
+        chunk: OutgoingChunk<'_>,
         out: &mut Writer<'_>,
     ) -> Result<(), Full> {
-        let may_send = self.send.recovery.probing || flow.opens_at() <= cx.now;
+        let may_send = self.send.recovery.probing || congestion.opens_at() <= cx.now;
         let stream = chunk.stream.filter(|_| may_send);
         let next = stream.and_then(|stream| self.send.next(cx, stream.end()));
         let must_ack = chunk.probe || self.receive.ack_at <= cx.now;
@@ -143,12 +153,12 @@ impl Duplex {
             let mut probe = chunk.probe;
             if let Some((stream, next)) = segment {
                 let room = room - ack_size - SEGMENT_OVERHEAD;
-                let (index, bytes) = self.send.send(cx, flow, next, room);
+                let (index, bytes) = self.send.send(cx, congestion, next, room);
                 let seq = cx.params.sequence_modulus.seq(index);
                 stream.copy(bytes.start, body.segment(seq, (bytes.end - bytes.start) as usize));
                 // A sender that cannot go on without the acknowledgement asks for it at once.
                 probe |= matches!(next, Next::Again { .. })
-                    || flow.is_full()
+                    || congestion.is_full()
                     || (self.send.is_full(cx.params) && bytes.end < stream.end());
             }
             if probe {
@@ -167,8 +177,8 @@ impl Duplex {
     }
 
     /// Gives the link back this connection's share of the congestion window.
-    pub(crate) fn abandon(&self, flow: &mut Flow) {
-        flow.queued -= self.queued;
-        self.send.abandon(flow);
+    pub(crate) fn abandon(&self, congestion: &mut CongestionState) {
+        congestion.queued -= self.queued;
+        self.send.abandon(congestion);
     }
 }

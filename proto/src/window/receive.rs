@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::cmp::Reverse;
 use core::ops::Range;
 
-use super::inbox::Inbox;
+use super::inbox::ReceiveBuffer;
 use crate::context::Cx;
 use crate::sabotage::flawed;
 use crate::wire::{Block, BodyWriter, Segment};
@@ -52,7 +52,7 @@ impl Blocks {
 
 #[derive(Clone, Debug, Hash)]
 pub(super) struct ReceiveWindow {
-    pub(super) inbox: Inbox,
+    pub(super) inbox: ReceiveBuffer,
     /// The paper's `r`: every segment before it is in the inbox.
     pub(super) next: u64,
     /// The segments from `next` on.
@@ -71,7 +71,7 @@ impl ReceiveWindow {
     pub(super) fn new(params: &Params) -> Self {
         let credit = params.receive_buffer as u64;
         Self {
-            inbox: Inbox::default(),
+            inbox: ReceiveBuffer::default(),
             next: 0,
             early: VecDeque::new(),
             early_bytes: 0,

@@ -4,7 +4,7 @@ use alloc::collections::VecDeque;
 
 use super::send::{Fate, Flight, Sent};
 use crate::context::Cx;
-use crate::link::Flow;
+use crate::link::CongestionState;
 use crate::{Guard, Params, Time};
 
 /// After this many timeouts in a row, everything in flight counts as lost.
@@ -114,39 +114,49 @@ impl Recovery {
     }
 
     /// When the oldest transmission counts as lost, if nothing more is heard.
-    fn lost_at(&self, params: &Params, flow: &Flow, flight: &Flight) -> Time {
+    fn lost_at(&self, params: &Params, congestion: &CongestionState, flight: &Flight) -> Time {
         match self.oldest(flight) {
             Some(sent) if params.guard == Guard::Block => sent.at + params.block_timeout(),
-            Some(sent) => flow.lost_at(sent.at, self.arrived.saturating_sub(sent.order)),
+            Some(sent) => congestion.lost_at(sent.at, self.arrived.saturating_sub(sent.order)),
             None => Time::NEVER,
         }
     }
 
-    fn timeout_at(&self, params: &Params, flow: &Flow) -> Time {
+    fn timeout_at(&self, params: &Params, congestion: &CongestionState) -> Time {
         if self.transmissions.is_empty() || params.guard == Guard::Block {
             return Time::NEVER;
         }
-        let timeout = flow.rtt.timeout() + params.reply_time;
+        let timeout = congestion.rtt.pto() + params.reply_time;
         self.since + timeout.backed_off(self.timeouts, params.retry_cap())
     }
 
-    pub(super) fn deadline(&self, params: &Params, flow: &Flow, flight: &Flight) -> Time {
-        self.lost_at(params, flow, flight).min(self.timeout_at(params, flow))
+    pub(super) fn deadline(
+        &self,
+        params: &Params,
+        congestion: &CongestionState,
+        flight: &Flight,
+    ) -> Time {
+        self.lost_at(params, congestion, flight).min(self.timeout_at(params, congestion))
     }
 
-    pub(super) fn advance(&mut self, cx: &Cx<'_>, flow: &mut Flow, flight: &mut Flight) {
-        while self.lost_at(cx.params, flow, flight) <= cx.now {
-            self.lose_oldest(cx.now, flow, flight);
+    pub(super) fn advance(
+        &mut self,
+        cx: &Cx<'_>,
+        congestion: &mut CongestionState,
+        flight: &mut Flight,
+    ) {
+        while self.lost_at(cx.params, congestion, flight) <= cx.now {
+            self.lose_oldest(cx.now, congestion, flight);
         }
-        if self.timeout_at(cx.params, flow) > cx.now {
+        if self.timeout_at(cx.params, congestion) > cx.now {
             return;
         }
         (self.since, self.timeouts) = (cx.now, self.timeouts + 1);
         // A connection with little in flight learns of congestion only from its neighbours. Were
         // each to probe past the window, a link with many would never slow down.
         let known_lost = self.lost.len();
-        while self.oldest(flight).is_some_and(|sent| flow.has_overtaken(sent.at)) {
-            self.lose_oldest(cx.now, flow, flight);
+        while self.oldest(flight).is_some_and(|sent| congestion.has_overtaken(sent.at)) {
+            self.lose_oldest(cx.now, congestion, flight);
         }
         if self.lost.len() > known_lost {
             return;
@@ -154,32 +164,32 @@ impl Recovery {
         if self.timeouts > PATIENCE {
             let sent_at = self.oldest(flight).map_or(cx.now, |sent| sent.at);
             while !self.transmissions.is_empty() {
-                self.lose_oldest(cx.now, flow, flight);
+                self.lose_oldest(cx.now, congestion, flight);
             }
-            flow.timed_out(sent_at);
+            congestion.timed_out(sent_at);
         } else {
-            self.probe_tail(flow, flight);
+            self.probe_tail(congestion, flight);
         }
         self.probing = true;
     }
 
-    fn lose_oldest(&mut self, now: Time, flow: &mut Flow, flight: &mut Flight) {
+    fn lose_oldest(&mut self, now: Time, congestion: &mut CongestionState, flight: &mut Flight) {
         if let Some((index, _)) = self.transmissions.pop_front()
             && let Some(sent) = flight.get_mut(index)
         {
             (sent.fate, sent.blamed) = (Fate::Lost, Some(sent.at));
-            flow.lost(now, sent.at, sent.cost());
+            congestion.lost(now, sent.at, sent.cost());
             self.lost.push_back(index);
         }
         self.prune(flight);
     }
 
     /// Sends the last segment again. Its acknowledgement will show what else is missing.
-    fn probe_tail(&mut self, flow: &mut Flow, flight: &mut Flight) {
+    fn probe_tail(&mut self, congestion: &mut CongestionState, flight: &mut Flight) {
         if let Some(place) = flight.segments.iter().rposition(|sent| sent.fate == Fate::InFlight) {
             let sent = &mut flight.segments[place];
             (sent.fate, sent.blamed) = (Fate::Lost, None);
-            flow.forget(sent.cost());
+            congestion.forget(sent.cost());
             self.lost.push_front(flight.first + place as u64);
         }
         self.prune(flight);

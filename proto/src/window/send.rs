@@ -6,7 +6,7 @@ use core::ops::Range;
 use super::guard::ReuseGuard;
 use super::recovery::Recovery;
 use crate::context::Cx;
-use crate::link::Flow;
+use crate::link::CongestionState;
 use crate::wire::Ack;
 use crate::{Params, Time};
 
@@ -131,7 +131,7 @@ impl SendWindow {
     pub(super) fn send(
         &mut self,
         cx: &mut Cx<'_>,
-        flow: &mut Flow,
+        congestion: &mut CongestionState,
         next: Next,
         room: usize,
     ) -> (u64, Range<u64>) {
@@ -158,14 +158,19 @@ impl SendWindow {
         sent.resent = matches!(next, Next::Again { .. });
         (sent.fate, sent.at) = (Fate::InFlight, cx.now);
         sent.order = self.recovery.transmitted(cx.now, index);
-        flow.sent(cx.now, sent.cost());
+        congestion.sent(cx.now, sent.cost());
         let bytes = sent.offset..sent.offset + u64::from(sent.len);
         self.recovery.prune(&self.flight);
         (index, bytes)
     }
 
     /// Returns whether it brought news.
-    pub(super) fn receive(&mut self, cx: &mut Cx<'_>, flow: &mut Flow, ack: &Ack<'_>) -> bool {
+    pub(super) fn receive(
+        &mut self,
+        cx: &mut Cx<'_>,
+        congestion: &mut CongestionState,
+        ack: &Ack<'_>,
+    ) -> bool {
         let more_credit = ack.credit > self.credit;
         self.credit = self.credit.max(ack.credit);
         self.recovery.answered(&self.flight, ack.credit);
@@ -177,14 +182,14 @@ impl SendWindow {
             // It is older than one seen before, so its blocks could be misread.
             return more_credit;
         }
-        let too_recent = Time(cx.now.0.saturating_sub(flow.rtt.least().0));
+        let too_recent = Time(cx.now.0.saturating_sub(congestion.rtt.least().0));
         let mut newly = Newly { too_recent, ..Newly::default() };
-        self.mark(0..arrived, flow, &mut newly);
+        self.mark(0..arrived, congestion, &mut newly);
         for block in ack.blocks() {
             let start = modulus.past(first, block.first);
             self.mark(
                 start.min(outstanding)..outstanding.min(start + u64::from(block.count)),
-                flow,
+                congestion,
                 &mut newly,
             );
         }
@@ -192,17 +197,17 @@ impl SendWindow {
 
         let elapsed = cx.now - latest.at;
         if !latest.resent {
-            flow.rtt.sample(if ack.delay < elapsed { elapsed - ack.delay } else { elapsed });
+            congestion.rtt.sample(if ack.delay < elapsed { elapsed - ack.delay } else { elapsed });
         }
         // An answer to an earlier copy says nothing of what was sent since.
         let ambiguous = latest.resent && latest.at > too_recent;
         self.recovery.acked(cx.now, (!ambiguous).then_some(latest.order));
-        flow.acked(cx.now, latest.at, newly.bytes_in_flight);
+        congestion.acked(cx.now, latest.at, newly.bytes_in_flight);
         self.slide(cx);
         true
     }
 
-    fn mark(&mut self, places: Range<u64>, flow: &mut Flow, newly: &mut Newly) {
+    fn mark(&mut self, places: Range<u64>, congestion: &mut CongestionState, newly: &mut Newly) {
         for sent in self.flight.segments.range_mut(places.start as usize..places.end as usize) {
             let was_only_late = match core::mem::replace(&mut sent.fate, Fate::Acked) {
                 Fate::Acked => continue,
@@ -213,7 +218,7 @@ impl SendWindow {
                 Fate::Lost => true,
             };
             if let Some(sent_at) = sent.blamed.filter(|_| was_only_late) {
-                flow.found(sent_at);
+                congestion.found(sent_at);
             }
             if newly.latest.as_ref().is_none_or(|latest| latest.order < sent.order) {
                 newly.latest = Some(sent.clone());
@@ -235,8 +240,8 @@ impl SendWindow {
     }
 
     /// Gives the link back its share of what will now never be acknowledged.
-    pub(super) fn abandon(&self, flow: &mut Flow) {
+    pub(super) fn abandon(&self, congestion: &mut CongestionState) {
         let in_flight = self.flight.segments.iter().filter(|sent| sent.fate == Fate::InFlight);
-        flow.forget(in_flight.map(Sent::cost).sum());
+        congestion.forget(in_flight.map(Sent::cost).sum());
     }
 }

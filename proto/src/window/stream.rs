@@ -8,7 +8,7 @@ use crate::wire::{Record, Writer};
 
 /// The part of an outgoing stream that may still have to be sent, in a ring.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Stream {
+pub(crate) struct SendBuffer {
     ring: Vec<u8>,
     /// Where the first byte lies, and how many are held.
     head: usize,
@@ -17,7 +17,7 @@ pub(crate) struct Stream {
     base: u64,
 }
 
-impl Stream {
+impl SendBuffer {
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
@@ -129,7 +129,7 @@ impl Stream {
 }
 
 /// Where in the ring the bytes lie makes no difference.
-impl Hash for Stream {
+impl Hash for SendBuffer {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (self.base, self.len).hash(state);
         self.parts(self.base, self.len).into_iter().flatten().for_each(|byte| byte.hash(state));
@@ -147,7 +147,7 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
         #[test]
         fn holds_what_a_vector_would(steps in prop::collection::vec((0..8u8, 0..16usize), 0..200)) {
-            let (mut stream, mut model) = (Stream::default(), Vec::new());
+            let (mut stream, mut model) = (SendBuffer::default(), Vec::new());
             for (step, (action, len)) in steps.into_iter().enumerate() {
                 let (held, some) = (model.len(), (len * 2).min(model.len()));
                 match action {

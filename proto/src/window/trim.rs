@@ -4,12 +4,12 @@ use crate::{Span, Time};
 
 /// Decides when a connection's buffers have outgrown its traffic.
 #[derive(Clone, Debug, Default, Hash)]
-pub(crate) struct Trim {
+pub(crate) struct BufferTrimmer {
     peak: usize,
     check_at: Option<Time>,
 }
 
-impl Trim {
+impl BufferTrimmer {
     /// Buffers this small are left alone.
     const KEPT: usize = 1024;
     const PERIOD: Span = Span::secs(1);

@@ -23,9 +23,9 @@ pub enum Frame<'a> {
     /// Part of a chunk that no longer fits a datagram.
     Fragment(Fragment<'a>),
     /// This end is about to stop. The token tells one stop from the next.
-    Leaving(u64),
+    GoAway(u64),
     /// To a server that has said so: no first flight is on its way.
-    LeavingAck(u64),
+    GoAwayAck(u64),
     /// From a client that is stopping: whether it still has messages to finish on this link.
     Finishing(bool),
     /// The server has been running for this long. It explains the chunks of its own datagram.
@@ -77,8 +77,8 @@ impl<'a> Frame<'a> {
                 }
                 Self::Fragment(Fragment { id, index, count, bytes: r.0 })
             }
-            6 => Self::Leaving(r.u64()?),
-            7 => Self::LeavingAck(r.u64()?),
+            6 => Self::GoAway(r.u64()?),
+            7 => Self::GoAwayAck(r.u64()?),
             8 => Self::Finishing(r.u8()? != 0),
             9 => Self::Uptime(Span(r.u64()?)),
             _ => Self::Other,
@@ -100,8 +100,8 @@ impl<'a> Frame<'a> {
             Self::Fragment(Fragment { id, index, count, bytes }) => {
                 put(5, &[&id.to_le_bytes(), &[index, count], bytes]);
             }
-            Self::Leaving(token) => put(6, &[&token.to_le_bytes()]),
-            Self::LeavingAck(token) => put(7, &[&token.to_le_bytes()]),
+            Self::GoAway(token) => put(6, &[&token.to_le_bytes()]),
+            Self::GoAwayAck(token) => put(7, &[&token.to_le_bytes()]),
             Self::Finishing(has_more) => put(8, &[&[has_more.into()]]),
             Self::Uptime(span) => put(9, &[&span.0.to_le_bytes()]),
             Self::Other => put(0x7f, &[]),
@@ -123,8 +123,8 @@ mod tests {
             Frame::SizeProbe,
             Frame::SizeAck(6),
             Frame::Fragment(fragment),
-            Frame::Leaving(7),
-            Frame::LeavingAck(8),
+            Frame::GoAway(7),
+            Frame::GoAwayAck(8),
             Frame::Finishing(true),
             Frame::Uptime(Span(9)),
             Frame::Other,

@@ -14,9 +14,9 @@ pub const STEERING_OFFSET: usize = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Direction {
     /// From senders to listeners.
-    ToServer,
+    ToResponder,
     /// From listeners to senders.
-    ToClient,
+    ToInitiator,
 }
 
 /// What follows the header.
@@ -63,7 +63,7 @@ impl Header {
     pub(crate) fn parse_any_version(datagram: &[u8]) -> Result<(Self, Option<Kind>), WireError> {
         let mut reader = Reader(datagram);
         let (_version, code) = (reader.u8()?, reader.u8()?);
-        let direction = if code % 2 == 1 { Direction::ToServer } else { Direction::ToClient };
+        let direction = if code % 2 == 1 { Direction::ToResponder } else { Direction::ToInitiator };
         let kind = match code {
             0 => Some(Kind::Notice),
             1 | 2 => Some(Kind::Plain),
@@ -78,15 +78,15 @@ impl Header {
     /// The header of an answer.
     pub(crate) fn reversed(self) -> Self {
         let direction = match self.direction {
-            Direction::ToServer => Direction::ToClient,
-            Direction::ToClient => Direction::ToServer,
+            Direction::ToResponder => Direction::ToInitiator,
+            Direction::ToInitiator => Direction::ToResponder,
         };
         Self { direction, to: self.from, from: self.to, link: self.link }
     }
 
     #[inline]
     pub(crate) fn write(&self, kind: Kind, out: &mut Writer<'_>) {
-        let back = u8::from(self.direction == Direction::ToClient);
+        let back = u8::from(self.direction == Direction::ToInitiator);
         let code = match kind {
             Kind::Notice => 0,
             Kind::Plain => 1 + back,

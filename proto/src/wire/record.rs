@@ -17,7 +17,7 @@ pub enum Record {
     /// To the client: the call `number` is done, with a reply of `len` bytes.
     Reply { number: u64, len: u64 },
     /// To the client: the server is stopping, and has handed over no message from `next` on.
-    Leaving { next: u64 },
+    GoAway { next: u64 },
 }
 
 const TAG_BITS: u32 = 3;
@@ -47,7 +47,7 @@ impl Record {
                 };
                 Self::Settled { first: value, count, verdict }
             }
-            7 if value == 0 => Self::Leaving { next: reader.varint()? },
+            7 if value == 0 => Self::GoAway { next: reader.varint()? },
             _ => return Err(WireError::Invalid("record kind")),
         };
         Ok((record, bytes.len() - reader.0.len()))
@@ -58,7 +58,7 @@ impl Record {
     pub fn payload_len(&self) -> u64 {
         match *self {
             Self::Message { len, .. } | Self::Reply { len, .. } => len,
-            Self::Number(_) | Self::Settled { .. } | Self::Leaving { .. } => 0,
+            Self::Number(_) | Self::Settled { .. } | Self::GoAway { .. } => 0,
         }
     }
 
@@ -72,7 +72,7 @@ impl Record {
                 front(number, 3);
                 out.varint(len);
             }
-            Self::Leaving { next } => {
+            Self::GoAway { next } => {
                 front(0, 7);
                 out.varint(next);
             }
@@ -104,7 +104,7 @@ mod tests {
             Record::Message { call: false, len: 0 },
             Record::Message { call: true, len: 16 << 20 },
             Record::Number(top),
-            Record::Leaving { next: top + 1 },
+            Record::GoAway { next: top + 1 },
             Record::Reply { number: top, len: 300 },
             settled(Verdict::Done),
             settled(Verdict::NotDelivered(Reason::NoService)),

@@ -1,7 +1,7 @@
 //! How much a link may send, and when: its congestion window and its pace.
 
 use super::cubic::Cubic;
-use super::parting::Absence;
+use super::parting::GoAwayReceived;
 use super::rtt::Rtt;
 use crate::{Params, Span, Time};
 
@@ -16,7 +16,7 @@ const REORDERING: u64 = 3;
 
 /// What all of a link's connections share.
 #[derive(Clone, Debug, Hash)]
-pub(crate) struct Flow {
+pub(crate) struct CongestionState {
     pub(crate) rtt: Rtt,
     cubic: Cubic,
     /// The size of a full datagram.
@@ -32,14 +32,14 @@ pub(crate) struct Flow {
     /// When the window was last at least half used.
     last_busy: Time,
     /// The peer's latest planned stop.
-    pub(crate) absence: Option<Absence>,
+    pub(crate) go_away: Option<GoAwayReceived>,
     /// The bytes that its connections hold for the peer, sent or not.
     pub(crate) queued: u64,
     pub(crate) segments_sent: u64,
     pub(crate) segments_lost: u64,
 }
 
-impl Flow {
+impl CongestionState {
     pub(crate) fn new(params: &Params) -> Self {
         let packet = params.datagram_size.min(1200) as u64;
         Self {
@@ -52,11 +52,23 @@ impl Flow {
             delivered: Time(0),
             slack: (0, 0),
             last_busy: Time(0),
-            absence: None,
+            go_away: None,
             queued: 0,
             segments_sent: 0,
             segments_lost: 0,
         }
+    }
+
+    pub(crate) fn rtt(&self) -> &Rtt {
+        &self.rtt
+    }
+
+    pub(crate) fn sample_rtt(&mut self, sample: Span) {
+        self.rtt.sample(sample);
+    }
+
+    pub(crate) fn go_away(&self) -> Option<GoAwayReceived> {
+        self.go_away
     }
 
     pub(crate) fn window(&self) -> u64 {
@@ -85,7 +97,7 @@ impl Flow {
         // A flight smaller than the first window is too small to need spreading.
         if self.in_flight > 10 * self.packet || !self.cubic.in_slow_start() {
             let gain = if self.cubic.in_slow_start() { 8 } else { 5 };
-            let gap = self.rtt.smoothed() * (bytes * 4) / (self.window() * gain);
+            let gap = self.rtt.srtt() * (bytes * 4) / (self.window() * gain);
             self.paced_until = self.paced_until.max(now) + gap;
         }
     }
@@ -94,7 +106,7 @@ impl Flow {
     pub(crate) fn acked(&mut self, now: Time, sent_at: Time, bytes: u64) {
         self.in_flight -= bytes;
         (self.last_ack, self.delivered) = (now, self.delivered.max(sent_at));
-        if now - self.last_busy <= self.rtt.timeout() * 2 {
+        if now - self.last_busy <= self.rtt.pto() * 2 {
             self.cubic.grow(now, sent_at, bytes, self.packet, self.rtt.latest());
         } else {
             self.cubic.pause();
@@ -110,7 +122,7 @@ impl Flow {
         }
     }
 
-    /// A segment given to [`Flow::lost`] with this `sent_at` had only been late.
+    /// A segment given to [`CongestionState::lost`] with this `sent_at` had only been late.
     pub(crate) fn found(&mut self, sent_at: Time) {
         self.slack = (MAX_SLACK.min(self.slack.0 + 1), SLACK_LIFE);
         self.cubic.on_false_loss(sent_at);
@@ -132,7 +144,7 @@ impl Flow {
 
     /// The peer has echoed a congestion mark, which counts as a loss does and is never undone.
     pub(crate) fn congested(&mut self, now: Time) {
-        let sent_at = Time(now.0.saturating_sub(self.rtt.smoothed().0));
+        let sent_at = Time(now.0.saturating_sub(self.rtt.srtt().0));
         self.cubic.on_mark(now, sent_at, self.packet);
     }
 
