@@ -1,12 +1,15 @@
 //! `amo-bench`: measures amo through its real daemons.
 
+mod case;
 mod chaos;
 mod congestion;
 mod durable;
 mod harness;
 mod plan;
+mod printable;
 mod report;
 mod restart;
+mod row;
 mod systems;
 
 use std::process::ExitCode;

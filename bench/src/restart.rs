@@ -10,8 +10,8 @@ use amo::{Listener, Outcome, Sender};
 use amo_daemon::lab::Daemon;
 use anyhow::{Result, ensure};
 
-/// The load runs for this long before each restart, and after it.
-const CALM: Duration = Duration::from_millis(50);
+/// How often the restarting thread checks that calls are completing.
+const SAMPLE_PERIOD: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -31,7 +31,7 @@ pub(crate) struct Arguments {
 
 /// What the caller shares with the thread that restarts.
 #[derive(Default)]
-struct Meter {
+struct Progress {
     is_over: AtomicBool,
     done: AtomicU64,
     /// The longest time between two calls that were done, in microseconds, since it was last taken.
@@ -53,8 +53,9 @@ impl Arguments {
         );
         println!("|---|--:|--:|--:|--:|--:|");
         let (mut lost, mut reasons) = (0, Vec::new());
-        for (victim, name) in ["The caller's daemon", "The listener's daemon"].iter().enumerate() {
-            let (done, failures, mut pauses) = self.trial(victim)?;
+        for (restarted, name) in ["The caller's daemon", "The listener's daemon"].iter().enumerate()
+        {
+            let (done, failures, mut pauses) = self.trial(restarted)?;
             let Failures { not_delivered, unknown, .. } = failures;
             pauses.sort_unstable();
             let [median, longest] = [pauses.len() / 2, pauses.len() - 1].map(|it| pauses[it]);
@@ -68,7 +69,7 @@ impl Arguments {
         Ok(())
     }
 
-    fn trial(&self, victim: usize) -> Result<(u64, Failures, Vec<Duration>)> {
+    fn trial(&self, restarted: usize) -> Result<(u64, Failures, Vec<Duration>)> {
         let key = Daemon::key_file()?;
         let keyed = format!("--key-file={}", key.display());
         let mut arguments = vec!["--state-dir=state"];
@@ -77,37 +78,38 @@ impl Arguments {
         let listener = hosts[1].options().listen("echo")?;
         let sender =
             hosts[0].options().connect()?.sender(&format!("{}/echo", hosts[1].address()))?;
-        let (meter, has_caller) = (Meter::default(), AtomicBool::new(true));
+        let (progress, has_caller) = (Progress::default(), AtomicBool::new(true));
         std::thread::scope(|scope| {
             scope.spawn(|| echo(&listener, &has_caller));
-            let caller = scope.spawn(|| call(&sender, self.depth as usize, &meter));
-            let pauses = (0..self.restarts).map(|_| self.pause(&mut hosts[victim], &meter));
+            let caller = scope.spawn(|| call(&sender, self.depth as usize, &progress));
+            let pauses =
+                (0..self.restarts).map(|_| self.measure_pause(&mut hosts[restarted], &progress));
             let pauses = pauses.collect::<Result<_>>();
-            meter.is_over.store(true, Relaxed);
+            progress.is_over.store(true, Relaxed);
             let failures = caller.join().expect("it does not panic");
             has_caller.store(false, Relaxed);
-            Ok((meter.done.load(Relaxed), failures, pauses?))
+            Ok((progress.done.load(Relaxed), failures, pauses?))
         })
     }
 
-    fn pause(&self, daemon: &mut Daemon, meter: &Meter) -> Result<Duration> {
-        meter.await_calls()?;
-        meter.longest_gap.store(0, Relaxed);
+    fn measure_pause(&self, daemon: &mut Daemon, progress: &Progress) -> Result<Duration> {
+        progress.await_calls()?;
+        progress.longest_gap.store(0, Relaxed);
         if self.kill { daemon.restart() } else { daemon.restart_gently() }?;
-        meter.await_calls()?;
-        Ok(Duration::from_micros(meter.longest_gap.load(Relaxed)))
+        progress.await_calls()?;
+        Ok(Duration::from_micros(progress.longest_gap.load(Relaxed)))
     }
 }
 
-impl Meter {
-    /// Waits until calls have been done in two spells in a row, so that any pause is over.
+impl Progress {
+    /// Waits until calls have completed in two sample periods in a row, so that any pause is over.
     fn await_calls(&self) -> Result<()> {
-        let (deadline, mut spells) = (Instant::now() + Duration::from_secs(30), 0);
-        while spells < 2 {
+        let (deadline, mut busy_periods) = (Instant::now() + Duration::from_secs(30), 0);
+        while busy_periods < 2 {
             ensure!(Instant::now() < deadline, "calls did not resume within 30 s");
             let before = self.done.load(Relaxed);
-            std::thread::sleep(CALM);
-            spells = if self.done.load(Relaxed) > before { spells + 1 } else { 0 };
+            std::thread::sleep(SAMPLE_PERIOD);
+            busy_periods = if self.done.load(Relaxed) > before { busy_periods + 1 } else { 0 };
         }
         Ok(())
     }
@@ -125,18 +127,18 @@ fn start(arguments: &[&str]) -> Result<Daemon> {
 
 fn echo(listener: &Listener, has_caller: &AtomicBool) {
     while has_caller.load(Relaxed) {
-        if let Ok(Some(incoming)) = listener.recv_timeout(CALM) {
+        if let Ok(Some(incoming)) = listener.recv_timeout(SAMPLE_PERIOD) {
             let (bytes, receipt) = incoming.into_parts();
             receipt.reply(bytes);
         }
     }
 }
 
-fn call(sender: &Sender, depth: usize, meter: &Meter) -> Failures {
+fn call(sender: &Sender, depth: usize, progress: &Progress) -> Failures {
     let (mut pending, mut failures, mut last) =
         (VecDeque::new(), Failures::default(), Instant::now());
     loop {
-        while pending.len() < depth && !meter.is_over.load(Relaxed) {
+        while pending.len() < depth && !progress.is_over.load(Relaxed) {
             pending.push_back(sender.start_call([7; 64]));
         }
         match pending.pop_front().map(amo::Pending::wait) {
@@ -144,8 +146,8 @@ fn call(sender: &Sender, depth: usize, meter: &Meter) -> Failures {
             Some(Outcome::Done(_)) => {
                 let now = Instant::now();
                 let gap = now - std::mem::replace(&mut last, now);
-                meter.longest_gap.fetch_max(gap.as_micros() as u64, Relaxed);
-                meter.done.fetch_add(1, Relaxed);
+                progress.longest_gap.fetch_max(gap.as_micros() as u64, Relaxed);
+                progress.done.fetch_add(1, Relaxed);
             }
             Some(Outcome::NotDelivered(reason)) => {
                 failures.not_delivered += 1;

@@ -1,4 +1,4 @@
-//! What the harness and an end say to each other: one line of JSON at a time, over a socket.
+//! The control channel between the harness and an end: lines of JSON over a socket.
 
 use std::fmt;
 use std::fs::File;
@@ -18,51 +18,53 @@ const MAX_LINE: u64 = 4 << 20;
 /// How to reach a server that is ready.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Contact {
-    /// Its port.
+    /// The server's port.
     pub port: u16,
     /// A key or a certificate, made for this trial alone.
     pub credential: Vec<u8>,
 }
 
 impl Contact {
-    /// With no credential.
+    /// A contact that has no credential.
     pub fn port(port: u16) -> Self {
         Self { port, credential: Vec::new() }
     }
 }
 
-/// What a client found.
+/// What a client measured in one trial.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Measurement {
     /// Each latency in nanoseconds, and how often it was seen.
     pub latencies: Vec<(u64, u64)>,
-    /// From the first message to the last answer.
+    /// The time from the first message to the last answer.
     pub elapsed: Duration,
-    /// The client's usage before and after.
+    /// The client's usage before and after the measurement.
     pub usage: [Usage; 2],
 }
 
-/// From the harness to an end.
+/// A request from the harness to an end.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Order {
+pub enum Request {
     /// To a client: connect, and warm up.
     Connect(Contact),
     /// To a client: measure.
     Measure,
-    /// To a server: tell your usage.
-    Account,
+    /// To a server: report your usage.
+    #[serde(rename = "Account")]
+    ReportUsage,
 }
 
-/// From an end to the harness.
+/// A message from an end to the harness.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Event {
-    /// A server's first word.
+    /// A server's first message: it is listening.
     Ready(Contact),
-    /// The answer to [`Order::Connect`].
-    Warm,
-    /// The answer to [`Order::Measure`].
+    /// The answer to [`Request::Connect`].
+    #[serde(rename = "Warm")]
+    WarmedUp,
+    /// The answer to [`Request::Measure`].
     Measured(Box<Measurement>),
-    /// The answer to [`Order::Account`].
+    /// The answer to [`Request::ReportUsage`].
     Usage(Usage),
     /// The system is not installed.
     Absent(String),
@@ -70,7 +72,7 @@ pub enum Event {
     Failed(String),
 }
 
-/// The error of a system that is not installed, with how to get it.
+/// The error for a system that is not installed. Its text says how to install the system.
 #[derive(Debug)]
 pub struct Absent(pub String);
 
@@ -91,27 +93,27 @@ impl From<anyhow::Error> for Event {
     }
 }
 
-/// One side of a stream socket.
+/// One side of the control channel. The harness has one for each end, and each end has one.
 pub struct Channel(BufReader<File>);
 
 impl Channel {
-    /// Takes over a socket. It waits at most `patience` for the other side to speak.
-    pub fn new(socket: impl Into<OwnedFd>, patience: Option<Duration>) -> Result<Self> {
+    /// Takes over a stream socket. Each `receive` waits for at most `timeout`.
+    pub fn new(socket: impl Into<OwnedFd>, timeout: Option<Duration>) -> Result<Self> {
         let socket = socket.into();
-        set_socket_timeout(&socket, Timeout::Recv, patience)
+        set_socket_timeout(&socket, Timeout::Recv, timeout)
             .context("the channel to the harness is not a socket")?;
         Ok(Self(BufReader::new(socket.into())))
     }
 
-    /// Sends a line.
-    pub fn say(&mut self, what: &impl Serialize) -> Result<()> {
-        let mut line = serde_json::to_vec(what)?;
+    /// Sends one message.
+    pub fn send(&mut self, message: &impl Serialize) -> Result<()> {
+        let mut line = serde_json::to_vec(message)?;
         line.push(b'\n');
         Ok(self.0.get_mut().write_all(&line)?)
     }
 
-    /// Waits for a line.
-    pub fn hear<T: DeserializeOwned>(&mut self) -> Result<T> {
+    /// Waits for one message.
+    pub fn receive<T: DeserializeOwned>(&mut self) -> Result<T> {
         let mut line = Vec::new();
         match self.0.by_ref().take(MAX_LINE).read_until(b'\n', &mut line) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => bail!("no answer came in time"),

@@ -1,4 +1,4 @@
-//! The life of the process at either end of a trial.
+//! The main function of the process at either end of a trial.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -11,16 +11,18 @@ use anyhow::{Context, Result, bail};
 use rustix::thread::{CpuSet, sched_setaffinity, set_current_timer_slack};
 use serde::{Deserialize, Serialize};
 
-use crate::load::Loader;
-use crate::usage::Meter;
-use crate::{Channel, Client, Contact, Event, Gauges, Job, Load, Measurement, Order, Responder};
+use crate::load::LoadGenerator;
+use crate::usage::UsageMeter;
+use crate::{
+    Channel, Client, Contact, DaemonStats, Event, Job, Load, Measurement, Request, Responder,
+};
 
-/// Which end.
+/// The role of an end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Side {
-    /// It sends, and measures.
+    /// The end that sends and measures.
     Client,
-    /// It receives, and answers.
+    /// The end that receives and answers.
     Server,
 }
 
@@ -29,33 +31,34 @@ pub enum Side {
 pub struct Setup {
     /// The trial.
     pub job: Job,
-    /// Which end it is.
+    /// This end's role.
     pub side: Side,
-    /// Its host's address.
+    /// The address of this end's host.
     pub local: IpAddr,
-    /// The other end's.
+    /// The address of the other end's host.
     pub remote: IpAddr,
-    /// The one processor for it and all that it starts.
+    /// The processor to which this end, and every process that it starts, is pinned.
     pub cpu: Option<usize>,
     /// Further settings for amo's daemon, as `KEY=VALUE`.
     pub settings: Vec<String>,
 }
 
-/// A system's two halves.
+/// The entry points of a system's server and client.
 #[derive(Clone, Copy)]
 pub struct Ends {
     /// Calls [`End::ready`], and answers until the process ends.
     pub serve: fn(End) -> Result<()>,
-    /// Reaches the server.
+    /// Connects to the server.
     pub connect: fn(&mut End, Contact) -> Result<Box<dyn Client>>,
 }
 
-/// This process, as a system sees it. The harness kills it when the trial is over, and removes
-/// its temporary directory.
+/// The process at one end of a trial. It owns the control channel and the usage meter, and is
+/// passed to the system's [`Ends`]. When the trial is over, the harness kills the process and
+/// removes its temporary directory.
 pub struct End {
-    /// What it was told.
+    /// The settings from the command line.
     pub setup: Setup,
-    meter: Meter,
+    meter: UsageMeter,
     channel: Channel,
 }
 
@@ -64,11 +67,11 @@ fn channel() -> Result<Channel> {
 }
 
 impl End {
-    /// Is one end of a trial. `setup` is JSON, and standard input is the socket to the harness.
+    /// Runs one end of a trial. `setup` is JSON, and standard input is the socket to the harness.
     pub fn main(setup: &str, find: impl FnOnce(&str) -> Option<Ends>) -> ExitCode {
         let Err(error) = Self::run(setup, find) else { return ExitCode::SUCCESS };
         let event = Event::from(error);
-        if channel().and_then(|mut channel| channel.say(&event)).is_err() {
+        if channel().and_then(|mut channel| channel.send(&event)).is_err() {
             eprintln!("amo-bench: {event:?}");
         }
         ExitCode::FAILURE
@@ -83,14 +86,14 @@ impl End {
             set.set(cpu);
             sched_setaffinity(None, &set).with_context(|| format!("cannot use processor {cpu}"))?;
         }
-        let end = Self { setup, meter: Meter::default(), channel: channel()? };
+        let end = Self { setup, meter: UsageMeter::default(), channel: channel()? };
         match end.setup.side {
             Side::Server => (ends.serve)(end),
             Side::Client => end.measure(ends),
         }
     }
 
-    /// The traffic.
+    /// The trial's traffic.
     pub fn load(&self) -> Load {
         self.setup.job.load
     }
@@ -100,30 +103,30 @@ impl End {
         (self.setup.local, port).into()
     }
 
-    /// An address on the other.
+    /// An address on the other host.
     pub fn there(&self, port: u16) -> SocketAddr {
         (self.setup.remote, port).into()
     }
 
     /// Counts the processor time of a daemon, a driver or a broker as this end's.
     pub fn charge(&mut self, process: u32) {
-        self.meter.helpers.push(process);
+        self.meter.add_helper(process);
     }
 
-    /// Names where an amo daemon's figures are read.
-    pub fn gauge(&mut self, gauge: impl Fn() -> Result<Gauges> + Send + 'static) {
-        self.meter.gauge = Some(Box::new(gauge));
+    /// Sets the function that reads the statistics of this end's amo daemon.
+    pub fn set_stats_reader(&mut self, read: impl Fn() -> Result<DaemonStats> + Send + 'static) {
+        self.meter.set_stats_reader(Box::new(read));
     }
 
     /// Says that the server is ready. The process ends when the harness hangs up.
     pub fn ready(mut self, contact: Contact) -> Result<Responder> {
         let responder = Responder::new(self.load().size);
-        let tally = responder.shared.clone();
-        self.channel.say(&Event::Ready(contact))?;
+        let tally = responder.shared_tally().clone();
+        self.channel.send(&Event::Ready(contact))?;
         std::thread::spawn(move || {
-            while let Ok(Order::Account) = self.channel.hear() {
+            while let Ok(Request::ReportUsage) = self.channel.receive() {
                 let usage = self.meter.read(tally.get());
-                if self.channel.say(&usage.map_or_else(Event::from, Event::Usage)).is_err() {
+                if self.channel.send(&usage.map_or_else(Event::from, Event::Usage)).is_err() {
                     break;
                 }
             }
@@ -133,26 +136,28 @@ impl End {
     }
 
     fn measure(mut self, ends: Ends) -> Result<()> {
-        let Order::Connect(contact) = self.channel.hear()? else { bail!("no server was named") };
+        let Request::Connect(contact) = self.channel.receive()? else {
+            bail!("no server was named")
+        };
         let mut client = (ends.connect)(&mut self, contact)?;
-        // Or the kernel would wake an open loop up to 50 µs late.
+        // With the default timer slack, the kernel would wake an open loop up to 50 µs late.
         set_current_timer_slack(NonZero::new(1))?;
         let (load, duration) = (self.load(), self.setup.job.duration);
-        let mut loader = Loader::new(&mut *client, load);
-        if !load.is_for_memory() {
-            loader.run(duration / 4)?;
+        let mut generator = LoadGenerator::new(&mut *client, load);
+        if !load.measures_memory() {
+            generator.run(duration / 4)?;
         }
-        self.channel.say(&Event::Warm)?;
+        self.channel.send(&Event::WarmedUp)?;
 
-        let Order::Measure = self.channel.hear()? else { bail!("the harness is out of step") };
-        let (before, start) = (self.meter.read(loader.sent())?, Instant::now());
-        let latencies = loader.run(duration)?;
-        let (elapsed, after) = (start.elapsed(), self.meter.read(loader.sent())?);
+        let Request::Measure = self.channel.receive()? else { bail!("the harness is out of step") };
+        let (before, start) = (self.meter.read(generator.sent())?, Instant::now());
+        let latencies = generator.run(duration)?;
+        let (elapsed, after) = (start.elapsed(), self.meter.read(generator.sent())?);
         let measurement =
             Measurement { latencies: latencies.to_counts(), elapsed, usage: [before, after] };
-        self.channel.say(&Event::Measured(Box::new(measurement)))?;
-        // The server is yet to be asked what it holds, so the senders must stay.
-        let _ = self.channel.hear::<Order>();
+        self.channel.send(&Event::Measured(Box::new(measurement)))?;
+        // The harness has yet to read the server's usage, so the senders must stay open.
+        let _ = self.channel.receive::<Request>();
         Ok(())
     }
 }

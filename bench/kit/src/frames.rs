@@ -1,9 +1,9 @@
-//! Messages of one size, cut from a stream of bytes.
+//! Splits a stream of bytes into messages of one size.
 
-/// The least room that a read is given.
-const READ: usize = 256 << 10;
+/// The smallest buffer that a read is given.
+const MIN_READ_LEN: usize = 256 << 10;
 
-/// What has been read, until it makes whole messages.
+/// A receive buffer that keeps bytes until they make whole messages.
 pub struct Frames {
     bytes: Vec<u8>,
     len: usize,
@@ -11,18 +11,18 @@ pub struct Frames {
 }
 
 impl Frames {
-    /// For messages of `size` bytes.
+    /// An empty buffer for messages of `size` bytes.
     pub fn new(size: usize) -> Self {
         Self { bytes: Vec::new(), len: 0, size }
     }
 
-    /// Where the next read goes.
+    /// The free space for the next read.
     pub fn room(&mut self) -> &mut [u8] {
-        self.bytes.resize(self.bytes.len().max(self.len + READ), 0);
+        self.bytes.resize(self.bytes.len().max(self.len + MIN_READ_LEN), 0);
         &mut self.bytes[self.len..]
     }
 
-    /// So many bytes have been read into the room.
+    /// Records that `len` bytes have been read into [`room`](Self::room).
     pub fn advance(&mut self, len: usize) {
         self.len += len;
     }
@@ -32,7 +32,7 @@ impl Frames {
         self.len >= self.size
     }
 
-    /// Hands over each whole message.
+    /// Passes each whole message to `each`, and removes it.
     pub fn drain(&mut self, each: impl FnMut(&[u8])) {
         if self.has_one() {
             let whole = self.len - self.len % self.size;
@@ -42,7 +42,7 @@ impl Frames {
         }
     }
 
-    /// Replaces `answers` with those to each whole message.
+    /// Drains the whole messages, and replaces `answers` with the answers to them.
     pub fn answer(&mut self, responder: &mut crate::Responder, answers: &mut Vec<u8>) {
         answers.clear();
         self.drain(|it| answers.extend_from_slice(responder.answer(it).unwrap_or_default()));

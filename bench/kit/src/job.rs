@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::STAMP;
+use crate::STAMP_LEN;
 
 /// The most bytes of calls that are in flight at once.
 pub(crate) const MAX_IN_FLIGHT: usize = 256 << 20;
@@ -24,9 +24,9 @@ pub enum Pattern {
     Connect,
     /// One way, as fast as they are confirmed.
     Stream,
-    /// Each sender makes one call, and stays.
+    /// Each sender makes one call, and stays open.
     Hold,
-    /// This many senders come, make one call and go.
+    /// This many senders in all are opened, make one call each, and are closed.
     Visit(u64),
 }
 
@@ -48,53 +48,59 @@ pub struct Job {
     pub system: String,
     /// The traffic.
     pub load: Load,
-    /// How long it is measured, after a quarter as long of warming up.
+    /// How long the trial is measured. A warm-up of a quarter of this time comes first.
     pub duration: Duration,
 }
 
-fn within<T: PartialOrd + fmt::Debug>(
+fn check_range<T: PartialOrd + fmt::Debug>(
     what: &str,
     value: T,
     range: RangeInclusive<T>,
 ) -> Result<()> {
-    let (least, most) = (range.start(), range.end());
-    ensure!(range.contains(&value), "{what} is {value:?}; give from {least:?} to {most:?}");
+    let (min, max) = (range.start(), range.end());
+    ensure!(range.contains(&value), "{what} is {value:?}; give from {min:?} to {max:?}");
     Ok(())
 }
 
 impl Load {
-    /// Whether it is run for what it leaves in memory, and so once and to its end.
-    pub fn is_for_memory(&self) -> bool {
+    /// Whether the trial measures memory instead of speed. Such a trial runs once, to completion.
+    pub fn measures_memory(&self) -> bool {
         matches!(self.pattern, Pattern::Hold | Pattern::Visit(_))
     }
 
     /// The bytes in each answer.
     pub fn answer_size(&self) -> usize {
-        if self.pattern == Pattern::Stream { STAMP } else { self.size }
+        if self.pattern == Pattern::Stream { STAMP_LEN } else { self.size }
     }
 }
 
 impl Job {
-    /// Tests every bound.
+    /// Checks that every value is within its bounds.
     pub fn check(&self) -> Result<()> {
         let Load { pattern, size, senders } = self.load;
-        within("the size", size, STAMP..=1 << 20)?;
-        within("the number of senders", senders, 1..=100_000)?;
-        within("the duration", self.duration, Duration::from_millis(1)..=Duration::from_secs(60))?;
+        check_range("the size", size, STAMP_LEN..=1 << 20)?;
+        check_range("the number of senders", senders, 1..=100_000)?;
+        check_range(
+            "the duration",
+            self.duration,
+            Duration::from_millis(1)..=Duration::from_secs(60),
+        )?;
         match pattern {
             Pattern::Stream => Ok(()),
-            Pattern::Paced(rate) => within("the rate", rate, 1..=100_000_000),
-            Pattern::Connect => within("the number of connecting senders", senders, 1..=1),
-            Pattern::Visit(total) if total > 1 << 20 => within("the total", total, 1..=1 << 20),
+            Pattern::Paced(rate) => check_range("the rate", rate, 1..=100_000_000),
+            Pattern::Connect => check_range("the number of connecting senders", senders, 1..=1),
+            Pattern::Visit(total) if total > 1 << 20 => {
+                check_range("the total", total, 1..=1 << 20)
+            }
             Pattern::Call | Pattern::Hold | Pattern::Visit(_) => {
-                within("size times senders", size * senders, 1..=MAX_IN_FLIGHT)
+                check_range("size times senders", size * senders, 1..=MAX_IN_FLIGHT)
             }
         }
     }
 
     /// How long one step of the trial may take before it has failed.
-    pub fn patience(&self) -> Duration {
-        self.duration * 2 + Duration::from_secs(if self.load.is_for_memory() { 60 } else { 15 })
+    pub fn step_timeout(&self) -> Duration {
+        self.duration * 2 + Duration::from_secs(if self.load.measures_memory() { 60 } else { 15 })
     }
 }
 

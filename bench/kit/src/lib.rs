@@ -1,8 +1,8 @@
 //! What `amo-bench` asks of every system that it measures.
 //!
-//! A trial has two processes, its *ends*. A system supplies a server, which hands each message to
-//! a [`Responder`], and a [`Client`]. The messages, the loops that send them and the clocks are
-//! here, so that they are the same for all.
+//! A trial has two processes, called its *ends*. Each system supplies a server, which hands every
+//! message to a [`Responder`], and a [`Client`]. This crate has the messages, the loops that send
+//! them and the timing, so that these are the same for all systems.
 
 mod channel;
 mod end;
@@ -12,10 +12,10 @@ mod load;
 mod payload;
 mod usage;
 
-pub use channel::{Absent, Channel, Contact, Event, Measurement, Order};
+pub use channel::{Absent, Channel, Contact, Event, Measurement, Request};
 pub use end::{End, Ends, Setup, Side};
 pub use frames::Frames;
 pub use job::{Job, Load, Pattern};
 pub use load::{Client, Latencies, Take};
-pub use payload::{Responder, STAMP, Tally};
-pub use usage::{Gauges, Usage};
+pub use payload::{Responder, STAMP_LEN, Tally};
+pub use usage::{DaemonStats, Usage};

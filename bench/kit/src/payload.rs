@@ -1,8 +1,8 @@
 //! Messages that can be checked byte for byte at the speed of a copy.
 //!
 //! Each block of a message begins with a stamp, which holds the message's number, its kind and the
-//! block's place. The rest is a fixed pattern. A block is shorter than a datagram, so one that is
-//! stale or out of place shows.
+//! block's index. The rest is a fixed pattern. A block is shorter than a datagram, so a stale or
+//! misplaced datagram is detected.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -11,10 +11,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 /// The bytes in a stamp. A confirmation is the first stamp of the message that it confirms.
-pub const STAMP: usize = 8;
-const BLOCK: usize = 1024;
+pub const STAMP_LEN: usize = 8;
+const BLOCK_LEN: usize = 1024;
 
-/// What the server is to answer.
+/// How the server answers a message: with all of it, with its first stamp, or not at all.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     Echo,
@@ -28,48 +28,49 @@ fn mix(word: u64) -> u64 {
 }
 
 /// A message with no stamps yet.
-pub(crate) fn blank(size: usize) -> Vec<u8> {
-    (0..).flat_map(|place| mix(place).to_le_bytes()).take(size).collect()
+pub(crate) fn template(size: usize) -> Vec<u8> {
+    (0..).flat_map(|index| mix(index).to_le_bytes()).take(size).collect()
 }
 
 #[inline]
 pub(crate) fn stamp(message: &mut [u8], number: u64, kind: Kind) {
-    for (place, block) in (0..).zip(message.chunks_mut(BLOCK)) {
+    for (index, block) in (0..).zip(message.chunks_mut(BLOCK_LEN)) {
         if let Some(head) = block.first_chunk_mut() {
-            *head = ((number << 2 | kind as u64) ^ place << 48).to_le_bytes();
+            *head = ((number << 2 | kind as u64) ^ index << 48).to_le_bytes();
         }
     }
 }
 
-/// The number and the kind of a message that is whole.
+/// Returns a message's number and kind, or `None` if it is damaged.
 #[inline]
-pub(crate) fn verify(message: &[u8], blank: &[u8]) -> Option<(u64, Kind)> {
+pub(crate) fn verify(message: &[u8], template: &[u8]) -> Option<(u64, Kind)> {
     let first = u64::from_le_bytes(*message.first_chunk()?);
-    let mut blocks = (0..).zip(message.chunks(BLOCK).zip(blank.chunks(BLOCK)));
-    let is_whole = message.len() == blank.len()
-        && blocks.all(|(place, (block, expected))| match block.split_first_chunk() {
+    let mut blocks = (0..).zip(message.chunks(BLOCK_LEN).zip(template.chunks(BLOCK_LEN)));
+    let is_intact = message.len() == template.len()
+        && blocks.all(|(index, (block, expected))| match block.split_first_chunk() {
             Some((head, rest)) => {
-                u64::from_le_bytes(*head) == first ^ place << 48 && *rest == expected[STAMP..]
+                u64::from_le_bytes(*head) == first ^ index << 48 && *rest == expected[STAMP_LEN..]
             }
             None => block == expected,
         });
     let kind = *[Kind::Echo, Kind::Confirm, Kind::Quiet].get(first as usize & 3)?;
-    is_whole.then_some((first >> 2, kind))
+    is_intact.then_some((first >> 2, kind))
 }
 
-/// A digest of a set of messages. Two are equal if each message was seen once, and whole.
+/// A digest of a set of messages. The tallies of the two ends are equal if each message arrived
+/// once and intact.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
-    /// How many were whole.
+    /// How many messages were intact.
     pub count: u64,
     /// The sum of the hashes of their numbers.
     pub sum: u64,
-    /// How many were not whole.
+    /// How many messages were damaged.
     pub damaged: u64,
 }
 
 impl Tally {
-    /// `None` is a damaged message.
+    /// Counts a message by its number. `None` stands for a damaged message.
     #[inline]
     pub(crate) fn add(&mut self, number: Option<u64>) {
         let Some(number) = number else { return self.damaged += 1 };
@@ -94,27 +95,32 @@ impl SharedTally {
     }
 }
 
-/// The application at the server's end.
+/// The application at the server's end. A system's server passes each message to it, and it keeps
+/// the tally of what has arrived.
 pub struct Responder {
-    blank: Vec<u8>,
+    template: Vec<u8>,
     tally: Tally,
-    pub(crate) shared: Arc<SharedTally>,
+    shared: Arc<SharedTally>,
 }
 
 impl Responder {
     pub(crate) fn new(size: usize) -> Self {
-        Self { blank: blank(size), tally: Tally::default(), shared: Arc::default() }
+        Self { template: template(size), tally: Tally::default(), shared: Arc::default() }
+    }
+
+    pub(crate) fn shared_tally(&self) -> &Arc<SharedTally> {
+        &self.shared
     }
 
     /// Checks and counts a message, and gives what is to be sent back, if anything.
     #[inline]
     pub fn answer<'a>(&mut self, message: &'a [u8]) -> Option<&'a [u8]> {
-        let verified = verify(message, &self.blank);
+        let verified = verify(message, &self.template);
         self.tally.add(verified.map(|(number, _)| number));
         self.shared.set(self.tally);
         match verified?.1 {
             Kind::Echo => Some(message),
-            Kind::Confirm => Some(&message[..STAMP]),
+            Kind::Confirm => Some(&message[..STAMP_LEN]),
             Kind::Quiet => None,
         }
     }
@@ -125,7 +131,7 @@ mod tests {
     use super::*;
 
     fn message(size: usize, number: u64) -> Vec<u8> {
-        let mut message = blank(size);
+        let mut message = template(size);
         stamp(&mut message, number, Kind::Echo);
         message
     }
@@ -135,7 +141,7 @@ mod tests {
         for message in messages {
             responder.answer(message);
         }
-        responder.shared.get()
+        responder.shared_tally().get()
     }
 
     #[test]
@@ -144,10 +150,10 @@ mod tests {
             let whole = message(size, 5);
             let expected = tally(size, &[&whole]);
             assert_eq!((expected.count, expected.damaged), (1, 0));
-            for place in 0..size {
+            for index in 0..size {
                 let mut changed = whole.clone();
-                changed[place] ^= 0x10;
-                assert_ne!(tally(size, &[&changed]), expected, "byte {place} of {size}");
+                changed[index] ^= 0x10;
+                assert_ne!(tally(size, &[&changed]), expected, "byte {index} of {size}");
             }
             assert_eq!(tally(size, &[&whole[..size - 1]]).damaged, 1);
         }

@@ -1,4 +1,4 @@
-//! What an end, with the processes that work for it, has used so far.
+//! The resources that an end and its helper processes have used so far.
 
 use std::io;
 use std::time::Duration;
@@ -8,16 +8,16 @@ use serde::{Deserialize, Serialize};
 
 use crate::Tally;
 
-/// What only an amo daemon reports.
+/// The statistics that only an amo daemon reports.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Gauges {
-    /// The system calls of its shards.
+pub struct DaemonStats {
+    /// The system calls that the daemon's shards have made.
     pub system_calls: u64,
-    /// Its resident memory, in bytes.
+    /// The daemon's resident memory, in bytes.
     pub resident: u64,
-    /// Its open connections, either way.
+    /// The daemon's open connections, both outgoing and incoming.
     pub connections: u64,
-    /// The entries in its cache.
+    /// The entries in the daemon's cache of ids.
     pub entries: u64,
 }
 
@@ -28,25 +28,34 @@ pub struct Usage {
     pub cpu: Duration,
     /// The messages that a client has sent, or that a server has received.
     pub tally: Tally,
-    /// Its daemon's figures, if it has one.
-    pub gauges: Option<Gauges>,
+    /// The statistics of the end's daemon, if it has one.
+    pub gauges: Option<DaemonStats>,
 }
 
-pub(crate) type Gauge = Box<dyn Fn() -> Result<Gauges> + Send>;
+pub(crate) type StatsReader = Box<dyn Fn() -> Result<DaemonStats> + Send>;
 
-/// Where an end's usage is read.
+/// Reads the usage of this process, its helper processes and its daemon. [`End`](crate::End) owns
+/// it.
 #[derive(Default)]
-pub(crate) struct Meter {
-    pub(crate) helpers: Vec<u32>,
-    pub(crate) gauge: Option<Gauge>,
+pub(crate) struct UsageMeter {
+    helpers: Vec<u32>,
+    stats_reader: Option<StatsReader>,
 }
 
-impl Meter {
+impl UsageMeter {
+    pub(crate) fn add_helper(&mut self, process: u32) {
+        self.helpers.push(process);
+    }
+
+    pub(crate) fn set_stats_reader(&mut self, read: StatsReader) {
+        self.stats_reader = Some(read);
+    }
+
     pub(crate) fn read(&self, tally: Tally) -> Result<Usage> {
         let processes = self.helpers.iter().copied().chain([std::process::id()]);
         let cpu = processes.map(cpu_time).sum::<io::Result<_>>();
         let cpu = cpu.context("a process of the system has ended")?;
-        Ok(Usage { cpu, tally, gauges: self.gauge.as_ref().map(|gauge| gauge()).transpose()? })
+        Ok(Usage { cpu, tally, gauges: self.stats_reader.as_ref().map(|read| read()).transpose()? })
     }
 }
 

@@ -21,13 +21,13 @@ pub const INVOKER: Ends =
     Ends { serve: |end| serve(end, true), connect: |end, to| connect(end, to, true) };
 pub const DRIVER_COMMAND: &str = "aeron-driver";
 
-const STREAM: i32 = 1;
-/// The shortest term that takes a message of 1 MiB, and so the kindest to the caches.
-const TERM: usize = 8 << 20;
+const STREAM_ID: i32 = 1;
+/// The shortest term that takes a message of 1 MiB. A short term makes the best use of the caches.
+const TERM_LEN: usize = 8 << 20;
 /// The most fragments in one poll.
-const FRAGMENTS: usize = 1024;
-/// The client's conductor has only timers to keep, and is run once in so many turns.
-const CONDUCT_EVERY: u32 = 4096;
+const MAX_FRAGMENTS: usize = 1024;
+/// The client's conductor only runs timers, so it is invoked once in this many turns.
+const CONDUCTOR_PERIOD: u32 = 4096;
 
 fn directory() -> Result<CString> {
     Ok(CString::new(std::env::temp_dir().join("aeron").into_os_string().into_encoded_bytes())?)
@@ -38,7 +38,7 @@ fn start_driver(threading: Threading) -> Result<AeronDriver> {
     context.set_dir(&directory()?)?;
     context.set_threading_mode(threading)?;
     context.set_shared_idle_strategy_kind(AeronIdleStrategyKind::Yielding)?;
-    context.set_term_buffer_length(TERM)?;
+    context.set_term_buffer_length(TERM_LEN)?;
     context.set_term_buffer_sparse_file(false)?;
     context.set_perform_storage_checks(false)?;
     context.set_mtu_length(1472)?;
@@ -53,7 +53,7 @@ fn start_driver(threading: Threading) -> Result<AeronDriver> {
     Ok(driver)
 }
 
-/// Is the driver's process.
+/// The main function of the driver's process.
 pub fn drive() -> Result<ExitCode> {
     let driver = start_driver(Threading::AERON_THREADING_MODE_SHARED)?;
     loop {
@@ -61,14 +61,15 @@ pub fn drive() -> Result<ExitCode> {
     }
 }
 
-/// What has to be run for messages to move.
-struct Engine {
+/// The agents that this thread must invoke for messages to move: the client's conductor, and the
+/// driver if it is embedded.
+struct Agents {
     aeron: Aeron,
     invoked: Option<AeronDriver>,
     turns: u32,
 }
 
-impl Engine {
+impl Agents {
     fn new(end: &mut End, is_invoked: bool) -> Result<Self> {
         let invoked = is_invoked.then(|| start_driver(Threading::AERON_THREADING_MODE_INVOKER));
         let invoked = invoked.transpose()?;
@@ -87,7 +88,7 @@ impl Engine {
 
     fn turn(&mut self) -> Result<()> {
         self.turns += 1;
-        if self.turns.is_multiple_of(CONDUCT_EVERY) {
+        if self.turns.is_multiple_of(CONDUCTOR_PERIOD) {
             self.aeron.main_do_work()?;
         }
         match &self.invoked {
@@ -109,18 +110,18 @@ impl Engine {
     }
 }
 
-/// A publication, and the means to wait for room in it.
-struct Outlet {
+/// A publication, with the agents to invoke while it is full.
+struct Publisher {
     publication: AeronExclusivePublication,
-    engine: Engine,
+    agents: Agents,
 }
 
-impl Outlet {
+impl Publisher {
     fn offer(&mut self, message: &[u8], mut meanwhile: impl FnMut() -> Result<()>) -> Result<()> {
         loop {
             match self.publication.offer(message) {
                 Err(error) if error.is_retryable() => {
-                    self.engine.turn().and_then(|()| meanwhile())?
+                    self.agents.turn().and_then(|()| meanwhile())?
                 }
                 offered => return Ok(offered.map(drop)?),
             }
@@ -128,58 +129,58 @@ impl Outlet {
     }
 }
 
-struct Inlet {
+struct Subscriber {
     subscription: AeronSubscription,
     assembler: AeronFragmentClosureAssembler,
 }
 
-impl Inlet {
-    /// Returns whether anything came.
+impl Subscriber {
+    /// Returns whether any fragment arrived.
     fn poll(&mut self, mut take: Take<'_>) -> Result<bool> {
         let each = |take: &mut Take<'_>, message: &[u8], _| take(message);
-        Ok(self.assembler.poll(&self.subscription, &mut take, each, FRAGMENTS)? > 0)
+        Ok(self.assembler.poll(&self.subscription, &mut take, each, MAX_FRAGMENTS)? > 0)
     }
 }
 
-fn open(mut engine: Engine, from: SocketAddr, to: SocketAddr) -> Result<(Inlet, Outlet)> {
+fn open(mut agents: Agents, from: SocketAddr, to: SocketAddr) -> Result<(Subscriber, Publisher)> {
     let channel = |address| CString::new(format!("aeron:udp?endpoint={address}"));
-    let adding = engine.aeron.async_add_subscription(
+    let adding = agents.aeron.async_add_subscription(
         &channel(from)?,
-        STREAM,
+        STREAM_ID,
         Handlers::NONE,
         Handlers::NONE,
     )?;
-    let subscription = engine.await_some(|| Ok(adding.poll()?))?;
-    let adding = engine.aeron.async_add_exclusive_publication(&channel(to)?, STREAM)?;
-    let publication = engine.await_some(|| Ok(adding.poll()?))?;
+    let subscription = agents.await_some(|| Ok(adding.poll()?))?;
+    let adding = agents.aeron.async_add_exclusive_publication(&channel(to)?, STREAM_ID)?;
+    let publication = agents.await_some(|| Ok(adding.poll()?))?;
     let assembler = AeronFragmentClosureAssembler::new()?;
-    Ok((Inlet { subscription, assembler }, Outlet { publication, engine }))
+    Ok((Subscriber { subscription, assembler }, Publisher { publication, agents }))
 }
 
 /// Answers go to the port beside the server's, since the two hosts may be one.
 fn serve(mut end: End, is_invoked: bool) -> Result<()> {
-    let engine = Engine::new(&mut end, is_invoked)?;
+    let agents = Agents::new(&mut end, is_invoked)?;
     let port = UdpSocket::bind(end.here(0))?.local_addr()?.port();
-    let (mut inlet, mut outlet) = open(engine, end.here(port), end.there(port ^ 1))?;
+    let (mut subscriber, mut publisher) = open(agents, end.here(port), end.there(port ^ 1))?;
     let mut responder = end.ready(Contact::port(port))?;
-    outlet.engine.await_some(|| Ok(inlet.subscription.is_connected().then_some(())))?;
+    publisher.agents.await_some(|| Ok(subscriber.subscription.is_connected().then_some(())))?;
     loop {
         let mut offered = Ok(());
-        let is_busy = inlet.poll(&mut |message| {
+        let is_busy = subscriber.poll(&mut |message| {
             if let (Some(answer), Ok(())) = (responder.answer(message), &offered) {
-                offered = outlet.offer(answer, || Ok(()));
+                offered = publisher.offer(answer, || Ok(()));
             }
         })?;
         offered?;
         if !is_busy || is_invoked {
-            outlet.engine.turn()?;
+            publisher.agents.turn()?;
         }
     }
 }
 
-struct Pair {
-    inlet: Inlet,
-    outlet: Outlet,
+struct AeronClient {
+    subscriber: Subscriber,
+    publisher: Publisher,
     /// Answers that were read while a message waited for room.
     early: Vec<Vec<u8>>,
 }
@@ -189,17 +190,18 @@ fn connect(
     Contact { port, .. }: Contact,
     is_invoked: bool,
 ) -> Result<Box<dyn Client>> {
-    let engine = Engine::new(end, is_invoked)?;
-    let (inlet, mut outlet) = open(engine, end.here(port ^ 1), end.there(port))?;
-    let is_connected = || inlet.subscription.is_connected() && outlet.publication.is_connected();
-    outlet.engine.await_some(|| Ok(is_connected().then_some(())))?;
-    Ok(Box::new(Pair { inlet, outlet, early: Vec::new() }))
+    let agents = Agents::new(end, is_invoked)?;
+    let (subscriber, mut publisher) = open(agents, end.here(port ^ 1), end.there(port))?;
+    let is_connected =
+        || subscriber.subscription.is_connected() && publisher.publication.is_connected();
+    publisher.agents.await_some(|| Ok(is_connected().then_some(())))?;
+    Ok(Box::new(AeronClient { subscriber, publisher, early: Vec::new() }))
 }
 
-impl Client for Pair {
+impl Client for AeronClient {
     fn send(&mut self, _: usize, message: &[u8]) -> Result<()> {
         let mut keep = |answer: &[u8]| self.early.push(answer.into());
-        self.outlet.offer(message, || self.inlet.poll(&mut keep).map(drop))
+        self.publisher.offer(message, || self.subscriber.poll(&mut keep).map(drop))
     }
 
     fn receive(&mut self, until: Option<Instant>, take: Take<'_>) -> Result<()> {
@@ -208,8 +210,8 @@ impl Client for Pair {
             return Ok(());
         }
         loop {
-            self.outlet.engine.turn()?;
-            if self.inlet.poll(take)? || until.is_some_and(|until| until <= Instant::now()) {
+            self.publisher.agents.turn()?;
+            if self.subscriber.poll(take)? || until.is_some_and(|until| until <= Instant::now()) {
                 return Ok(());
             }
         }

@@ -31,7 +31,7 @@ const STREAM: &str = "/bench.Bench/Stream";
 const WINDOW: u32 = 512 << 20;
 const FRAME: u32 = 1 << 20;
 
-/// The bytes as they are.
+/// A codec that passes bytes through unchanged.
 struct Raw;
 
 impl Codec for Raw {

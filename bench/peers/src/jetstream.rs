@@ -1,6 +1,6 @@
 //! NATS JetStream with file storage, with its server on the receiver's host.
 //!
-//! It has its fastest settings that keep a stream on disk: publishers wait for no acknowledgement,
+//! These are its fastest settings that keep a stream on disk: publishers await no acknowledgement,
 //! messages carry no id for deduplication, the consumer acknowledges a batch at a time, and the
 //! server syncs no message before it delivers it, as is its default.
 

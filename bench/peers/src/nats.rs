@@ -62,7 +62,7 @@ fn serve(mut end: End) -> Result<()> {
 
 struct Nats {
     client: async_nats::Client,
-    /// Dropping it needs the runtime, and the process is about to end.
+    /// Never dropped: that would need the runtime, and the process is about to end.
     answers: std::mem::ManuallyDrop<Subscriber>,
     reactor: Reactor,
 }

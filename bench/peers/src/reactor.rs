@@ -26,7 +26,8 @@ impl Reactor {
         self.runtime.block_on(work)
     }
 
-    /// `None` if `until` comes first. The other tasks get a turn even if it has passed.
+    /// Runs `work`, or returns `None` if `until` comes first. The other tasks get a turn even if
+    /// `until` has passed.
     pub fn run_until<T>(
         &self,
         until: Option<Instant>,
@@ -48,7 +49,7 @@ impl Reactor {
             tokio::task::yield_now().await;
             return Ok(());
         }
-        // This clears what an earlier setting has left.
+        // Clears the readiness that an earlier expiry of the timer has left.
         let _ = self.timer.try_io(|| Err::<(), _>(ErrorKind::WouldBlock.into()));
         let setting = Itimerspec { it_interval: Default::default(), it_value: left.try_into()? };
         time::timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &setting)?;

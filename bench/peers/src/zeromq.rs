@@ -43,7 +43,7 @@ fn connect(end: &mut End, contact: Contact) -> Result<Box<dyn Client>> {
 }
 
 impl ZeroMq {
-    /// Returns whether there was one.
+    /// Returns whether there was an answer.
     fn take_one(&mut self, flags: i32, take: Take<'_>) -> Result<bool> {
         match self.socket.recv(&mut self.answer, flags) {
             Err(zmq::Error::EAGAIN) => Ok(false),

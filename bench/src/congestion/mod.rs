@@ -1,9 +1,9 @@
 //! `amo-bench congestion`: amo beside TCP CUBIC, through bottlenecks, delay and loss.
 
-mod bed;
-mod crew;
-mod line;
+mod delay_line;
+mod testbed;
 mod trials;
+mod workers;
 
 use std::io::Write;
 use std::ops::RangeInclusive;
@@ -38,13 +38,13 @@ fn parse_time(text: &str) -> Result<Duration> {
 /// One ratio, with the figures behind it.
 struct Row {
     trial: &'static str,
-    round_trip: Duration,
+    rtt: Duration,
     unit: &'static str,
     amo: f64,
     tcp: f64,
     ratio: f64,
     /// What amo's figure is divided by.
-    of: &'static str,
+    baseline: &'static str,
     target: RangeInclusive<f64>,
 }
 
@@ -55,32 +55,32 @@ impl Row {
 
     fn target(&self) -> String {
         match (*self.target.start(), *self.target.end()) {
-            (least, f64::MAX) => format!(">= {least}"),
-            (0.0, most) => format!("<= {most}"),
-            (least, most) => format!("{least} to {most}"),
+            (min, f64::MAX) => format!(">= {min}"),
+            (0.0, max) => format!("<= {max}"),
+            (min, max) => format!("{min} to {max}"),
         }
     }
 
     fn json(&self) -> serde_json::Value {
         json!({
-            "trial": self.trial, "round_trip_ms": self.round_trip.as_millis(), "unit": self.unit,
-            "amo": self.amo, "tcp": self.tcp, "ratio": self.ratio, "of": self.of,
+            "trial": self.trial, "round_trip_ms": self.rtt.as_millis(), "unit": self.unit,
+            "amo": self.amo, "tcp": self.tcp, "ratio": self.ratio, "of": self.baseline,
             "target": self.target(), "met": self.is_met(),
         })
     }
 
     fn cells(&self) -> String {
-        let Self { trial, round_trip, unit, amo, tcp, ratio, of, .. } = self;
-        let (millis, target) = (round_trip.as_millis(), self.target());
+        let Self { trial, rtt, unit, amo, tcp, ratio, baseline, .. } = self;
+        let (millis, target) = (rtt.as_millis(), self.target());
         let met = if self.is_met() { "met" } else { "MISSED" };
         format!(
-            "{trial}\t{millis} ms\t{amo:.2}\t{tcp:.2}\t{unit}\t{ratio:.2} of {of}\t{target}\t{met}"
+            "{trial}\t{millis} ms\t{amo:.2}\t{tcp:.2}\t{unit}\t{ratio:.2} of {baseline}\t{target}\t{met}"
         )
     }
 }
 
 impl Arguments {
-    /// A missed target is a result, not a failure.
+    /// A missed target is reported, but does not make the command fail.
     pub(crate) fn run(&self) -> ExitCode {
         match self.measure() {
             Ok(()) => ExitCode::SUCCESS,

@@ -1,4 +1,4 @@
-//! One writer and one listener, which outlive every daemon.
+//! Kills the daemons of a durable stream, while its writer and its listener keep running.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -10,10 +10,10 @@ use amo_daemon::lab::{Daemon, Faults, Relay};
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 
-/// How long anything may take that must happen.
-const PATIENCE: Duration = Duration::from_secs(60);
-/// How many messages the writer has that it has no outcome for.
-const WINDOW: u64 = 2000;
+/// How long the run waits for progress before it fails.
+const PROGRESS_TIMEOUT: Duration = Duration::from_secs(60);
+/// The most messages for which the writer awaits an outcome.
+const MAX_IN_FLIGHT: u64 = 2000;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -39,7 +39,7 @@ pub(crate) struct Arguments {
 struct Shared {
     /// How many messages the listener has been shown.
     shown: AtomicU64,
-    is_calm: AtomicBool,
+    kills_done: AtomicBool,
     is_over: AtomicBool,
 }
 
@@ -61,7 +61,8 @@ impl Arguments {
         let mut daemons = [super::daemon(arguments)?, super::daemon(arguments)?];
         let relay =
             Relay::start(daemons[1].address(), Faults::all(f64::from(self.faults) / 100.0))?;
-        let options = daemons.each_ref().map(|daemon| daemon.options().wait_for_restart(PATIENCE));
+        let options =
+            daemons.each_ref().map(|daemon| daemon.options().wait_for_restart(PROGRESS_TIMEOUT));
         let stream = options[0].stream("kills", &format!("{}/kills", relay.address()))?;
         let (listener, shared) = (options[1].listen("kills")?, &Shared::default());
         println!("seed {seed}");
@@ -69,9 +70,10 @@ impl Arguments {
             let end = move || shared.is_over.store(true, Relaxed);
             let listening = scope.spawn(move || listen(&listener, shared).inspect_err(|_| end()));
             let writing = scope.spawn(move || (self.write(&stream, shared), end()).0);
-            let kills =
-                self.storm(&mut daemons, &mut Rng::with_seed(seed), shared).inspect_err(|_| end());
-            shared.is_calm.store(true, Relaxed);
+            let kills = self
+                .kill_repeatedly(&mut daemons, &mut Rng::with_seed(seed), shared)
+                .inspect_err(|_| end());
+            shared.kills_done.store(true, Relaxed);
             listening.join().expect("it does not panic")?;
             anyhow::Ok((kills?, writing.join().expect("it does not panic")?))
         })?;
@@ -84,8 +86,9 @@ impl Arguments {
         Ok(())
     }
 
-    /// Half of the kills wait for messages to flow again. The others may fall in the recovery.
-    fn storm(
+    /// Half of the kills wait until messages flow again, and the others may interrupt a recovery.
+    /// Returns how often each daemon was killed.
+    fn kill_repeatedly(
         &self,
         daemons: &mut [Daemon; 2],
         random: &mut Rng,
@@ -94,7 +97,7 @@ impl Arguments {
         let mut kills = [0; 2];
         for _ in (0..self.kills).take_while(|_| !shared.is_over.load(Relaxed)) {
             let (before, deadline, waits) =
-                (shared.shown.load(Relaxed), Instant::now() + PATIENCE, random.bool());
+                (shared.shown.load(Relaxed), Instant::now() + PROGRESS_TIMEOUT, random.bool());
             while waits && shared.shown.load(Relaxed) == before && !shared.is_over.load(Relaxed) {
                 ensure!(Instant::now() < deadline, "the stream has stopped after message {before}");
                 sleep(Duration::from_millis(1));
@@ -107,11 +110,13 @@ impl Arguments {
         Ok(kills)
     }
 
-    /// Returns how many messages it has written.
+    /// Writes until the kills are done, and returns the number of messages.
     fn write(&self, stream: &Stream, shared: &Shared) -> Result<u64> {
         let (mut written, mut collected, mut progress) = (0u64, 0, Instant::now());
         while !shared.is_over.load(Relaxed) {
-            while written < collected + WINDOW && (written == 0 || !shared.is_calm.load(Relaxed)) {
+            while written < collected + MAX_IN_FLIGHT
+                && (written == 0 || !shared.kills_done.load(Relaxed))
+            {
                 written += 1;
                 let bytes = message(written - u64::from(self.plant_duplicate && written == 2));
                 let sequence = if written % 2 == 1 {
@@ -131,7 +136,9 @@ impl Arguments {
                     (collected, progress) = (next, Instant::now())
                 }
                 Some(outcome) => bail!("message {next} ended as {outcome:?}"),
-                None => ensure!(progress.elapsed() < PATIENCE, "message {next} has no outcome"),
+                None => {
+                    ensure!(progress.elapsed() < PROGRESS_TIMEOUT, "message {next} has no outcome")
+                }
             }
             stream.forget(collected - collected % 100);
         }
@@ -139,7 +146,8 @@ impl Arguments {
     }
 }
 
-/// It keeps some messages for a while, and so settles out of order and across restarts.
+/// Receives and checks the messages. It holds some for a while, so that they are settled out of
+/// order and across restarts.
 fn listen(listener: &Listener, shared: &Shared) -> Result<()> {
     let mut held = Vec::new();
     while !shared.is_over.load(Relaxed) {
@@ -147,10 +155,10 @@ fn listen(listener: &Listener, shared: &Shared) -> Result<()> {
         let is_kept = taken.is_some() && fastrand::u8(..4) > 0;
         if let Some(taken) = taken {
             let expected = shared.shown.fetch_add(1, Relaxed) + 1;
-            let place = taken.durable().map(|it| (it.sequence(), it.is_redelivery()));
+            let position = taken.durable().map(|it| (it.sequence(), it.is_redelivery()));
             ensure!(
-                place == Some((expected, false)),
-                "where message {expected} was due, {place:?} was shown"
+                position == Some((expected, false)),
+                "where message {expected} was due, {position:?} was shown"
             );
             ensure!(*taken == message(expected), "message {expected} has another's bytes");
             held.push(taken.into_parts());

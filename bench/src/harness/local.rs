@@ -8,13 +8,13 @@ use amo_bench_kit::{Absent, Job, Side};
 use amo_daemon::lab::{Namespace, allowed_cpus};
 use anyhow::{Result, bail, ensure};
 
-use super::Bed;
-use super::launch::{Host, Launcher, Link};
-use crate::plan::Choice;
+use super::Testbed;
+use super::launch::{EndHandle, Launcher, Placement};
+use crate::plan::Selection;
 use crate::report::Output;
 
 const MTU: u32 = 1500;
-const VETH: [Ipv4Addr; 2] = [Ipv4Addr::new(10, 0, 0, 1), Ipv4Addr::new(10, 0, 0, 2)];
+const VETH_ADDRESSES: [Ipv4Addr; 2] = [Ipv4Addr::new(10, 0, 0, 1), Ipv4Addr::new(10, 0, 0, 2)];
 
 #[derive(clap::Args)]
 pub(crate) struct Compare {
@@ -25,7 +25,7 @@ pub(crate) struct Compare {
     #[arg(long)]
     loopback: bool,
     #[command(flatten)]
-    choice: Choice,
+    selection: Selection,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -41,27 +41,27 @@ impl Compare {
             _ => bail!("give --cpus two processors, such as 2,4"),
         };
         ensure!(cpus.iter().all(|cpu| allowed.contains(cpu)), "choose --cpus from {allowed:?}");
-        let mut bed = Local { launcher: &self.launcher, cpus, pairs: BTreeMap::new() };
+        let mut testbed = LocalTestbed { launcher: &self.launcher, cpus, pairs: BTreeMap::new() };
         if !self.loopback {
-            match pair(0) {
-                Ok(pair) => drop(bed.pairs.insert(0, pair)),
+            match namespace_pair(0) {
+                Ok(pair) => drop(testbed.pairs.insert(0, pair)),
                 Err(error) => eprintln!("amo-bench: using loopback: {error:#}"),
             }
         }
-        super::measure(&mut bed, &self.choice, &self.output)
+        super::measure(&mut testbed, &self.selection, &self.output)
     }
 }
 
-struct Local<'a> {
+struct LocalTestbed<'a> {
     launcher: &'a Launcher,
     cpus: [usize; 2],
-    /// A pair of hosts for each loss, in parts per million. On loopback there is none.
+    /// A pair of hosts for each loss rate, in parts per million. It is empty on loopback.
     pairs: BTreeMap<u32, [Namespace; 2]>,
 }
 
-fn pair(loss_ppm: u32) -> Result<[Namespace; 2]> {
+fn namespace_pair(loss_ppm: u32) -> Result<[Namespace; 2]> {
     let pair = [Namespace::new()?, Namespace::new()?];
-    let [client, server] = VETH.map(|address| format!("{address}/24"));
+    let [client, server] = VETH_ADDRESSES.map(|address| format!("{address}/24"));
     Namespace::join((&pair[0], "eth0", &[&client]), (&pair[1], "eth0", &[&server]), MTU)?;
     for host in pair.iter().filter(|_| loss_ppm > 0) {
         // An offloaded batch would cross whole, and be dropped whole: cut it into packets first.
@@ -74,7 +74,7 @@ fn pair(loss_ppm: u32) -> Result<[Namespace; 2]> {
     Ok(pair)
 }
 
-impl Bed for Local<'_> {
+impl Testbed for LocalTestbed<'_> {
     fn describe(&self) -> String {
         let network = match self.pairs.len() {
             0 => "Loopback".to_owned(),
@@ -85,22 +85,24 @@ impl Bed for Local<'_> {
         format!("{network}, {cores}{}", self.launcher.describe())
     }
 
-    fn start(&mut self, job: &Job, loss: f64) -> Result<[Link; 2]> {
+    fn start(&mut self, job: &Job, loss: f64) -> Result<[EndHandle; 2]> {
         let (loss_ppm, is_loopback) = ((loss * 1e4).round() as u32, self.pairs.is_empty());
         let pair = match self.pairs.entry(loss_ppm) {
             _ if is_loopback && loss_ppm == 0 => None,
             _ if is_loopback => bail!(Absent("loss needs network namespaces, and so root".into())),
             Entry::Occupied(entry) => Some(&*entry.into_mut()),
             Entry::Vacant(entry) => {
-                let pair = pair(loss_ppm).map_err(|error| Absent(format!("{error:#}")))?;
+                let pair =
+                    namespace_pair(loss_ppm).map_err(|error| Absent(format!("{error:#}")))?;
                 Some(&*entry.insert(pair))
             }
         };
-        let addresses = if is_loopback { [Ipv4Addr::LOCALHOST; 2] } else { VETH }.map(IpAddr::from);
+        let addresses =
+            if is_loopback { [Ipv4Addr::LOCALHOST; 2] } else { VETH_ADDRESSES }.map(IpAddr::from);
         let [client, server] = [(0, Side::Client), (1, Side::Server)].map(|(index, side)| {
             let (local, remote) = (addresses[index], addresses[1 - index]);
             let (cpu, namespace) = (Some(self.cpus[index]), pair.map(|pair| &pair[index]));
-            self.launcher.link(job, Host { side, local, remote, cpu, namespace })
+            self.launcher.start_end(job, Placement { side, local, remote, cpu, namespace })
         });
         Ok([client?, server?])
     }

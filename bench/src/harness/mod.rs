@@ -3,7 +3,6 @@
 mod launch;
 mod local;
 mod remote;
-mod row;
 mod trial;
 
 use std::process::ExitCode;
@@ -17,20 +16,20 @@ use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use crate::plan::{Choice, Plan};
+use crate::plan::{Plan, Selection};
 use crate::report::{Output, Results};
-use launch::Link;
+use crate::row::{NoResult, Row};
+use launch::EndHandle;
 pub(crate) use local::Compare;
 pub(crate) use remote::{Run, Serve};
-pub(crate) use row::{Gap, Metric, Row};
 
-/// Two hosts, and the network between them.
-trait Bed {
-    /// A sentence for the results.
+/// Two hosts and the network between them, on which each trial is started.
+trait Testbed {
+    /// Describes the testbed in one sentence, for the results.
     fn describe(&self) -> String;
 
     /// Starts the client and the server of a trial, with `loss` percent of packets dropped.
-    fn start(&mut self, job: &Job, loss: f64) -> Result<[Link; 2]>;
+    fn start(&mut self, job: &Job, loss: f64) -> Result<[EndHandle; 2]>;
 }
 
 pub(crate) fn exit(result: Result<()>) -> ExitCode {
@@ -49,46 +48,48 @@ fn catch_signals() -> Result<Arc<AtomicBool>> {
     Ok(flag)
 }
 
-/// A missed target is a result. A trial that failed is an error.
-fn measure(bed: &mut dyn Bed, choice: &Choice, output: &Output) -> Result<()> {
-    let plan = choice.plan()?;
+/// Measures the selected rows and writes the results. A failed trial is an error, but a missed
+/// target is not.
+fn measure(testbed: &mut dyn Testbed, selection: &Selection, output: &Output) -> Result<()> {
+    let plan = selection.plan()?;
     output.prepare()?;
-    let (rows, rounds) = run_rounds(bed, &plan)?;
-    let failures = rows.iter().filter(|row| matches!(row.gap, Some(Gap::Failed(_)))).count();
-    output.write(&Results::new(bed.describe(), &plan, rounds, rows))?;
+    let (rows, rounds) = run_rounds(testbed, &plan)?;
+    let failures =
+        rows.iter().filter(|row| matches!(row.no_result(), Some(NoResult::Failed(_)))).count();
+    output.write(&Results::new(testbed.describe(), &plan, rounds, rows))?;
     ensure!(failures == 0, "{failures} of the rows failed");
     Ok(())
 }
 
-/// Each round measures every row once, and every other round goes backwards, so that a machine
-/// whose speed drifts favours none. Returns the rows, and the number of rounds.
-fn run_rounds(bed: &mut dyn Bed, plan: &Plan) -> Result<(Vec<Row>, u32)> {
+/// Each round measures every row once. Every other round runs in reverse order, so that a drift in
+/// the speed of the machine favours no row. Returns the rows and the number of rounds.
+fn run_rounds(testbed: &mut dyn Testbed, plan: &Plan) -> Result<(Vec<Row>, u32)> {
     let (is_stopped, start) = (catch_signals()?, Instant::now());
-    let mut rows: Vec<_> = plan.cells.iter().copied().map(Row::new).collect();
-    let progress = ProgressBar::new(rows.len() as u64 * u64::from(plan.rounds))
+    let mut rows: Vec<_> = plan.row_keys().iter().copied().map(Row::new).collect();
+    let progress = ProgressBar::new(rows.len() as u64 * u64::from(plan.rounds()))
         .with_style(ProgressStyle::with_template("{bar:30} {eta:>4} {wide_msg}")?);
     let mut rounds = 0;
-    while rounds < plan.rounds {
-        let mut repeated = Duration::ZERO;
-        let mut turns: Vec<_> = rows.iter_mut().collect();
+    while rounds < plan.rounds() {
+        let mut round_time = Duration::ZERO;
+        let mut ordered: Vec<_> = rows.iter_mut().collect();
         if rounds % 2 == 1 {
-            turns.reverse();
+            ordered.reverse();
         }
-        for row in turns {
-            let (is_once, began) = (row.cell.case.load.is_for_memory(), Instant::now());
-            if row.gap.is_none() && !(is_once && rounds > 0) {
-                progress.set_message(format!("{}: {}", row.cell.case, row.cell.system));
-                match trial::run(bed, &plan.job(row.cell), row.cell.case.loss) {
+        for row in ordered {
+            let (runs_once, began) = (row.key().case.load.measures_memory(), Instant::now());
+            if row.no_result().is_none() && !(runs_once && rounds > 0) {
+                progress.set_message(format!("{}: {}", row.key().case, row.key().system));
+                match trial::run(testbed, &plan.job(row.key()), row.key().case.loss) {
                     Err(error) if error.is::<remote::Unreachable>() => return Err(error),
                     result => row.add(result),
                 }
-                repeated += if is_once { Duration::ZERO } else { began.elapsed() };
+                round_time += if runs_once { Duration::ZERO } else { began.elapsed() };
             }
             ensure!(!is_stopped.load(Relaxed), "interrupted");
             progress.inc(1);
         }
         rounds += 1;
-        if plan.budget.is_some_and(|budget| start.elapsed() + repeated > budget) {
+        if plan.exceeds_budget(start.elapsed() + round_time) {
             break;
         }
     }

@@ -13,20 +13,21 @@ use amo_bench_kit::{Absent, Channel, Event, Job, Side};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::Bed;
-use super::launch::{Host, Launcher, Link};
-use crate::plan::Choice;
-use crate::report::{Output, printable};
+use super::Testbed;
+use super::launch::{EndHandle, Launcher, Placement};
+use crate::plan::Selection;
+use crate::printable::printable;
+use crate::report::Output;
 
-const PORT: u16 = 7462;
-const GREETING_WAIT: Duration = Duration::from_secs(5);
-/// How often `serve` looks whether it has been told to stop.
-const TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 500_000_000 };
+const DEFAULT_PORT: u16 = 7462;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How often `serve` checks whether it has been told to stop.
+const STOP_CHECK_PERIOD: Timespec = Timespec { tv_sec: 0, tv_nsec: 500_000_000 };
 
 #[derive(clap::Args)]
 pub(crate) struct Serve {
     /// Where to wait for `run`. The trials use other ports of that address, chosen by the kernel
-    #[arg(long, value_name = "ADDR", default_value_t = ([0, 0, 0, 0], PORT).into())]
+    #[arg(long, value_name = "ADDR", default_value_t = ([0, 0, 0, 0], DEFAULT_PORT).into())]
     listen: SocketAddr,
     /// Stop after this long, so that it is not left open
     #[arg(long = "for", value_name = "TIME", default_value = "1h", value_parser = amo_config::parse_duration)]
@@ -46,22 +47,22 @@ pub(crate) struct Run {
     #[arg(long)]
     cpu: Option<usize>,
     #[command(flatten)]
-    choice: Choice,
+    selection: Selection,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
     launcher: Launcher,
 }
 
-fn host(side: Side, stream: &TcpStream, cpu: Option<usize>) -> Result<Host<'static>> {
+fn placement(side: Side, stream: &TcpStream, cpu: Option<usize>) -> Result<Placement<'static>> {
     stream.set_nodelay(true)?;
     let [local, remote] =
         [stream.local_addr()?, stream.peer_addr()?].map(|it| it.ip().to_canonical());
-    Ok(Host { side, local, remote, cpu, namespace: None })
+    Ok(Placement { side, local, remote, cpu, namespace: None })
 }
 
-fn happens(descriptor: PollFd<'_>) -> bool {
-    poll(&mut [descriptor], Some(&TICK)).is_ok_and(|ready| ready > 0)
+fn is_ready(descriptor: PollFd<'_>) -> bool {
+    poll(&mut [descriptor], Some(&STOP_CHECK_PERIOD)).is_ok_and(|ready| ready > 0)
 }
 
 impl Serve {
@@ -76,25 +77,26 @@ impl Serve {
             humantime::format_duration(self.lifetime)
         );
         while !is_stopped.load(Relaxed) && start.elapsed() < self.lifetime {
-            if happens(PollFd::new(&listener, PollFlags::IN))
+            if is_ready(PollFd::new(&listener, PollFlags::IN))
                 && let Ok((stream, from)) = listener.accept()
-                && let Err(error) = self.attend(&stream, &is_stopped)
+                && let Err(error) = self.serve_trial(&stream, &is_stopped)
             {
                 eprintln!("amo-bench: {from}: {}", printable(&format!("{error:#}")));
-                let _ = Channel::new(stream, None).and_then(|mut it| it.say(&Event::from(error)));
+                let _ = Channel::new(stream, None).and_then(|mut it| it.send(&Event::from(error)));
             }
         }
         Ok(())
     }
 
-    /// One trial at a time, until `run` hangs up or has had all the time that the trial can take.
-    fn attend(&self, stream: &TcpStream, is_stopped: &AtomicBool) -> Result<()> {
-        let job: Job = Channel::new(stream.try_clone()?, Some(GREETING_WAIT))?.hear()?;
-        let host = host(Side::Server, stream, self.cpu)?;
-        let mut server = self.launcher.spawn(&job, host, stream.try_clone()?.into())?;
-        let deadline = Instant::now() + job.patience() * 3;
-        while !happens(PollFd::new(stream, PollFlags::RDHUP))
-            && server.process.try_wait()?.is_none()
+    /// Serves one trial, until `run` hangs up or the longest time that the trial can take has
+    /// passed.
+    fn serve_trial(&self, stream: &TcpStream, is_stopped: &AtomicBool) -> Result<()> {
+        let job: Job = Channel::new(stream.try_clone()?, Some(CONNECT_TIMEOUT))?.receive()?;
+        let placement = placement(Side::Server, stream, self.cpu)?;
+        let mut server = self.launcher.spawn(&job, placement, stream.try_clone()?.into())?;
+        let deadline = Instant::now() + job.step_timeout() * 3;
+        while !is_ready(PollFd::new(stream, PollFlags::RDHUP))
+            && !server.has_exited()?
             && !is_stopped.load(Relaxed)
         {
             ensure!(Instant::now() < deadline, "the trial took too long");
@@ -106,14 +108,14 @@ impl Serve {
 impl Run {
     pub(crate) fn run(&self) -> Result<()> {
         let addresses =
-            self.host.to_socket_addrs().or_else(|_| (&*self.host, PORT).to_socket_addrs());
+            self.host.to_socket_addrs().or_else(|_| (&*self.host, DEFAULT_PORT).to_socket_addrs());
         let addresses = addresses.with_context(|| format!("cannot find {:?}", self.host))?;
-        let mut remote = Remote { run: self, addresses: addresses.collect() };
-        super::measure(&mut remote, &self.choice, &self.output)
+        let mut remote = RemoteTestbed { run: self, addresses: addresses.collect() };
+        super::measure(&mut remote, &self.selection, &self.output)
     }
 }
 
-struct Remote<'a> {
+struct RemoteTestbed<'a> {
     run: &'a Run,
     addresses: Vec<SocketAddr>,
 }
@@ -128,22 +130,23 @@ impl std::fmt::Display for Unreachable {
     }
 }
 
-impl Bed for Remote<'_> {
+impl Testbed for RemoteTestbed<'_> {
     fn describe(&self) -> String {
         format!("From this machine to {}{}", self.run.host, self.run.launcher.describe())
     }
 
-    fn start(&mut self, job: &Job, loss: f64) -> Result<[Link; 2]> {
+    fn start(&mut self, job: &Job, loss: f64) -> Result<[EndHandle; 2]> {
         if loss > 0.0 {
             bail!(Absent("only `compare` drops packets".into()));
         }
-        let tries = self.addresses.iter().map(|it| TcpStream::connect_timeout(it, GREETING_WAIT));
-        let mut tries = tries.peekable();
-        while tries.len() > 1 && tries.next_if(Result::is_err).is_some() {}
-        let stream = tries.next().context(Unreachable)?.context(Unreachable)?;
-        let host = host(Side::Client, &stream, self.run.cpu)?;
-        let mut server = Link::new(stream, job, None)?;
-        server.channel.say(job)?;
-        Ok([self.run.launcher.link(job, host)?, server])
+        let attempts =
+            self.addresses.iter().map(|it| TcpStream::connect_timeout(it, CONNECT_TIMEOUT));
+        let mut attempts = attempts.peekable();
+        while attempts.len() > 1 && attempts.next_if(Result::is_err).is_some() {}
+        let stream = attempts.next().context(Unreachable)?.context(Unreachable)?;
+        let placement = placement(Side::Client, &stream, self.run.cpu)?;
+        let mut server = EndHandle::new(stream, job, None)?;
+        server.channel().send(job)?;
+        Ok([self.run.launcher.start_end(job, placement)?, server])
     }
 }

@@ -1,18 +1,17 @@
-//! One trial: what is said to its ends, and the figures that follow from their answers.
+//! Runs one trial: sends the requests to its ends, and computes the figures from their answers.
 
-use amo_bench_kit::{Absent, Event, Job, Latencies, Load, Measurement, Order, Pattern, Usage};
+use amo_bench_kit::{
+    Absent, DaemonStats, Event, Job, Latencies, Load, Measurement, Pattern, Request, Usage,
+};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::launch::Link;
-use super::{Bed, Metric};
+use super::Testbed;
+use super::launch::EndHandle;
+use crate::plan::Metric;
+use crate::row::Sample;
 
-pub(super) struct Sample {
-    pub(super) latencies: Latencies,
-    pub(super) figures: Vec<(Metric, f64)>,
-}
-
-/// Why an end did not say what it should have.
-fn trouble(event: Event, end: &str) -> anyhow::Error {
+/// The error for an end that sent `event` instead of the expected answer.
+fn unexpected(event: Event, end: &str) -> anyhow::Error {
     match event {
         Event::Absent(why) => Absent(why).into(),
         Event::Failed(why) => anyhow!("{end}: {why}"),
@@ -20,38 +19,39 @@ fn trouble(event: Event, end: &str) -> anyhow::Error {
     }
 }
 
-/// An end that has failed cannot be told anything, but has left its reason.
-fn ask(link: &mut Link, order: &Order) -> Result<Event> {
-    let _ = link.channel.say(order);
-    link.channel.hear()
+/// Sends a request and waits for the answer. A failed send is ignored, because an end that has
+/// exited has left its reason in the channel.
+fn request(end: &mut EndHandle, message: &Request) -> Result<Event> {
+    let _ = end.channel().send(message);
+    end.channel().receive()
 }
 
-fn account(server: &mut Link) -> Result<Usage> {
-    match ask(server, &Order::Account).context("the server")? {
+fn server_usage(server: &mut EndHandle) -> Result<Usage> {
+    match request(server, &Request::ReportUsage).context("the server")? {
         Event::Usage(usage) => Ok(usage),
-        event => Err(trouble(event, "the server")),
+        event => Err(unexpected(event, "the server")),
     }
 }
 
-pub(super) fn run(bed: &mut dyn Bed, job: &Job, loss: f64) -> Result<Sample> {
-    let [mut client, mut server] = bed.start(job, loss)?;
-    let contact = match server.channel.hear().context("the server")? {
+pub(super) fn run(testbed: &mut dyn Testbed, job: &Job, loss: f64) -> Result<Sample> {
+    let [mut client, mut server] = testbed.start(job, loss)?;
+    let contact = match server.channel().receive().context("the server")? {
         Event::Ready(contact) => contact,
-        event => return Err(trouble(event, "the server")),
+        event => return Err(unexpected(event, "the server")),
     };
-    // The server is heard before the client is blamed, since its failure would be the cause.
-    let mut step = |order| -> Result<_> {
-        let (event, usage) = (ask(&mut client, &order), account(&mut server)?);
+    // The server's errors are checked first, since they would cause the client's.
+    let mut step = |message| -> Result<_> {
+        let (event, usage) = (request(&mut client, &message), server_usage(&mut server)?);
         ensure!(usage.tally.damaged == 0, "{} messages arrived damaged", usage.tally.damaged);
         Ok((event.context("the client")?, usage))
     };
-    let before = match step(Order::Connect(contact))? {
-        (Event::Warm, usage) => usage,
-        (event, _) => return Err(trouble(event, "the client")),
+    let before = match step(Request::Connect(contact))? {
+        (Event::WarmedUp, usage) => usage,
+        (event, _) => return Err(unexpected(event, "the client")),
     };
-    match step(Order::Measure)? {
+    match step(Request::Measure)? {
         (Event::Measured(measurement), after) => sample(job.load, &measurement, [before, after]),
-        (event, _) => Err(trouble(event, "the client")),
+        (event, _) => Err(unexpected(event, "the client")),
     }
 }
 
@@ -76,27 +76,32 @@ fn sample(load: Load, client: &Measurement, server: [Usage; 2]) -> Result<Sample
         (Metric::Rate, messages / client.elapsed.as_secs_f64()),
         (Metric::Cpu, cpu.sum::<f64>() * 1e6 / messages),
     ];
-    if let [Some(client), Some(server)] =
-        ends.map(|[before, after]| before.gauges.zip(after.gauges))
+    if let [Some(client), Some(server)] = ends
+        .map(|[before, after]| Some(StatsChange { before: before.gauges?, after: after.gauges? }))
     {
-        let calls =
-            [client, server].map(|(it, then)| then.system_calls as f64 - it.system_calls as f64);
-        figures.push((Metric::SystemCalls, (calls[0] + calls[1]) / messages));
-        figures.extend(memory(load, [client, server])?);
+        let system_calls =
+            [client, server].map(|it| it.after.system_calls as f64 - it.before.system_calls as f64);
+        figures.push((Metric::SystemCalls, (system_calls[0] + system_calls[1]) / messages));
+        figures.extend(memory_figure(load, [client, server])?);
     }
     Ok(Sample { latencies, figures })
 }
 
-type Change = (amo_bench_kit::Gauges, amo_bench_kit::Gauges);
+/// A daemon's statistics at the start and at the end of the measurement.
+#[derive(Clone, Copy)]
+struct StatsChange {
+    before: DaemonStats,
+    after: DaemonStats,
+}
 
-/// Each figure is that of the daemon that used more. It stands only if they hold what they should.
-fn memory(load: Load, ends: [Change; 2]) -> Result<Option<(Metric, f64)>> {
-    let [client, server] =
-        ends.map(|(before, after)| after.resident as f64 - before.resident as f64);
-    let ([(_, sending), (_, receiving)], senders) = (ends, load.senders as u64);
-    let held = sending.connections.min(receiving.connections);
+/// The memory figure of the daemon that used more. It is an error if the daemons do not hold the
+/// connections or cache entries that the load should leave.
+fn memory_figure(load: Load, ends: [StatsChange; 2]) -> Result<Option<(Metric, f64)>> {
+    let [client, server] = ends.map(|it| it.after.resident as f64 - it.before.resident as f64);
+    let ([sending, receiving], senders) = (ends.map(|it| it.after), load.senders as u64);
+    let open = sending.connections.min(receiving.connections);
     Ok(Some(match load.pattern {
-        Pattern::Hold if held < senders => bail!("only {held} of {senders} connections were open"),
+        Pattern::Hold if open < senders => bail!("only {open} of {senders} connections were open"),
         Pattern::Hold if senders == 1 => {
             (Metric::Resident, sending.resident.max(receiving.resident) as f64)
         }
@@ -114,7 +119,7 @@ fn memory(load: Load, ends: [Change; 2]) -> Result<Option<(Metric, f64)>> {
 mod tests {
     use std::time::Duration;
 
-    use amo_bench_kit::{Gauges, Tally};
+    use amo_bench_kit::Tally;
 
     use super::*;
 
@@ -122,7 +127,12 @@ mod tests {
         Usage {
             cpu: Duration::from_millis(millis),
             tally: Tally { count, sum: count, damaged: 0 },
-            gauges: Some(Gauges { system_calls: millis * 10, resident, connections, entries: 0 }),
+            gauges: Some(DaemonStats {
+                system_calls: millis * 10,
+                resident,
+                connections,
+                entries: 0,
+            }),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Which systems are measured in which cases, and for how long.
 
-mod case;
+mod metric;
 mod targets;
 
 use std::time::Duration;
@@ -8,17 +8,17 @@ use std::time::Duration;
 use amo_bench_kit::{Job, Pattern};
 use anyhow::{Result, ensure};
 
+use crate::case::{Case, parse_size};
 use crate::systems;
-pub(crate) use case::Case;
-use case::parse_size;
-pub(crate) use targets::{Against, Bound, TARGETS, Target};
+pub(crate) use metric::Metric;
+pub(crate) use targets::{Baseline, Bound, TARGETS, Target};
 
 /// A quick run begins no round that would end later than this.
 const QUICK_BUDGET: Duration = Duration::from_secs(38);
 
-/// One system in one case: a row of the results.
+/// Names a row of the results: one system in one case.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Cell {
+pub(crate) struct RowKey {
     pub(crate) case: Case,
     pub(crate) system: &'static str,
 }
@@ -36,7 +36,7 @@ enum Sweep {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Shape {
+enum PatternOption {
     /// Each sender waits for a reply before its next call
     Call,
     /// A new sender or connection for each call
@@ -51,7 +51,7 @@ enum Shape {
 struct Grid {
     /// How messages are sent [default: call]
     #[arg(long, value_delimiter = ',')]
-    pattern: Vec<Shape>,
+    pattern: Vec<PatternOption>,
     /// An open loop of this many calls a second, each timed from when it was due
     #[arg(long, value_delimiter = ',')]
     rate: Vec<u64>,
@@ -66,28 +66,30 @@ struct Grid {
     loss: Vec<f64>,
 }
 
-fn or<T: Copy>(given: &[T], default: T) -> Vec<T> {
+fn or_default<T: Copy>(given: &[T], default: T) -> Vec<T> {
     if given.is_empty() { vec![default] } else { given.into() }
 }
 
 impl Grid {
     fn cases(&self) -> Vec<Case> {
-        let shapes = self.pattern.iter().map(|shape| match shape {
-            Shape::Call => Pattern::Call,
-            Shape::Connect => Pattern::Connect,
-            Shape::Stream => Pattern::Stream,
+        let listed = self.pattern.iter().map(|option| match option {
+            PatternOption::Call => Pattern::Call,
+            PatternOption::Connect => Pattern::Connect,
+            PatternOption::Stream => Pattern::Stream,
         });
         let patterns: Vec<_> =
-            shapes.chain(self.rate.iter().copied().map(Pattern::Paced)).collect();
+            listed.chain(self.rate.iter().copied().map(Pattern::Paced)).collect();
         let mut cases = Vec::new();
         if patterns.len() + self.size.len() + self.senders.len() + self.loss.len() == 0 {
             return cases;
         }
-        for pattern in or(&patterns, Pattern::Call) {
-            for size in or(&self.size, 64) {
-                for senders in or(&self.senders, 1) {
+        for pattern in or_default(&patterns, Pattern::Call) {
+            for size in or_default(&self.size, 64) {
+                for senders in or_default(&self.senders, 1) {
                     let case = Case::new(pattern, size).senders(senders);
-                    cases.extend(or(&self.loss, 0.0).into_iter().map(|loss| case.loss(loss)));
+                    cases.extend(
+                        or_default(&self.loss, 0.0).into_iter().map(|loss| case.loss(loss)),
+                    );
                 }
             }
         }
@@ -97,7 +99,8 @@ impl Grid {
 
 impl Sweep {
     fn grid(self) -> Grid {
-        let both = Grid { pattern: vec![Shape::Call, Shape::Stream], ..Grid::default() };
+        let both =
+            Grid { pattern: vec![PatternOption::Call, PatternOption::Stream], ..Grid::default() };
         match self {
             Self::Sizes => Grid { size: vec![64, 1 << 10, 8 << 10, 64 << 10, 1 << 20], ..both },
             Self::Senders => Grid { senders: vec![1, 10, 100, 1000, 10_000], ..both },
@@ -112,7 +115,7 @@ impl Sweep {
 /// With no choice made, every system is measured in the case of every target.
 #[derive(clap::Args)]
 #[command(next_help_heading = "What to measure")]
-pub(crate) struct Choice {
+pub(crate) struct Selection {
     /// Only what the targets need, briefly: it ends within 45 s
     #[arg(long)]
     quick: bool,
@@ -135,55 +138,79 @@ pub(crate) struct Choice {
     grid: Grid,
 }
 
+/// The rows and targets of a run, and its timing. [`Selection::plan`] makes it from the command
+/// line, and the harness carries it out.
 pub(crate) struct Plan {
-    /// Those of one case lie together.
-    pub(crate) cells: Vec<Cell>,
-    pub(crate) targets: Vec<&'static Target>,
-    pub(crate) rounds: u32,
-    pub(crate) duration: Duration,
-    pub(crate) budget: Option<Duration>,
+    row_keys: Vec<RowKey>,
+    targets: Vec<&'static Target>,
+    rounds: u32,
+    duration: Duration,
+    budget: Option<Duration>,
 }
 
 impl Plan {
-    pub(crate) fn job(&self, cell: Cell) -> Job {
-        Job { system: cell.system.into(), load: cell.case.load, duration: self.duration }
+    /// The rows to measure. The rows of one case are adjacent.
+    pub(crate) fn row_keys(&self) -> &[RowKey] {
+        &self.row_keys
+    }
+
+    pub(crate) fn targets(&self) -> &[&'static Target] {
+        &self.targets
+    }
+
+    pub(crate) fn rounds(&self) -> u32 {
+        self.rounds
+    }
+
+    /// How long each trial is measured.
+    pub(crate) fn duration(&self) -> Duration {
+        self.duration
+    }
+
+    /// Whether a run that takes this long would pass its time limit, if it has one.
+    pub(crate) fn exceeds_budget(&self, time: Duration) -> bool {
+        self.budget.is_some_and(|budget| time > budget)
+    }
+
+    pub(crate) fn job(&self, key: RowKey) -> Job {
+        Job { system: key.system.into(), load: key.case.load, duration: self.duration }
     }
 }
 
-impl Choice {
+impl Selection {
     pub(crate) fn plan(&self) -> Result<Plan> {
         self.systems.iter().try_for_each(|name| systems::find(name).map(drop))?;
         let sweeps = self.sweep.iter().flat_map(|sweep| sweep.grid().cases());
-        let own: Vec<_> = self.grid.cases().into_iter().chain(sweeps).collect();
-        let mut targets = self.targets(own.is_empty())?;
-        let needed: Vec<_> = targets.iter().flat_map(|target| target.cells()).collect();
+        let custom_cases: Vec<_> = self.grid.cases().into_iter().chain(sweeps).collect();
+        let mut targets = self.targets(custom_cases.is_empty())?;
+        let needed: Vec<_> = targets.iter().flat_map(|target| target.row_keys()).collect();
         let is_narrow = self.quick || !self.only.is_empty();
 
-        let mut cells = Vec::new();
-        for case in needed.iter().map(|cell| cell.case).chain(own.iter().copied()) {
+        let mut row_keys = Vec::new();
+        for case in needed.iter().map(|key| key.case).chain(custom_cases.iter().copied()) {
             ensure!((0.0..=20.0).contains(&case.loss), "give a loss from 0 to 20 percent");
-            for system in systems::ALL.iter().filter(|system| (system.carries)(&case)) {
-                let cell = Cell { case, system: system.name };
+            for system in systems::ALL.iter().filter(|system| (system.supports)(&case)) {
+                let key = RowKey { case, system: system.name };
                 let is_chosen = match &self.systems[..] {
-                    [] => !is_narrow || own.contains(&case) || needed.contains(&cell),
+                    [] => !is_narrow || custom_cases.contains(&case) || needed.contains(&key),
                     names => names.iter().any(|name| name == system.name),
                 };
-                cells.extend((is_chosen && !cells.contains(&cell)).then_some(cell));
+                row_keys.extend((is_chosen && !row_keys.contains(&key)).then_some(key));
             }
         }
-        ensure!(!cells.is_empty(), "none of those systems can run any of those cases");
-        targets.retain(|target| target.cells().all(|cell| cells.contains(&cell)));
+        ensure!(!row_keys.is_empty(), "none of those systems can run any of those cases");
+        targets.retain(|target| target.row_keys().all(|key| row_keys.contains(&key)));
 
         let (rounds, millis) = if self.quick { (3, 200) } else { (5, 1000) };
-        let is_timed = self.quick && self.rounds.is_none() && self.duration.is_none();
+        let has_budget = self.quick && self.rounds.is_none() && self.duration.is_none();
         let plan = Plan {
-            cells,
+            row_keys,
             targets,
             rounds: self.rounds.unwrap_or(rounds),
             duration: self.duration.unwrap_or(Duration::from_millis(millis)),
-            budget: is_timed.then_some(QUICK_BUDGET),
+            budget: has_budget.then_some(QUICK_BUDGET),
         };
-        plan.cells.iter().try_for_each(|&cell| plan.job(cell).check())?;
+        plan.row_keys.iter().try_for_each(|&key| plan.job(key).check())?;
         Ok(plan)
     }
 
@@ -208,17 +235,24 @@ mod tests {
     use super::*;
 
     #[derive(Parser)]
-    struct Line {
+    struct CommandLine {
         #[command(flatten)]
-        choice: Choice,
+        selection: Selection,
     }
 
     fn plan(line: &str) -> Result<Plan> {
-        Line::try_parse_from(["compare"].into_iter().chain(line.split_whitespace()))?.choice.plan()
+        CommandLine::try_parse_from(["compare"].into_iter().chain(line.split_whitespace()))?
+            .selection
+            .plan()
     }
 
     fn rows(line: &str) -> Vec<String> {
-        plan(line).unwrap().cells.iter().map(|it| format!("{}: {}", it.case, it.system)).collect()
+        plan(line)
+            .unwrap()
+            .row_keys
+            .iter()
+            .map(|it| format!("{}: {}", it.case, it.system))
+            .collect()
     }
 
     #[test]

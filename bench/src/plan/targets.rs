@@ -2,22 +2,23 @@
 
 use amo_bench_kit::Pattern;
 
-use super::{Case, Cell};
-use crate::harness::Metric::{self, P50, P99, P999, PerConnection, PerEntry, Rate, Resident};
+use super::Metric::{self, P50, P99, P999, PerConnection, PerEntry, Rate, Resident};
+use super::RowKey;
+use crate::case::Case;
 use Bound::{AtLeast, AtMost};
 
 const CALL: Case = Case::new(Pattern::Call, 64);
 const CONNECT: Case = Case::new(Pattern::Connect, 64);
 const STREAM: Case = Case::new(Pattern::Stream, 64);
 const BULK: Case = Case::new(Pattern::Stream, 64 << 10);
-const STORED: Case = Case::new(Pattern::Stream, 256);
+const DURABLE_STREAM: Case = Case::new(Pattern::Stream, 256);
 const IDLE: Case = Case::new(Pattern::Hold, 64);
-const MANY: Case = STREAM.senders(10_000);
-const HELD: Case = IDLE.senders(100_000);
+const MANY_STREAMS: Case = STREAM.senders(10_000);
+const MANY_IDLE: Case = IDLE.senders(100_000);
 const VISITS: Case = Case::new(Pattern::Visit(1_000_000), 64).senders(1000);
 
 pub(crate) const TARGETS: &[Target] = {
-    use Against::{Figure, Itself, Peers};
+    use Baseline::{Fixed, OtherCase, Peers};
     &[
         target("spin-p50/aeron", CALL, "amo-spin", P50, AtMost(0.85), Peers(&["aeron"])),
         target("spin-p99/aeron", CALL, "amo-spin", P99, AtMost(1.0), Peers(&["aeron"])),
@@ -52,7 +53,7 @@ pub(crate) const TARGETS: &[Target] = {
         target("call/grpc", CALL, "amo", P50, AtMost(0.25), Peers(&["grpc"])),
         target("encryption/plain", CALL, "amo", P50, AtMost(1.1), Peers(&["amo-plain"])),
         target("connect/tcp", CONNECT, "amo", P50, AtMost(0.4), Peers(&["tcp"])),
-        target("stream/3-million", STREAM, "amo", Rate, AtLeast(1.0), Figure(3e6)),
+        target("stream/3-million", STREAM, "amo", Rate, AtLeast(1.0), Fixed(3e6)),
         target("stream/tcp", STREAM, "amo", Rate, AtLeast(20.0), Peers(&["tcp"])),
         target("stream/best-peer", STREAM, "amo", Rate, AtLeast(3.0), Peers(&["zeromq", "aeron"])),
         target("bulk/quic", BULK, "amo", Rate, AtLeast(2.5), Peers(&["quic"])),
@@ -64,17 +65,31 @@ pub(crate) const TARGETS: &[Target] = {
             "amo",
             Rate,
             AtLeast(0.5),
-            Itself(CALL.senders(10)),
+            OtherCase(CALL.senders(10)),
         ),
-        target("senders/stream", MANY, "amo", Rate, AtLeast(0.5), Itself(STREAM.senders(10))),
+        target(
+            "senders/stream",
+            MANY_STREAMS,
+            "amo",
+            Rate,
+            AtLeast(0.5),
+            OtherCase(STREAM.senders(10)),
+        ),
         target("bindings/c", CALL, "amo-c", P50, AtMost(1.05), Peers(&["amo"])),
         target("bindings/tokio", CALL, "amo-tokio", P50, AtMost(0.5), Peers(&["grpc"])),
         target("bindings/python", CALL, "amo-python", P50, AtMost(0.5), Peers(&["grpcio"])),
         target("durable/call", CALL, "amo-durable", P50, AtMost(1.5), Peers(&["amo-3-syncs"])),
-        target("durable/stream", STORED, "amo-durable", Rate, AtLeast(2.0), Peers(&["jetstream"])),
-        target("memory/idle", IDLE, "amo", Resident, AtMost(1.0), Figure((16 << 20) as f64)),
-        target("memory/connection", HELD, "amo", PerConnection, AtMost(1.0), Figure(4096.0)),
-        target("memory/entry", VISITS, "amo", PerEntry, AtMost(1.0), Figure(128.0)),
+        target(
+            "durable/stream",
+            DURABLE_STREAM,
+            "amo-durable",
+            Rate,
+            AtLeast(2.0),
+            Peers(&["jetstream"]),
+        ),
+        target("memory/idle", IDLE, "amo", Resident, AtMost(1.0), Fixed((16 << 20) as f64)),
+        target("memory/connection", MANY_IDLE, "amo", PerConnection, AtMost(1.0), Fixed(4096.0)),
+        target("memory/entry", VISITS, "amo", PerEntry, AtMost(1.0), Fixed(128.0)),
     ]
 };
 
@@ -87,21 +102,22 @@ pub(crate) enum Bound {
 
 /// What a figure of amo's is divided by.
 #[derive(Clone, Copy)]
-pub(crate) enum Against {
+pub(crate) enum Baseline {
     /// The best of these systems, in the same case.
     Peers(&'static [&'static str]),
     /// The same system, in another case.
-    Itself(Case),
+    OtherCase(Case),
     /// A fixed figure.
-    Figure(f64),
+    Fixed(f64),
 }
 
+/// A bound on the ratio between one row's metric and a baseline.
 pub(crate) struct Target {
     pub(crate) name: &'static str,
-    pub(crate) subject: Cell,
+    pub(crate) subject: RowKey,
     pub(crate) metric: Metric,
     pub(crate) bound: Bound,
-    pub(crate) against: Against,
+    pub(crate) baseline: Baseline,
 }
 
 const fn target(
@@ -110,24 +126,24 @@ const fn target(
     system: &'static str,
     metric: Metric,
     bound: Bound,
-    against: Against,
+    baseline: Baseline,
 ) -> Target {
-    Target { name, subject: Cell { case, system }, metric, bound, against }
+    Target { name, subject: RowKey { case, system }, metric, bound, baseline }
 }
 
 impl Target {
-    /// The cells that its subject is compared with.
-    pub(crate) fn references(&self) -> Vec<Cell> {
-        match self.against {
-            Against::Peers(peers) => {
-                peers.iter().map(|&system| Cell { system, ..self.subject }).collect()
+    /// The rows that the subject is compared with.
+    pub(crate) fn baseline_rows(&self) -> Vec<RowKey> {
+        match self.baseline {
+            Baseline::Peers(peers) => {
+                peers.iter().map(|&system| RowKey { system, ..self.subject }).collect()
             }
-            Against::Itself(case) => vec![Cell { case, ..self.subject }],
-            Against::Figure(_) => Vec::new(),
+            Baseline::OtherCase(case) => vec![RowKey { case, ..self.subject }],
+            Baseline::Fixed(_) => Vec::new(),
         }
     }
 
-    pub(crate) fn cells(&self) -> impl Iterator<Item = Cell> {
-        [self.subject].into_iter().chain(self.references())
+    pub(crate) fn row_keys(&self) -> impl Iterator<Item = RowKey> {
+        [self.subject].into_iter().chain(self.baseline_rows())
     }
 }

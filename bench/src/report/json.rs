@@ -3,12 +3,12 @@
 use serde_json::{Value, json};
 
 use super::Results;
-use super::verdict::Verdict;
-use crate::harness::{Metric, Row};
-use crate::plan::Bound;
+use super::verdict::{Figures, MissingFigure, Verdict};
+use crate::plan::{Bound, Metric};
+use crate::row::Row;
 use crate::systems;
 
-const KEYS: [(Metric, &str); 9] = [
+const METRIC_FIELDS: [(Metric, &str); 9] = [
     (Metric::P50, "p50_us"),
     (Metric::P99, "p99_us"),
     (Metric::P999, "p999_us"),
@@ -21,28 +21,29 @@ const KEYS: [(Metric, &str); 9] = [
 ];
 
 pub(super) fn lines(results: &Results) -> String {
-    let run = json!({ "machine": results.machine, "bed": results.bed, "method": results.method });
+    let run =
+        json!({ "machine": results.machine, "bed": results.testbed, "method": results.method });
     let lines = [run].into_iter().chain(results.rows.iter().map(row));
     lines.chain(results.verdicts.iter().map(verdict)).map(|line| format!("{line}\n")).collect()
 }
 
 fn row(row: &Row) -> Value {
-    let (case, system) = (row.cell.case, systems::find(row.cell.system).ok());
+    let (case, system) = (row.key().case, systems::find(row.key().system).ok());
     let mut line = json!({
         "case": case.to_string(),
-        "system": row.cell.system,
+        "system": row.key().system,
         "load": case.load,
         "loss_percent": case.loss,
-        "waits": system.map(|system| system.waits.name()),
+        "waits": system.map(|system| system.idle_strategy.name()),
         "encrypted": system.map(|system| system.encrypted),
     });
-    if let Some((kind, why)) = row.gap.as_ref().map(|gap| gap.parts()) {
-        line[kind] = why.into();
+    if let Some(no_result) = row.no_result() {
+        line[no_result.kind()] = no_result.reason().into();
     }
     let mut rounds = json!({});
-    for (metric, key) in KEYS {
+    for (metric, field) in METRIC_FIELDS {
         if let Some(median) = row.median(metric) {
-            (line[key], rounds[key]) = (median.into(), row.rounds(metric).into());
+            (line[field], rounds[field]) = (median.into(), row.rounds(metric).into());
         }
     }
     line["rounds"] = rounds;
@@ -50,17 +51,21 @@ fn row(row: &Row) -> Value {
 }
 
 fn verdict(verdict: &Verdict) -> Value {
-    let target = verdict.target;
+    let target = verdict.target();
     let mut line =
         json!({ "target": target.name, "ratio": verdict.ratio(), "met": verdict.is_met() });
     match target.bound {
-        Bound::AtMost(most) => line["at_most"] = most.into(),
-        Bound::AtLeast(least) => line["at_least"] = least.into(),
+        Bound::AtMost(max) => line["at_most"] = max.into(),
+        Bound::AtLeast(min) => line["at_least"] = min.into(),
     }
-    line["of"] = KEYS.iter().find(|it| it.0 == target.metric).map(|it| it.1).into();
-    match &verdict.figures {
-        Ok((ours, reference)) => (line["amo"], line["reference"]) = (json!(ours), json!(reference)),
-        Err((system, gap)) => line[gap.parts().0] = format!("{system}: {}", gap.parts().1).into(),
+    line["of"] = METRIC_FIELDS.iter().find(|it| it.0 == target.metric).map(|it| it.1).into();
+    match verdict.figures() {
+        Ok(Figures { amo, baseline }) => {
+            (line["amo"], line["reference"]) = (json!(amo), json!(baseline))
+        }
+        Err(MissingFigure { system, cause }) => {
+            line[cause.kind()] = format!("{system}: {}", cause.reason()).into()
+        }
     }
     line
 }

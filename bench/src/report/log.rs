@@ -14,10 +14,10 @@ pub(super) fn render(results: &Results) -> Result<String> {
         .add_comment("Nanoseconds. Each line holds all the rounds of one row.")
         .with_max_value_divisor(1e6)
         .begin_log_with(&mut text, &mut serializer)?;
-    for (place, row) in (0..).zip(results.rows.iter().filter(|row| row.gap.is_none())) {
-        let tag = format!("{}/{}", row.cell.case.slug(), row.cell.system);
-        let (start, length) = (Duration::from_secs(place), Duration::from_secs(1));
-        log.write_histogram(&row.latencies.0, start, length, Tag::new(&tag))
+    for (index, row) in (0..).zip(results.rows.iter().filter(|row| row.no_result().is_none())) {
+        let tag = format!("{}/{}", row.key().case.slug(), row.key().system);
+        let (start, length) = (Duration::from_secs(index), Duration::from_secs(1));
+        log.write_histogram(&row.latencies().0, start, length, Tag::new(&tag))
             .map_err(|error| anyhow!("cannot log {tag}: {error}"))?;
     }
     Ok(String::from_utf8(text)?)

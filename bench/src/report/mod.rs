@@ -12,8 +12,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::harness::Row;
 use crate::plan::Plan;
+use crate::row::Row;
 use tables::Style;
 use verdict::Verdict;
 
@@ -31,25 +31,26 @@ pub(crate) struct Output {
     out: Option<PathBuf>,
 }
 
+/// The rows and verdicts of a finished run. The harness makes it, and each output format reads it.
 pub(crate) struct Results {
     machine: String,
-    bed: String,
+    testbed: String,
     method: String,
     rows: Vec<Row>,
     verdicts: Vec<Verdict>,
 }
 
 impl Results {
-    pub(crate) fn new(bed: String, plan: &Plan, rounds: u32, rows: Vec<Row>) -> Self {
-        let verdicts = plan.targets.iter().map(|target| Verdict::new(target, &rows)).collect();
+    pub(crate) fn new(testbed: String, plan: &Plan, rounds: u32, rows: Vec<Row>) -> Self {
+        let verdicts = plan.targets().iter().map(|target| Verdict::new(target, &rows)).collect();
         let build = if cfg!(debug_assertions) { ", in a debug build" } else { "" };
-        let method = format!("Medians of {rounds} rounds of {:?}{build}", plan.duration);
-        Self { machine: machine(), bed, method, rows, verdicts }
+        let method = format!("Medians of {rounds} rounds of {:?}{build}", plan.duration());
+        Self { machine: machine(), testbed, method, rows, verdicts }
     }
 
     /// The rows of each case.
     fn cases(&self) -> impl Iterator<Item = &[Row]> {
-        self.rows.chunk_by(|a, b| a.cell.case == b.cell.case)
+        self.rows.chunk_by(|a, b| a.key().case == b.key().case)
     }
 }
 
@@ -63,14 +64,8 @@ fn machine() -> String {
     format!("{count} × {model}, Linux {version}")
 }
 
-/// Text from another machine, as one short line that does nothing to a terminal or a table.
-pub(crate) fn printable(text: &str) -> String {
-    let harmless = |c: char| if c.is_control() || "|<>[]".contains(c) { ' ' } else { c };
-    text.chars().take(400).map(harmless).collect()
-}
-
 impl Output {
-    /// Fails now if it would fail after the run.
+    /// Checks before the run that the output directory can be written.
     pub(crate) fn prepare(&self) -> Result<()> {
         self.out.iter().try_for_each(|directory| {
             fs::create_dir_all(directory)

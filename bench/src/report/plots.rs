@@ -6,14 +6,16 @@ use plotters::prelude::*;
 
 use super::Results;
 use super::tables::number;
-use crate::harness::{Metric, Row};
-use crate::plan::Case;
+use crate::case::Case;
+use crate::plan::Metric;
+use crate::row::Row;
 use crate::systems;
 
-const SIZE: (u32, u32) = (900, 520);
+const WIDTH: u32 = 900;
+const HEIGHT: u32 = 520;
 /// The room at the right for the names of the lines.
-const NAMES: u32 = 130;
-const NAME_HEIGHT: i32 = 15;
+const LEGEND_WIDTH: u32 = 130;
+const LEGEND_LINE_HEIGHT: i32 = 15;
 const FONT: &str = "sans-serif";
 const COLOURS: [RGBColor; 10] = [
     RGBColor(0, 114, 178),
@@ -28,10 +30,16 @@ const COLOURS: [RGBColor; 10] = [
     RGBColor(200, 30, 60),
 ];
 
-/// A system's latencies in microseconds, against the logarithm of something.
-struct Line {
+/// One system's line in a plot. Each x is a logarithm, and each y a latency in microseconds.
+struct Series {
     system: &'static str,
-    points: Vec<(f64, f64)>,
+    points: Vec<Point>,
+}
+
+#[derive(Clone, Copy)]
+struct Point {
+    x: f64,
+    y: f64,
 }
 
 struct Axis {
@@ -39,13 +47,13 @@ struct Axis {
     label: fn(&f64) -> String,
 }
 
-/// Each plot, with the name of its file.
+/// Returns the file name and the SVG text of each plot.
 pub(super) fn all(results: &Results) -> Result<Vec<(String, String)>> {
     let mut plots = Vec::new();
     for rows in results.cases() {
-        let case = rows[0].cell.case;
+        let case = rows[0].key().case;
         let lines: Vec<_> = rows.iter().filter_map(by_percentile).collect();
-        if !lines.is_empty() && !case.load.is_for_memory() {
+        if !lines.is_empty() && !case.load.measures_memory() {
             let label = |nines: &f64| format!("{}%", (1e6 - 10f64.powf(6.0 - nines)).round() / 1e4);
             let (title, axis) = (format!("{case}: latency"), Axis { name: "percentile", label });
             plots.push((format!("percentiles-{}.svg", case.slug()), draw(&title, &axis, lines)?));
@@ -63,47 +71,48 @@ pub(super) fn all(results: &Results) -> Result<Vec<(String, String)>> {
     Ok(plots)
 }
 
-/// From the median as far as there are samples, up to 99.99%.
-fn by_percentile(row: &Row) -> Option<Line> {
-    let samples = row.latencies.0.len() as f64;
+/// The latencies from the median up to 99.99%, or as far as the number of samples allows.
+fn by_percentile(row: &Row) -> Option<Series> {
+    let samples = row.latencies().0.len() as f64;
     let nines = (6..=80).map(|step| f64::from(step) / 20.0).filter(|&it| it <= samples.log10());
-    let point = |nines: f64| (nines, row.latencies.micros(1.0 - 10f64.powf(-nines)));
+    let point =
+        |nines: f64| Point { x: nines, y: row.latencies().micros(1.0 - 10f64.powf(-nines)) };
     let points: Vec<_> = nines.map(point).collect();
-    (points.len() > 1).then_some(Line { system: row.cell.system, points })
+    (points.len() > 1).then_some(Series { system: row.key().system, points })
 }
 
-/// The rate of an open loop, and its case but for that.
+/// If the row is an open loop, returns its rate, and the case that it shares with other rates.
 fn paced(row: &Row) -> Option<(u64, Case)> {
-    let mut case = row.cell.case;
+    let mut case = row.key().case;
     let Pattern::Paced(rate) = case.load.pattern else { return None };
     case.load.pattern = Pattern::Call;
     Some((rate, case))
 }
 
-fn by_load(results: &Results, family: Case, system: &'static str) -> Option<Line> {
+fn by_load(results: &Results, family: Case, system: &'static str) -> Option<Series> {
     let point = |row: &Row| {
-        let (rate, _) = paced(row).filter(|it| it.1 == family && row.cell.system == system)?;
-        Some(((rate as f64).log10(), row.median(Metric::P99)?))
+        let (rate, _) = paced(row).filter(|it| it.1 == family && row.key().system == system)?;
+        Some(Point { x: (rate as f64).log10(), y: row.median(Metric::P99)? })
     };
     let mut points: Vec<_> = results.rows.iter().filter_map(point).collect();
-    points.sort_by(|a, b| a.0.total_cmp(&b.0));
-    (points.len() > 1).then_some(Line { system, points })
+    points.sort_by(|a, b| a.x.total_cmp(&b.x));
+    (points.len() > 1).then_some(Series { system, points })
 }
 
-fn span(lines: &[Line], of: fn(&(f64, f64)) -> f64) -> (f64, f64) {
-    let values = lines.iter().flat_map(|line| &line.points).map(of);
-    values.fold((f64::MAX, f64::MIN), |(least, most), it| (least.min(it), most.max(it)))
+fn range(lines: &[Series], coordinate: fn(&Point) -> f64) -> (f64, f64) {
+    let values = lines.iter().flat_map(|line| &line.points).map(coordinate);
+    values.fold((f64::MAX, f64::MIN), |(min, max), it| (min.min(it), max.max(it)))
 }
 
-fn draw(title: &str, axis: &Axis, mut lines: Vec<Line>) -> Result<String> {
+fn draw(title: &str, axis: &Axis, mut lines: Vec<Series>) -> Result<String> {
     let mut svg = String::new();
-    let page = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
+    let page = SVGBackend::with_string(&mut svg, (WIDTH, HEIGHT)).into_drawing_area();
     page.fill(&WHITE)?;
-    let ((left, right), (low, high)) = (span(&lines, |it| it.0), span(&lines, |it| it.1));
+    let ((left, right), (low, high)) = (range(&lines, |it| it.x), range(&lines, |it| it.y));
     let mut chart = ChartBuilder::on(&page)
         .caption(title, (FONT, 22))
         .margin(12)
-        .margin_right(NAMES)
+        .margin_right(LEGEND_WIDTH)
         .x_label_area_size(46)
         .y_label_area_size(76)
         .build_cartesian_2d(left..right, (low.max(0.01) * 0.8..high.max(0.01) * 1.2).log_scale())?;
@@ -120,17 +129,19 @@ fn draw(title: &str, axis: &Axis, mut lines: Vec<Line>) -> Result<String> {
         .draw()?;
 
     // Each name stands at the end of its line, or just under the name before it.
-    let end = |line: &Line| line.points[line.points.len() - 1];
-    lines.sort_by(|a, b| end(b).1.total_cmp(&end(a).1));
+    let end = |line: &Series| line.points[line.points.len() - 1];
+    lines.sort_by(|a, b| end(b).y.total_cmp(&end(a).y));
     let mut height = 0;
     for line in lines {
-        let place = systems::ALL.iter().position(|it| it.name == line.system).unwrap_or(0);
-        let colour = COLOURS[place % COLOURS.len()];
+        let index = systems::ALL.iter().position(|it| it.name == line.system).unwrap_or(0);
+        let colour = COLOURS[index % COLOURS.len()];
         let width = if line.system.starts_with("amo") { 3 } else { 1 };
-        height = chart.backend_coord(&end(&line)).1.max(height + NAME_HEIGHT);
-        let at = ((SIZE.0 - NAMES) as i32 + 8, height - NAME_HEIGHT / 2);
+        height =
+            chart.backend_coord(&(end(&line).x, end(&line).y)).1.max(height + LEGEND_LINE_HEIGHT);
+        let at = ((WIDTH - LEGEND_WIDTH) as i32 + 8, height - LEGEND_LINE_HEIGHT / 2);
         page.draw(&Text::new(line.system, at, (FONT, 16).into_font().color(&colour)))?;
-        chart.draw_series(LineSeries::new(line.points, colour.stroke_width(width)))?;
+        let points = line.points.iter().map(|point| (point.x, point.y));
+        chart.draw_series(LineSeries::new(points, colour.stroke_width(width)))?;
     }
     page.present()?;
     drop((chart, page));

@@ -7,14 +7,14 @@ use anyhow::Result;
 use tabwriter::TabWriter;
 
 use super::Results;
-use super::verdict::Verdict;
-use crate::harness::{Metric, Row};
-use crate::plan::{Against, Bound};
+use super::verdict::{Figures, MissingFigure, Verdict};
+use crate::plan::{Baseline, Bound, Metric};
+use crate::row::Row;
 use crate::systems;
 
-const ROW_HEAD: &str = "System\tWaits\tEncrypted\tp50 µs\tp99 µs\tp99.9 µs\tMessages/s\tMB/s\t\
+const ROW_HEADER: &str = "System\tWaits\tEncrypted\tp50 µs\tp99 µs\tp99.9 µs\tMessages/s\tMB/s\t\
     CPU µs/message\tSystem calls/message\tRange of rounds";
-const TARGET_HEAD: &str = "Target\tFigure\tAgainst\tRatio\tGoal\tResult";
+const TARGET_HEADER: &str = "Target\tFigure\tAgainst\tRatio\tGoal\tResult";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Style {
@@ -23,9 +23,9 @@ pub(super) enum Style {
 }
 
 impl Style {
-    /// The cells of each line are parted by tabs.
-    fn table(self, title: &str, head: &str, lines: &[String]) -> Result<String> {
-        let lines = [head].into_iter().chain(lines.iter().map(String::as_str));
+    /// Formats a table. Tabs separate the cells of `header` and of each line.
+    fn table(self, title: &str, header: &str, lines: &[String]) -> Result<String> {
+        let lines = [header].into_iter().chain(lines.iter().map(String::as_str));
         if self == Self::Plain {
             let mut table = TabWriter::new(Vec::new());
             lines.into_iter().try_for_each(|line| writeln!(table, "  {}", line.trim_end()))?;
@@ -33,25 +33,25 @@ impl Style {
         }
         let mut lines: Vec<_> =
             lines.map(|it| format!("| {} |\n", it.replace('\t', " | "))).collect();
-        lines.insert(1, "|---".repeat(head.split('\t').count()) + "|\n");
+        lines.insert(1, "|---".repeat(header.split('\t').count()) + "|\n");
         Ok(format!("\n### {title}\n\n{}", lines.concat()))
     }
 }
 
 pub(super) fn render(results: &Results, style: Style) -> Result<String> {
-    let mut text = format!("{}. {}. {}.\n", results.machine, results.bed, results.method);
+    let mut text = format!("{}. {}. {}.\n", results.machine, results.testbed, results.method);
     for rows in results.cases() {
-        // A target has the one figure of a case for memory.
-        if !rows[0].cell.case.load.is_for_memory() {
+        // A memory case has only one figure, which the table of targets shows.
+        if !rows[0].key().case.load.measures_memory() {
             let mut rows: Vec<_> = rows.iter().collect();
-            rows.sort_by_key(|row| row.gap.is_some());
+            rows.sort_by_key(|row| row.no_result().is_some());
             let lines = rows.iter().map(|it| row(it)).collect::<Result<Vec<_>>>()?;
-            text += &style.table(&rows[0].cell.case.to_string(), ROW_HEAD, &lines)?;
+            text += &style.table(&rows[0].key().case.to_string(), ROW_HEADER, &lines)?;
         }
     }
     if !results.verdicts.is_empty() {
         let lines: Vec<_> = results.verdicts.iter().map(verdict).collect();
-        text += &style.table("Targets", TARGET_HEAD, &lines)?;
+        text += &style.table("Targets", TARGET_HEADER, &lines)?;
     }
     Ok(text)
 }
@@ -69,9 +69,9 @@ pub(super) fn number(value: f64) -> String {
 }
 
 fn row(row: &Row) -> Result<String> {
-    let (system, load) = (systems::find(row.cell.system)?, row.cell.case.load);
-    if let Some(gap) = &row.gap {
-        return Ok(format!("{}\t{gap}", system.name));
+    let (system, load) = (systems::find(row.key().system)?, row.key().case.load);
+    if let Some(no_result) = row.no_result() {
+        return Ok(format!("{}\t{no_result}", system.name));
     }
     let median = |metric| row.median(metric);
     let megabytes = median(Metric::Rate).map(|rate| rate * load.size as f64 / 1e6);
@@ -79,13 +79,14 @@ fn row(row: &Row) -> Result<String> {
     let figures = figures.chain([megabytes, median(Metric::Cpu), median(Metric::SystemCalls)]);
     let figures: Vec<_> = figures.map(|figure| figure.map(number).unwrap_or_default()).collect();
 
-    let chief = if load.pattern == Pattern::Stream { Metric::Rate } else { Metric::P50 };
-    let [least, most] = [f64::min, f64::max].map(|pick| row.rounds(chief).into_iter().reduce(pick));
+    let main_metric = if load.pattern == Pattern::Stream { Metric::Rate } else { Metric::P50 };
+    let [min, max] =
+        [f64::min, f64::max].map(|pick| row.rounds(main_metric).into_iter().reduce(pick));
     let range =
-        format!("{}–{}", number(least.unwrap_or(0.0)), quantity(chief, most.unwrap_or(0.0)));
+        format!("{}–{}", number(min.unwrap_or(0.0)), quantity(main_metric, max.unwrap_or(0.0)));
     let encrypted = if system.encrypted { "yes" } else { "no" };
-    let (name, waits) = (system.name, system.waits.name());
-    Ok(format!("{name}\t{waits}\t{encrypted}\t{}\t{range}", figures.join("\t")))
+    let (name, idle_strategy) = (system.name, system.idle_strategy.name());
+    Ok(format!("{name}\t{idle_strategy}\t{encrypted}\t{}\t{range}", figures.join("\t")))
 }
 
 fn quantity(metric: Metric, value: f64) -> String {
@@ -99,24 +100,25 @@ fn quantity(metric: Metric, value: f64) -> String {
 }
 
 fn verdict(verdict: &Verdict) -> String {
-    let target = verdict.target;
+    let target = verdict.target();
     let goal = match target.bound {
-        Bound::AtMost(most) => format!("≤ {most}"),
-        Bound::AtLeast(least) => format!("≥ {least}"),
+        Bound::AtMost(max) => format!("≤ {max}"),
+        Bound::AtLeast(min) => format!("≥ {min}"),
     };
-    let (ours, reference) = match &verdict.figures {
-        Ok(figures) => *figures,
-        Err((system, gap)) => return format!("{}\t\t\t\t{goal}\t{system} {gap}", target.name),
+    let Figures { amo, baseline } = match verdict.figures() {
+        Ok(figures) => figures,
+        Err(MissingFigure { system, cause }) => {
+            return format!("{}\t\t\t\t{goal}\t{system} {cause}", target.name);
+        }
     };
-    let whose = match target.against {
-        Against::Peers(peers) => format!("{} ", peers.join(" or ")),
-        Against::Itself(_) | Against::Figure(_) => String::new(),
+    let peers = match target.baseline {
+        Baseline::Peers(peers) => format!("{} ", peers.join(" or ")),
+        Baseline::OtherCase(_) | Baseline::Fixed(_) => String::new(),
     };
-    let (ratio, result) =
-        (number(ours / reference), if verdict.is_met() { "met" } else { "missed" });
-    let [ours, reference] = [ours, reference].map(|figure| quantity(target.metric, figure));
+    let (ratio, result) = (number(amo / baseline), if verdict.is_met() { "met" } else { "missed" });
+    let [amo, baseline] = [amo, baseline].map(|figure| quantity(target.metric, figure));
     let (name, system) = (target.name, target.subject.system);
-    format!("{name}\t{system} {ours}\t{whose}{reference}\t{ratio}\t{goal}\t{result}")
+    format!("{name}\t{system} {amo}\t{peers}{baseline}\t{ratio}\t{goal}\t{result}")
 }
 
 #[test]

@@ -1,41 +1,66 @@
 //! Whether a target is met.
 
-use crate::harness::{Gap, Row};
-use crate::plan::{Against, Bound, Cell, Target};
+use crate::plan::{Baseline, Bound, RowKey, Target};
+use crate::row::{NoResult, Row};
 
+/// The two figures whose ratio a target bounds.
+#[derive(Clone, Copy)]
+pub(super) struct Figures {
+    pub(super) amo: f64,
+    pub(super) baseline: f64,
+}
+
+/// The first system that has no figure for a target, and why.
+pub(super) struct MissingFigure {
+    pub(super) system: &'static str,
+    pub(super) cause: NoResult,
+}
+
+/// A target with its measured figures. The tables and the JSON print it.
 pub(super) struct Verdict {
-    pub(super) target: &'static Target,
-    /// amo's figure and the one that it is divided by, or the first system that has none.
-    pub(super) figures: Result<(f64, f64), (&'static str, Gap)>,
+    target: &'static Target,
+    figures: Result<Figures, MissingFigure>,
 }
 
 impl Verdict {
     pub(super) fn new(target: &'static Target, rows: &[Row]) -> Self {
-        let figure = |cell: Cell| {
-            let row = rows.iter().find(|row| row.cell == cell);
+        let figure = |key: RowKey| {
+            let row = rows.iter().find(|row| row.key() == key);
             row.and_then(|row| row.median(target.metric)).ok_or_else(|| {
-                let gap = row.and_then(|row| row.gap.clone());
-                (cell.system, gap.unwrap_or(Gap::Absent("not measured".into())))
+                let no_result = row.and_then(|row| row.no_result().cloned());
+                let cause = no_result.unwrap_or(NoResult::Absent("not measured".into()));
+                MissingFigure { system: key.system, cause }
             })
         };
-        let (best, none): (fn(f64, f64) -> f64, _) = match (target.bound, target.against) {
-            (_, Against::Figure(figure)) => (f64::max, figure),
+        let (best, initial): (fn(f64, f64) -> f64, _) = match (target.bound, target.baseline) {
+            (_, Baseline::Fixed(figure)) => (f64::max, figure),
             (Bound::AtLeast(_), _) => (f64::max, 0.0),
             (Bound::AtMost(_), _) => (f64::min, f64::INFINITY),
         };
-        let mut references = target.references().into_iter();
-        let reference = references.try_fold(none, |so_far, cell| Ok(best(so_far, figure(cell)?)));
-        Self { target, figures: figure(target.subject).and_then(|ours| Ok((ours, reference?))) }
+        let mut baseline_rows = target.baseline_rows().into_iter();
+        let baseline =
+            baseline_rows.try_fold(initial, |so_far, key| Ok(best(so_far, figure(key)?)));
+        let figures =
+            figure(target.subject).and_then(|amo| Ok(Figures { amo, baseline: baseline? }));
+        Self { target, figures }
+    }
+
+    pub(super) fn target(&self) -> &'static Target {
+        self.target
+    }
+
+    pub(super) fn figures(&self) -> Result<Figures, &MissingFigure> {
+        self.figures.as_ref().copied()
     }
 
     pub(super) fn ratio(&self) -> Option<f64> {
-        self.figures.as_ref().ok().map(|(ours, reference)| ours / reference)
+        self.figures().ok().map(|figures| figures.amo / figures.baseline)
     }
 
     pub(super) fn is_met(&self) -> bool {
         self.ratio().is_some_and(|ratio| match self.target.bound {
-            Bound::AtMost(most) => ratio <= most,
-            Bound::AtLeast(least) => ratio >= least,
+            Bound::AtMost(max) => ratio <= max,
+            Bound::AtLeast(min) => ratio >= min,
         })
     }
 }
@@ -44,15 +69,19 @@ impl Verdict {
 mod tests {
     use super::*;
     use crate::plan::TARGETS;
+    use crate::row::Sample;
 
-    /// Each of the target's cells has these figures in its rounds.
-    fn judge(name: &str, cells: &[&[f64]]) -> (Option<f64>, bool) {
+    /// Judges a target whose rows had these figures in their rounds.
+    fn judge(name: &str, rows: &[&[f64]]) -> (Option<f64>, bool) {
         let target = TARGETS.iter().find(|target| target.name == name).unwrap();
-        let row = |(cell, rounds): (Cell, &&[f64])| Row {
-            figures: rounds.iter().map(|&figure| (target.metric, figure)).collect(),
-            ..Row::new(cell)
+        let row = |(key, rounds): (RowKey, &&[f64])| {
+            let figures = rounds.iter().map(|&figure| (target.metric, figure)).collect();
+            let mut row = Row::new(key);
+            row.add(Ok(Sample { latencies: Default::default(), figures }));
+            row
         };
-        let verdict = Verdict::new(target, &target.cells().zip(cells).map(row).collect::<Vec<_>>());
+        let verdict =
+            Verdict::new(target, &target.row_keys().zip(rows).map(row).collect::<Vec<_>>());
         (verdict.ratio(), verdict.is_met())
     }
 

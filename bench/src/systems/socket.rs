@@ -10,22 +10,35 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
 
-use super::Waits;
+use super::IdleStrategy;
 
+/// A socket that waits for data as its system's [`IdleStrategy`] says.
 pub(super) struct Socket<S> {
-    pub(super) inner: S,
-    pub(super) spins: bool,
+    inner: S,
+    spins: bool,
 }
 
 pub(super) fn spins(end: &End) -> Result<bool> {
-    Ok(super::find(&end.setup.job.system)?.waits == Waits::Spinning)
+    Ok(super::find(&end.setup.job.system)?.idle_strategy == IdleStrategy::Spinning)
 }
 
 impl<S: AsFd> Socket<S> {
-    /// How many bytes came, or `None` if `until` came first.
+    pub(super) fn new(inner: S, spins: bool) -> Self {
+        Self { inner, spins }
+    }
+
+    pub(super) fn get_ref(&self) -> &S {
+        &self.inner
+    }
+
+    pub(super) fn replace(&mut self, inner: S) {
+        self.inner = inner;
+    }
+
+    /// Returns how many bytes were received, or `None` if `until` came first.
     pub(super) fn receive(
         &self,
-        to: &mut [u8],
+        buffer: &mut [u8],
         until: Option<Instant>,
     ) -> io::Result<Option<usize>> {
         let blocks = !self.spins && until.is_none();
@@ -35,7 +48,7 @@ impl<S: AsFd> Socket<S> {
             if let Some(left) = left.filter(|left| !self.spins && !left.is_zero()) {
                 self.poll(PollFlags::IN, Timespec::try_from(left).ok())?;
             }
-            match recv(&self.inner, &mut *to, flags) {
+            match recv(&self.inner, &mut *buffer, flags) {
                 Ok((len, _)) => return Ok(Some(len)),
                 Err(Errno::AGAIN) if left.is_some_and(|left| left.is_zero()) => return Ok(None),
                 Err(Errno::AGAIN | Errno::INTR) => (),

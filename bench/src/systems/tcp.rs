@@ -32,12 +32,12 @@ fn serve(end: End) -> Result<()> {
     let mut responder = end.ready(Contact::port(port))?;
     let (mut frames, mut answers) = (Frames::new(load.size), Vec::new());
     loop {
-        let (inner, from) = listener.accept()?;
-        let mut socket = Socket { inner, spins };
+        let (stream, from) = listener.accept()?;
+        let socket = Socket::new(stream, spins);
         while from.ip() == client && fill(&socket, &mut frames, None)? {
             frames.answer(&mut responder, &mut answers);
-            socket.inner.write_all(&answers)?;
-            // Closing first leaves the client its ports.
+            socket.get_ref().write_all(&answers)?;
+            // The server closes first, so that TIME_WAIT does not use up the client's ports.
             if load.pattern == Pattern::Connect && !answers.is_empty() {
                 break;
             }
@@ -45,12 +45,13 @@ fn serve(end: End) -> Result<()> {
     }
 }
 
-struct Tcp {
+struct TcpClient {
     server: SocketAddr,
     socket: Socket<TcpStream>,
     frames: Frames,
-    /// Where a batch is joined, if batches are.
-    joined: Option<Vec<u8>>,
+    /// The buffer in which a batch is joined for one write. `None` if each message is written
+    /// alone.
+    batch_buffer: Option<Vec<u8>>,
 }
 
 fn dial(server: SocketAddr) -> Result<TcpStream> {
@@ -61,23 +62,23 @@ fn dial(server: SocketAddr) -> Result<TcpStream> {
 
 fn connect(end: &mut End, contact: Contact, batches: bool) -> Result<Box<dyn Client>> {
     let server = end.there(contact.port);
-    let socket = Socket { inner: dial(server)?, spins: spins(end)? };
+    let socket = Socket::new(dial(server)?, spins(end)?);
     let frames = Frames::new(end.load().answer_size());
-    Ok(Box::new(Tcp { server, socket, frames, joined: batches.then(Vec::new) }))
+    Ok(Box::new(TcpClient { server, socket, frames, batch_buffer: batches.then(Vec::new) }))
 }
 
-impl Tcp {
+impl TcpClient {
     fn fill(&mut self, until: Option<Instant>) -> Result<()> {
         ensure!(fill(&self.socket, &mut self.frames, until)?, "the server closed the connection");
         Ok(())
     }
 }
 
-impl Client for Tcp {
-    /// It reads while it waits for room, since the server may be waiting for room too.
+impl Client for TcpClient {
+    /// Reads answers while the socket is full, since the server may be blocked in a write too.
     fn send(&mut self, _: usize, mut message: &[u8]) -> Result<()> {
         while !message.is_empty() {
-            match send(&self.socket.inner, message, SendFlags::DONTWAIT) {
+            match send(self.socket.get_ref(), message, SendFlags::DONTWAIT) {
                 Err(Errno::AGAIN) => {
                     self.socket.poll(PollFlags::IN | PollFlags::OUT, None)?;
                     self.fill(Some(Instant::now()))?;
@@ -89,13 +90,13 @@ impl Client for Tcp {
     }
 
     fn send_batch(&mut self, _: usize, messages: &[Vec<u8>]) -> Result<()> {
-        let Some(mut joined) = self.joined.take() else {
+        let Some(mut batch_buffer) = self.batch_buffer.take() else {
             return messages.iter().try_for_each(|message| self.send(0, message));
         };
-        joined.clear();
-        messages.iter().for_each(|message| joined.extend_from_slice(message));
-        self.send(0, &joined)?;
-        self.joined = Some(joined);
+        batch_buffer.clear();
+        messages.iter().for_each(|message| batch_buffer.extend_from_slice(message));
+        self.send(0, &batch_buffer)?;
+        self.batch_buffer = Some(batch_buffer);
         Ok(())
     }
 
@@ -108,7 +109,7 @@ impl Client for Tcp {
     }
 
     fn renew(&mut self, _: usize) -> Result<()> {
-        self.socket.inner = dial(self.server)?;
+        self.socket.replace(dial(self.server)?);
         Ok(())
     }
 }

@@ -11,14 +11,15 @@ use anyhow::{Result, ensure};
 pub(super) const ENDS: Ends = Ends { serve, connect };
 
 /// The setting that puts an end on xdp.
-pub(super) fn setting(end: &End) -> Result<&'static str> {
+pub(super) fn backend_setting(end: &End) -> Result<&'static str> {
     let is_named = end.setup.settings.iter().any(|it| it.starts_with("xdp.interface"));
     ensure!(is_named, Absent("needs root, or --set xdp.interface=NAME on each machine".into()));
     Ok("backend=xdp")
 }
 
-/// A machine that cannot run xdp lacks a row, and has not failed it.
-pub(super) fn excuse(error: anyhow::Error) -> anyhow::Error {
+/// Turns an error that says that this machine cannot use xdp into [`Absent`], so that the row is
+/// skipped and does not fail.
+pub(super) fn absent_if_unsupported(error: anyhow::Error) -> anyhow::Error {
     let text = format!("{error:#}");
     text.find("cannot use xdp").map_or(error, |start| Absent(text[start..].into()).into())
 }
@@ -27,8 +28,10 @@ fn bind(end: &End) -> Result<Bare> {
     let mut loader = Loader::default();
     loader.option("listen", end.here(0).to_string())?;
     let settings = end.setup.settings.iter().map(String::as_str);
-    settings.chain(["insecure=true", setting(end)?]).try_for_each(|it| loader.assign(it))?;
-    Bare::new(&loader.finish()?).map_err(excuse)
+    settings
+        .chain(["insecure=true", backend_setting(end)?])
+        .try_for_each(|it| loader.assign(it))?;
+    Bare::new(&loader.finish()?).map_err(absent_if_unsupported)
 }
 
 fn serve(end: End) -> Result<()> {
@@ -47,25 +50,28 @@ fn serve(end: End) -> Result<()> {
     }
 }
 
-struct Xdp(Bare, SocketAddr);
-
-fn connect(end: &mut End, contact: Contact) -> Result<Box<dyn Client>> {
-    Ok(Box::new(Xdp(bind(end)?, end.there(contact.port))))
+struct XdpClient {
+    socket: Bare,
+    server: SocketAddr,
 }
 
-impl Client for Xdp {
+fn connect(end: &mut End, contact: Contact) -> Result<Box<dyn Client>> {
+    Ok(Box::new(XdpClient { socket: bind(end)?, server: end.there(contact.port) }))
+}
+
+impl Client for XdpClient {
     fn send(&mut self, _: usize, message: &[u8]) -> Result<()> {
-        self.0.send(self.1, message)
+        self.socket.send(self.server, message)
     }
 
     fn receive(&mut self, until: Option<Instant>, take: Take<'_>) -> Result<()> {
-        let mut has_come = false;
+        let mut has_reply = false;
         loop {
-            self.0.exchange(|_, reply| {
+            self.socket.exchange(|_, reply| {
                 take(reply);
-                has_come = true;
+                has_reply = true;
             })?;
-            if has_come || until.is_some_and(|until| until <= Instant::now()) {
+            if has_reply || until.is_some_and(|until| until <= Instant::now()) {
                 return Ok(());
             }
         }

@@ -1,22 +1,24 @@
-//! A client, with the books that show whether each message had its one right answer.
+//! Sends numbered messages through a client, and checks that each gets its one right answer.
 
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
 use super::Client;
-use crate::payload::{Kind, blank, stamp, verify};
+use crate::payload::{Kind, stamp, template, verify};
 use crate::{Load, Tally};
 
+/// Owns the message buffers and the tallies of a trial. The load generator's loops call it.
 pub(super) struct Exchange<'a> {
-    pub(super) client: &'a mut dyn Client,
+    client: &'a mut dyn Client,
     senders: u64,
     batch: Vec<Vec<u8>>,
-    blank_answer: Vec<u8>,
+    answer_template: Vec<u8>,
     /// A number above all that have been used.
-    pub(super) next: u64,
-    pub(super) sent: Tally,
-    asked: Tally,
+    next_number: u64,
+    sent: Tally,
+    /// The sent messages that should be answered.
+    awaited: Tally,
     answered: Tally,
 }
 
@@ -25,31 +27,45 @@ impl<'a> Exchange<'a> {
         Self {
             client,
             senders: load.senders as u64,
-            batch: vec![blank(load.size); batch],
-            blank_answer: blank(load.answer_size()),
-            next: 0,
+            batch: vec![template(load.size); batch],
+            answer_template: template(load.answer_size()),
+            next_number: 0,
             sent: Tally::default(),
-            asked: Tally::default(),
+            awaited: Tally::default(),
             answered: Tally::default(),
         }
+    }
+
+    #[inline]
+    pub(super) fn next_number(&self) -> u64 {
+        self.next_number
+    }
+
+    pub(super) fn sent(&self) -> Tally {
+        self.sent
+    }
+
+    /// Closes a sender and opens another in its place.
+    pub(super) fn renew(&mut self, sender: usize) -> Result<()> {
+        self.client.renew(sender)
     }
 
     pub(super) fn batch_bytes(&self) -> usize {
         self.batch.len() * self.batch[0].len()
     }
 
-    /// How many answers are owed.
+    /// How many answers have not arrived yet.
     pub(super) fn in_flight(&self) -> u64 {
-        self.asked.count.saturating_sub(self.answered.count)
+        self.awaited.count.saturating_sub(self.answered.count)
     }
 
     #[inline]
-    fn prepare(&mut self, place: usize, number: u64, kind: Kind) {
-        stamp(&mut self.batch[place], number, kind);
-        self.next = self.next.max(number + 1);
+    fn prepare(&mut self, index: usize, number: u64, kind: Kind) {
+        stamp(&mut self.batch[index], number, kind);
+        self.next_number = self.next_number.max(number + 1);
         self.sent.add(Some(number));
         if kind != Kind::Quiet {
-            self.asked.add(Some(number));
+            self.awaited.add(Some(number));
         }
     }
 
@@ -58,50 +74,55 @@ impl<'a> Exchange<'a> {
         self.client.send((number % self.senders) as usize, &self.batch[0])
     }
 
-    /// Returns the number that will be confirmed.
+    /// Sends one batch of a stream. Returns the number of its last message, which will be
+    /// confirmed.
     pub(super) fn send_batch(&mut self) -> Result<u64> {
-        let (sender, last) = ((self.next % self.senders) as usize, self.batch.len() - 1);
-        for place in 0..=last {
-            self.prepare(place, self.next, if place < last { Kind::Quiet } else { Kind::Confirm });
+        let (sender, last) = ((self.next_number % self.senders) as usize, self.batch.len() - 1);
+        for index in 0..=last {
+            self.prepare(
+                index,
+                self.next_number,
+                if index < last { Kind::Quiet } else { Kind::Confirm },
+            );
         }
         self.client.send_batch(sender, &self.batch)?;
-        Ok(self.next - 1)
+        Ok(self.next_number - 1)
     }
 
     pub(super) fn call(&mut self) -> Result<()> {
-        self.prepare(0, self.next, Kind::Echo);
-        let Self { client, batch, blank_answer, answered, .. } = self;
+        self.prepare(0, self.next_number, Kind::Echo);
+        let Self { client, batch, answer_template, answered, .. } = self;
         client.call(&batch[0], &mut |answer| {
-            answered.add(verify(answer, blank_answer).map(|(number, _)| number));
+            answered.add(verify(answer, answer_template).map(|(number, _)| number));
         })?;
         while self.in_flight() > 0 {
-            self.check_whole()?;
+            self.check_intact()?;
             self.receive(None, |_| ())?;
         }
         Ok(())
     }
 
-    /// Gives the number of each answer.
+    /// Receives answers, and passes the number of each to `each`.
     pub(super) fn receive(
         &mut self,
         until: Option<Instant>,
         mut each: impl FnMut(u64),
     ) -> Result<()> {
         self.client.receive(until, &mut |answer| {
-            let number = verify(answer, &self.blank_answer).map(|(number, _)| number);
+            let number = verify(answer, &self.answer_template).map(|(number, _)| number);
             self.answered.add(number);
             number.into_iter().for_each(&mut each);
         })?;
-        self.check_whole()
+        self.check_intact()
     }
 
-    fn check_whole(&self) -> Result<()> {
+    fn check_intact(&self) -> Result<()> {
         ensure!(self.answered.damaged == 0, "an answer came back damaged");
         Ok(())
     }
 
     pub(super) fn check(&self) -> Result<()> {
-        ensure!(self.answered == self.asked, "an answer was repeated, or was to no message");
+        ensure!(self.answered == self.awaited, "an answer was repeated, or was to no message");
         Ok(())
     }
 }

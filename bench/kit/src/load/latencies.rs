@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
-/// Nanoseconds, to three digits, up to an hour. It never allocates once it is made.
+/// Latencies in nanoseconds, to three digits, up to an hour. Recording never allocates.
 #[derive(Clone, Debug)]
 pub struct Latencies(pub Histogram<u64>);
 

@@ -1,7 +1,7 @@
 use super::*;
 use crate::Responder;
 
-const BRIEF: Duration = Duration::from_millis(10);
+const DURATION: Duration = Duration::from_millis(10);
 
 /// A system in this thread, whose answers pass through `fault`.
 struct Local<F> {
@@ -31,9 +31,9 @@ impl<F: FnMut(&mut Vec<u8>)> Client for Local<F> {
 
 fn run(pattern: Pattern, senders: usize, fault: impl FnMut(&mut Vec<u8>)) -> Result<Latencies> {
     let mut local = Local { responder: Responder::new(64), answers: VecDeque::new(), fault };
-    let mut loader = Loader::new(&mut local, Load { pattern, size: 64, senders });
-    let (latencies, sent) = (loader.run(BRIEF)?, loader.sent());
-    assert_eq!(local.responder.shared.get(), sent);
+    let mut generator = LoadGenerator::new(&mut local, Load { pattern, size: 64, senders });
+    let (latencies, sent) = (generator.run(DURATION)?, generator.sent());
+    assert_eq!(local.responder.shared_tally().get(), sent);
     Ok(latencies)
 }
 
@@ -57,9 +57,9 @@ fn every_loop_passes_right_answers_and_fails_wrong_ones() {
 
 #[test]
 fn an_open_loop_charges_a_stall_to_every_call_that_it_held_up() {
-    let mut stall = Some(BRIEF * 5);
+    let mut stall = Some(DURATION * 5);
     let stalling = |_: &mut _| stall.take().into_iter().for_each(std::thread::sleep);
     let latencies = run(Pattern::Paced(10_000), 1, stalling).unwrap();
     assert_eq!(latencies.0.len(), 101);
-    assert!(latencies.micros(0.0) >= BRIEF.as_micros() as f64, "{}", latencies.micros(0.0));
+    assert!(latencies.micros(0.0) >= DURATION.as_micros() as f64, "{}", latencies.micros(0.0));
 }

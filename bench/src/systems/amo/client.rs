@@ -4,20 +4,21 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use amo::{Batch, Outcome, Pending, Sender};
-use amo_bench_kit::{Client, STAMP, Take};
+use amo_bench_kit::{Client, STAMP_LEN, Take};
 use anyhow::{Context, Result};
 
 use super::node::Node;
 
-/// A stream is confirmed by its outcomes: the server's answer is not sent.
+/// A message or batch that awaits its outcome. For a stream the server's answer is not sent: the
+/// outcome confirms the batch, and the stamp kept here stands for the answer.
 enum InFlight {
     Call(Pending<Vec<u8>>),
-    Send(Pending, Option<[u8; STAMP]>),
-    Batch(Batch, [u8; STAMP]),
+    Send(Pending, Option<[u8; STAMP_LEN]>),
+    Batch(Batch, [u8; STAMP_LEN]),
 }
 
 impl InFlight {
-    /// Returns whether it has ended.
+    /// Waits for the outcome, and returns whether it came in time.
     fn wait(&mut self, timeout: Duration, take: Take<'_>) -> Result<bool> {
         let outcome = match self {
             Self::Call(call) => call.wait_timeout(timeout).map(|it| it.map(|reply| take(&reply))),
@@ -34,6 +35,7 @@ impl InFlight {
     }
 }
 
+/// Owns a trial's amo senders and their messages in flight. The load generator calls it.
 pub(super) struct Senders {
     client: amo::Client,
     address: String,
@@ -45,7 +47,7 @@ pub(super) struct Senders {
 
 impl Senders {
     pub(super) fn new(node: Node, address: String, count: usize) -> Result<Self> {
-        let client = node.options.connect()?;
+        let client = node.options().connect()?;
         let senders = (0..count).map(|_| client.sender(&address)).collect::<Result<_, _>>()?;
         Ok(Self { client, address, senders, in_flight: VecDeque::new(), reply: Vec::new(), node })
     }
@@ -85,9 +87,9 @@ impl Client for Senders {
             self.in_flight.push_back(InFlight::Batch(sender.start_batch(messages), stamp));
             return Ok(());
         }
-        for (place, message) in messages.iter().enumerate() {
-            let pending = self.senders[(sender + place) % self.senders.len()].start_send(message);
-            let stamp = (place + 1 == messages.len()).then_some(stamp);
+        for (index, message) in messages.iter().enumerate() {
+            let pending = self.senders[(sender + index) % self.senders.len()].start_send(message);
+            let stamp = (index + 1 == messages.len()).then_some(stamp);
             self.in_flight.push_back(InFlight::Send(pending, stamp));
         }
         Ok(())

@@ -1,4 +1,4 @@
-//! A durable stream, and the floor for a durable call: a diskless one, and the syncs that it lacks.
+//! A durable stream, and its baseline: a plain call plus the syncs that a durable call needs.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -6,38 +6,40 @@ use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
 use amo::Stream;
-use amo_bench_kit::{Client, Contact, End, STAMP, Take};
+use amo_bench_kit::{Client, Contact, End, STAMP_LEN, Take};
 use amo_proto::durable::BLOCK;
 use anyhow::{Context, Result, bail};
 
 use super::SERVICE;
 use super::node::{Mode, Node};
 
-/// The message at the sender, and at the receiver its hand-over and its outcome.
-const SYNCS: u64 = 3;
-const BLOCKS: u64 = 1024;
+/// A durable call syncs the message at the sender, and its hand-over and its outcome at the
+/// receiver.
+const SYNCS_PER_CALL: u64 = 3;
+const FILE_BLOCKS: u64 = 1024;
 
-/// It has a state directory, in the daemon's temporary one.
-pub(super) fn with_state(end: &mut End) {
+/// Gives the end's daemon a state directory, inside the daemon's temporary directory.
+pub(super) fn add_state_dir(end: &mut End) {
     end.setup.settings.push("state_dir=state".into());
 }
 
-struct Writer {
+struct StreamClient {
     stream: Stream,
-    /// The last message of each call or batch, and a batch's answer.
-    in_flight: VecDeque<(u64, Option<[u8; STAMP]>)>,
+    /// The last sequence number of each call or batch, and for a batch the stamp that answers it.
+    in_flight: VecDeque<(u64, Option<[u8; STAMP_LEN]>)>,
     collected: u64,
     _node: Node,
 }
 
 pub(super) fn connect(end: &mut End, contact: Contact) -> Result<Box<dyn Client>> {
-    with_state(end);
+    add_state_dir(end);
     let node = Node::start(end, Mode::Daemon, &contact.credential)?;
-    let stream = node.options.stream("bench", &format!("{}/{SERVICE}", end.there(contact.port)))?;
-    Ok(Box::new(Writer { stream, in_flight: VecDeque::new(), collected: 0, _node: node }))
+    let stream =
+        node.options().stream("bench", &format!("{}/{SERVICE}", end.there(contact.port)))?;
+    Ok(Box::new(StreamClient { stream, in_flight: VecDeque::new(), collected: 0, _node: node }))
 }
 
-impl Client for Writer {
+impl Client for StreamClient {
     fn send(&mut self, _: usize, message: &[u8]) -> Result<()> {
         self.in_flight.push_back((self.stream.start_call(message)?, None));
         Ok(())
@@ -70,8 +72,9 @@ impl Client for Writer {
     }
 }
 
-/// Before each call it overwrites and syncs blocks of a file, as a journal does at its cheapest.
-struct Synced {
+/// A client that overwrites and syncs blocks of a file before each call, as a journal does at its
+/// cheapest.
+struct SyncingClient {
     inner: Box<dyn Client>,
     file: File,
     written: u64,
@@ -79,12 +82,12 @@ struct Synced {
 
 pub(super) fn synced(inner: Box<dyn Client>) -> Result<Box<dyn Client>> {
     let file = tempfile::tempfile()?;
-    (0..BLOCKS).try_for_each(|block| file.write_all_at(&[0; BLOCK], block * BLOCK as u64))?;
+    (0..FILE_BLOCKS).try_for_each(|block| file.write_all_at(&[0; BLOCK], block * BLOCK as u64))?;
     file.sync_all()?;
-    Ok(Box::new(Synced { inner, file, written: 0 }))
+    Ok(Box::new(SyncingClient { inner, file, written: 0 }))
 }
 
-impl Client for Synced {
+impl Client for SyncingClient {
     fn send(&mut self, _: usize, _: &[u8]) -> Result<()> {
         bail!("it makes one call at a time")
     }
@@ -94,10 +97,12 @@ impl Client for Synced {
     }
 
     fn call(&mut self, message: &[u8], take: Take<'_>) -> Result<()> {
-        for _ in 0..SYNCS {
+        for _ in 0..SYNCS_PER_CALL {
             self.written += 1;
-            self.file
-                .write_all_at(&[self.written as u8; BLOCK], self.written % BLOCKS * BLOCK as u64)?;
+            self.file.write_all_at(
+                &[self.written as u8; BLOCK],
+                self.written % FILE_BLOCKS * BLOCK as u64,
+            )?;
             self.file.sync_data()?;
         }
         self.inner.call(message, take)

@@ -22,7 +22,7 @@ pub(super) const EMBEDDED: Ends = Ends {
 };
 pub(super) const DURABLE: Ends = Ends {
     serve: |mut end| {
-        durable::with_state(&mut end);
+        durable::add_state_dir(&mut end);
         serve(end, Mode::Daemon)
     },
     connect: durable::connect,
@@ -32,15 +32,15 @@ pub(super) const SYNCED: Ends =
 
 const SERVICE: &str = "bench";
 /// The most messages that the server takes before it settles them.
-const BATCH: usize = 1024;
+const MAX_BATCH: usize = 1024;
 
 fn serve(mut end: End, mode: Mode) -> Result<()> {
     let credential = std::fs::read(Daemon::key_file()?)?;
     let node = Node::start(&mut end, mode, &credential)?;
-    let mut listener = node.options.listen(SERVICE)?;
-    let mut responder = end.ready(Contact { port: node.port, credential })?;
+    let mut listener = node.options().listen(SERVICE)?;
+    let mut responder = end.ready(Contact { port: node.port(), credential })?;
     loop {
-        listener.recv_batch(BATCH, |message, reply| {
+        listener.recv_batch(MAX_BATCH, |message, reply| {
             reply.extend_from_slice(responder.answer(message).unwrap_or_default());
         })?;
     }

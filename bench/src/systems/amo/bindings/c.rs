@@ -23,7 +23,7 @@ struct Buffer {
 }
 
 functions! {
-    /// As `amo.h` declares them.
+    /// The functions of libamo, as `amo.h` declares them.
     Libamo {
         amo_last_message: fn() -> *const c_char,
         amo_options_new: fn() -> Handle,
@@ -46,15 +46,15 @@ impl Libamo {
     }
 
     fn check(&self, status: c_int) -> Result<()> {
-        // SAFETY: it gives a string, which lasts until the next failure.
+        // SAFETY: the function returns a string that lives until the next failure.
         ensure!(status == 0, "{:?}", unsafe { CStr::from_ptr((self.amo_last_message)()) });
         Ok(())
     }
 
-    /// They last as long as the process, as the other handles here do.
+    /// Makes options for the node. Like the other handles here, they are never freed.
     fn options(&self, node: &Node) -> Result<Handle> {
         let socket = CString::new(node.socket()?.as_os_str().as_bytes())?;
-        // SAFETY: it is given a live handle and a string.
+        // SAFETY: the arguments are a live handle and a C string.
         unsafe {
             let options = (self.amo_options_new)();
             self.check((self.amo_options_set_socket)(options, socket.as_ptr())).map(|()| options)
@@ -66,7 +66,7 @@ fn serve(mut end: End) -> Result<()> {
     let c = Libamo::open()?;
     let (node, contact) = serving_node(&mut end)?;
     let (service, mut listener, mut message) = (CString::new(SERVICE)?, null_mut(), null_mut());
-    // SAFETY: each handle is live where it is used, and a message's bytes are until its reply.
+    // SAFETY: each handle is live where it is used, and a message's bytes live until its reply.
     unsafe {
         c.check((c.amo_listen)(c.options(&node)?, service.as_ptr(), &mut listener))?;
         let mut responder = end.ready(contact)?;
@@ -84,7 +84,7 @@ fn connect(end: &mut End, contact: Contact) -> Result<Box<dyn Client>> {
     let c = Libamo::open()?;
     let (node, address) = calling_node(end, &contact)?;
     let (address, mut client, mut sender) = (CString::new(address)?, null_mut(), null_mut());
-    // SAFETY: they are given live handles and a string.
+    // SAFETY: the arguments are live handles and a C string.
     unsafe {
         c.check((c.amo_connect)(c.options(&node)?, &mut client))?;
         c.check((c.amo_sender_open)(client, address.as_ptr(), &mut sender))?;

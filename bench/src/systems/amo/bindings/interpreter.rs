@@ -13,7 +13,7 @@ use super::installed;
 type Object = *mut c_void;
 
 /// Prints where an interpreter has its library, its home and its modules.
-const WHERE: &str = "import json, sys, sysconfig; v = sysconfig.get_config_var
+const PRINT_PATHS: &str = "import json, sys, sysconfig; v = sysconfig.get_config_var
 print(json.dumps([v('LIBDIR') + '/' + v('INSTSONAME'), sys.base_prefix, ':'.join(sys.path[1:])]))";
 
 functions! {
@@ -39,8 +39,9 @@ impl Python {
     /// # Safety
     /// The process has one thread.
     pub(super) unsafe fn start() -> Result<Self> {
-        let asked = Command::new(installed("python/bin/python")?).args(["-c", WHERE]).output()?;
-        let [library, home, path]: [String; 3] = serde_json::from_slice(&asked.stdout)?;
+        let output =
+            Command::new(installed("python/bin/python")?).args(["-c", PRINT_PATHS]).output()?;
+        let [library, home, path]: [String; 3] = serde_json::from_slice(&output.stdout)?;
         // SAFETY: no other thread reads the environment, and the library is Python's.
         unsafe {
             std::env::set_var("PYTHONHOME", home);
@@ -63,7 +64,7 @@ impl Python {
         Ok(())
     }
 
-    /// A function from bytes to bytes, which code that was run has left under this name.
+    /// Looks up a Python function from bytes to bytes, which earlier code has defined under `name`.
     pub(super) fn function(
         self,
         name: &str,

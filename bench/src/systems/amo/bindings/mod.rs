@@ -1,6 +1,6 @@
 //! amo from other languages, and the peer of its Python package. Each makes one call at a time.
 
-/// A table of a shared library's functions. The library then stays loaded.
+/// Defines a struct of pointers to the functions of a shared library, which is never unloaded.
 macro_rules! functions {
     ($(#[$doc:meta])* $table:ident { $($name:ident: fn($($input:ty),*) $(-> $output:ty)?,)* }) => {
         $(#[$doc])*
@@ -37,7 +37,7 @@ pub(crate) use c::ENDS as C;
 pub(crate) use python::{AMO as PYTHON, GRPCIO};
 pub(crate) use tokio::ENDS as TOKIO;
 
-/// Something that `bench/install-bindings` has put beside this program.
+/// The path of a file that `bench/install-bindings` has put beside this program.
 fn installed(path: &str) -> Result<PathBuf> {
     let path = std::env::current_exe()?.with_file_name("bench-bindings").join(path);
     if !path.exists() {
@@ -50,7 +50,7 @@ fn installed(path: &str) -> Result<PathBuf> {
 fn serving_node(end: &mut End) -> Result<(Node, Contact)> {
     let credential = std::fs::read(Daemon::key_file()?)?;
     let node = Node::start(end, Mode::Daemon, &credential)?;
-    let contact = Contact { port: node.port, credential };
+    let contact = Contact { port: node.port(), credential };
     Ok((node, contact))
 }
 
@@ -60,6 +60,7 @@ fn calling_node(end: &mut End, contact: &Contact) -> Result<(Node, String)> {
     Ok((node, format!("{}/{SERVICE}", end.there(contact.port))))
 }
 
+/// A [`Client`] made of one blocking function that makes a call.
 struct Caller<F> {
     call: F,
     _node: Option<Node>,

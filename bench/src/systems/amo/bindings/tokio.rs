@@ -16,7 +16,7 @@ fn runtime() -> Result<Runtime> {
 fn serve(mut end: End) -> Result<()> {
     let (node, contact) = serving_node(&mut end)?;
     runtime()?.block_on(async {
-        let listener = Listener::listen(&node.options, SERVICE).await?;
+        let listener = Listener::listen(node.options(), SERVICE).await?;
         let mut responder = end.ready(contact)?;
         loop {
             let (message, receipt) = listener.recv().await?.into_parts();
@@ -27,7 +27,7 @@ fn serve(mut end: End) -> Result<()> {
 
 fn connect(end: &mut End, contact: Contact) -> Result<Box<dyn amo_bench_kit::Client>> {
     let ((node, address), runtime) = (calling_node(end, &contact)?, runtime()?);
-    let sender = runtime.block_on(Client::connect(&node.options))?.sender(&address)?;
+    let sender = runtime.block_on(Client::connect(node.options()))?.sender(&address)?;
     caller(Some(node), move |message, take| {
         take(&runtime.block_on(sender.call(message)).into_result()?);
         Ok(())

@@ -1,9 +1,10 @@
-//! A case: some traffic over some network.
+//! A case: one kind of traffic over one kind of network.
 
 use std::fmt;
 
 use amo_bench_kit::{Load, Pattern};
 
+/// The conditions under which systems are compared. Each case is one table of the results.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Case {
     pub(crate) load: Load,
@@ -24,7 +25,7 @@ impl Case {
         Self { loss, ..self }
     }
 
-    /// Its name as part of a file name or a tag.
+    /// The case's name, in a form that fits a file name or a tag.
     pub(crate) fn slug(&self) -> String {
         let name = self.to_string().to_lowercase();
         let words = name.split(|c: char| !c.is_ascii_alphanumeric() && c != '.');
@@ -35,7 +36,7 @@ impl Case {
 const UNITS: [(&str, u32); 3] = [("MiB", 20), ("KiB", 10), ("B", 0)];
 
 /// Reads `64`, `64B`, `4KiB` or `1MiB`.
-pub(super) fn parse_size(text: &str) -> Result<usize, String> {
+pub(crate) fn parse_size(text: &str) -> Result<usize, String> {
     let split = UNITS.iter().find_map(|&(unit, shift)| Some((text.strip_suffix(unit)?, shift)));
     let (digits, shift) = split.unwrap_or((text, 0));
     let size = digits.parse::<usize>().ok().and_then(|count| count.checked_mul(1 << shift));

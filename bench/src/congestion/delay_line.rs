@@ -13,62 +13,64 @@ use amo_daemon::lab::End;
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::crew::{Crew, PATIENCE};
+use super::workers::{MAX_STEP_TIME, Workers};
 
-/// How many packets may be on their way. More are lost.
-const MAX_HELD: usize = 1 << 16;
+/// How many packets the line can hold. Further packets are dropped.
+const MAX_QUEUED: usize = 1 << 16;
 /// How much later than the rest a reordered packet comes.
-const STRAGGLE: Duration = Duration::from_millis(5);
+const REORDER_DELAY: Duration = Duration::from_millis(5);
 
 /// What the line does to packets, either way.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Line {
-    pub(super) round_trip: Duration,
-    /// The chance that one is lost.
+pub(super) struct DelayLine {
+    pub(super) rtt: Duration,
+    /// The probability that a packet is dropped.
     pub(super) loss: f64,
-    /// The chance that one is overtaken.
+    /// The probability that a packet is overtaken by later ones.
     pub(super) reordering: f64,
 }
 
-impl Line {
+impl DelayLine {
     /// No line at all.
     pub(super) const NONE: Self = Self::clean(0);
 
     pub(super) const fn clean(millis: u64) -> Self {
-        Self { round_trip: Duration::from_millis(millis), loss: 0.0, reordering: 0.0 }
+        Self { rtt: Duration::from_millis(millis), loss: 0.0, reordering: 0.0 }
     }
 
-    /// The line works until the crew is dropped.
-    pub(super) fn join(self, a: End<'_>, b: End<'_>, mtu: u32) -> Result<Crew> {
+    /// Joins two hosts. The line carries packets until the returned workers are dropped.
+    pub(super) fn join(self, a: End<'_>, b: End<'_>, mtu: u32) -> Result<Workers> {
         let ends = [device(a, mtu)?, device(b, mtu)?];
-        let mut crew = Crew::default();
-        // By the time that each is due, and then by its arrival; with the end that it is for.
-        let mut held = BTreeMap::<(Instant, u64), (usize, Vec<u8>)>::new();
+        let mut workers = Workers::default();
+        // The key is the time that a packet is due, then its order of arrival. The value is the
+        // index of the device to write to, and the packet.
+        let mut queue = BTreeMap::<(Instant, u64), (usize, Vec<u8>)>::new();
         let (mut random, mut buffer) = (fastrand::Rng::new(), vec![0; mtu as usize]);
         let mut arrivals = 0;
-        crew.repeat(move || {
+        workers.repeat(move || {
             for (from, mut end) in ends.iter().enumerate() {
                 while let Ok(len) = end.read(&mut buffer) {
-                    let extra = STRAGGLE * u32::from(random.f64() < self.reordering);
-                    let due = Instant::now() + self.round_trip / 2 + extra;
+                    let extra = REORDER_DELAY * u32::from(random.f64() < self.reordering);
+                    let due = Instant::now() + self.rtt / 2 + extra;
                     arrivals += 1;
-                    if random.f64() >= self.loss && held.len() < MAX_HELD {
-                        held.insert((due, arrivals), (1 - from, buffer[..len].to_vec()));
+                    if random.f64() >= self.loss && queue.len() < MAX_QUEUED {
+                        queue.insert((due, arrivals), (1 - from, buffer[..len].to_vec()));
                     }
                 }
             }
             let now = Instant::now();
-            while let Some(first) = held.first_entry().filter(|first| first.key().0 <= now) {
+            while let Some(first) = queue.first_entry().filter(|first| first.key().0 <= now) {
                 let (to, packet) = first.remove();
                 (&ends[to]).write_all(&packet)?;
             }
-            let due = held.first_key_value().map(|((due, _), _)| *due);
-            let pause = due.map_or(PATIENCE, |due| due.saturating_duration_since(Instant::now()));
+            let due = queue.first_key_value().map(|((due, _), _)| *due);
+            let pause =
+                due.map_or(MAX_STEP_TIME, |due| due.saturating_duration_since(Instant::now()));
             let mut fds = ends.each_ref().map(|end| PollFd::new(end, PollFlags::IN));
             let _ = poll(&mut fds, Some(&Timespec::try_from(pause)?));
             Ok(())
         });
-        Ok(crew)
+        Ok(workers)
     }
 }
 
@@ -87,8 +89,8 @@ fn open_tun(name: &str) -> io::Result<File> {
         .custom_flags(libc::O_NONBLOCK)
         .open("/dev/net/tun")?;
     let mut request = libc::ifreq {
-        ifr_name: std::array::from_fn(|place| {
-            name.as_bytes().get(place).copied().unwrap_or(0) as _
+        ifr_name: std::array::from_fn(|index| {
+            name.as_bytes().get(index).copied().unwrap_or(0) as _
         }),
         ifr_ifru: libc::__c_anonymous_ifr_ifru {
             ifru_flags: (libc::IFF_TUN | libc::IFF_NO_PI) as _,
