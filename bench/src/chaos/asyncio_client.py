@@ -1,6 +1,6 @@
 """The senders and listeners of a chaos run that use `amo.aio`.
 
-They do what `tokio_sender.rs` and `listener.rs` do. `history.rs` defines what they write down, and
+They do what `tokio_sender.rs` and `listener.rs` do. `history.rs` defines what they record, and
 `message.rs` their messages.
 """
 
@@ -26,7 +26,7 @@ IS_DURABLE = 2
 NAMES_PER_PROCESS = 1_000_000_000
 CLIENTS = 2
 LONGEST_BUSY_SECONDS = 0.01
-MOST_HELD = 12
+MAX_HELD = 12
 HOLD_WAIT_SECONDS = 0.002
 LONGEST_DURABLE_REPLY = 100
 DAEMON_WAIT_SECONDS = 120
@@ -49,22 +49,22 @@ def random_deadline() -> int | None:
     return None if longest is None else time.monotonic_ns() + random.randrange(longest)
 
 
-class Journal:
+class HistoryWriter:
     """This process's part of the history. Each entry is one `write`."""
 
     def __init__(self, directory: Path, process: int) -> None:
         self._file = (directory / f"{process}.history").open("xb", buffering=0)
 
-    def note(self, kind: str, **fields: object) -> None:
+    def append(self, kind: str, **fields: object) -> None:
         line = [time.monotonic_ns(), {kind: fields} if fields else kind]
         self._file.write(json.dumps(line, separators=(",", ":")).encode() + b"\n")
 
 
 @dataclass
 class LoggedSender:
-    """A sender whose every message is written down."""
+    """A sender whose every message is recorded."""
 
-    journal: Journal
+    history: HistoryWriter
     sender: amo.aio.Sender
     name: int
     service: int
@@ -74,18 +74,18 @@ class LoggedSender:
         """The message is numbered and sent in one step, so the numbers give the order."""
         id, is_call = (self.name, next(self.numbers)), random.random() < 0.5
         message = HEADER.pack(*id, IS_CALL if is_call else 0) + filler()
-        self.journal.note(
+        self.history.append(
             "submitted", id=id, service=self.service, digest=digest(message), deadline=deadline
         )
         timeout = None if deadline is None else max(deadline - time.monotonic_ns(), 0) / 1e9
         try:
             reply = await self._send(is_call, message, timeout)
         except amo.NotDelivered as failure:
-            self.journal.note("not_delivered", id=id, reason=failure.reason)
+            self.history.append("not_delivered", id=id, reason=failure.reason)
         except amo.Unknown as failure:
-            self.journal.note("unknown", id=id, reason=failure.reason)
+            self.history.append("unknown", id=id, reason=failure.reason)
         else:
-            self.journal.note("done", id=id, reply=digest(reply))
+            self.history.append("done", id=id, reply=digest(reply))
 
     async def _send(self, is_call: bool, message: bytes, timeout: float | None) -> bytes:
         if random.random() < 0.5:
@@ -110,7 +110,7 @@ async def keep_busy() -> None:
         await asyncio.sleep(random.choice((0, 0, LONGEST_BUSY_SECONDS)))
 
 
-async def send(arguments: argparse.Namespace, journal: Journal) -> None:
+async def send(arguments: argparse.Namespace, history: HistoryWriter) -> None:
     names = itertools.count(arguments.process * NAMES_PER_PROCESS)
     services = range(len(arguments.addresses))
 
@@ -119,7 +119,7 @@ async def send(arguments: argparse.Namespace, journal: Journal) -> None:
 
             def open_sender(service: int) -> LoggedSender:
                 sender = client.sender(arguments.addresses[service])
-                return LoggedSender(journal, sender, next(names), service)
+                return LoggedSender(history, sender, next(names), service)
 
             senders = [open_sender(service) for service in services]
             while not (arguments.directory / "end").exists():
@@ -133,14 +133,14 @@ async def send(arguments: argparse.Namespace, journal: Journal) -> None:
     busy = asyncio.create_task(keep_busy())
     await asyncio.gather(*(work() for _ in range(CLIENTS)))
     busy.cancel()
-    journal.note("closed")
+    history.append("closed")
 
 
-async def listen(arguments: argparse.Namespace, journal: Journal) -> None:
+async def listen(arguments: argparse.Namespace, history: HistoryWriter) -> None:
     """Runs until it is killed. It takes several messages, and settles them out of order."""
 
     def see(message: amo.Message) -> amo.Message:
-        journal.note(
+        history.append(
             "seen",
             id=HEADER.unpack_from(message.data)[:2],
             service=arguments.service,
@@ -155,19 +155,19 @@ async def listen(arguments: argparse.Namespace, journal: Journal) -> None:
     def settle(message: amo.Message) -> None:
         *id, kind = HEADER.unpack_from(message.data)
         if random.random() < 0.005 and (arguments.directory / "storm").exists():
-            journal.note("dropped", id=id)
+            history.append("dropped", id=id)
             message.drop()
             return
         reply = b""
         if kind & IS_CALL:
             reply = random_bytes(LONGEST_DURABLE_REPLY) if kind & IS_DURABLE else filler()
-        journal.note("settled", id=id, reply=digest(reply))
+        history.append("settled", id=id, reply=digest(reply))
         message.reply(reply)
 
     service = f"chaos{arguments.service}"
     listener = await amo.aio.listen(service, arguments.socket, wait_for_daemon=DAEMON_WAIT_SECONDS)
     while True:
-        held, count = [see(await listener.recv())], random.choice((1, MOST_HELD))
+        held, count = [see(await listener.recv())], random.choice((1, MAX_HELD))
         try:
             while len(held) < count:
                 held.append(see(await listener.recv(HOLD_WAIT_SECONDS)))
@@ -189,7 +189,7 @@ def main() -> None:
     arguments = parser.parse_args()
     random.seed(arguments.seed)
     role = send if arguments.role == "send" else listen
-    asyncio.run(role(arguments, Journal(arguments.directory, arguments.process)))
+    asyncio.run(role(arguments, HistoryWriter(arguments.directory, arguments.process)))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-//! The processes of a run. Each has a seat, which a new process takes when it is killed.
+//! The processes of a run. Each has a slot, and when it is killed a new process takes that slot.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -15,14 +15,15 @@ use serde_json::Value;
 use tempfile::TempPath;
 
 use super::Plan;
-use super::history::{Entry, Journal, has_entries};
+use super::history::{Entry, HistoryWriter, has_entries};
 use super::listener::service_name;
 use super::runtime::{Api, Python};
 use super::writer::STORED_PER_USER;
 
 pub(super) const HOSTS: usize = 2;
-/// The host of each service. After those that every sender uses, each host has a slow one.
-const SERVICES: [usize; 5] = [0, 1, 1, 0, 1];
+/// The host of each service. Every sender uses the first `COMMON_SERVICES`. After those, each host
+/// has one slow service.
+const SERVICE_HOSTS: [usize; 5] = [0, 1, 1, 0, 1];
 const COMMON_SERVICES: usize = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,8 +37,9 @@ pub(super) enum Role {
     Sender {
         host: usize,
     },
-    /// A sender that is stopped and never killed, so that no death excuses a wait that hangs.
-    LastingSender {
+    /// A sender that may be stopped but is never killed, so that its death cannot hide a wait that
+    /// hangs.
+    SurvivingSender {
         host: usize,
         api: Api,
     },
@@ -49,9 +51,9 @@ pub(super) enum Role {
     },
 }
 
-/// A daemon's seat is its host. Service 2 has two listeners. Where a seat names no
-/// [`Api`], its processes take them in turn.
-pub(super) const SEATS: [Role; 17] = [
+/// The role of each slot. A daemon's slot number is its host number. Service 2 has two listeners.
+/// Where a role names no [`Api`], the slot's successive processes use each one in turn.
+pub(super) const SLOTS: [Role; 17] = [
     Role::Daemon { host: 0 },
     Role::Daemon { host: 1 },
     Role::Listener { service: 0 },
@@ -64,18 +66,18 @@ pub(super) const SEATS: [Role; 17] = [
     Role::Sender { host: 0 },
     Role::Sender { host: 1 },
     Role::Sender { host: 1 },
-    Role::LastingSender { host: 0, api: Api::Tokio },
-    Role::LastingSender { host: 1, api: Api::Tokio },
-    Role::LastingSender { host: 1, api: Api::Asyncio },
+    Role::SurvivingSender { host: 0, api: Api::Tokio },
+    Role::SurvivingSender { host: 1, api: Api::Tokio },
+    Role::SurvivingSender { host: 1, api: Api::Asyncio },
     Role::Writer { host: 0, service: 1, api: Api::Blocking },
     Role::Writer { host: 1, service: 0, api: Api::Tokio },
 ];
 
-/// Only a run that is failing waits this long.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// How long the controller waits for a condition. Only a failing run waits this long.
+const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The fields of a shard's status that count its state.
-const STATE: [&str; 6] = [
+const STATE_FIELDS: [&str; 6] = [
     "senders",
     "outgoing_connections",
     "incoming_connections",
@@ -89,13 +91,13 @@ impl Role {
         match self {
             Self::Daemon { .. } => "daemon",
             Self::Listener { .. } => "listener",
-            Self::Sender { .. } | Self::LastingSender { .. } => "sender",
+            Self::Sender { .. } | Self::SurvivingSender { .. } => "sender",
             Self::Writer { .. } => "writer",
         }
     }
 
     pub(super) fn may_be_killed(self) -> bool {
-        !matches!(self, Self::LastingSender { .. } | Self::Writer { .. })
+        !matches!(self, Self::SurvivingSender { .. } | Self::Writer { .. })
     }
 }
 
@@ -127,21 +129,23 @@ fn own_address(host: usize) -> SocketAddr {
     ([127, 64 | a, b, c], 17461 + host as u16).into()
 }
 
+/// Owns the daemons and the client processes. The controller starts and ends the run through it,
+/// and the storm uses it to kill and replace processes.
 pub(super) struct Cluster<'a> {
     program: PathBuf,
     python: Option<Python>,
-    journal: &'a Journal,
+    history: &'a HistoryWriter,
     directory: PathBuf,
     plant_duplicate: bool,
     daemons: Vec<Daemon>,
     key: Option<TempPath>,
-    /// By seat.
+    /// The client processes, by slot.
     clients: BTreeMap<usize, Process>,
-    /// The number of the process in each seat, and the last number given.
-    numbers: [u64; SEATS.len()],
+    /// The number of the process in each slot, and the last number given.
+    numbers: [u64; SLOTS.len()],
     started: u64,
-    /// How many clients each seat has had.
-    generations: [usize; SEATS.len()],
+    /// How many clients each slot has had.
+    generations: [usize; SLOTS.len()],
     /// Where the other host reaches each daemon.
     relays: Vec<SocketAddr>,
     /// The last counters seen of each run of a daemon, by its number.
@@ -154,22 +158,22 @@ impl<'a> Cluster<'a> {
     pub(super) fn start(
         plan: &Plan,
         directory: &Path,
-        journal: &'a Journal,
+        history: &'a HistoryWriter,
         python: Option<Python>,
         rng: Rng,
     ) -> Result<Self> {
         let mut this = Self {
             program: std::env::current_exe()?,
             python,
-            journal,
+            history,
             directory: directory.into(),
             plant_duplicate: plan.plant_duplicate,
             daemons: Vec::new(),
             key: plan.key.then(Daemon::key_file).transpose()?,
             clients: BTreeMap::new(),
-            numbers: [0; SEATS.len()],
+            numbers: [0; SLOTS.len()],
             started: 0,
-            generations: [0; SEATS.len()],
+            generations: [0; SLOTS.len()],
             relays: Vec::new(),
             counters: BTreeMap::new(),
             rng,
@@ -191,7 +195,7 @@ impl<'a> Cluster<'a> {
                 command
             };
             this.daemons.push(Daemon::start(amod, &arguments.collect::<Vec<_>>())?);
-            this.number(host);
+            this.assign_number(host);
             ensure!(this.status(host)?["encrypted"] == plan.key, "a daemon ignored --key");
         }
         Ok(this)
@@ -203,46 +207,46 @@ impl<'a> Cluster<'a> {
 
     pub(super) fn start_clients(&mut self, relays: Vec<SocketAddr>) -> Result<()> {
         self.relays = relays;
-        seats("listener").try_for_each(|seat| self.replace(seat))?;
+        slots("listener").try_for_each(|slot| self.replace(slot))?;
         self.await_listeners()?;
-        sending_seats().try_for_each(|seat| self.replace(seat))?;
-        for seat in sending_seats() {
-            let has_begun = self.wait(|this| {
-                let number = this.occupant(seat)?.1;
+        sending_slots().try_for_each(|slot| self.replace(slot))?;
+        for slot in sending_slots() {
+            let has_sent = self.wait(|this| {
+                let number = this.process_in(slot)?.1;
                 Ok(has_entries(&this.directory, number))
             })?;
-            ensure!(has_begun, "{} {} sends nothing", SEATS[seat].name(), self.numbers[seat]);
+            ensure!(has_sent, "{} {} sends nothing", SLOTS[slot].name(), self.numbers[slot]);
         }
         Ok(())
     }
 
-    fn number(&mut self, seat: usize) -> u64 {
+    fn assign_number(&mut self, slot: usize) -> u64 {
         self.started += 1;
-        self.numbers[seat] = self.started;
+        self.numbers[slot] = self.started;
         self.started
     }
 
-    /// The process in a seat, and its number. It is an error if it has ended by itself.
-    pub(super) fn occupant(&mut self, seat: usize) -> Result<(&mut Process, u64)> {
-        let number = self.numbers[seat];
-        let process = self.clients.get_mut(&seat);
-        let process = process.unwrap_or_else(|| &mut self.daemons[seat].process);
+    /// The process in a slot, and its number. It is an error if it has ended by itself.
+    pub(super) fn process_in(&mut self, slot: usize) -> Result<(&mut Process, u64)> {
+        let number = self.numbers[slot];
+        let process = self.clients.get_mut(&slot);
+        let process = process.unwrap_or_else(|| &mut self.daemons[slot].process);
         if let Some(status) = process.try_wait()? {
-            bail!("{} {number} ended by itself ({status})", SEATS[seat].name());
+            bail!("{} {number} ended by itself ({status})", SLOTS[slot].name());
         }
         Ok((process, number))
     }
 
-    /// Starts a process in a seat that has none.
-    pub(super) fn replace(&mut self, seat: usize) -> Result<()> {
-        let (number, role) = (self.number(seat), SEATS[seat]);
+    /// Starts a process in a slot that has none.
+    pub(super) fn replace(&mut self, slot: usize) -> Result<()> {
+        let (number, role) = (self.assign_number(slot), SLOTS[slot]);
         let (host, mut arguments): (usize, Vec<String>) = match role {
             Role::Daemon { host } => return self.daemons[host].restart(),
             Role::Listener { service } => {
-                let place = [format!("--service={service}"), format!("--reader={seat}")];
-                (SERVICES[service], ["listen".into()].into_iter().chain(place).collect())
+                let identity = [format!("--service={service}"), format!("--reader={slot}")];
+                (SERVICE_HOSTS[service], ["listen".into()].into_iter().chain(identity).collect())
             }
-            Role::Sender { host } | Role::LastingSender { host, .. } => {
+            Role::Sender { host } | Role::SurvivingSender { host, .. } => {
                 let addresses = (0..COMMON_SERVICES).map(|service| self.address(host, service));
                 (host, ["send".into()].into_iter().chain(addresses).collect())
             }
@@ -251,11 +255,11 @@ impl<'a> Cluster<'a> {
                 vec!["write".into(), self.address(host, service), format!("--service={service}")],
             ),
         };
-        let api = self.next_api(seat);
-        self.journal.note(Entry::Started { role: role.name().into(), process: number, api })?;
+        let api = self.next_api(slot);
+        self.history.append(Entry::Started { role: role.name().into(), process: number, api })?;
         arguments.extend(match (role, api) {
             (Role::Listener { service: COMMON_SERVICES.. }, _) => Some("--slow".into()),
-            (Role::LastingSender { .. }, Api::Tokio) => {
+            (Role::SurvivingSender { .. }, Api::Tokio) => {
                 Some(format!("--slow-service={}", COMMON_SERVICES + host))
             }
             (Role::Sender { .. }, Api::Blocking) => {
@@ -273,17 +277,17 @@ impl<'a> Cluster<'a> {
             .arg(self.daemons[host].socket())
             .stdin(Stdio::null())
             .stderr(File::options().create(true).append(true).open(log)?);
-        self.clients.insert(seat, Process::spawn(&mut command).context("cannot start a client")?);
+        self.clients.insert(slot, Process::spawn(&mut command).context("cannot start a client")?);
         Ok(())
     }
 
     /// Without Python, tokio takes asyncio's place.
-    fn next_api(&mut self, seat: usize) -> Api {
-        self.generations[seat] += 1;
-        let api = match SEATS[seat] {
-            Role::LastingSender { api, .. } | Role::Writer { api, .. } => api,
+    fn next_api(&mut self, slot: usize) -> Api {
+        self.generations[slot] += 1;
+        let api = match SLOTS[slot] {
+            Role::SurvivingSender { api, .. } | Role::Writer { api, .. } => api,
             Role::Listener { service: COMMON_SERVICES.. } => Api::Blocking,
-            _ => [Api::Blocking, Api::Tokio, Api::Asyncio][(seat + self.generations[seat]) % 3],
+            _ => [Api::Blocking, Api::Tokio, Api::Asyncio][(slot + self.generations[slot]) % 3],
         };
         if api == Api::Asyncio && self.python.is_none() { Api::Tokio } else { api }
     }
@@ -301,22 +305,22 @@ impl<'a> Cluster<'a> {
 
     /// How a client on `host` reaches a service.
     fn address(&self, host: usize, service: usize) -> String {
-        let (home, name) = (SERVICES[service], service_name(service as u64));
+        let (home, name) = (SERVICE_HOSTS[service], service_name(service as u64));
         if home == host { format!("/{name}") } else { format!("{}/{name}", self.relays[home]) }
     }
 
     /// Reads a daemon's status, and keeps its counters, which a kill would lose.
     pub(super) fn status(&mut self, host: usize) -> Result<Value> {
-        let number = self.occupant(host)?.1;
+        let number = self.process_in(host)?.1;
         let status = self.daemons[host].status().context("a daemon does not answer")?;
         self.counters.insert(number, serde_json::from_value(status["counters"].clone())?);
         Ok(status)
     }
 
-    /// Returns whether `holds` did in time.
-    fn wait(&mut self, mut holds: impl FnMut(&mut Self) -> Result<bool>) -> Result<bool> {
-        let deadline = Instant::now() + PATIENCE;
-        while !holds(self)? {
+    /// Polls `condition`, and returns whether it became true in time.
+    fn wait(&mut self, mut condition: impl FnMut(&mut Self) -> Result<bool>) -> Result<bool> {
+        let deadline = Instant::now() + WAIT_TIMEOUT;
+        while !condition(self)? {
             if Instant::now() > deadline {
                 return Ok(false);
             }
@@ -326,19 +330,19 @@ impl<'a> Cluster<'a> {
     }
 
     pub(super) fn await_listeners(&mut self) -> Result<()> {
-        for (service, host) in SERVICES.into_iter().enumerate() {
-            let wanted = SEATS.iter().filter(|&&role| role == Role::Listener { service }).count();
+        for (service, host) in SERVICE_HOSTS.into_iter().enumerate() {
+            let wanted = SLOTS.iter().filter(|&&role| role == Role::Listener { service }).count();
             let name = service_name(service as u64);
-            let are_there =
+            let are_attached =
                 self.wait(|this| Ok(this.status(host)?["services"][&name] == wanted))?;
-            ensure!(are_there, "{name} has not got its {wanted} listeners back");
+            ensure!(are_attached, "{name} has not got its {wanted} listeners back");
         }
         Ok(())
     }
 
     /// Asks a daemon to end, and waits until it has. Returns its number.
     pub(super) fn terminate(&mut self, host: usize) -> Result<u64> {
-        let (process, number) = self.occupant(host)?;
+        let (process, number) = self.process_in(host)?;
         process.signal(Signal::TERM);
         let has_ended = self.wait(|this| Ok(this.daemons[host].process.try_wait()?.is_some()))?;
         let is_clean = has_ended && self.daemons[host].process.wait()?.success();
@@ -348,41 +352,42 @@ impl<'a> Cluster<'a> {
 
     /// Waits for the senders and the writers to end. Kills those that do not, and returns their numbers.
     pub(super) fn await_senders(&mut self) -> Result<Vec<u64>> {
-        let mut running: Vec<_> = sending_seats().collect();
+        let mut running: Vec<_> = sending_slots().collect();
         self.wait(|this| {
-            for seat in std::mem::take(&mut running) {
-                let (role, number) = (SEATS[seat].name(), this.numbers[seat]);
-                match this.clients.get_mut(&seat).context("a seat is empty")?.try_wait()? {
+            for slot in std::mem::take(&mut running) {
+                let (role, number) = (SLOTS[slot].name(), this.numbers[slot]);
+                match this.clients.get_mut(&slot).context("a seat is empty")?.try_wait()? {
                     Some(status) => ensure!(status.success(), "{role} {number} failed"),
-                    None => running.push(seat),
+                    None => running.push(slot),
                 }
             }
             Ok(running.is_empty())
         })?;
-        self.clients.retain(|seat, _| !running.contains(seat));
-        Ok(running.into_iter().map(|seat| self.numbers[seat]).collect())
+        self.clients.retain(|slot, _| !running.contains(slot));
+        Ok(running.into_iter().map(|slot| self.numbers[slot]).collect())
     }
 
-    /// Waits until the daemons hold no state. Returns how many pieces are left.
-    pub(super) fn await_emptiness(&mut self) -> Result<u64> {
-        let mut pieces = 0;
+    /// Waits until the daemons hold no state. Returns how many table entries are left.
+    pub(super) fn await_no_state(&mut self) -> Result<u64> {
+        let mut entries = 0;
         self.wait(|this| {
-            pieces = 0;
+            entries = 0;
             for host in 0..HOSTS {
                 let shards: Vec<Value> =
                     serde_json::from_value(this.status(host)?["shards"].take())?;
-                for count in shards.iter().flat_map(|shard| STATE.map(|field| &shard[field])) {
-                    pieces += count.as_u64().context("a daemon's status lacks a field")?;
+                for count in shards.iter().flat_map(|shard| STATE_FIELDS.map(|field| &shard[field]))
+                {
+                    entries += count.as_u64().context("a daemon's status lacks a field")?;
                 }
             }
-            Ok(pieces == 0)
+            Ok(entries == 0)
         })?;
-        Ok(pieces)
+        Ok(entries)
     }
 
     /// Checks that the listeners still run. Returns the totals of the daemons' counters.
     pub(super) fn finish(&mut self) -> Result<BTreeMap<String, u64>> {
-        seats("listener").try_for_each(|seat| self.occupant(seat).map(drop))?;
+        slots("listener").try_for_each(|slot| self.process_in(slot).map(drop))?;
         let mut totals = BTreeMap::new();
         for (name, count) in std::mem::take(&mut self.counters).into_values().flatten() {
             *totals.entry(name).or_default() += count;
@@ -391,12 +396,12 @@ impl<'a> Cluster<'a> {
     }
 }
 
-fn seats(role: &str) -> impl Iterator<Item = usize> {
-    (0..SEATS.len()).filter(move |&seat| SEATS[seat].name() == role)
+fn slots(role: &str) -> impl Iterator<Item = usize> {
+    (0..SLOTS.len()).filter(move |&slot| SLOTS[slot].name() == role)
 }
 
-fn sending_seats() -> impl Iterator<Item = usize> {
-    seats("sender").chain(seats("writer"))
+fn sending_slots() -> impl Iterator<Item = usize> {
+    slots("sender").chain(slots("writer"))
 }
 
 impl Drop for Cluster<'_> {

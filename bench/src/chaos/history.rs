@@ -1,4 +1,5 @@
-//! What the processes of a run write down, in such a way that a kill loses nothing that matters.
+//! The history that the processes of a run record, in such a way that a kill loses nothing that
+//! matters.
 //!
 //! Each process has a file, and an entry is one `write`, so it is the kernel's once the call
 //! returns. An entry comes before the act that others could see: `Submitted` before sending, and
@@ -24,8 +25,25 @@ use super::runtime::Api;
 
 const EXTENSION: &str = "history";
 
-/// A sender, and the number of one of its messages.
-pub(super) type Id = (u64, u64);
+/// Names a message. In a history file it is the array `[sender, number]`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "[u64; 2]", into = "[u64; 2]")]
+pub(super) struct Id {
+    pub(super) sender: u64,
+    pub(super) number: u64,
+}
+
+impl From<[u64; 2]> for Id {
+    fn from([sender, number]: [u64; 2]) -> Self {
+        Self { sender, number }
+    }
+}
+
+impl From<Id> for [u64; 2] {
+    fn from(id: Id) -> Self {
+        [id.sender, id.number]
+    }
+}
 
 /// Nanoseconds on a clock that all processes share.
 pub(super) fn now() -> u64 {
@@ -43,9 +61,9 @@ pub(super) struct Timing {
 }
 
 impl Timing {
-    /// How long a fault may go on costing messages: a connection that it broke can lie idle for
-    /// over one wait before it is used.
-    pub(super) fn aftermath(self) -> Duration {
+    /// How long after a fault messages may still fail. A connection that the fault broke can lie
+    /// idle for more than one `wait` before it is used.
+    pub(super) fn recovery_time(self) -> Duration {
         self.wait * 2
     }
 
@@ -107,7 +125,7 @@ pub(super) enum Entry {
     Dropped {
         id: Id,
     },
-    // The rest are the conductor's.
+    // The rest are the controller's.
     Began(Timing),
     Started {
         role: String,
@@ -141,7 +159,7 @@ pub(super) enum Entry {
 }
 
 impl Entry {
-    /// The message that it is about.
+    /// The message that the entry is about.
     pub(super) fn id(&self) -> Option<Id> {
         match *self {
             Self::Submitted { id, .. }
@@ -163,18 +181,18 @@ fn file_of(directory: &Path, process: u64) -> PathBuf {
     directory.join(format!("{process}.{EXTENSION}"))
 }
 
-/// Whether a process has written anything down.
+/// Whether a process has recorded any entry.
 pub(super) fn has_entries(directory: &Path, process: u64) -> bool {
     fs::metadata(file_of(directory, process)).is_ok_and(|file| file.len() > 0)
 }
 
-/// One process's part of the history.
-pub(super) struct Journal {
+/// Owns one process's history file. All the threads of the process append to it.
+pub(super) struct HistoryWriter {
     file: File,
     process: u64,
 }
 
-impl Journal {
+impl HistoryWriter {
     pub(super) fn create(directory: &Path, process: u64) -> Result<Self> {
         let path = file_of(directory, process);
         let file = File::options().create_new(true).append(true).open(&path);
@@ -185,18 +203,18 @@ impl Journal {
         self.process
     }
 
-    pub(super) fn note(&self, entry: Entry) -> Result<()> {
-        self.note_at(now(), entry)
+    pub(super) fn append(&self, entry: Entry) -> Result<()> {
+        self.append_at(now(), entry)
     }
 
-    pub(super) fn note_at(&self, at: u64, entry: Entry) -> Result<()> {
+    pub(super) fn append_at(&self, at: u64, entry: Entry) -> Result<()> {
         let mut line = serde_json::to_vec(&(at, entry))?;
         line.push(b'\n');
         (&self.file).write_all(&line).context("cannot write the history")
     }
 }
 
-/// Gives `take` each entry of a run with its process and its time: the conductor's first, and each
+/// Gives `take` each entry of a run with its process and its time: the controller's first, and each
 /// process's in the order written.
 pub(super) fn read(directory: &Path, mut take: impl FnMut(u64, u64, Entry)) -> Result<()> {
     let mut files = BTreeMap::<u64, PathBuf>::new();
@@ -221,34 +239,34 @@ pub(super) fn read(directory: &Path, mut take: impl FnMut(u64, u64, Entry)) -> R
 
 /// A file whose presence tells the clients the phase, whenever they were started.
 #[derive(Clone, Copy)]
-pub(super) enum Signpost {
+pub(super) enum PhaseFlag {
     /// Listeners may drop messages.
     Storm,
     /// Senders must send their last.
     End,
 }
 
-impl Signpost {
+impl PhaseFlag {
     fn path(self, directory: &Path) -> PathBuf {
         directory.join(["storm", "end"][self as usize])
     }
 
-    pub(super) fn raise(self, directory: &Path) -> io::Result<()> {
+    pub(super) fn set(self, directory: &Path) -> io::Result<()> {
         fs::write(self.path(directory), "")
     }
 
-    pub(super) fn lower(self, directory: &Path) -> io::Result<()> {
+    pub(super) fn unset(self, directory: &Path) -> io::Result<()> {
         fs::remove_file(self.path(directory))
     }
 
-    pub(super) fn is_up(self, directory: &Path) -> bool {
+    pub(super) fn is_set(self, directory: &Path) -> bool {
         self.path(directory).exists()
     }
 }
 
-/// What every client process is told.
+/// The arguments that every client process has.
 #[derive(Clone, clap::Args)]
-pub(super) struct Post {
+pub(super) struct ClientArguments {
     #[arg(long)]
     pub(super) directory: PathBuf,
     #[arg(long)]
@@ -261,9 +279,9 @@ pub(super) struct Post {
     socket: PathBuf,
 }
 
-impl Post {
-    pub(super) fn journal(&self) -> Result<Arc<Journal>> {
-        Journal::create(&self.directory, self.process).map(Arc::new)
+impl ClientArguments {
+    pub(super) fn history(&self) -> Result<Arc<HistoryWriter>> {
+        HistoryWriter::create(&self.directory, self.process).map(Arc::new)
     }
 
     /// A short spin makes both spinning and sleeping common.

@@ -1,5 +1,5 @@
-//! A process that listens, in each form in turn. It dawdles, so that kills find it with messages
-//! in hand, and it settles out of order.
+//! A process that listens, using each way of receiving in turn. It is slow on purpose, so that
+//! kills find it with unsettled messages, and it settles out of order.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,12 +9,12 @@ use anyhow::Result;
 use fastrand::Rng;
 use tokio::time::timeout;
 
-use super::history::{Entry, Id, Journal, Post, Signpost};
+use super::history::{ClientArguments, Entry, HistoryWriter, Id, PhaseFlag};
 use super::message::{Kind, digest, filler, identify, random_bytes};
 use super::runtime::{Api, in_tokio};
 
 /// How many messages a listener may take before it settles any, and how long it waits for each.
-const MOST_HELD: usize = 12;
+const MAX_HELD: usize = 12;
 const HOLD_WAIT: Duration = Duration::from_millis(2);
 /// Replies count against a stream's small quota.
 const LONGEST_DURABLE_REPLY: usize = 100;
@@ -26,7 +26,7 @@ pub(super) fn service_name(service: u64) -> String {
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     #[command(flatten)]
-    post: Post,
+    common: ClientArguments,
     #[arg(long)]
     service: u64,
     /// Names it and the listeners that were killed in its place. Order must hold across them.
@@ -37,13 +37,13 @@ pub(super) struct Arguments {
     slow: bool,
 }
 
-struct Reader<'a> {
+struct ListenerLoop<'a> {
     arguments: &'a Arguments,
-    journal: Arc<Journal>,
+    history: Arc<HistoryWriter>,
     rng: Rng,
 }
 
-/// A message that has been written down as seen.
+/// A message that has been recorded as seen.
 struct Seen {
     id: Id,
     kind: Kind,
@@ -52,10 +52,10 @@ struct Seen {
 impl Arguments {
     /// Runs until it is killed.
     pub(super) fn run(&self) -> Result<()> {
-        let (journal, rng) = (self.post.journal()?, Rng::with_seed(self.post.seed));
-        let reader = Reader { arguments: self, journal, rng };
-        let (options, service) = (self.post.options(), service_name(self.service));
-        match self.post.api {
+        let (history, rng) = (self.common.history()?, Rng::with_seed(self.common.seed));
+        let reader = ListenerLoop { arguments: self, history, rng };
+        let (options, service) = (self.common.options(), service_name(self.service));
+        match self.common.api {
             Api::Tokio => in_tokio(async {
                 reader.serve_tokio(amo::tokio::Listener::listen(&options, &service).await?).await
             }),
@@ -65,25 +65,26 @@ impl Arguments {
     }
 }
 
-impl Reader<'_> {
+impl ListenerLoop<'_> {
     fn serve_blocking(mut self, mut listener: amo::Listener) -> Result<()> {
         loop {
             match self.rng.u8(..3) {
                 0 => {
                     let (bytes, receipt) = listener.recv_ref()?;
-                    let seen = self.see(bytes, receipt.durable().map(Durable::sequence))?;
+                    let seen = self.record_seen(bytes, receipt.durable().map(Durable::sequence))?;
                     self.settle(seen, receipt)?;
                 }
                 1 => {
                     let handle = |bytes: &[u8], reply: &mut Vec<u8>| {
-                        let answer = self.see(bytes, None).and_then(|seen| self.answer(seen));
+                        let answer =
+                            self.record_seen(bytes, None).and_then(|seen| self.answer(seen));
                         *reply = answer.expect("a message must not be settled off the record");
                     };
                     listener.recv_batch(16, handle)?;
                 }
                 _ => {
                     let mut held = Vec::new();
-                    while held.len() < MOST_HELD
+                    while held.len() < MAX_HELD
                         && let Some(incoming) = listener.recv_timeout(HOLD_WAIT)?
                     {
                         held.push(self.hold(incoming)?);
@@ -103,9 +104,9 @@ impl Reader<'_> {
             while let Some(incoming) = listener.try_recv()? {
                 held.push(self.hold(incoming)?);
             }
-            // The oldest message of any one sender.
-            let sender = held[self.rng.usize(..held.len())].0.id.0;
-            let oldest = held.iter().position(|(seen, _)| seen.id.0 == sender).unwrap_or(0);
+            // Settle the oldest message of a random sender.
+            let sender = held[self.rng.usize(..held.len())].0.id.sender;
+            let oldest = held.iter().position(|(seen, _)| seen.id.sender == sender).unwrap_or(0);
             let (seen, receipt) = held.remove(oldest);
             self.settle(seen, receipt)?;
             std::thread::sleep(Duration::from_millis(1));
@@ -116,7 +117,7 @@ impl Reader<'_> {
     async fn serve_tokio(mut self, listener: amo::tokio::Listener) -> Result<()> {
         loop {
             let mut held = vec![self.hold(listener.recv().await?)?];
-            let count = if self.rng.bool() { 1 } else { MOST_HELD };
+            let count = if self.rng.bool() { 1 } else { MAX_HELD };
             while held.len() < count
                 && let Ok(incoming) = timeout(HOLD_WAIT, listener.recv()).await
             {
@@ -127,7 +128,7 @@ impl Reader<'_> {
     }
 
     fn hold(&mut self, incoming: Incoming) -> Result<(Seen, Receipt)> {
-        let seen = self.see(&incoming, incoming.durable().map(Durable::sequence))?;
+        let seen = self.record_seen(&incoming, incoming.durable().map(Durable::sequence))?;
         Ok((seen, incoming.into_parts().1))
     }
 
@@ -136,10 +137,17 @@ impl Reader<'_> {
         held.into_iter().try_for_each(|(seen, receipt)| self.settle(seen, receipt))
     }
 
-    /// The sleep keeps a tokio listener's runtime busy too.
-    fn see(&mut self, bytes: &[u8], sequence: Option<u64>) -> Result<Seen> {
+    /// Records a message as seen, and sometimes sleeps. The sleep also blocks a tokio listener's
+    /// runtime.
+    fn record_seen(&mut self, bytes: &[u8], sequence: Option<u64>) -> Result<Seen> {
         let ((id, kind), &Arguments { service, reader, .. }) = (identify(bytes), self.arguments);
-        self.journal.note(Entry::Seen { id, service, reader, digest: digest(bytes), sequence })?;
+        self.history.append(Entry::Seen {
+            id,
+            service,
+            reader,
+            digest: digest(bytes),
+            sequence,
+        })?;
         if self.rng.u8(..50) == 0 {
             std::thread::sleep(Duration::from_micros(self.rng.u64(..10_000)));
         }
@@ -152,13 +160,13 @@ impl Reader<'_> {
             (true, false) => filler(&mut self.rng),
             (true, true) => random_bytes(LONGEST_DURABLE_REPLY, &mut self.rng),
         };
-        self.journal.note(Entry::Settled { id, reply: digest(&reply) })?;
+        self.history.append(Entry::Settled { id, reply: digest(&reply) })?;
         Ok(reply)
     }
 
     fn settle(&mut self, seen: Seen, receipt: Receipt) -> Result<()> {
-        if self.rng.u8(..200) == 0 && Signpost::Storm.is_up(&self.arguments.post.directory) {
-            return self.journal.note(Entry::Dropped { id: seen.id });
+        if self.rng.u8(..200) == 0 && PhaseFlag::Storm.is_set(&self.arguments.common.directory) {
+            return self.history.append(Entry::Dropped { id: seen.id });
         }
         receipt.reply(self.answer(seen)?);
         Ok(())

@@ -1,21 +1,22 @@
 //! `amo-bench chaos`: real daemons and clients under packet faults, kills and stops, judged by the
 //! simulator's checker.
 //!
-//! A run has four phases: packet faults alone, the storm, a calm in which every message must be
-//! `Done`, and silence.
+//! A run has four phases: slight packet faults alone; the *storm*, in which processes are killed
+//! and stopped and the network is cut; a calm, in which every message must be `Done`; and silence.
+//! The *controller* is the process that starts the others and injects the faults.
 
 mod cluster;
 mod history;
 mod judge;
 mod listener;
 mod message;
+mod network;
 mod outgoing;
 mod runtime;
 mod sender;
 mod storm;
 mod stream_rules;
 mod tokio_sender;
-mod weather;
 mod writer;
 
 use std::path::{Path, PathBuf};
@@ -28,26 +29,26 @@ use clap::builder::PossibleValuesParser;
 use fastrand::Rng;
 
 use cluster::Cluster;
-use history::{Entry, Journal, Signpost, Timing};
+use history::{Entry, HistoryWriter, PhaseFlag, Timing};
 use judge::Judgement;
+use network::Network;
 use runtime::Python;
-use weather::Weather;
 
-/// How long the phases last in which messages flow and nothing excuses a failure.
-const FAIR_SPELL: Duration = Duration::from_millis(700);
+/// The length of the two phases in which messages flow and no failure is allowed.
+const FAULT_FREE_TIME: Duration = Duration::from_millis(700);
 
 /// Kills and stops real daemons and clients, and checks that the promise holds.
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
 pub(crate) struct Arguments {
     #[command(subcommand)]
-    part: Option<Part>,
+    subcommand: Option<Subcommand>,
     #[command(flatten)]
     plan: Plan,
 }
 
 #[derive(clap::Subcommand)]
-enum Part {
+enum Subcommand {
     /// Judge the history that an earlier run left in a directory
     Judge { directory: PathBuf },
     #[command(hide = true)]
@@ -115,12 +116,14 @@ fn parse_wait(text: &str) -> Result<Duration> {
 
 impl Arguments {
     pub(crate) fn run(&self) -> ExitCode {
-        let result = match &self.part {
+        let result = match &self.subcommand {
             None => self.plan.run(),
-            Some(Part::Judge { directory }) => Judgement::of(directory).and_then(|it| it.report()),
-            Some(Part::Send(sender)) => sender.run(),
-            Some(Part::Listen(listener)) => listener.run(),
-            Some(Part::Write(writer)) => writer.run(),
+            Some(Subcommand::Judge { directory }) => {
+                Judgement::read(directory).and_then(|it| it.report())
+            }
+            Some(Subcommand::Send(sender)) => sender.run(),
+            Some(Subcommand::Listen(listener)) => listener.run(),
+            Some(Subcommand::Write(writer)) => writer.run(),
         };
         result.map_or_else(
             |error| {
@@ -147,11 +150,10 @@ impl Plan {
             if *key { "key" } else { "no key" }
         );
         let python = self.find_python(&directory)?;
-        let conducted = self.conduct(&directory, python, Rng::with_seed(seed));
-        // A run that broke off is judged too: what it shows may be the cause.
-        let judged = Judgement::of(&directory).and_then(|judgement| judgement.report());
-        conducted
-            .and(judged)
+        let ran = self.run_phases(&directory, python, Rng::with_seed(seed));
+        // A run that was aborted is judged too, since its history may show the cause.
+        let judged = Judgement::read(&directory).and_then(|judgement| judgement.report());
+        ran.and(judged)
             .with_context(|| format!("the history and the logs are in {directory:?}"))?;
         if self.keep.is_none() {
             std::fs::remove_dir_all(directory)?;
@@ -159,7 +161,8 @@ impl Plan {
         Ok(())
     }
 
-    /// A Python that was named must work. Without one, a run may go without asyncio, and says so.
+    /// Finds the Python for the asyncio clients. One named with `--python` must work. Otherwise the
+    /// run may go without asyncio, and says so.
     fn find_python(&self, directory: &Path) -> Result<Option<Python>> {
         match &self.python {
             Some(interpreter) => Python::prepare(interpreter, directory).map(Some),
@@ -169,30 +172,31 @@ impl Plan {
         }
     }
 
-    fn conduct(&self, directory: &Path, python: Option<Python>, mut rng: Rng) -> Result<()> {
-        let (journal, timing) = (Journal::create(directory, 0)?, Timing { wait: self.wait });
-        journal.note(Entry::Began(timing))?;
-        let mut cluster = Cluster::start(self, directory, &journal, python, rng.fork())?;
-        let weather = Weather::start(cluster.addresses(), self.guard != "block")?;
-        cluster.start_clients(weather.addresses())?;
-        sleep(FAIR_SPELL);
+    fn run_phases(&self, directory: &Path, python: Option<Python>, mut rng: Rng) -> Result<()> {
+        let (history, timing) = (HistoryWriter::create(directory, 0)?, Timing { wait: self.wait });
+        history.append(Entry::Began(timing))?;
+        let mut cluster = Cluster::start(self, directory, &history, python, rng.fork())?;
+        let network = Network::start(cluster.addresses(), self.guard != "block")?;
+        cluster.start_clients(network.addresses())?;
+        sleep(FAULT_FREE_TIME);
 
-        Signpost::Storm.raise(directory)?;
-        storm::rage(&mut cluster, &weather, &journal, timing, self.kills, rng)?;
-        Signpost::Storm.lower(directory)?;
-        weather.clear();
+        PhaseFlag::Storm.set(directory)?;
+        storm::run(&mut cluster, &network, &history, timing, self.kills, rng)?;
+        PhaseFlag::Storm.unset(directory)?;
+        network.clear();
         cluster.await_listeners()?;
-        journal.note(Entry::Calm)?;
-        sleep(timing.aftermath() + FAIR_SPELL);
+        history.append(Entry::Calm)?;
+        sleep(timing.recovery_time() + FAULT_FREE_TIME);
 
-        Signpost::End.raise(directory)?;
-        // The run goes on without those that hang, so that the judge can show what they wait for.
+        PhaseFlag::End.set(directory)?;
+        // The run goes on without the senders that hang, so that the judge can show what they
+        // waited for.
         let stuck = cluster.await_senders()?;
         sleep(timing.silence() + timing.wait);
-        let pieces = cluster.await_emptiness()?;
-        journal.note_at(weather.last_packet(), Entry::LastPacket)?;
-        journal.note(Entry::Counters(cluster.finish()?))?;
-        journal.note(Entry::Ended { pieces })?;
+        let residue = cluster.await_no_state()?;
+        history.append_at(network.last_packet(), Entry::LastPacket)?;
+        history.append(Entry::Counters(cluster.finish()?))?;
+        history.append(Entry::Ended { pieces: residue })?;
         ensure!(stuck.is_empty(), "these processes were stuck: {stuck:?}");
         Ok(())
     }

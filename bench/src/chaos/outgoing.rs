@@ -1,4 +1,4 @@
-//! What every kind of sender writes down about its messages.
+//! What every kind of sender records about its messages.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -9,7 +9,7 @@ use amo::Outcome;
 use anyhow::Result;
 use fastrand::Rng;
 
-use super::history::{Entry, Id, Journal, nanos, now};
+use super::history::{Entry, HistoryWriter, Id, nanos, now};
 use super::message::{Kind, compose, digest, filler};
 
 /// A sender's name is its process's number times this, plus a number of its own.
@@ -40,7 +40,7 @@ pub(super) fn without_reply(outcome: Outcome) -> Outcome<Vec<u8>> {
 
 /// Names the messages of one sender, and writes them and their outcomes to the history.
 pub(super) struct SenderLog {
-    journal: Arc<Journal>,
+    history: Arc<HistoryWriter>,
     name: u64,
     service: u64,
     next_number: AtomicU64,
@@ -48,43 +48,44 @@ pub(super) struct SenderLog {
 
 impl SenderLog {
     /// The log of a sender that is new to this process.
-    pub(super) fn new(journal: &Arc<Journal>, service: usize) -> Self {
+    pub(super) fn new(history: &Arc<HistoryWriter>, service: usize) -> Self {
         static SENDERS: AtomicU64 = AtomicU64::new(0);
-        let name = journal.process() * NAMES_PER_PROCESS + SENDERS.fetch_add(1, Relaxed);
-        Self { journal: journal.clone(), name, service: service as u64, next_number: 0.into() }
+        let name = history.process() * NAMES_PER_PROCESS + SENDERS.fetch_add(1, Relaxed);
+        Self { history: history.clone(), name, service: service as u64, next_number: 0.into() }
     }
 
     /// Makes the next message, which must be sent before any later one.
-    pub(super) fn draft(
+    pub(super) fn next_message(
         &self,
         call: bool,
         deadline: Option<u64>,
         rng: &mut Rng,
     ) -> Result<(Id, Vec<u8>)> {
-        self.draft_with(Kind { is_call: call, is_durable: false }, deadline, &filler(rng))
+        self.next_message_with(Kind { is_call: call, is_durable: false }, deadline, &filler(rng))
     }
 
-    pub(super) fn draft_with(
+    pub(super) fn next_message_with(
         &self,
         kind: Kind,
         deadline: Option<u64>,
         filler: &[u8],
     ) -> Result<(Id, Vec<u8>)> {
-        let (id, service) = ((self.name, self.next_number.fetch_add(1, Relaxed)), self.service);
+        let id = Id { sender: self.name, number: self.next_number.fetch_add(1, Relaxed) };
+        let service = self.service;
         let message = compose(id, kind, filler);
-        self.note(Entry::Submitted { id, service, digest: digest(&message), deadline })?;
+        self.append(Entry::Submitted { id, service, digest: digest(&message), deadline })?;
         Ok((id, message))
     }
 
-    pub(super) fn conclude(&self, id: Id, outcome: Outcome<Vec<u8>>) -> Result<()> {
-        self.note(match outcome {
+    pub(super) fn record_outcome(&self, id: Id, outcome: Outcome<Vec<u8>>) -> Result<()> {
+        self.append(match outcome {
             Outcome::Done(reply) => Entry::Done { id, reply: digest(&reply) },
             Outcome::NotDelivered(why) => Entry::NotDelivered { id, reason: why.name().into() },
             Outcome::Unknown(why) => Entry::Unknown { id, reason: why.name().into() },
         })
     }
 
-    pub(super) fn note(&self, entry: Entry) -> Result<()> {
-        self.journal.note(entry)
+    pub(super) fn append(&self, entry: Entry) -> Result<()> {
+        self.history.append(entry)
     }
 }

@@ -53,15 +53,15 @@ pub(super) async fn join_all(mut tasks: JoinSet<Result<()>>) -> Result<()> {
 /// A task that often keeps the runtime's others from running, as one that computes would. Several
 /// of the daemon's wake-ups, or a wake-up and its death, then reach the library as one event.
 ///
-/// Each spell is short, since after a long one the library checks on its daemon anyway.
+/// Each busy period is short, since after a long one the library checks on its daemon anyway.
 pub(super) async fn keep_busy(mut rng: Rng) {
-    const LONGEST_SPELL: Duration = Duration::from_millis(18);
+    const MAX_BUSY_TIME: Duration = Duration::from_millis(18);
     loop {
-        let spell = LONGEST_SPELL.mul_f64(rng.f64());
+        let busy_time = MAX_BUSY_TIME.mul_f64(rng.f64());
         if rng.u8(..8) == 0 {
-            tokio::time::sleep(spell).await;
+            tokio::time::sleep(busy_time).await;
         } else {
-            std::thread::sleep(spell);
+            std::thread::sleep(busy_time);
             tokio::task::yield_now().await;
         }
     }
@@ -80,8 +80,8 @@ impl Python {
         std::fs::write(&this.script, include_str!("asyncio_client.py"))?;
         let output = this.command().arg("--help").stdin(Stdio::null()).output();
         let output = output.with_context(|| format!("cannot run {interpreter:?}"))?;
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        let cause = complaint.lines().last().unwrap_or_default();
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        let cause = stderr.lines().last().unwrap_or_default();
         ensure!(output.status.success(), "{interpreter:?} cannot use amo.aio: {cause:?}");
         Ok(this)
     }

@@ -12,7 +12,7 @@ use anyhow::Result;
 use fastrand::Rng;
 use tokio::task::JoinSet;
 
-use super::history::{Entry, Journal, Post, Signpost};
+use super::history::{ClientArguments, Entry, HistoryWriter, PhaseFlag};
 use super::listener::service_name;
 use super::outgoing::{SenderLog, random_deadline, time_left, without_reply};
 use super::runtime::{in_tokio, join_all, keep_busy, on_threads};
@@ -26,31 +26,35 @@ struct LoggedSender {
     sender: Sender,
 }
 
-pub(super) fn run(post: &Post, addresses: &[String], slow_service: Option<usize>) -> Result<()> {
-    let journal = post.journal()?;
+pub(super) fn run(
+    common: &ClientArguments,
+    addresses: &[String],
+    slow_service: Option<usize>,
+) -> Result<()> {
+    let history = common.history()?;
     let clients = if slow_service.is_some() { CLIENTS_OF_SLOW_SERVICE } else { CLIENTS };
-    on_threads(clients, post.seed, |rng| {
-        in_tokio(work(post, addresses, slow_service, &journal, rng))
+    on_threads(clients, common.seed, |rng| {
+        in_tokio(work(common, addresses, slow_service, &history, rng))
     })
 }
 
 async fn work(
-    post: &Post,
+    common: &ClientArguments,
     addresses: &[String],
     slow_service: Option<usize>,
-    journal: &Arc<Journal>,
+    history: &Arc<HistoryWriter>,
     mut rng: Rng,
 ) -> Result<()> {
-    let client = Client::connect(&post.options()).await?;
+    let client = Client::connect(&common.options()).await?;
     tokio::spawn(keep_busy(rng.fork()));
     let open = |service: usize| -> Result<_> {
         let local = format!("/{}", service_name(service as u64));
         let sender = client.sender(addresses.get(service).unwrap_or(&local))?;
-        Ok(Arc::new(LoggedSender { log: SenderLog::new(journal, service), sender }))
+        Ok(Arc::new(LoggedSender { log: SenderLog::new(history, service), sender }))
     };
     let mut senders: Vec<_> = (0..addresses.len()).map(open).collect::<Result<_>>()?;
     let slow = slow_service.map(open).transpose()?;
-    while !Signpost::End.is_up(&post.directory) {
+    while !PhaseFlag::End.is_set(&common.directory) {
         if rng.u8(..4) == 0 {
             let service = rng.usize(..senders.len());
             senders[service] = open(service)?;
@@ -63,7 +67,7 @@ async fn work(
     for sender in senders {
         sender.exchange(None, rng.fork()).await?;
     }
-    journal.note(Entry::Closed)
+    history.append(Entry::Closed)
 }
 
 /// Starts a task for each of some messages to any of the services, and waits for them all.
@@ -79,7 +83,7 @@ impl LoggedSender {
     /// The message is numbered and sent in one poll, so the numbers give the order.
     async fn exchange(self: Arc<Self>, deadline: Option<u64>, mut rng: Rng) -> Result<()> {
         let call = rng.bool();
-        let (id, message) = self.log.draft(call, deadline, &mut rng)?;
+        let (id, message) = self.log.next_message(call, deadline, &mut rng)?;
         let timed = deadline.map(|deadline| self.sender.with_timeout(time_left(deadline)));
         let sender = timed.as_ref().unwrap_or(&self.sender);
         let outcome = match (call, rng.bool()) {
@@ -88,6 +92,6 @@ impl LoggedSender {
             (false, true) => without_reply(sender.send(message).await),
             (false, false) => without_reply(sender.start_send(message).await.await),
         };
-        self.log.conclude(id, outcome)
+        self.log.record_outcome(id, outcome)
     }
 }

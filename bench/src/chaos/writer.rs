@@ -10,23 +10,23 @@ use anyhow::{Context, Result};
 use fastrand::Rng;
 use tokio::task::JoinSet;
 
-use super::history::{Entry, Journal, Post, Signpost};
+use super::history::{ClientArguments, Entry, HistoryWriter, PhaseFlag};
 use super::message::{Kind, random_bytes};
 use super::outgoing::SenderLog;
 use super::runtime::{Api, in_tokio, join_all, keep_busy, on_threads};
 
 const WORKERS: usize = 6;
-/// The workers' messages together often pass this quota, and no two of them do.
+/// All the workers' messages together often exceed this quota, but no two of them do.
 pub(super) const STORED_PER_USER: usize = 8 << 10;
 const LONGEST_MESSAGE: usize = 3800;
-/// Many of a daemon's outages are longer, so that waits are given up and taken up again.
+/// Shorter than many of a daemon's outages, so that waits time out and are retried.
 const WAIT_FOR_RESTART: Duration = Duration::from_millis(50);
 const STREAM_NAME: &str = "chaos";
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     #[command(flatten)]
-    post: Post,
+    common: ClientArguments,
     #[arg(long)]
     service: usize,
     address: String,
@@ -34,36 +34,36 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn run(&self) -> Result<()> {
-        let (journal, options) = (self.post.journal()?, self.post.options());
+        let (history, options) = (self.common.history()?, self.common.options());
         let options = options.wait_for_restart(WAIT_FOR_RESTART);
-        if self.post.api == Api::Tokio {
+        if self.common.api == Api::Tokio {
             in_tokio(async {
                 let stream = amo::tokio::Stream::open(&options, STREAM_NAME, &self.address).await?;
-                let shared = Arc::new(Handle::Tokio(stream));
-                let mut rng = Rng::with_seed(self.post.seed);
+                let shared = Arc::new(AnyStream::Tokio(stream));
+                let mut rng = Rng::with_seed(self.common.seed);
                 tokio::spawn(keep_busy(rng.fork()));
-                let start = |_| self.worker(&shared, &journal, rng.fork()).run();
+                let start = |_| self.worker(&shared, &history, rng.fork()).run();
                 join_all((0..WORKERS).map(start).collect::<JoinSet<_>>()).await
             })?;
         } else {
             let stream = options.stream(STREAM_NAME, &self.address)?;
-            let shared = Arc::new(Handle::Blocking(stream));
-            let work = |rng| in_tokio(self.worker(&shared, &journal, rng).run());
-            on_threads(WORKERS, self.post.seed, work)?;
+            let shared = Arc::new(AnyStream::Blocking(stream));
+            let work = |rng| in_tokio(self.worker(&shared, &history, rng).run());
+            on_threads(WORKERS, self.common.seed, work)?;
         }
-        // Until then the daemon keeps a sender for it.
+        // The daemon keeps a sender for the stream until the stream is dropped.
         options.drop_stream(STREAM_NAME)?;
-        journal.note(Entry::Closed)
+        history.append(Entry::Closed)
     }
 
-    fn worker(&self, shared: &Arc<Handle>, journal: &Arc<Journal>, rng: Rng) -> Worker {
-        let log = SenderLog::new(journal, self.service);
-        Worker { stream: shared.clone(), log, post: self.post.clone(), rng }
+    fn worker(&self, shared: &Arc<AnyStream>, history: &Arc<HistoryWriter>, rng: Rng) -> Worker {
+        let log = SenderLog::new(history, self.service);
+        Worker { stream: shared.clone(), log, common: self.common.clone(), rng }
     }
 }
 
 /// Either kind of stream, so that one worker serves both. A blocking worker has a thread to itself.
-enum Handle {
+enum AnyStream {
     Blocking(amo::Stream),
     Tokio(amo::tokio::Stream),
 }
@@ -72,24 +72,25 @@ enum Handle {
 macro_rules! on_stream {
     ($handle:expr, $method:ident($($argument:expr),*) $(.$wait:tt)?) => {
         match &*$handle {
-            Handle::Blocking(stream) => stream.$method($($argument),*),
-            Handle::Tokio(stream) => stream.$method($($argument),*)$(.$wait)?,
+            AnyStream::Blocking(stream) => stream.$method($($argument),*),
+            AnyStream::Tokio(stream) => stream.$method($($argument),*)$(.$wait)?,
         }
     };
 }
 
 struct Worker {
-    stream: Arc<Handle>,
+    stream: Arc<AnyStream>,
     log: SenderLog,
-    post: Post,
+    common: ClientArguments,
     rng: Rng,
 }
 
 impl Worker {
-    /// At the end it goes on until a message gets through, so a stream that stays full is noticed.
+    /// Sends until the run ends, and then until one more message gets through, so that a stream
+    /// that stays full is noticed.
     async fn run(mut self) -> Result<()> {
         loop {
-            let is_last = Signpost::End.is_up(&self.post.directory);
+            let is_last = PhaseFlag::End.is_set(&self.common.directory);
             if self.exchange().await? && is_last {
                 return Ok(());
             }
@@ -104,11 +105,11 @@ impl Worker {
         tokio::time::sleep(Duration::from_micros(self.rng.u64(..16_000))).await;
     }
 
-    /// Sends one message, and writes down what became of it. Returns whether it got an outcome.
+    /// Sends one message, and records what became of it. Returns whether it got an outcome.
     async fn exchange(&mut self) -> Result<bool> {
         let kind = Kind { is_call: self.rng.u8(..4) > 0, is_durable: true };
         let filler = random_bytes(LONGEST_MESSAGE, &mut self.rng);
-        let (id, message) = self.log.draft_with(kind, None, &filler)?;
+        let (id, message) = self.log.next_message_with(kind, None, &filler)?;
         let submitted = match kind.is_call {
             true => on_stream!(self.stream, call(&message).await).map(|(n, it)| (n, Some(it))),
             false => on_stream!(self.stream, send(&message).await).map(|n| (n, None)),
@@ -123,20 +124,20 @@ impl Worker {
         };
         match ended {
             Ok((sequence, outcome)) => {
-                self.log.note(Entry::Stored { id, sequence })?;
-                self.log.conclude(id, outcome)?;
+                self.log.append(Entry::Stored { id, sequence })?;
+                self.log.record_outcome(id, outcome)?;
                 on_stream!(self.stream, forget(sequence));
                 return Ok(true);
             }
             Err(Error::Full(_)) if !is_stored => {
-                self.log.note(Entry::Refused { id, reason: "full".into() })?;
+                self.log.append(Entry::Refused { id, reason: "full".into() })?;
                 self.resume()?;
             }
             Err(Error::NoDaemon { .. }) => {
-                self.log.note(Entry::Refused { id, reason: "no_daemon".into() })?
+                self.log.append(Entry::Refused { id, reason: "no_daemon".into() })?
             }
             // The judge finds that the message has no outcome.
-            Err(error) => self.log.note(Entry::Failed { id, error: error.to_string() })?,
+            Err(error) => self.log.append(Entry::Failed { id, error: error.to_string() })?,
         }
         Ok(false)
     }

@@ -10,9 +10,9 @@ use fastrand::Rng;
 
 use super::history::now;
 
-/// How many datagrams each relay keeps of the last few, and how many of any age.
-const KEPT: usize = 256;
-const REPLAYED: usize = 100;
+/// Each relay keeps this many of its latest datagrams, and a random sample of this many of any age.
+const MAX_CAPTURED: usize = 256;
+const MAX_REPLAYED: usize = 100;
 
 #[derive(Default)]
 struct Capture {
@@ -24,12 +24,12 @@ struct Capture {
 
 impl Capture {
     fn keep(&mut self, way: Way, datagram: &[u8], rng: &mut Rng) {
-        let places = [self.count % KEPT, rng.usize(..=self.count)];
-        for (kept, place) in [&mut self.recent, &mut self.old].into_iter().zip(places) {
-            if kept.len() < KEPT {
+        let indexes = [self.count % MAX_CAPTURED, rng.usize(..=self.count)];
+        for (kept, index) in [&mut self.recent, &mut self.old].into_iter().zip(indexes) {
+            if kept.len() < MAX_CAPTURED {
                 kept.push((way, datagram.into()));
-            } else if place < KEPT {
-                kept[place] = (way, datagram.into());
+            } else if index < MAX_CAPTURED {
+                kept[index] = (way, datagram.into());
             }
         }
         (self.count, self.last) = (self.count + 1, now());
@@ -40,12 +40,14 @@ fn lock(capture: &Mutex<Capture>) -> MutexGuard<'_, Capture> {
     capture.lock().expect("a relay does not panic")
 }
 
-pub(super) struct Weather {
+/// Owns the relays. The storm changes their faults, and the controller asks when they last carried
+/// a datagram.
+pub(super) struct Network {
     relays: Vec<(Relay, Arc<Mutex<Capture>>)>,
     may_duplicate: bool,
 }
 
-impl Weather {
+impl Network {
     /// Starts with faults too slight to excuse any failure.
     pub(super) fn start(daemons: Vec<SocketAddr>, may_duplicate: bool) -> Result<Self> {
         let mut this = Self { relays: Vec::new(), may_duplicate };
@@ -62,8 +64,8 @@ impl Weather {
         Ok(this)
     }
 
-    fn faults(&self, chance: f64) -> Faults {
-        let mut faults = Faults::all(chance);
+    fn faults(&self, probability: f64) -> Faults {
+        let mut faults = Faults::all(probability);
         faults.jitter = Duration::from_millis(20);
         faults.duplication *= f64::from(u8::from(self.may_duplicate));
         faults
@@ -74,18 +76,18 @@ impl Weather {
         self.relays.iter().map(|(relay, _)| relay.address()).collect()
     }
 
-    /// Gives the way to a daemon new chances of loss, duplication and reordering.
-    pub(super) fn change(&self, host: usize, rng: &mut Rng) {
-        let chance = [0.0, 0.01, 0.03, 0.1][rng.usize(..4)];
-        self.relays[host].0.set_faults(self.faults(chance));
+    /// Gives the relay of a daemon new probabilities of loss, duplication and reordering.
+    pub(super) fn randomize_faults(&self, host: usize, rng: &mut Rng) {
+        let probability = [0.0, 0.01, 0.03, 0.1][rng.usize(..4)];
+        self.relays[host].0.set_faults(self.faults(probability));
     }
 
-    pub(super) fn cut(&self, host: usize) {
+    pub(super) fn partition(&self, host: usize) {
         self.relays[host].0.set_faults(Faults { loss: 1.0, ..Faults::default() });
     }
 
     /// Holds datagrams back, so that those sent after the next change overtake them.
-    pub(super) fn lag(&self, host: usize) {
+    pub(super) fn delay_datagrams(&self, host: usize) {
         let delay = Duration::from_millis(200);
         self.relays[host].0.set_faults(Faults { delay, ..Faults::default() });
     }
@@ -101,9 +103,9 @@ impl Weather {
             let capture = lock(capture);
             [&capture.recent[..], &capture.old].concat()
         };
-        // A fork, so that later faults do not depend on how many there are.
+        // The generator is forked, so that later faults do not depend on the number of datagrams.
         rng.fork().shuffle(&mut datagrams);
-        datagrams.truncate(if self.may_duplicate { REPLAYED } else { 0 });
+        datagrams.truncate(if self.may_duplicate { MAX_REPLAYED } else { 0 });
         datagrams.iter().for_each(|(way, datagram)| relay.inject(*way, datagram));
         self.may_duplicate
     }
