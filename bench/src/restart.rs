@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use amo::{Listener, Outcome, Sender};
-use amo_daemon::lab::Daemon;
+use amo_rig::Daemon;
 use anyhow::{Result, ensure};
 
 /// How often the restarting thread checks that calls are completing.

@@ -3,6 +3,8 @@
 //! A [`Loader`] takes a file and then overrides. Every error names the key, where it was set, and
 //! the fix.
 
+#[doc(hidden)]
+pub mod key_file;
 pub mod keys;
 mod loader;
 mod rules;

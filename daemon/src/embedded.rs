@@ -17,9 +17,15 @@ use amo_ring::attach::{Reply, Request};
 use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 
-use crate::control::{Doorkeeper, credentials_of, refuse, status};
-use crate::node::{Credentials, Node, Running};
-use crate::shard::Shard;
+use amo_engine::attach::{Doorkeeper, refuse};
+use amo_engine::credentials::credentials_of;
+use amo_engine::node::Node;
+use amo_engine::policy::Credentials;
+use amo_engine::running::{Additions, Running};
+use amo_engine::shard::Shard;
+use amo_engine::status;
+
+use crate::log_counters;
 
 /// How long a node that is dropped goes on, while its peers have yet to acknowledge something.
 const LINGER: Duration = Duration::from_secs(1);
@@ -82,6 +88,8 @@ fn with_shard<T>(body: impl FnOnce(&mut Shard) -> T) -> Option<T> {
 /// ```
 pub struct Embedded {
     door: Arc<Door>,
+    #[cfg(feature = "metrics")]
+    _exporter: ProcessLocal<Option<crate::metrics::Exporter>>,
     _running: ProcessLocal<Running>,
     _this_thread: PhantomData<*const ()>,
 }
@@ -112,9 +120,16 @@ impl Embedded {
             "an embedded node has one shard; unset shards"
         );
         config.check().map_err(|broken| anyhow::anyhow!("{}: {broken}", broken.settings[0]))?;
-        let (running, mut sockets) = Running::prepare(config, None)?;
-        let node = running.node.clone();
-        let shard = Shard::new(node.clone(), 0, sockets.remove(0))?;
+        ensure!(
+            cfg!(feature = "metrics") || config.metrics.is_none(),
+            "this build cannot serve metrics; turn on the `metrics` feature, or unset metrics"
+        );
+        let additions = Additions { streams: None, counters: log_counters::totals };
+        let mut running = Running::prepare(config, additions)?;
+        let node = running.node().clone();
+        #[cfg(feature = "metrics")]
+        let exporter = crate::metrics::Exporter::start(&node)?;
+        let shard = running.local_shard()?;
         let door = Door {
             doorkeeper: Mutex::new(Doorkeeper::new(&node, None)?),
             who: credentials_of(&UnixStream::pair()?.0)?,
@@ -125,6 +140,9 @@ impl Embedded {
         SHARD.set(Some(ProcessLocal::new(shard)));
         Ok(Self {
             door: Arc::new(door),
+
+            #[cfg(feature = "metrics")]
+            _exporter: ProcessLocal::new(exporter),
             _running: ProcessLocal::new(running),
             _this_thread: PhantomData,
         })
@@ -215,7 +233,7 @@ impl EmbeddedHost for Door {
             Request::Status => {
                 let users = self.doorkeeper.lock().users();
                 let turn = || _ = self.is_shard_thread().then(|| self.step(Some(Instant::now())));
-                return status(&self.node, users, turn);
+                return status::answer(&self.node, users, turn);
             }
         };
         self.doorkeeper.lock().welcome(&self.node, &self.who, service)

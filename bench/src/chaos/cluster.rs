@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use amo_daemon::lab::{Daemon, Lan, Process};
+use amo_rig::{Daemon, Lan, Process};
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 use rustix::process::Signal;

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use amo_daemon::lab::{Faults, Relay, Way};
+use amo_rig::{Faults, Relay, Way};
 use anyhow::Result;
 use fastrand::Rng;
 

@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use amo_daemon::lab::{Daemon, Namespace, Routed, allowed_cpus};
+use amo_rig::{Daemon, Namespace, Routed, allowed_cpus};
 use anyhow::{Context, Result, ensure};
 use socket2::{Domain, Socket, Type};
 use tempfile::TempPath;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use amo_daemon::lab::Daemon;
+use amo_rig::Daemon;
 use anyhow::{Context, Result, ensure};
 
 const MESSAGE_LEN: usize = 256;

@@ -6,7 +6,7 @@ use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
 use amo::{Listener, Outcome, Stream};
-use amo_daemon::lab::{Daemon, Faults, Relay};
+use amo_rig::{Daemon, Faults, Relay};
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 

@@ -5,7 +5,7 @@ mod kills;
 
 use std::process::Command;
 
-use amo_daemon::lab::Daemon;
+use amo_rig::Daemon;
 use anyhow::Result;
 
 /// Tries durable streams on real daemons.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use amo_bench_kit::{Absent, Channel, Job, Setup, Side};
-use amo_daemon::lab::{Namespace, Process};
+use amo_rig::{Namespace, Process};
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 

@@ -5,7 +5,7 @@ use std::collections::btree_map::Entry;
 use std::net::{IpAddr, Ipv4Addr};
 
 use amo_bench_kit::{Absent, Job, Side};
-use amo_daemon::lab::{Namespace, allowed_cpus};
+use amo_rig::{Namespace, allowed_cpus};
 use anyhow::{Result, bail, ensure};
 
 use super::Testbed;

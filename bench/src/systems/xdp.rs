@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use amo_bench_kit::{Absent, Client, Contact, End, Ends, Take};
 use amo_daemon::Loader;
-use amo_daemon::lab::Bare;
+use amo_rig::Bare;
 use anyhow::{Result, ensure};
 
 pub(super) const ENDS: Ends = Ends { serve, connect };

@@ -1,7 +1,7 @@
 //! The daemon.
 
-use amo_daemon::{amod, cli};
+use amo_daemon::amod;
 
 fn main() -> std::process::ExitCode {
-    cli::parse::<amod::Arguments>(std::env::args_os()).run()
+    amo_cli::parse::<amod::Arguments>(std::env::args_os()).run()
 }

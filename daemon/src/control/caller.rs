@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 use amo_ring::attach::{self, AttachError, MAX_REQUEST, Request};
 use rustix::event::{PollFd, PollFlags};
 
-use super::credentials;
-use super::welcome::{Answer, refuse};
-use crate::node::Credentials;
+use amo_engine::attach::{Answer, refuse};
+use amo_engine::credentials::credentials_of;
+use amo_engine::policy::Credentials;
 
 /// How long a caller has to ask and to take its answer.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -30,7 +30,7 @@ pub(super) struct Caller {
 impl Caller {
     pub(super) fn new(socket: UnixStream) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        let who = credentials::of(&socket)?;
+        let who = credentials_of(&socket)?;
         Ok(Self {
             socket,
             who,

@@ -13,8 +13,7 @@ use anyhow::{Result, ensure};
 use sd_notify::NotifyState;
 use socket2::{Domain, Socket, Type};
 
-use crate::node::Node;
-use crate::shard::Command;
+use amo_engine::node::Node;
 
 /// What a stop may take beyond `drain_time`.
 const STOP_MARGIN: Duration = Duration::from_secs(10);
@@ -87,7 +86,7 @@ impl Watchdog {
         match Arc::strong_count(&self.pulse) - 1 {
             0 => {
                 notify(&[NotifyState::Watchdog]);
-                node.tell_all(|| Command::Pulse(self.pulse.clone()));
+                node.send_pulse(&self.pulse);
             }
             shards => tracing::error!(shards, "a shard is stuck, so the watchdog is not fed"),
         }

@@ -1,45 +1,38 @@
 //! The control thread: it attaches clients and answers questions, off the data path.
 
 mod caller;
-mod credentials;
-mod files;
 pub(crate) mod manager;
-mod owners;
 mod reload;
-mod report;
-mod service_file;
 mod socket;
 mod watch;
-mod welcome;
 
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
+use amo_engine::attach::{Doorkeeper, exhausted};
+use amo_engine::node::Node;
+use amo_engine::owners::ServiceFile;
+use amo_engine::usage::Event;
+use amo_engine::{files, status};
 use amo_ring::attach::Request;
 use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use zeroize::Zeroizing;
 
-use crate::node::{Event, Running};
 use caller::Caller;
-pub(crate) use credentials::of as credentials_of;
 use manager::Watchdog;
-pub(crate) use reload::{Reloaded, Reloader};
-pub(crate) use report::status;
-use service_file::ServiceFile;
+pub(crate) use reload::Reloader;
 pub(crate) use socket::ControlSocket;
 use watch::FileWatch;
-use welcome::exhausted;
-pub(crate) use welcome::{Doorkeeper, Pass, refuse};
 
 /// How many connections may be in mid-request. Beyond that, the user with most loses one.
 const MAX_CALLERS: usize = 256;
 
 pub(crate) struct Control<'a> {
-    running: &'a Running,
+    node: &'a Node,
     socket: &'a mut ControlSocket,
     watch: FileWatch,
     callers: Vec<Caller>,
@@ -52,15 +45,15 @@ pub(crate) struct Control<'a> {
 
 impl<'a> Control<'a> {
     pub(crate) fn new(
-        running: &'a Running,
+        node: &'a Node,
         socket: &'a mut ControlSocket,
         reloader: Reloader<'a>,
     ) -> Result<Self> {
         let owners = files::beside(&socket.path, ".services");
         let watch = FileWatch::new(vec![socket.path.clone(), socket.lock_path(), owners.clone()]);
-        let doorkeeper = Doorkeeper::new(&running.node, Some(owners))?;
+        let doorkeeper = Doorkeeper::new(node, Some(owners))?;
         Ok(Self {
-            running,
+            node,
             socket,
             watch,
             callers: Vec::new(),
@@ -73,28 +66,24 @@ impl<'a> Control<'a> {
 
     /// As at SIGHUP: the log alone has the result.
     pub(crate) fn reload(&mut self) {
-        let _ = self.reloader.reload(&self.running.node, None);
+        let _ = self.reloader.reload(self.node, None);
     }
 
     /// Serves until `interrupt` is readable.
     pub(crate) fn serve(&mut self, interrupt: BorrowedFd<'_>) -> Result<()> {
         while !self.wait(interrupt)? {
-            self.watchdog.iter_mut().for_each(|watchdog| watchdog.tick(&self.running.node));
+            self.watchdog.iter_mut().for_each(|watchdog| watchdog.tick(self.node));
             self.doorkeeper.owners.sweep();
             self.restore_files();
             self.accept();
-            let Self { running, callers, doorkeeper, reloader, .. } = self;
+            let Self { node, callers, doorkeeper, reloader, .. } = self;
             callers.retain_mut(|caller| {
                 caller.advance(|who, request| match request {
-                    Request::Send => doorkeeper.welcome(&running.node, who, None),
-                    Request::Listen(service) => {
-                        doorkeeper.welcome(&running.node, who, Some(service))
-                    }
-                    Request::Stream => doorkeeper.welcome_writer(&running.node, who),
-                    Request::Reload(keys) => {
-                        reloader.answer(&running.node, who, &Zeroizing::new(keys))
-                    }
-                    Request::Status => status(&running.node, doorkeeper.users(), || ()),
+                    Request::Send => doorkeeper.welcome(node, who, None),
+                    Request::Listen(service) => doorkeeper.welcome(node, who, Some(service)),
+                    Request::Stream => doorkeeper.welcome_writer(node, who),
+                    Request::Reload(keys) => reloader.answer(node, who, &Zeroizing::new(keys)),
+                    Request::Status => status::answer(node, doorkeeper.users(), || ()),
                 })
             });
         }
@@ -164,7 +153,7 @@ impl<'a> Control<'a> {
         self.spare = None;
         match self.socket.accept().and_then(Caller::new) {
             Ok(mut caller) => {
-                self.running.node.usage.count(Event::ClientOverLimit);
+                self.node.usage.count(Event::ClientOverLimit);
                 caller.answer(exhausted(error));
                 caller.advance(|_, _| unreachable!("it has been answered"));
             }

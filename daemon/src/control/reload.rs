@@ -6,22 +6,14 @@ use amo_config::{Config, ConfigError};
 use amo_proto::Params;
 use amo_ring::attach::Reply;
 use anyhow::{Context, Result, anyhow, ensure};
-use serde::{Deserialize, Serialize};
 
-use super::welcome::{Answer, refuse};
 use crate::logging;
-use crate::node::{Credentials, Event, Node, Policy, keys};
-
-/// What a reload has done.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Reloaded {
-    /// How many keys are accepted.
-    pub(crate) keys: usize,
-    /// The settings that it has changed.
-    pub(crate) changed: Vec<String>,
-    /// Those that the files set otherwise than they were at the start, and that stay as they were.
-    pub(crate) needs_restart: Vec<String>,
-}
+use amo_config::key_file;
+use amo_engine::attach::{Answer, refuse};
+use amo_engine::node::Node;
+use amo_engine::policy::{Credentials, Policy};
+use amo_engine::usage::Event;
+use amo_status::Reloaded;
 
 pub(crate) struct Reloader<'a> {
     load: &'a dyn Fn() -> Result<Config, ConfigError>,
@@ -78,7 +70,7 @@ impl<'a> Reloader<'a> {
             config.key_file.is_some() == node.config.key_file.is_some(),
             "turning encryption on or off needs a restart"
         );
-        let is_credential = config.key_file.is_some() && config.key_file == keys::credential();
+        let is_credential = config.key_file.is_some() && config.key_file == key_file::credential();
         let keys = match (&config.key_file, handed) {
             (_, Some(text)) if is_credential => {
                 amo_config::keys::parse(text).map_err(|problem| {
@@ -87,7 +79,7 @@ impl<'a> Reloader<'a> {
             }
             // A credential is a copy from the start, which would undo any rotation since.
             _ if is_credential && config.key_file == self.last.key_file => Vec::new(),
-            (path, _) => path.as_deref().map(keys::load).transpose()?.unwrap_or_default(),
+            (path, _) => path.as_deref().map(key_file::load).transpose()?.unwrap_or_default(),
         };
         node.set_policy(Policy::new(&config)?);
         node.set_keys(&keys);

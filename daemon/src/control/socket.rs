@@ -15,8 +15,9 @@ use rustix::fs::{CWD, Mode, RenameFlags, renameat_with};
 use rustix::io::Errno;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::files::{FileId, beside};
-use crate::node::{group_id, lock_within};
+use amo_engine::files::lock_within;
+use amo_engine::files::{FileId, beside};
+use amo_engine::policy::group_id;
 
 /// How many connections may wait to be accepted, if the kernel allows as many.
 const BACKLOG: i32 = 4096;

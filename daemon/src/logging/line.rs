@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level};
 
-use crate::text::escape_json;
+use amo_status::escape::escape_json;
 
 /// A longer value is cut to this many bytes.
 const MAX_VALUE: usize = 2048;

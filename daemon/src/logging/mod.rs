@@ -18,6 +18,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Metadata, Subscriber, span};
 
+use crate::log_counters::{self, Counters};
 use line::{Line, Style};
 use rate::Rates;
 
@@ -27,16 +28,6 @@ const BACKLOG: usize = 1024;
 const PATIENCE: Duration = Duration::from_secs(1);
 
 static LOG: OnceLock<Log> = OnceLock::new();
-
-amo_proto::counters! {
-    /// What has been left out of the log.
-    pub(crate) struct Counters {
-        /// Log lines left out because their kind came too often.
-        log_lines_suppressed,
-        /// Log lines lost because standard error did not take them.
-        log_lines_lost,
-    }
-}
 
 struct Log {
     level: AtomicU8,
@@ -67,6 +58,7 @@ impl Drop for Logging {
 /// Starts the process's log. The calling thread's own lines, debugging apart, are written before
 /// it goes on, so that the log has what the status shows.
 pub(crate) fn start(config: &Config) -> io::Result<Logging> {
+    log_counters::SOURCE.get_or_init(|| counters);
     let writer = thread::Builder::new().name("amo-log".into()).spawn(|| LOG.wait().write_all())?;
     let log = LOG.get_or_init(|| Log {
         level: AtomicU8::new(0),
@@ -96,7 +88,7 @@ pub(crate) fn apply(config: &Config) {
     }
 }
 
-pub(crate) fn counters() -> Counters {
+fn counters() -> Counters {
     LOG.get().map_or_else(Counters::default, |log| Counters {
         log_lines_suppressed: log.suppressed.load(Relaxed),
         log_lines_lost: log.lost.load(Relaxed),
@@ -115,7 +107,7 @@ impl Log {
     }
 
     fn record(&self, event: &Event<'_>) {
-        let Some(suppressed) = self.rates.admit(event.metadata(), crate::clock::now()) else {
+        let Some(suppressed) = self.rates.admit(event.metadata(), amo_engine::clock::now()) else {
             self.suppressed.fetch_add(1, Relaxed);
             return;
         };

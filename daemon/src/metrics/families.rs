@@ -2,7 +2,7 @@
 
 use super::page::Page;
 use super::streams::streams;
-use crate::status::{PeerStatus, ShardLoad, Status};
+use amo_status::{PeerStatus, ShardLoad, Status};
 
 /// The counters whose names start alike are one family, with the rest of the name as a `reason`.
 const GROUPS: [(&str, &str, &str); 2] = [

@@ -16,8 +16,7 @@ use amo::host::CloseOnFork;
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::node::Node;
-use crate::status::Status;
+use amo_engine::node::Node;
 use visit::Visit;
 
 /// How many connections may be open. With that many, a newcomer displaces one older than `GRACE`.
@@ -30,7 +29,7 @@ const PACE: Duration = Duration::from_millis(100);
 /// How long a daemon that has just been killed is given to close its socket.
 const TEARDOWN: Duration = Duration::from_secs(1);
 
-pub(crate) fn bind(address: SocketAddr) -> Result<CloseOnFork<TcpListener>> {
+fn bind(address: SocketAddr) -> Result<CloseOnFork<TcpListener>> {
     let deadline = Instant::now() + TEARDOWN;
     loop {
         match CloseOnFork::open(|| TcpListener::bind(address))
@@ -51,12 +50,16 @@ pub(crate) fn bind(address: SocketAddr) -> Result<CloseOnFork<TcpListener>> {
 pub(crate) struct Exporter(Option<(UnixStream, JoinHandle<()>)>);
 
 impl Exporter {
-    pub(crate) fn start(node: Arc<Node>, listener: CloseOnFork<TcpListener>) -> Result<Self> {
+    /// Starts to serve, if the node's settings ask for metrics.
+    pub(crate) fn start(node: &Arc<Node>) -> Result<Option<Self>> {
+        let Some(listener) = node.config.metrics.map(bind).transpose()? else { return Ok(None) };
+        let (node, address) = (node.clone(), listener.local_addr()?);
+        node.metrics.get_or_init(|| address);
         let (stop, stopped) = UnixStream::pair()?;
         let server = Server { node, listener, visits: Vec::new(), next_report: Instant::now() };
         let thread = thread::Builder::new().name("amo-metrics".into());
         let thread = thread.spawn(move || server.run(&stopped)).context("cannot start a thread")?;
-        Ok(Self(Some((stop, thread))))
+        Ok(Some(Self(Some((stop, thread)))))
     }
 }
 
@@ -130,7 +133,7 @@ impl Server {
     }
 
     fn report(&mut self) {
-        let (status, body) = match Status::gather(&self.node, || ()) {
+        let (status, body) = match amo_engine::status::gather(&self.node, || ()) {
             Ok(status) => ("200 OK", families::render(&status)),
             Err(error) => ("503 Service Unavailable", format!("{error}\n")),
         };

@@ -2,8 +2,8 @@
 
 use std::fmt::{Display, Write};
 
-use crate::latency::Histogram;
-use crate::text::escape_label;
+use amo_status::Histogram;
+use amo_status::escape::escape_label;
 
 /// A family is a call of [`Page::gauge`] or [`Page::counter`], and then its samples.
 #[derive(Default)]

@@ -1,8 +1,8 @@
 //! The metrics of durable streams.
 
 use super::page::Page;
-use crate::status::Status;
-use crate::streams::Outgoing;
+use amo_status::Outgoing;
+use amo_status::Status;
 
 type Column = (&'static str, &'static str, fn(&Outgoing) -> f64);
 

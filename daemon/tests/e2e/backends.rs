@@ -6,7 +6,7 @@ use std::cell::Cell;
 use std::process::Command;
 use std::sync::LazyLock;
 
-use amo_daemon::lab::{Daemon, Lan};
+use amo_rig::{Daemon, Lan};
 
 static BACKENDS: LazyLock<Vec<String>> = LazyLock::new(|| {
     let names = std::env::var("AMO_TEST_BACKEND").unwrap_or("auto".into());

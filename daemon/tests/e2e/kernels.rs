@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use amo::{Outcome, Reason};
-use amo_daemon::lab::allowed_cpus;
+use amo_rig::allowed_cpus;
 
 use crate::bed::*;
 

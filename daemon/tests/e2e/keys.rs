@@ -147,7 +147,7 @@ fn only_a_daemon_with_a_key_listens_beyond_loopback_by_default() {
     if !is_root("the default addresses, in a network namespace") {
         return;
     }
-    amo_daemon::lab::Namespace::new().unwrap().enter().unwrap();
+    amo_rig::Namespace::new().unwrap().enter().unwrap();
     let (key, directory) = (Daemon::key_file().unwrap(), tempfile::tempdir().unwrap());
     let socket = directory.path().join("amo.sock");
     for (arguments, first, encrypted) in [

@@ -1,6 +1,6 @@
 //! The xdp backend's frames, against a slow reading of RFCs 768, 791 and 8200.
 
-#[path = "../../src/backend/xdp/frame.rs"]
+#[path = "../../engine/src/backend/xdp/frame.rs"]
 mod frame;
 
 use std::net::{IpAddr, SocketAddr};

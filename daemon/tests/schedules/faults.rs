@@ -5,7 +5,7 @@ use std::process::Command;
 use std::ptr::null_mut;
 use std::time::{Duration, Instant};
 
-use amo_daemon::lab::{Daemon, Process};
+use amo_rig::{Daemon, Process};
 use rustix::process::Signal;
 use tempfile::NamedTempFile;
 

@@ -6,7 +6,7 @@ mod durable;
 mod node;
 
 use amo_bench_kit::{Client, Contact, End, Ends};
-use amo_daemon::lab::Daemon;
+use amo_rig::Daemon;
 use anyhow::Result;
 
 use client::Senders;

@@ -7,8 +7,8 @@ use std::time::Duration;
 use std::{env, fs, thread};
 
 use amo_bench_kit::{DaemonStats, End, Pattern};
-use amo_daemon::lab::Daemon;
 use amo_daemon::{Embedded, Loader};
+use amo_rig::Daemon;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use amo::Outcome::{Done, NotDelivered};
 use amo::Reason;
-use amo_daemon::lab::Namespace;
+use amo_rig::Namespace;
 
 use crate::bed::*;
 

@@ -121,7 +121,7 @@ fn a_fault_of_this_hosts_network_is_not_blamed_on_the_peer() {
     if !is_root("a firewall in a namespace") {
         return;
     }
-    let network = amo_daemon::lab::Routed::new(1500).unwrap();
+    let network = amo_rig::Routed::new(1500).unwrap();
     let host = network.near.clone();
     let arguments = ["--insecure", "--listen", "0.0.0.0:0"];
     let near = Daemon::start(move || host.confine(amod()), &arguments).unwrap();
@@ -131,7 +131,7 @@ fn a_fault_of_this_hosts_network_is_not_blamed_on_the_peer() {
         (&["nft flush ruleset".into(), "ip route del default".into()], "no route", "ip route"),
     ] {
         commands.iter().for_each(|command| drop(network.near.run(command).unwrap()));
-        let peer = amo_daemon::lab::Routed::FAR.to_string();
+        let peer = amo_rig::Routed::FAR.to_string();
         assert_finds(&doctor_until(&near, &peer, cause), "FAIL  peer", cause, fix);
     }
 }

@@ -15,7 +15,7 @@ use std::net::SocketAddr;
 use std::process::Command;
 
 use amo::{Outcome, Sender};
-use amo_daemon::lab::{Namespace, Routed};
+use amo_rig::{Namespace, Routed};
 
 use crate::bed::*;
 

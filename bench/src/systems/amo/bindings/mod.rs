@@ -28,7 +28,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use amo_bench_kit::{Absent, Client, Contact, End, Take};
-use amo_daemon::lab::Daemon;
+use amo_rig::Daemon;
 use anyhow::{Result, bail};
 
 use super::SERVICE;

@@ -8,8 +8,8 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::time::Duration;
 
-use amo_daemon::lab::{End, Lan};
 use amo_daemon::{Backend, Config, Embedded};
+use amo_rig::{End, Lan};
 use serde_json::json;
 
 use super::*;

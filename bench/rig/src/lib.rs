@@ -1,0 +1,18 @@
+//! Real daemons and faulty networks, for the tests and the benchmarks.
+
+mod bare;
+mod daemon;
+mod lan;
+mod namespace;
+mod process;
+mod relay;
+mod routed;
+
+pub use amo_engine::cpus::{allowed_cpus, pin};
+pub use bare::Bare;
+pub use daemon::Daemon;
+pub use lan::Lan;
+pub use namespace::{End, Namespace};
+pub use process::Process;
+pub use relay::{Faults, Relay, Way};
+pub use routed::Routed;

@@ -1,0 +1,41 @@
+//! The engine of amo's daemon: shards, network backends and attaching, which is all that an embedded
+//! node needs. Use it through `amo-daemon`: this crate is internal, and may change in any release.
+//!
+//! The modules are listed from the bottom up, and none uses one from a later group.
+
+#![allow(missing_docs)]
+
+// The host.
+pub mod clock;
+pub mod counters;
+pub mod cpus;
+pub mod files;
+pub mod memory;
+pub mod random;
+
+// The network, and the node's identity, rules and quotas.
+pub mod backend;
+pub mod credentials;
+mod identity;
+mod ids;
+pub mod owners;
+pub mod policy;
+pub mod usage;
+
+// What threads hand to each other.
+pub mod grant;
+mod mailbox;
+mod report;
+pub mod stream_service;
+
+// The state that they share.
+pub mod node;
+
+// The work that they do.
+pub mod attach;
+pub mod shard;
+pub mod shutdown;
+pub mod status;
+
+// Starting and stopping them.
+pub mod running;

@@ -1,0 +1,164 @@
+//! Starting a node's threads, and stopping them.
+
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, JoinHandle};
+
+use amo_config::{Config, key_file};
+use amo_proto::{Admission, Stamp};
+use amo_status::Counter;
+use anyhow::{Context, Result};
+use crossbeam_channel::RecvTimeoutError;
+use parking_lot::Mutex;
+
+use crate::backend::{self, Bound, Sockets};
+use crate::clock;
+use crate::cpus::{choose_cpus, pin};
+use crate::identity::{self, StateDir};
+use crate::ids::Ids;
+use crate::mailbox::{Command, Mailbox};
+use crate::node::Node;
+use crate::node::resolver::{self, Resolver};
+use crate::policy::Policy;
+use crate::random::random;
+use crate::shard::Shard;
+use crate::stream_service::StreamService;
+use crate::usage::Usage;
+
+/// What the program around a node adds to it.
+pub struct Additions {
+    /// The durable streams, if it has them.
+    pub streams: Option<Arc<dyn StreamService>>,
+    /// Gives the program's own totals, for the status.
+    pub counters: fn() -> Vec<Counter>,
+}
+
+/// Owns a node's threads, ports and state directory. The threads run until this is dropped.
+pub struct Running {
+    node: Arc<Node>,
+    threads: Vec<JoinHandle<()>>,
+    /// Dropped to stop the thread that keeps `high`.
+    stop: Option<crossbeam_channel::Sender<()>>,
+    /// Their locks are held until every shard has ended.
+    bound: Bound,
+    state: Option<Arc<Mutex<StateDir>>>,
+}
+
+impl Running {
+    /// Starts everything but the shards. Then call [`start_shards`](Self::start_shards) or
+    /// [`local_shard`](Self::local_shard), once.
+    pub fn prepare(config: Config, additions: Additions) -> Result<Self> {
+        let keys = config.key_file.as_deref().map(key_file::load).transpose()?.unwrap_or_default();
+        let policy = Policy::new(&config)?;
+        let cpus = choose_cpus(&config)?;
+        let admission = config.params.admission;
+        let state =
+            config.state_dir.as_deref().map(|path| StateDir::open(path, admission)).transpose()?;
+        let bound = backend::bind(&config, cpus.len())?;
+        let (resolver, lookups) = Resolver::new();
+        let node = Arc::new(Node {
+            id: state
+                .as_ref()
+                .map_or_else(|| identity::derive(&bound.addresses, admission), |state| state.node),
+            // The locks are held, so this node's last run is over.
+            start: bound.claimed_at,
+            high: state.as_ref().map_or(Stamp(0), |state| state.high),
+            addresses: bound.addresses.clone(),
+            xdp: bound.xdp.as_ref().map(|attached| attached.status.clone()),
+            metrics: OnceLock::new(),
+            program_counters: additions.counters,
+            mailboxes: cpus.iter().map(|_| Mailbox::new()).collect::<Result<_, _>>()?,
+            cpus,
+            first_lane: random() as u8,
+            ids: Ids::default(),
+            resolver,
+            usage: Usage::default(),
+            streams: additions.streams,
+            policy: Mutex::new(Arc::new(policy)),
+            keys: 0.into(),
+            config,
+        });
+        // A shard obeys its mail before it reads a datagram, so it never reads one without keys.
+        node.set_keys(&keys);
+        let state = state.map(|state| Arc::new(Mutex::new(state)));
+        let mut this = Self { node, threads: Vec::new(), stop: None, bound, state };
+        this.spawn("amo-resolver".into(), move |node| resolver::dispatch(&node, &lookups))?;
+        if let Some(state) = this.state.clone().filter(|_| admission == Admission::Clock) {
+            this.keep_high(state)?;
+        }
+        Ok(this)
+    }
+
+    /// The state that its threads share.
+    pub fn node(&self) -> &Arc<Node> {
+        &self.node
+    }
+
+    /// Starts a pinned thread for each shard. Returns the name of their backend.
+    pub fn start_shards(&mut self) -> Result<&'static str> {
+        let mut sockets = std::mem::take(&mut self.bound.sockets).into_iter().enumerate();
+        sockets.try_fold("", |_, (index, sockets)| self.start_shard(index, sockets))
+    }
+
+    /// Makes the node's one shard, for the calling thread to run a step at a time.
+    pub fn local_shard(&mut self) -> Result<Shard> {
+        Shard::new(self.node.clone(), 0, self.bound.sockets.remove(0))
+    }
+
+    fn spawn(&mut self, name: String, body: impl FnOnce(Arc<Node>) + Send + 'static) -> Result<()> {
+        let node = self.node.clone();
+        self.threads.push(
+            thread::Builder::new()
+                .name(name)
+                .spawn(|| body(node))
+                .context("cannot start a thread")?,
+        );
+        Ok(())
+    }
+
+    /// Returns the name of its backend.
+    fn start_shard(&mut self, index: usize, sockets: Sockets) -> Result<&'static str> {
+        let (report, started) = crossbeam_channel::bounded(1);
+        self.spawn(format!("amo-shard-{index}"), move |node| {
+            if let Err(error) = pin(node.cpus[index]) {
+                tracing::warn!(%error, shard = index, "cannot pin a shard");
+            }
+            match Shard::new(node, index, sockets) {
+                Ok(mut shard) => {
+                    let _ = report.send(Ok(shard.backend()));
+                    shard.run().expect("the kernel refused a call that cannot fail");
+                }
+                Err(error) => drop(report.send(Err(error))),
+            }
+        })?;
+        started.recv()?
+    }
+
+    /// Writes Lampson's `high` ahead of the clock, so that no request waits for the disk.
+    fn keep_high(&mut self, state: Arc<Mutex<StateDir>>) -> Result<()> {
+        let raise = move |node: &Node| {
+            let mut state = state.lock();
+            state.store(node.config.params.high_at(clock::wall()))?;
+            node.tell_all(|| Command::High(state.high));
+            std::io::Result::Ok(())
+        };
+        raise(&self.node).context("cannot write to the state directory")?;
+        let (stop, stopped) = crossbeam_channel::bounded(0);
+        self.stop = Some(stop);
+        self.spawn("amo-high".into(), move |node| {
+            while stopped.recv_timeout((node.config.params.clock_lead / 2).into()) == Err(RecvTimeoutError::Timeout) {
+                if let Err(error) = raise(&node) {
+                    tracing::error!(%error, "cannot write `high`, so new connections will soon go unanswered");
+                }
+            }
+        })
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.node.tell_all(|| Command::Stop);
+        self.node.resolver.stop();
+        self.stop = None;
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}

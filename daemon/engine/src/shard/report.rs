@@ -1,0 +1,40 @@
+//! A shard's part of the status. It copies totals that are kept as it goes, and never walks its
+//! senders or connections.
+
+use rustix::time::{ClockId, clock_gettime};
+
+use super::Shard;
+use crate::report::ShardStatus;
+use amo_status::ShardLoad;
+
+/// How many links of one shard are listed.
+const MAX_PEERS: usize = 256;
+
+impl Shard {
+    pub(super) fn report(&mut self) -> ShardStatus {
+        self.counters.dropped_socket_buffer = self.network.kernel_drops();
+        self.counters.dropped_frame_overflow = self.network.frame_drops();
+        let (census, protocol) = (self.endpoint.census(), self.endpoint.counters());
+        let used = clock_gettime(ClockId::ThreadCPUTime);
+        ShardStatus {
+            load: ShardLoad {
+                index: self.index,
+                cpu: rustix::thread::sched_getcpu(),
+                cpu_seconds: used.tv_sec as f64 + used.tv_nsec as f64 / 1e9,
+                senders: census.senders,
+                outgoing_connections: census.outgoing,
+                incoming_connections: census.incoming,
+                cache_entries: census.cache_entries,
+                spare_ids: census.spare_ids,
+                links: census.links,
+                datagrams_received: protocol.datagrams_received,
+            },
+            backend: self.backend(),
+            receive_buffer: self.network.receive_buffer(),
+            clients: self.clients.status(),
+            peers: self.endpoint.peers().take(MAX_PEERS).collect(),
+            counters: protocol.described().chain(self.counters.described()).collect(),
+            tally: self.clients.senders.tally.clone(),
+        }
+    }
+}

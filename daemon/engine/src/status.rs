@@ -1,0 +1,123 @@
+//! Making the status: each shard copies out its part, and another thread adds them up.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use amo_proto::PeerReport;
+use amo_ring::attach::Reply;
+use amo_status::{Limits, PeerStatus, Status, UserStatus};
+use anyhow::{Context, Result};
+use rustix::process::{Resource, getrlimit};
+
+use crate::attach::{Answer, refuse};
+use crate::mailbox::Command;
+use crate::node::Node;
+use crate::policy::DAEMON;
+use crate::report::ShardStatus;
+
+/// How long a shard has to report.
+const REPORT_WAIT: Duration = Duration::from_secs(2);
+
+/// Answers a request for the status. `meanwhile` runs once the shards have been asked.
+pub fn answer(node: &Node, users: Vec<UserStatus>, meanwhile: impl FnOnce()) -> Answer {
+    match gather(node, meanwhile) {
+        Ok(status) => {
+            let json = serde_json::to_string(&Status { users, ..status });
+            (Reply::Status(json.expect("its keys are strings")), Vec::new())
+        }
+        Err(error) => refuse(true, error.to_string()),
+    }
+}
+
+/// All but the users, whom only the control thread knows. `meanwhile` runs once the shards
+/// have been asked.
+pub fn gather(node: &Node, meanwhile: impl FnOnce()) -> Result<Status> {
+    let (reply, reports) = crossbeam_channel::bounded(node.mailboxes.len());
+    node.mailboxes.iter().for_each(|mailbox| mailbox.send(Command::Report(reply.clone())));
+    meanwhile();
+    let deadline = Instant::now() + REPORT_WAIT;
+    let shards = node.mailboxes.iter().map(|_| reports.recv_deadline(deadline).ok());
+    let mut shards: Vec<ShardStatus> = (shards.collect::<Option<_>>())
+        .with_context(|| format!("a shard has not reported within {REPORT_WAIT:?}"))?;
+    shards.sort_by_key(|shard| shard.load.index);
+    let mut status = of_node(node);
+    status.count(node.usage.counters().chain((node.program_counters)()));
+    shards.into_iter().for_each(|shard| add(&mut status, shard));
+    status.clients.retain(|client| client.uid != DAEMON);
+    merge_listeners(&mut status);
+    node.streams.iter().for_each(|streams| streams.report(&mut status));
+    Ok(status)
+}
+
+fn of_node(node: &Node) -> Status {
+    let (params, keys, policy) = (&node.config.params, node.keys.load(Relaxed), node.policy());
+    Status {
+        version: env!("CARGO_PKG_VERSION").into(),
+        pid: std::process::id(),
+        node: format!("{:032x}", node.id.0),
+        uptime_seconds: (crate::clock::now() - node.start).0 / 1_000_000_000,
+        xdp: node.xdp.clone(),
+        listen: node.addresses.iter().map(ToString::to_string).collect(),
+        metrics: node.metrics.get().map(|address| address.to_string()),
+        encrypted: keys > 0,
+        keys,
+        admission: params.admission.name().into(),
+        guard: params.guard.name().into(),
+        memory_bytes: node.usage.memory.get(),
+        limits: Limits {
+            max_clients: policy.max_clients,
+            max_memory: policy.max_memory,
+            open_files: getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX),
+            socket_buffer: node.config.socket_buffer,
+            socket_buffer_granted: 0,
+        },
+        ..Status::default()
+    }
+}
+
+fn add(status: &mut Status, shard: ShardStatus) {
+    status.count(shard.counters);
+    for ((outcome, reason), count) in shard.tally.failures {
+        let reasons = status.reasons.entry(outcome.into()).or_default();
+        *reasons.entry(reason.name().into()).or_default() += count;
+    }
+    status.latency.done.add(&shard.tally.latency.done);
+    status.latency.settled.add(&shard.tally.latency.settled);
+    status.backend = shard.backend.into();
+    status.limits.socket_buffer_granted = shard.receive_buffer;
+    status.peers.extend(shard.peers.iter().map(|peer| peer_status(shard.load.index, peer)));
+    status.clients.extend(shard.clients);
+    status.shards.push(shard.load);
+}
+
+/// A listener has a channel to every shard.
+fn merge_listeners(status: &mut Status) {
+    status.clients.sort_by_key(|client| client.id);
+    status.clients.dedup_by(|part, whole| {
+        if part.id == whole.id {
+            whole.messages += part.messages;
+            whole.unsettled += part.unsettled;
+        }
+        part.id == whole.id
+    });
+    for service in status.clients.iter().filter_map(|client| client.service.clone()) {
+        *status.services.entry(service).or_default() += 1;
+    }
+}
+
+fn peer_status(shard: usize, peer: &PeerReport) -> PeerStatus {
+    let is_local = peer.address.ip().is_unspecified();
+    PeerStatus {
+        address: if is_local { "local".into() } else { peer.address.to_string() },
+        shard,
+        outgoing: peer.outgoing,
+        encrypted: peer.encrypted,
+        rtt_us: peer.rtt.map(|rtt| rtt.0 / 1000),
+        datagram_bytes: peer.datagram_size,
+        window_bytes: peer.window,
+        in_flight_bytes: peer.in_flight,
+        queued_bytes: peer.queued,
+        segments_sent: peer.segments_sent,
+        segments_lost: peer.segments_lost,
+    }
+}
