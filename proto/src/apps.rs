@@ -141,6 +141,13 @@ pub trait Apps {
         reply: &[u8],
     ) -> Result<(), Full>;
 
+    /// Takes back a message that was never handed over, in place of its outcome (rule 19). Only a
+    /// sender that was [made returnable](crate::Endpoint::set_returnable) gets this call, oldest
+    /// message first. After [`Full`], the host calls [`wake_sender`](crate::Endpoint::wake_sender).
+    fn give_back(&mut self, _sender: SenderId, _message: Message<'_>) -> Result<(), Full> {
+        Err(Full)
+    }
+
     /// A closed sender is gone, and its id free.
     fn finished(&mut self, sender: SenderId);
 

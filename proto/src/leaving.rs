@@ -1,8 +1,8 @@
-//! A planned stop, which costs no message (rules 15 to 18).
+//! A planned stop, which costs no message (rules 15 to 19).
 
 use alloc::sync::Arc;
 
-use crate::{ClientId, Endpoint, ListenerId, Params, Span, Time};
+use crate::{ClientId, Endpoint, ListenerId, Params, SenderId, Span, Time};
 
 /// How far a node has got in stopping. Its host gives it no new messages, and takes it through
 /// these in order.
@@ -14,6 +14,8 @@ pub enum Stage {
     /// It takes no more from peers that are not stopping, lets its listeners settle what it has, and tells each peer
     /// what to keep for the next run.
     Dismissing,
+    /// It also gives the host back the messages that wait for an absent peer (rule 19).
+    GivingBack,
     /// It ends whatever is left.
     Closing,
 }
@@ -27,7 +29,10 @@ impl Endpoint {
     /// millisecond or so, and may go on to the next stage at any time. It looks at every connection.
     pub fn leave(&mut self, now: Time, stage: Stage, own: &OwnIds) -> bool {
         let (mut cx, links, sides) = self.parts(now);
-        let mut is_complete = sides.client.is_settled();
+        if stage == Stage::GivingBack {
+            sides.client.start_giving_back(&mut cx, links);
+        }
+        let mut is_complete = sides.client.is_drained(&cx, links);
         links.announce_finishing(&cx, &sides.client.unsettled_links());
         if stage == Stage::Finishing {
             is_complete &= !sides.server.lingers(&cx, own);
@@ -41,6 +46,12 @@ impl Endpoint {
             is_complete &= sides.client.has_hung_up() && !links.is_ready();
         }
         is_complete
+    }
+
+    /// Says whether [`Stage::GivingBack`] may give a sender's messages back to the host. Until then
+    /// it may not, and a shutdown waits for the sender's peer.
+    pub fn set_returnable(&mut self, sender: SenderId, is_returnable: bool) {
+        self.sides.client.set_returnable(sender, is_returnable);
     }
 
     /// Whether a listener has been handed a message that it has yet to settle.

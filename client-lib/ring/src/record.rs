@@ -59,8 +59,9 @@ impl Record for Words {
 #[allow(missing_docs, reason = "the variants describe their fields")]
 pub enum Up {
     /// Opens a sender in a free slot. The payload is its address, after the 32 bytes of its
-    /// identity if it is `returning` from an earlier daemon.
-    Open { slot: u32, returning: bool },
+    /// identity if it is `returning` from an earlier daemon. Only a sender that `takes_back`
+    /// is ever sent [`Down::GiveBack`].
+    Open { slot: u32, returning: bool, takes_back: bool },
     /// A message. A sender's numbers rise.
     Send { slot: u32, number: u64, call: bool, timeout: Option<Duration> },
     /// Closes a sender, whose outcomes nobody wants. Its slot is free once this is taken.
@@ -81,13 +82,19 @@ pub enum Down {
     Outcome { slot: u32, first: u64, count: u64, verdict: Verdict },
     /// A delivery. If it has no address it is from `user` on this host; else that is zero.
     Message { from: Option<SocketAddr>, user: u32, call: bool },
+    /// A message, with its payload, that a daemon which is shutting down leaves for the next
+    /// daemon. A sender's messages come back oldest first. The first promises that neither it nor
+    /// any later message of that sender has been handed over, or will be by this daemon.
+    GiveBack { slot: u32, number: u64, call: bool },
 }
 
 impl Record for Up {
     #[inline(always)]
     fn encode(self) -> Words {
         let (kind, small, first, second) = match self {
-            Self::Open { slot, returning } => (1, slot, returning.into(), 0),
+            Self::Open { slot, returning, takes_back } => {
+                (1, slot, returning.into(), takes_back.into())
+            }
             Self::Send { slot, number, call, timeout } => {
                 let nanos = timeout.and_then(|timeout| timeout.as_nanos().try_into().ok());
                 (2 + u8::from(call), slot, number, nanos.unwrap_or(u64::MAX))
@@ -103,7 +110,7 @@ impl Record for Up {
     #[inline(always)]
     fn decode(Words { kind, small, first, second }: Words) -> Option<Self> {
         Some(match kind {
-            1 => Self::Open { slot: small, returning: first != 0 },
+            1 => Self::Open { slot: small, returning: first != 0, takes_back: second & 1 != 0 },
             2 | 3 => {
                 let timeout = (second != u64::MAX).then(|| Duration::from_nanos(second));
                 Self::Send { slot: small, number: first, call: kind == 3, timeout }
@@ -127,6 +134,9 @@ impl Record for Down {
                 first,
                 second: count << 16 | u64::from(verdict.code()),
             },
+            Self::GiveBack { slot, number, call } => {
+                Words { kind: 19 + u8::from(call), small: slot, first: number, second: 0 }
+            }
             Self::Message { from, user, call } => {
                 let ip = from.map_or(user.into(), |from| match from.ip() {
                     IpAddr::V4(ip) => ip.to_ipv6_mapped().to_bits(),
@@ -157,6 +167,7 @@ impl Record for Down {
                 let user = if from.is_none() { first as u32 } else { 0 };
                 Self::Message { from, user, call: kind == 18 }
             }
+            19 | 20 => Self::GiveBack { slot: small, number: first, call: kind == 20 },
             _ => return None,
         })
     }

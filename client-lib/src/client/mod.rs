@@ -33,7 +33,7 @@ pub struct Client {
 
 impl Client {
     pub(crate) fn new(options: &Options) -> Result<Self, Error> {
-        let role = |tie: &_| Senders::new(tie, options.wait_for_restart);
+        let role = |tie: &_| Senders::new(tie, options);
         Ok(Self { session: Arc::new(Session::new(options, Request::Send, role)?) })
     }
 

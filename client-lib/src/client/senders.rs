@@ -8,6 +8,7 @@ use slab::Slab;
 
 use super::queue::Queue;
 use super::tickets::{Awaited, Tickets};
+use crate::Options;
 use crate::session::{Attachment, Role, Tie};
 
 /// A table of senders that has grown beyond this is given back once it is empty.
@@ -17,6 +18,8 @@ pub(super) struct Line {
     address: Box<str>,
     /// Whether the present daemon has been told of it. That waits for its first message.
     opened: bool,
+    /// Whether a daemon that is shutting down may give its messages back.
+    takes_back: bool,
     /// What an earlier daemon knew it as.
     identity: Option<Identity>,
     /// Bytes submitted to the present daemon, and the last count seen of those freed.
@@ -26,7 +29,7 @@ pub(super) struct Line {
     pub(super) awaited: Awaited,
 }
 
-/// A message that a dead daemon never took.
+/// A message that the last daemon never took, or gave back.
 struct Carried {
     slot: usize,
     number: u64,
@@ -55,6 +58,11 @@ pub(crate) struct Senders {
     /// for that of the next in its slot.
     first_number: u64,
     carried: VecDeque<Carried>,
+    /// The messages that the present daemon has given back. They join `carried` when it exits.
+    /// The senders' buffers bound them.
+    given_back: Vec<Carried>,
+    /// False for an in-process host, which no other daemon follows.
+    takes_back: bool,
     /// Senders whose `Close` is yet to be written, and those whose `Close` ends at a position.
     closing: VecDeque<usize>,
     closed: VecDeque<(u64, usize)>,
@@ -86,7 +94,11 @@ impl Line {
         let identity = self.identity.iter().flatten().flat_map(|word| word.to_le_bytes());
         let len = identity.clone().count() + self.address.len();
         rings.write_with(
-            Up::Open { slot: slot as u32, returning: self.identity.is_some() },
+            Up::Open {
+                slot: slot as u32,
+                returning: self.identity.is_some(),
+                takes_back: self.takes_back,
+            },
             len,
             |place| {
                 place
@@ -115,16 +127,18 @@ impl Line {
 }
 
 impl Senders {
-    pub(super) fn new(tie: &Tie, patience: Duration) -> Self {
+    pub(super) fn new(tie: &Tie, options: &Options) -> Self {
         Self {
             lines: Slab::new(),
             tickets: Tickets::default(),
             queue: Queue::default(),
             geometry: tie.attachment.as_ref().expect("a session starts attached").channels[0]
                 .geometry(),
-            patience,
+            patience: options.wait_for_restart,
             first_number: 0,
             carried: VecDeque::new(),
+            given_back: Vec::new(),
+            takes_back: options.host.is_none(),
             closing: VecDeque::new(),
             closed: VecDeque::new(),
         }
@@ -135,6 +149,7 @@ impl Senders {
             self.lines.insert(Line {
                 address: address.into(),
                 opened: false,
+                takes_back: self.takes_back,
                 identity: None,
                 submitted: 0,
                 freed: 0,
@@ -150,7 +165,7 @@ impl Senders {
 
     /// Whether the daemon has everything that was submitted, or will get it with no more help.
     pub(super) fn is_handed_over(&self) -> bool {
-        self.carried.is_empty()
+        self.carried.is_empty() && self.given_back.is_empty()
     }
 
     /// Why a message cannot be sent, however long it waits.
@@ -227,9 +242,27 @@ impl Senders {
     pub(super) fn expire(&mut self, ticket: usize) {
         // It may still be queued, if this process has been paused.
         self.withdraw_late();
-        let awaited = &mut self.lines[self.tickets.table[ticket].slot].awaited;
+        if self.tickets.table.get(ticket).is_some_and(|it| it.open > 0) {
+            self.expire_carried();
+        }
+        // An abandoned ticket is removed at its last outcome, which it may just have had.
+        let Some(slot) = self.tickets.table.get(ticket).map(|it| it.slot) else { return };
+        let awaited = &mut self.lines[slot].awaited;
         while let Some(numbers) = awaited.first_of(ticket) {
             self.tickets.resolve(awaited, numbers, Verdict::Unknown(Reason::Deadline), &[]);
+        }
+    }
+
+    /// Ends the overdue messages that wait for the next daemon, wherever they are in the queue.
+    /// [`Senders::carry`] discards them when it reaches them.
+    fn expire_carried(&mut self) {
+        let (now, verdict) = (Instant::now(), Verdict::NotDelivered(Reason::Deadline));
+        for &Carried { slot, number, .. } in self.given_back.iter().chain(&self.carried) {
+            let awaited = &mut self.lines[slot].awaited;
+            let deadline = awaited.ticket_of(number).and_then(|it| self.tickets.table[it].deadline);
+            if deadline.is_some_and(|deadline| deadline <= now) {
+                self.tickets.resolve(awaited, number..number + 1, verdict, &[]);
+            }
         }
     }
 
@@ -242,6 +275,11 @@ impl Senders {
             {
                 let numbers = first..first.saturating_add(count);
                 self.tickets.resolve(&mut line.awaited, numbers, verdict, rings.payload(&frame));
+            } else if let Down::GiveBack { slot, number, call } = frame.record
+                && self.lines.contains(slot as usize)
+            {
+                let payload = rings.payload(&frame).into();
+                self.given_back.push(Carried { slot: slot as usize, number, call, payload });
             }
             rings.consume(&frame);
             any = true;
@@ -268,6 +306,7 @@ impl Senders {
     fn remove(&mut self, slot: usize) {
         let Line { mut awaited, next_number, .. } = self.lines.remove(slot);
         self.first_number = self.first_number.max(next_number);
+        self.given_back.retain(|message| message.slot != slot);
         // Only abandoned tickets are left, so nobody reads this verdict.
         self.tickets.resolve(&mut awaited, 0..u64::MAX, Verdict::Unknown(Reason::Dropped), &[]);
         if self.lines.is_empty() && self.lines.capacity() > KEPT_LINES {
@@ -364,9 +403,22 @@ impl Role for Senders {
         let mut first_untaken = vec![u64::MAX; self.lines.capacity()];
         self.carried.iter().rev().for_each(|carried| first_untaken[carried.slot] = carried.number);
 
+        // The numbers that each sender was given back. Any gap in them has had its outcome.
+        let mut given_back = vec![None; self.lines.capacity()];
+        for message in std::mem::take(&mut self.given_back).into_iter().rev() {
+            let numbers = given_back[message.slot].get_or_insert(0..message.number + 1);
+            numbers.start = message.number;
+            self.carried.push_front(message);
+        }
+
         for (slot, line) in &mut self.lines {
-            let lost = Verdict::Unknown(Reason::DaemonLost);
-            self.tickets.resolve(&mut line.awaited, 0..first_untaken[slot], lost, &[]);
+            let untaken = first_untaken[slot];
+            let given_back = given_back[slot].take().unwrap_or(untaken..untaken);
+            let in_doubt = Verdict::Unknown(Reason::DaemonLost);
+            self.tickets.resolve(&mut line.awaited, 0..given_back.start, in_doubt, &[]);
+            // The daemon ended before it could give these back, but had promised not to send them.
+            let unsent = Verdict::NotDelivered(Reason::DaemonLost);
+            self.tickets.resolve(&mut line.awaited, given_back.end..untaken, unsent, &[]);
             let recorded =
                 rings.slot(slot as u32).filter(|_| line.opened).and_then(|slot| slot.identity());
             line.identity = recorded.or(line.identity);

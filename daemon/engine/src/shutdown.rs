@@ -28,11 +28,13 @@ pub fn leave(node: &Arc<Node>, is_hurried: impl Fn() -> bool) -> bool {
     let (help_ends, recall_at) = (start + drain_time / 2, start + drain_time * 4 / 5);
     let linger = Duration::from(node.config.params.linger());
     stop.stage(Stage::Finishing, help_ends.min(start + linger), help_ends, &is_hurried);
-    let is_settled = stop.stage(Stage::Dismissing, recall_at, help_ends, &is_hurried);
+    let mut is_settled = stop.stage(Stage::Dismissing, recall_at, help_ends, &is_hurried);
     if !is_settled {
         node.tell_all(|| Command::Recall);
         stop.stage(Stage::Dismissing, start + drain_time, start, &is_hurried);
     }
+    // This comes last, since a listener may need an answer from the absent peer in order to settle.
+    is_settled &= stop.stage(Stage::GivingBack, start + drain_time, start, &is_hurried);
     stop.stage(Stage::Closing, Instant::now() + CLOSING, start, &|| false);
     is_settled
 }

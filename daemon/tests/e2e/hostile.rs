@@ -41,7 +41,7 @@ impl Raw {
     fn send(&mut self, address: &str, claim: Option<Identity>) {
         let words = claim.iter().flatten().flat_map(|word| word.to_le_bytes());
         let payload: Vec<_> = words.chain(address.bytes()).collect();
-        self.write(Up::Open { slot: 0, returning: claim.is_some() }, &payload);
+        self.write(Up::Open { slot: 0, returning: claim.is_some(), takes_back: false }, &payload);
         self.write(Up::Send { slot: 0, number: 0, call: true, timeout: None }, b"raw");
     }
 

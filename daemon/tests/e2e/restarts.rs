@@ -105,6 +105,110 @@ fn both_daemons_stop_under_load_before_either_starts_and_every_call_is_done_once
     under_load(Echo::at(&hosts[1]), 64, || sender.clone(), || restart(&mut hosts));
 }
 
+/// Sends SIGTERM, and checks that the daemon exits without waiting out `drain_time`.
+fn stop_promptly(daemon: &mut Daemon) {
+    daemon.process.signal(Signal::TERM);
+    assert!(daemon.process.wait().unwrap().success());
+    assert!(!daemon.log().contains("drain_time"), "{}", daemon.log());
+}
+
+#[test]
+fn the_daemons_stop_and_start_one_after_the_other_in_any_order_and_every_call_is_done_once() {
+    let key = Daemon::key_file().unwrap();
+    for (stops_first, arguments) in [(0, &[][..]), (1, &["--key-file", key.to_str().unwrap()])] {
+        let mut hosts = [patient(arguments), patient(arguments)];
+        let sender = client(&hosts[0]).sender(&format!("{}/test", hosts[1].address())).unwrap();
+        let (echo, mut starts_first) = (Echo::at(&hosts[1]), 0);
+        let restart = || {
+            [stops_first, 1 - stops_first].into_iter().for_each(|it| stop_promptly(&mut hosts[it]));
+            [starts_first, 1 - starts_first]
+                .into_iter()
+                .for_each(|it| hosts[it].restart().unwrap());
+            starts_first = 1 - starts_first;
+        };
+        under_load(echo, 64, || sender.clone(), restart);
+    }
+}
+
+/// Two daemons that have talked, of which the second has stopped; a sender to it; its listener.
+fn with_stopped_peer() -> (Daemon, Daemon, Sender, Echo) {
+    let (near, mut far) = (patient(&["--set", "ring_size=64KiB"]), patient(&[]));
+    let sender = client(&near).sender(&format!("{}/test", far.address())).unwrap();
+    let echo = Echo::at(&far);
+    assert_eq!(sender.send([0; 1000]), Done(()));
+    stop_promptly(&mut far);
+    (near, far, sender, echo)
+}
+
+/// Sends, and has the daemon take, three times as much as the ring of [`with_stopped_peer`] holds.
+fn overfill(near: &Daemon, sender: &Sender) -> (Vec<Vec<u8>>, amo::Batch) {
+    let messages: Vec<_> = (1..=200).map(|number| vec![number; 1000]).collect();
+    let batch = sender.start_batch(&messages);
+    until("all are taken", || count(near, "messages_accepted") == 201);
+    (messages, batch)
+}
+
+#[test]
+fn more_than_a_ring_holds_is_given_back_and_keeps_its_deadlines() {
+    let (mut near, mut far, sender, echo) = with_stopped_peer();
+    let (messages, batch) = overfill(&near, &sender);
+    let brief = sender.with_timeout(std::time::Duration::from_secs(3)).start_send("brief");
+    std::thread::scope(|scope| {
+        let waiter = scope.spawn(|| batch.wait());
+        stop_promptly(&mut near);
+        assert_eq!(brief.wait(), NotDelivered(Reason::Deadline));
+        [&mut near, &mut far].into_iter().for_each(|host| host.restart().unwrap());
+        assert!(waiter.join().unwrap().iter().all(|outcome| outcome == Done(())));
+    });
+    assert_eq!(echo.finish()[1..], messages);
+}
+
+#[test]
+fn a_daemon_killed_while_it_gives_back_leaves_true_outcomes() {
+    let (mut near, mut far, sender, echo) = with_stopped_peer();
+    let (messages, batch) = overfill(&near, &sender);
+    // Nobody reads the ring, so the daemon fills it and then waits for room.
+    begin_stopping(&mut near);
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    near.process.signal(Signal::KILL);
+    near.process.wait().unwrap();
+    [&mut near, &mut far].into_iter().for_each(|host| host.restart().unwrap());
+    let outcomes: Vec<_> = batch.wait().iter().collect();
+    let done = outcomes.iter().take_while(|outcome| **outcome == Done(())).count();
+    // On a slow machine the kill may come before the first message is given back.
+    let rest =
+        if done > 0 { NotDelivered(Reason::DaemonLost) } else { Unknown(Reason::DaemonLost) };
+    assert_eq!(outcomes[done..], vec![rest; 200 - done]);
+    assert_eq!(sender.send("last"), Done(()));
+    assert_eq!(echo.finish()[1..], [&messages[..done], &[b"last".into()]].concat());
+}
+
+#[test]
+fn a_sender_that_is_dropped_hands_what_it_was_given_back_to_the_next_daemon() {
+    let (mut near, mut far, sender, echo) = with_stopped_peer();
+    drop(sender.start_send("unwatched"));
+    until("it is taken", || count(&near, "messages_accepted") == 2);
+    stop_promptly(&mut near);
+    [&mut near, &mut far].into_iter().for_each(|host| host.restart().unwrap());
+    drop(sender);
+    until("it arrives", || count(&far, "messages_delivered") == 1);
+    until("it is settled", || count(&near, "outcomes_done") == 1);
+    assert_eq!(echo.finish()[1..], [b"unwatched"]);
+}
+
+#[test]
+fn a_durable_stream_to_a_stopped_peer_does_not_delay_a_stop() {
+    let (mut near, mut far, _sender, echo) = with_stopped_peer();
+    let address = format!("{}/test", far.address());
+    let stream = near.options().wait_for_restart(LONG).stream("orders", &address).unwrap();
+    stream.send("stored").unwrap();
+    until("its call is taken", || count(&near, "messages_accepted") > 1);
+    stop_promptly(&mut near);
+    [&mut far, &mut near].into_iter().for_each(|host| host.restart().unwrap());
+    assert_eq!(stream.outcome(1).unwrap().map(drop), Done(()));
+    assert_eq!(echo.finish()[1..], [b"stored"]);
+}
+
 #[test]
 fn brief_senders_lose_no_first_flight() {
     let (near, mut far) = (patient(&[]), patient(&[]));

@@ -112,6 +112,16 @@ impl Connection {
         }
     }
 
+    /// Whether its request, which carries no data, has gone unanswered for too long for a shutdown
+    /// to wait. A peer that has announced a shutdown of its own gets less time.
+    pub(super) fn is_peer_absent(&self, cx: &Cx<'_>, congestion: &CongestionState) -> bool {
+        let timeout = match congestion.go_away() {
+            Some(_) => cx.params.go_away_timeout(congestion.rtt().srtt()),
+            None => cx.params.wait / 10,
+        };
+        self.phase == Phase::Opening && self.node.is_none() && cx.now >= self.began + timeout
+    }
+
     pub(super) fn server(&self) -> Option<ServerIncarnation> {
         match self.phase {
             Phase::Proving(server) | Phase::Open(server) => Some(server),

@@ -1,15 +1,31 @@
 //! The client's side of a planned stop: its own node's (rule 17), or its server's (rule 16).
 
 use alloc::collections::BTreeSet;
+use alloc::vec::Vec;
 
 use super::Client;
 use super::connection::{Assurance, Phase};
+use crate::SenderId;
+use crate::context::Cx;
 use crate::link::{LinkIndex, Links};
 
 impl Client {
-    /// Whether the host has every message's outcome.
-    pub(crate) fn is_settled(&self) -> bool {
-        self.senders.iter().all(|(_, sender)| sender.outbox.is_settled())
+    /// Whether the host has every message's outcome, apart from the messages that can be given back.
+    pub(crate) fn is_drained(&self, cx: &Cx<'_>, links: &Links) -> bool {
+        self.senders.iter().all(|(_, it)| it.outbox.is_settled() || it.can_give_back(cx, links))
+    }
+
+    pub(crate) fn set_returnable(&mut self, sender: SenderId, is_returnable: bool) {
+        self.senders[sender.0].is_returnable = is_returnable;
+    }
+
+    /// Rule 19: ends the requests to absent peers for good, so that their messages can go back.
+    pub(crate) fn start_giving_back(&mut self, cx: &mut Cx<'_>, links: &mut Links) {
+        let stranded = self.senders.iter().filter(|(_, it)| it.can_give_back(cx, links));
+        for index in stranded.map(|(index, _)| index).collect::<Vec<_>>() {
+            self.redial(cx, links, SenderId(index));
+            self.senders[index].is_giving_back = true;
+        }
     }
 
     /// The links on which a message is yet to be received or settled.

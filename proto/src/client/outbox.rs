@@ -73,6 +73,11 @@ impl Outbox {
         !self.is_busy() && self.reports.is_empty()
     }
 
+    /// Whether no message that awaits its outcome can have reached a listener.
+    pub(super) fn is_untransmitted(&self) -> bool {
+        self.transmitted_end == 0 && self.ledger.is_empty()
+    }
+
     pub(super) fn freed(&self) -> u64 {
         self.freed
     }
@@ -199,7 +204,7 @@ impl Outbox {
         });
         if self.queue.range(self.transmitted..).filter(|queued| !lives(queued.deadline)).count() > 0
         {
-            self.withdraw(reason, |queued| queued.deadline <= now);
+            self.withdraw(reason, |deadline| deadline <= now);
         }
         // A scan costs in proportion to what is held, so the pause before the next one does too.
         let pause = Span::millis(1) + Span(200) * (self.queue.len() + self.ledger.len()) as u64;
@@ -211,31 +216,43 @@ impl Outbox {
         self.withdraw(reason, |_| true);
     }
 
-    fn withdraw(&mut self, reason: Reason, unwanted: impl Fn(&Queued) -> bool) {
-        for queued in self.queue.range(self.transmitted..).filter(|queued| unwanted(queued)) {
+    /// Ends the untransmitted messages whose deadlines `unwanted` picks.
+    fn withdraw(&mut self, reason: Reason, unwanted: impl Fn(Time) -> bool) {
+        for queued in
+            self.queue.range(self.transmitted..).filter(|queued| unwanted(queued.deadline))
+        {
             self.reports.push(queued.number..queued.number + 1, Verdict::NotDelivered(reason));
         }
-        self.rewrite(|queued| !unwanted(queued));
+        self.rewrite(|message| !unwanted(message.deadline));
+    }
+
+    /// Gives the host back as many untransmitted messages as it has room for, oldest first.
+    #[cold]
+    pub(super) fn give_back(&mut self, cx: &mut Cx<'_>, apps: &mut impl Apps, sender: SenderId) {
+        // Outcomes go first, so that every gap in the numbers given back has had its own.
+        if self.report(cx, apps, sender).is_ok() {
+            let mut is_full = false;
+            self.rewrite(|message| {
+                is_full = is_full || apps.give_back(sender, message).is_err();
+                is_full
+            });
+        }
     }
 
     /// Writes the untransmitted end of the stream again, with only the messages to keep.
-    fn rewrite(&mut self, keep: impl Fn(&Queued) -> bool) {
+    fn rewrite(&mut self, mut keep: impl FnMut(Message<'_>) -> bool) {
         let start = self.transmitted_end;
         let bytes = self.stream.split_off(start);
         self.implied = None;
         for queued in self.queue.split_off(self.transmitted) {
-            if !keep(&queued) {
-                self.freed += queued.cost();
-                continue;
-            }
             let Queued { number, call, deadline, end, len } = queued;
             let end = (end - start) as usize;
-            self.append(Message {
-                number,
-                call,
-                deadline,
-                payload: &bytes[end - len as usize..end],
-            });
+            let message =
+                Message { number, call, deadline, payload: &bytes[end - len as usize..end] };
+            match keep(message) {
+                true => self.append(message),
+                false => self.freed += queued.cost(),
+            }
         }
     }
 
@@ -268,7 +285,7 @@ impl Outbox {
         self.queue.iter_mut().for_each(|queued| queued.end -= base);
         self.stream.rewind();
         (self.transmitted, self.transmitted_end) = (0, 0);
-        self.rewrite(|&Queued { number, .. }| {
+        self.rewrite(|Message { number, .. }| {
             number >= untransmitted || safe.first_in(&(number..number + 1)).is_some()
         });
     }

@@ -44,6 +44,10 @@ pub(super) struct Sender {
     route: Option<Route>,
     failures: u32,
     pub(super) closed_at: Option<Time>,
+    /// Whether the host can take its messages back at a shutdown (rule 19).
+    pub(super) is_returnable: bool,
+    /// Whether that has begun. It then never connects again.
+    pub(super) is_giving_back: bool,
     told_freed: u64,
     trim: BufferTrimmer,
 }
@@ -60,6 +64,8 @@ impl Sender {
             route: None,
             failures: 0,
             closed_at: None,
+            is_returnable: false,
+            is_giving_back: false,
             told_freed: 0,
             trim: BufferTrimmer::default(),
         }
@@ -83,7 +89,10 @@ impl Sender {
             self.hang_up(cx, shared);
         }
         if self.connection.is_none() && self.outbox.is_busy() {
-            self.connect(cx, shared);
+            match self.is_giving_back {
+                true => self.outbox.give_back(cx, shared.apps, self.id),
+                false => self.connect(cx, shared),
+            }
         }
         if let Some(connection) = &mut self.connection {
             connection.advance(cx, shared.links[connection.link].congestion_mut(), &self.outbox);
@@ -94,6 +103,16 @@ impl Sender {
         }
         let reported = self.outbox.report(cx, shared.apps, self.id).is_ok();
         reported && self.closed_at.is_some() && !self.outbox.is_busy()
+    }
+
+    /// Whether all its messages wait for an absent peer, and the host could take them back.
+    pub(super) fn can_give_back(&self, cx: &Cx<'_>, links: &Links) -> bool {
+        self.is_returnable
+            && self.outbox.is_untransmitted()
+            && self
+                .connection
+                .as_ref()
+                .is_some_and(|it| it.is_peer_absent(cx, links[it.link].congestion()))
     }
 
     /// Rule 17. A connection with messages in doubt gets no DR, so that they may yet be handed over.

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::task::Poll;
 
 use amo_proto::{
-    Apps, ClientId, Delivery, Followers, Full, Identity, ListenerId, Reason, Route, SenderId,
-    Verdict,
+    Apps, ClientId, Delivery, Followers, Full, Identity, ListenerId, Message, Reason, Route,
+    SenderId, Verdict,
 };
 use amo_ring::{Down, Record};
 
@@ -66,6 +66,15 @@ impl Apps for Clients {
         Ok(())
     }
 
+    #[cold]
+    fn give_back(&mut self, sender: SenderId, message: Message<'_>) -> Result<(), Full> {
+        let info = self.senders.get(sender);
+        // A stream's messages are in its store, and a client that has just died needs none.
+        let Some((index, slot)) = info.home.filter(|_| !info.is_stream()) else { return Ok(()) };
+        let record = Down::GiveBack { slot, number: message.number, call: message.call };
+        self.write_for_sender(sender, index, record, message.payload)
+    }
+
     fn finished(&mut self, sender: SenderId) {
         self.senders.infos[sender.0] = None;
     }
@@ -116,7 +125,19 @@ impl Clients {
             count: numbers.end - numbers.start,
             verdict,
         };
-        if self.warm(index).rings.write(outcome, reply).is_ok() {
+        self.write_for_sender(sender, index, outcome, reply)
+    }
+
+    /// Writes a record to client `index`. If its ring is full, `sender` is woken when it has room.
+    #[inline(always)]
+    fn write_for_sender(
+        &mut self,
+        sender: SenderId,
+        index: usize,
+        record: Down,
+        payload: &[u8],
+    ) -> Result<(), Full> {
+        if self.warm(index).rings.write(record, payload).is_ok() {
             return Ok(());
         }
         if let Role::Sending(sending) = &mut self.table[index].role

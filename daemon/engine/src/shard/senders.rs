@@ -32,6 +32,11 @@ pub(super) struct SenderInfo {
 }
 
 impl SenderInfo {
+    /// Whether it carries a durable stream, whose store keeps every message that is not confirmed.
+    pub(super) fn is_stream(&self) -> bool {
+        &*self.service == amo_proto::durable::SERVICE
+    }
+
     /// How many bytes have left its buffer, as its client counts.
     pub(super) fn freed(&self) -> u64 {
         self.refused + self.tab.freed()
@@ -88,6 +93,8 @@ impl SenderTable {
 pub(super) struct Named {
     address: String,
     returning: Option<Identity>,
+    /// Whether its library can take messages back at a shutdown.
+    takes_back: bool,
     pub(super) refused: u64,
     _place: Unit,
 }
@@ -104,7 +111,12 @@ fn from_bytes(bytes: &[u8; 32]) -> Identity {
 
 impl Named {
     /// Reads the payload of an `Open`, which is in shared memory.
-    pub(super) fn read(payload: &[u8], returning: bool, place: Unit) -> Result<Self, Corrupt> {
+    pub(super) fn read(
+        payload: &[u8],
+        returning: bool,
+        takes_back: bool,
+        place: Unit,
+    ) -> Result<Self, Corrupt> {
         const BAD: Corrupt = Corrupt("a sender's address is malformed");
         let bytes =
             Some(payload).filter(|bytes| bytes.len() <= 32 + Address::MAX_LEN).ok_or(BAD)?.to_vec();
@@ -117,7 +129,7 @@ impl Named {
         };
         let address =
             str::from_utf8(address).ok().filter(|text| Address::parse(text).is_ok()).ok_or(BAD)?;
-        Ok(Self { address: address.into(), returning, refused: 0, _place: place })
+        Ok(Self { address: address.into(), returning, takes_back, refused: 0, _place: place })
     }
 
     #[cold]
@@ -147,7 +159,7 @@ impl Named {
         if infos.len() <= sender.0 {
             infos.resize_with(sender.0 + 1, || None);
         }
-        infos[sender.0] = Some(Box::new(SenderInfo {
+        let info = infos[sender.0].insert(Box::new(SenderInfo {
             target: Target::new(host, service),
             service: service.into(),
             home: Some((serving.index, slot)),
@@ -157,6 +169,7 @@ impl Named {
             is_denied: false,
             _place: place,
         }));
+        serving.endpoint.set_returnable(sender, self.takes_back || info.is_stream());
         Ok(sender)
     }
 }

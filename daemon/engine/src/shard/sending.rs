@@ -102,9 +102,7 @@ impl Sending {
                         }
                     }
                 },
-                Up::Open { slot, returning } => {
-                    self.name(rings, &frame, (slot, returning), pass, serving)?
-                }
+                Up::Open { .. } => self.name(rings, &frame, pass, serving)?,
                 Up::Close { slot } => {
                     // Rule 1: a message that counts as untaken must find its sender's id still there.
                     rings.release();
@@ -164,10 +162,10 @@ impl Sending {
         &mut self,
         rings: &RingPair,
         frame: &Frame<Up>,
-        (slot, returning): (u32, bool),
         pass: &Pass,
         serving: &Serving<'_>,
     ) -> Result<(), Corrupt> {
+        let Up::Open { slot, returning, takes_back } = frame.record else { return Ok(()) };
         rings.slot(slot).ok_or(Corrupt("a slot is out of range"))?;
         if self.slots.len() <= slot as usize {
             self.slots.resize_with(slot as usize + 1, Slot::default);
@@ -177,7 +175,9 @@ impl Sending {
         };
         let limit = serving.senders.policy.senders_per_user + rings.geometry().slots as usize;
         self.slots[slot as usize] = match pass.account.waiting.take(limit) {
-            Some(place) => Slot::Named(Named::read(rings.payload(frame), returning, place)?.into()),
+            Some(place) => {
+                Slot::Named(Named::read(rings.payload(frame), returning, takes_back, place)?.into())
+            }
             None => Slot::Nameless(0),
         };
         Ok(())
@@ -244,7 +244,10 @@ impl Sending {
     fn close(&mut self, rings: &RingPair, slot: u32, serving: &mut Serving<'_>) {
         if let Some(Slot::Open(sender)) = self.slots.get_mut(slot as usize).map(std::mem::take) {
             self.senders -= 1;
-            serving.senders.get(sender).home = None;
+            let info = serving.senders.get(sender);
+            info.home = None;
+            // Nobody is left to take its messages back, so a shutdown must try to deliver them.
+            serving.endpoint.set_returnable(sender, info.is_stream());
             self.blocked.retain(|&blocked| blocked != sender);
             serving.endpoint.close_sender(serving.now, sender);
         }

@@ -133,7 +133,7 @@ impl Host {
         journal.note(self.index, format_args!("daemon ends its {stage:?}"));
         match stage {
             Stage::Finishing => self.leaving = Some(Stage::Dismissing),
-            Stage::Dismissing => self.leaving = Some(Stage::Closing),
+            Stage::Dismissing | Stage::GivingBack => self.leaving = Some(Stage::Closing),
             Stage::Closing => self.end(journal),
         }
     }
