@@ -5,7 +5,7 @@ use core::ops::Range;
 use core::task::Poll;
 
 use crate::wire::Record;
-use crate::{ClientId, Identity, ListenerId, Path, Reason, SenderId, Span, Time, Verdict};
+use crate::{Identity, InitiatorId, ListenerId, Path, Reason, SenderId, Span, Time, Verdict};
 
 /// What each message costs in a sender's buffer beyond its bytes.
 pub const MESSAGE_OVERHEAD: u64 = 32;
@@ -47,7 +47,7 @@ pub struct Delivery<'a> {
     /// Where it came from.
     pub from: SocketAddr,
     /// The id of its sender.
-    pub client: ClientId,
+    pub initiator: InitiatorId,
     /// Whether the sender wants a reply.
     pub call: bool,
     /// The bytes.
@@ -100,7 +100,7 @@ pub enum Settlement<'a> {
 pub struct Route {
     /// Where its datagrams go.
     pub path: Path,
-    /// The lane for a new client id.
+    /// The lane for a new initiator id.
     pub lane: u8,
     /// If the peer has not been heard for this long, it must answer before it is sent any data.
     pub confirm_after: Option<Span>,
@@ -120,10 +120,10 @@ pub trait Apps {
     fn route(&mut self, sender: SenderId, failures: u32) -> Poll<Result<Route, Reason>>;
 
     /// Makes an unguessable id in `lane`, for the user `owner`.
-    fn mint(&mut self, lane: u8, owner: u32) -> ClientId;
+    fn mint(&mut self, lane: u8, owner: u32) -> InitiatorId;
 
     /// The endpoint has forgotten an id that it minted or adopted.
-    fn retire(&mut self, client: ClientId);
+    fn retire(&mut self, initiator: InitiatorId);
 
     /// Stores a sender's identity where it outlives this process. It is not yet in use (rule 1).
     fn record(&mut self, sender: SenderId, identity: Identity);

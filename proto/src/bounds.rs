@@ -20,7 +20,7 @@ pub struct Violation {
     pub fix: String,
 }
 
-/// The longest `wait`. A server bears a client's own wait up to this.
+/// The longest `wait`. A responder bears an initiator's own wait up to this.
 pub(crate) const MAX_WAIT: Span = Span::secs(3600);
 
 impl Violation {

@@ -69,7 +69,7 @@ counters! {
         notices_sent,
         /// Notices received that the peer differs in its key or its wire version.
         mismatch_notices,
-        /// Times that a client proved a new address.
+        /// Times that an initiator proved a new address.
         peers_moved,
         /// Idle links dropped before their time because the table was full.
         link_evictions,

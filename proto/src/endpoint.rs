@@ -3,14 +3,15 @@
 use core::net::SocketAddr;
 use core::ops::Range;
 
-use crate::client::{Client, Outbox};
 use crate::context::{Cx, Timer, Timers};
+use crate::initiator::{Initiator, Outbox};
 use crate::link::{ChunkSource, CongestionState, Links, Received, Sendable};
-use crate::server::Server;
+use crate::responder::Responder;
 use crate::wire::{Chunks, Direction, MAX_SERVICE, WireError, Writer};
 use crate::{
     Apps, Arrival, Counters, Full, Identity, Keyring, LinkId, ListenerId, Message, NodeId, Params,
-    PeerReport, Route, SenderId, ServerIncarnation, Settlement, Stamp, SubmitError, Time, Transmit,
+    PeerReport, ResponderIncarnation, Route, SenderId, Settlement, Stamp, SubmitError, Time,
+    Transmit,
 };
 
 /// What one run of an endpoint starts from.
@@ -24,8 +25,8 @@ pub struct Boot {
     pub high: Stamp,
     /// The steering byte that brings a datagram to this shard.
     pub steering: u8,
-    /// Where server incarnation numbers start: random (rule 3).
-    pub incarnation: ServerIncarnation,
+    /// Where responder incarnation numbers start: random (rule 3).
+    pub incarnation: ResponderIncarnation,
     /// Where link ids start: random.
     pub link: LinkId,
     /// The key of the hash tables: random.
@@ -42,9 +43,9 @@ pub struct Census {
     pub outgoing: usize,
     /// Connections to listeners, half-open ones included.
     pub incoming: usize,
-    /// Cache entries of clients with no open connection.
+    /// Cache entries of initiators with no open connection.
     pub cache_entries: usize,
-    /// Idle client ids.
+    /// Idle initiator ids.
     pub spare_ids: usize,
     /// Links, both ways.
     pub links: usize,
@@ -84,8 +85,8 @@ pub struct Endpoint {
 
 #[derive(Clone)]
 pub(crate) struct Sides {
-    pub(crate) client: Client,
-    pub(crate) server: Server,
+    pub(crate) initiator: Initiator,
+    pub(crate) responder: Responder,
 }
 
 impl ChunkSource for Sides {
@@ -98,8 +99,8 @@ impl ChunkSource for Sides {
         out: &mut Writer<'_>,
     ) -> Result<Sendable, Full> {
         match direction {
-            Direction::ToResponder => self.client.write(cx, member, congestion, out),
-            Direction::ToInitiator => self.server.write(cx, member, congestion, out),
+            Direction::ToResponder => self.initiator.write(cx, member, congestion, out),
+            Direction::ToInitiator => self.responder.write(cx, member, congestion, out),
         }
     }
 }
@@ -107,12 +108,12 @@ impl ChunkSource for Sides {
 impl Endpoint {
     /// An endpoint that knows nothing. The promise holds only if `params` pass [`Params::check`].
     pub fn new(params: Params, boot: Boot) -> Self {
-        let client = Client::new(boot.hash_seed, Stamp(0));
+        let initiator = Initiator::new(boot.hash_seed, Stamp(0));
         Self {
             counters: Counters::default(),
             timers: Timers::new(boot.start),
             links: Links::new(boot.link, boot.steering, boot.hash_seed, boot.start),
-            sides: Sides { client, server: Server::new(&params, &boot) },
+            sides: Sides { initiator, responder: Responder::new(&params, &boot) },
             params,
         }
     }
@@ -127,8 +128,8 @@ impl Endpoint {
         &self.params
     }
 
-    /// Takes other values for the settings that only bound its own tables and rates. A limit that is
-    /// lowered ends nothing, and only stops growth.
+    /// Takes other values for the settings that only bound its own tables and rates. A limit that
+    /// is lowered ends nothing, and only stops growth.
     pub fn set_limits(&mut self, limits: &Params) {
         self.params.take_limits(limits);
     }
@@ -140,26 +141,26 @@ impl Endpoint {
 
     /// The sizes of its tables.
     pub fn census(&self) -> Census {
-        let Sides { client, server } = &self.sides;
+        let Sides { initiator, responder } = &self.sides;
         Census {
-            senders: client.senders(),
-            outgoing: client.connections(),
-            incoming: server.connections(),
-            cache_entries: server.cache_entries(),
-            spare_ids: client.spare_ids(),
+            senders: initiator.senders(),
+            outgoing: initiator.connections(),
+            incoming: responder.connections(),
+            cache_entries: responder.cache_entries(),
+            spare_ids: initiator.spare_ids(),
             links: self.links.len(),
         }
     }
 
     /// Whether any message or settlement has yet to reach its peer. It looks at every connection.
     pub fn has_unacknowledged(&self) -> bool {
-        self.sides.client.has_unacknowledged() || self.sides.server.has_unacknowledged()
+        self.sides.initiator.has_unacknowledged() || self.sides.responder.has_unacknowledged()
     }
 
     /// Gives back the room that its tables no longer need. It takes time in proportion to them.
     pub fn shrink(&mut self) {
-        self.sides.client.shrink();
-        self.sides.server.shrink();
+        self.sides.initiator.shrink();
+        self.sides.responder.shrink();
         self.links.shrink();
         self.timers.shrink();
     }
@@ -171,7 +172,7 @@ impl Endpoint {
 
     /// Sets the time that new incarnations are stamped with.
     pub fn set_wall_clock(&mut self, wall: Stamp) {
-        self.sides.client.wall = wall;
+        self.sides.initiator.wall = wall;
     }
 
     /// Encrypts every link to another node from now on, with these keys in place of any others.
@@ -181,12 +182,12 @@ impl Endpoint {
 
     /// Raises `high`, which the host has made stable.
     pub fn set_high(&mut self, high: Stamp) {
-        self.sides.server.high = self.sides.server.high.max(high);
+        self.sides.responder.high = self.sides.responder.high.max(high);
     }
 
     /// The source and stamp of the latest request that lay above `high`, once.
     pub fn take_skewed(&mut self) -> Option<(SocketAddr, Stamp)> {
-        self.sides.server.skewed.take()
+        self.sides.responder.skewed.take()
     }
 
     /// Opens a sender for the user `owner`. The host vouches that nobody else has a `returning` id.
@@ -202,7 +203,7 @@ impl Endpoint {
     ) -> Result<SenderId, Full> {
         assert!(service.len() <= MAX_SERVICE);
         let (cx, _, sides) = self.parts(now);
-        sides.client.open(&cx, service, owner, returning)
+        sides.initiator.open(&cx, service, owner, returning)
     }
 
     /// Accepts a message, which will get exactly one outcome.
@@ -215,17 +216,17 @@ impl Endpoint {
     #[inline]
     pub fn intake(&mut self, sender: SenderId) -> Intake<'_> {
         let accepted = &mut self.counters.messages_accepted;
-        Intake { outbox: self.sides.client.outbox(sender), params: &self.params, accepted }
+        Intake { outbox: self.sides.initiator.outbox(sender), params: &self.params, accepted }
     }
 
     /// Closes a sender. Its messages go on for as long as they make progress.
     pub fn close_sender(&mut self, now: Time, sender: SenderId) {
-        self.sides.client.close(now, sender);
+        self.sides.initiator.close(now, sender);
     }
 
     /// The host has the route, or the room, that a sender waits for.
     pub fn wake_sender(&mut self, sender: SenderId) {
-        self.sides.client.wake(sender);
+        self.sides.initiator.wake(sender);
     }
 
     /// Asks the peer at the end of `route` for a sign of life, once. It carries no message.
@@ -241,19 +242,19 @@ impl Endpoint {
 
     /// The address at which a sender waits for an answer to its request, if it has sent no data.
     pub fn dialled_address(&self, sender: SenderId) -> Option<SocketAddr> {
-        self.sides.client.dialling(sender).map(|link| self.links[link].remote())
+        self.sides.initiator.dialling(sender).map(|link| self.links[link].remote())
     }
 
     /// Has a sender with such an address ask for its route again, and take its messages there.
     /// Any other sender is left alone.
     pub fn redial(&mut self, now: Time, sender: SenderId) {
         let (mut cx, links, sides) = self.parts(now);
-        sides.client.redial(&mut cx, links, sender);
+        sides.initiator.redial(&mut cx, links, sender);
     }
 
     /// Adds a listener. Those of one service take its connections in turn.
     pub fn listen(&mut self, now: Time, service: &str) -> ListenerId {
-        self.sides.server.listen(now, service)
+        self.sides.responder.listen(now, service)
     }
 
     /// Settles a listener's deliveries; indexes that it does not hold are skipped. [`Full`] means
@@ -266,22 +267,22 @@ impl Endpoint {
         settlement: Settlement<'_>,
     ) -> Result<(), Full> {
         let (cx, _, sides) = self.parts(now);
-        sides.server.settle(&cx, listener, indexes, settlement)
+        sides.responder.settle(&cx, listener, indexes, settlement)
     }
 
     /// A listener has taken `taken` deliveries and will take no more. It may still settle them.
     pub fn stop_listener(&mut self, listener: ListenerId, taken: u64) {
-        self.sides.server.stop_listener(listener, taken);
+        self.sides.responder.stop_listener(listener, taken);
     }
 
     /// A listener is gone, having taken `taken` deliveries.
     pub fn close_listener(&mut self, listener: ListenerId, taken: u64) {
-        self.sides.server.close_listener(listener, taken);
+        self.sides.responder.close_listener(listener, taken);
     }
 
     /// The host has room for a listener again.
     pub fn wake_listener(&mut self, listener: ListenerId) {
-        self.sides.server.wake_listener(listener);
+        self.sides.responder.wake_listener(listener);
     }
 
     /// Takes one datagram, whatever its bytes. A sealed one is opened in place.
@@ -295,14 +296,14 @@ impl Endpoint {
     }
 
     fn read(&mut self, now: Time, arrival: Arrival, datagram: &mut [u8]) -> Result<(), WireError> {
-        let (mut cx, links, Sides { client, server }) = self.parts(now);
+        let (mut cx, links, Sides { initiator, responder }) = self.parts(now);
         let received = links.receive(&mut cx, arrival, datagram)?;
         let (link, header, joined, rest, uptime) = match received {
             Received::Chunks { link, header, joined, rest, uptime } => {
                 (link, header, joined, rest, uptime)
             }
             Received::Reconnected(link) => {
-                client.probe_all(link);
+                initiator.probe_all(link);
                 return Ok(());
             }
             Received::Nothing => return Ok(()),
@@ -310,12 +311,12 @@ impl Endpoint {
         for chunk in Chunks(joined.as_deref().unwrap_or_default()).chain(Chunks(rest)) {
             let chunk = chunk?;
             match header.direction {
-                // Rule 2: only the shard of its lane may hear of a client.
-                Direction::ToResponder if chunk.client.lane() != header.to => {
+                // Rule 2: only the shard of its lane may hear of an initiator.
+                Direction::ToResponder if chunk.initiator.lane() != header.to => {
                     return Err(WireError::Invalid("lane"));
                 }
-                Direction::ToResponder => server.receive(&mut cx, links, link, &chunk),
-                Direction::ToInitiator => client.receive(&mut cx, links, link, &chunk, uptime),
+                Direction::ToResponder => responder.receive(&mut cx, links, link, &chunk),
+                Direction::ToInitiator => initiator.receive(&mut cx, links, link, &chunk, uptime),
             }
         }
         Ok(())
@@ -323,19 +324,19 @@ impl Endpoint {
 
     /// Acts on the events so far and on the time: hands messages over, and reports outcomes.
     pub fn poll(&mut self, now: Time, apps: &mut impl Apps) {
-        let (mut cx, links, Sides { client, server }) = self.parts(now);
+        let (mut cx, links, Sides { initiator, responder }) = self.parts(now);
         while let Some(timer) = cx.timers.pop(now) {
             match timer {
-                Timer::Sender(index) => client.wake(SenderId(index)),
-                Timer::Connection(index) => server.wake(index),
+                Timer::Sender(index) => initiator.wake(SenderId(index)),
+                Timer::Connection(index) => responder.wake(index),
                 Timer::Link(link) => links.on_timer(&mut cx, link),
-                Timer::Pool(link) => client.on_pool_timer(&mut cx, links, apps, link),
+                Timer::Pool(link) => initiator.on_pool_timer(&mut cx, links, apps, link),
                 Timer::Acceptor => links.on_acceptor_timer(&mut cx),
-                Timer::Cache => server.on_cache_timer(&mut cx),
+                Timer::Cache => responder.on_cache_timer(&mut cx),
             }
         }
-        server.poll(&mut cx, links, apps);
-        client.poll(&mut cx, links, apps);
+        responder.poll(&mut cx, links, apps);
+        initiator.poll(&mut cx, links, apps);
     }
 
     /// Writes the next batch of datagrams to `buffer`, which must hold at least one.
@@ -346,8 +347,8 @@ impl Endpoint {
 
     /// When to poll next, if no event comes first. `None` means that it has no timer at all.
     pub fn next_deadline(&self) -> Option<Time> {
-        let Sides { client, server } = &self.sides;
-        if client.is_dirty() || server.is_dirty() || self.links.is_ready() {
+        let Sides { initiator, responder } = &self.sides;
+        if initiator.is_dirty() || responder.is_dirty() || self.links.is_ready() {
             return Some(Time(0));
         }
         self.timers.next_deadline()

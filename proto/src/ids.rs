@@ -2,17 +2,17 @@
 
 use crate::{Incarnation, Stamp};
 
-/// Names one client of the protocol. It is random; its low byte is its *lane*.
+/// Names one initiator of the protocol. It is random; its low byte is its *lane*.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ClientId(pub u128);
+pub struct InitiatorId(pub u128);
 
-impl ClientId {
+impl InitiatorId {
     /// The id made of `random`, in the given lane.
     pub fn in_lane(random: u128, lane: u8) -> Self {
         Self(random << 8 | u128::from(lane))
     }
 
-    /// The byte by which a receiver picks this client's shard (rule 2).
+    /// The byte by which a receiver picks this initiator's shard (rule 2).
     pub fn lane(self) -> u8 {
         self.0 as u8
     }
@@ -22,11 +22,11 @@ impl ClientId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct NodeId(pub u128);
 
-/// A server's incarnation number. None is ever used twice (rule 3).
+/// A responder's incarnation number. None is ever used twice (rule 3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ServerIncarnation(pub u64);
+pub struct ResponderIncarnation(pub u64);
 
-/// Names a link. The client's end chooses it.
+/// Names a link. The initiator's end chooses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct LinkId(pub u64);
 
@@ -38,7 +38,7 @@ pub(crate) struct LinkIndex(pub(crate) usize);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Identity {
     /// The id lent to the sender.
-    pub client: ClientId,
+    pub initiator: InitiatorId,
     /// The latest incarnation number used.
     pub number: Incarnation,
     /// The time stamp of that incarnation.

@@ -2,7 +2,7 @@
 
 use alloc::sync::Arc;
 
-use crate::{ClientId, Endpoint, ListenerId, Params, SenderId, Span, Time};
+use crate::{Endpoint, InitiatorId, ListenerId, Params, SenderId, Span, Time};
 
 /// How far a node has got in stopping. Its host gives it no new messages, and takes it through
 /// these in order.
@@ -11,8 +11,8 @@ pub enum Stage {
     /// Its senders' messages get their outcomes. It still serves its peers, and gives those that
     /// are busy a moment to say that they are stopping too.
     Finishing,
-    /// It takes no more from peers that are not stopping, lets its listeners settle what it has, and tells each peer
-    /// what to keep for the next run.
+    /// It takes no more from peers that are not stopping, lets its listeners settle what it has,
+    /// and tells each peer what to keep for the next run.
     Dismissing,
     /// It also gives the host back the messages that wait for an absent peer (rule 19).
     GivingBack,
@@ -20,30 +20,31 @@ pub enum Stage {
     Closing,
 }
 
-/// Tells whether a client id is in use on this very node. Such a client would not outlive the stop,
-/// so it is served to the end.
-pub type OwnIds = Arc<dyn Fn(ClientId) -> bool + Send + Sync>;
+/// Tells whether an initiator id is in use on this very node. Such an initiator would not outlive
+/// the stop, so it is served to the end.
+pub type OwnIds = Arc<dyn Fn(InitiatorId) -> bool + Send + Sync>;
 
 impl Endpoint {
     /// Does what is due in `stage`, and returns whether that is complete. The host calls it every
-    /// millisecond or so, and may go on to the next stage at any time. It looks at every connection.
+    /// millisecond or so, and may go on to the next stage at any time. It looks at every
+    /// connection.
     pub fn leave(&mut self, now: Time, stage: Stage, own: &OwnIds) -> bool {
         let (mut cx, links, sides) = self.parts(now);
         if stage == Stage::GivingBack {
-            sides.client.start_giving_back(&mut cx, links);
+            sides.initiator.start_giving_back(&mut cx, links);
         }
-        let mut is_complete = sides.client.is_drained(&cx, links);
-        links.announce_finishing(&cx, &sides.client.unsettled_links());
+        let mut is_complete = sides.initiator.is_drained(&cx, links);
+        links.announce_finishing(&cx, &sides.initiator.unsettled_links());
         if stage == Stage::Finishing {
-            is_complete &= !sides.server.lingers(&cx, own);
+            is_complete &= !sides.responder.lingers(&cx, own);
         } else {
             is_complete &= links.send_go_away(&mut cx);
-            is_complete &= sides.server.dismiss(&cx, links, stage, own);
+            is_complete &= sides.responder.dismiss(&cx, links, stage, own);
         }
         if stage == Stage::Closing {
-            sides.client.hang_up();
+            sides.initiator.hang_up();
             links.send_go_away_to_responders();
-            is_complete &= sides.client.has_hung_up() && !links.is_ready();
+            is_complete &= sides.initiator.has_hung_up() && !links.is_ready();
         }
         is_complete
     }
@@ -51,12 +52,12 @@ impl Endpoint {
     /// Says whether [`Stage::GivingBack`] may give a sender's messages back to the host. Until then
     /// it may not, and a shutdown waits for the sender's peer.
     pub fn set_returnable(&mut self, sender: SenderId, is_returnable: bool) {
-        self.sides.client.set_returnable(sender, is_returnable);
+        self.sides.initiator.set_returnable(sender, is_returnable);
     }
 
     /// Whether a listener has been handed a message that it has yet to settle.
     pub fn is_awaited(&self, listener: ListenerId) -> bool {
-        self.sides.server.is_awaited(listener)
+        self.sides.responder.is_awaited(listener)
     }
 }
 

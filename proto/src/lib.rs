@@ -20,13 +20,13 @@ extern crate alloc;
 
 mod apps;
 mod bounds;
-mod client;
 mod collections;
 mod context;
 mod counters;
 pub mod durable;
 mod endpoint;
 mod ids;
+mod initiator;
 #[cfg(feature = "inspect")]
 pub mod inspect;
 mod leaving;
@@ -35,8 +35,8 @@ mod modular;
 mod outcome;
 mod params;
 mod path;
+mod responder;
 mod sabotage;
-mod server;
 mod time;
 mod window;
 pub mod wire;
@@ -47,7 +47,7 @@ pub use apps::{
 pub use bounds::Violation;
 pub use counters::Counters;
 pub use endpoint::{Boot, Census, Endpoint, Intake};
-pub use ids::{ClientId, Identity, LinkId, ListenerId, NodeId, SenderId, ServerIncarnation};
+pub use ids::{Identity, InitiatorId, LinkId, ListenerId, NodeId, ResponderIncarnation, SenderId};
 pub use leaving::{OwnIds, Stage};
 pub use link::{Key, Keyring, PeerReport, Transmit};
 pub use modular::{Incarnation, Modulus, Seq};

@@ -8,7 +8,7 @@ pub struct Modulus(u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Seq(pub u32);
 
-/// A client's incarnation number.
+/// An initiator's incarnation number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Incarnation(pub u32);
 

@@ -59,7 +59,7 @@ pub struct Params {
     pub trust_packet_lifetime: bool,
     /// N for incarnation numbers.
     pub incarnation_modulus: Modulus,
-    /// α: the least time between two incarnations of one client id.
+    /// α: the least time between two incarnations of one initiator id.
     pub incarnation_interval: Span,
     /// The reuse guard.
     pub guard: Guard,
@@ -71,9 +71,9 @@ pub struct Params {
     pub segment_interval: Span,
     /// L: the longest that the network holds a packet.
     pub packet_lifetime: Span,
-    /// W_C: how long a client bears silence.
+    /// W_C: how long an initiator bears silence.
     pub wait: Span,
-    /// C_S: how long an idle entry, or an idle client id, is kept.
+    /// C_S: how long an idle entry, or an idle initiator id, is kept.
     pub cache_age: Span,
     /// The maximum reply time: the longest that an acknowledgement is held back.
     pub reply_time: Span,
@@ -99,7 +99,7 @@ pub struct Params {
     pub handshake_rate: u32,
     /// The largest segment, if that is to be less than a datagram holds.
     pub max_segment: usize,
-    /// Whether a link whose server is silent also tries from a new source port.
+    /// Whether a link whose responder is silent also tries from a new source port.
     pub probes_ports: bool,
     /// The largest message or reply.
     pub max_message: usize,
@@ -119,7 +119,7 @@ pub struct Params {
     pub max_links: usize,
     /// How many entries the cache holds, besides those of open connections.
     pub cache_entries: usize,
-    /// How many idle client ids are kept warm.
+    /// How many idle initiator ids are kept warm.
     pub spare_ids: usize,
     /// The rule to take out.
     #[cfg(all(feature = "sabotage", debug_assertions))]
@@ -220,18 +220,18 @@ impl Params {
         self.wait / 10
     }
 
-    /// W_C plus the margin: how long a client keeps an idle connection (rule 14).
-    pub(crate) fn idle_time(&self, client_wait: Span) -> Span {
-        self.padded(client_wait + client_wait / 10)
+    /// W_C plus the margin: how long an initiator keeps an idle connection (rule 14).
+    pub(crate) fn idle_time(&self, initiator_wait: Span) -> Span {
+        self.padded(initiator_wait + initiator_wait / 10)
     }
 
-    /// W_S: how long a server bears silence. Its client may have last been heard a whole wait
+    /// W_S: how long a responder bears silence. Its initiator may have last been heard a whole wait
     /// before it fell idle, and may take another to get through at the end of its idle time.
-    pub(crate) fn responder_wait(&self, client_wait: Span) -> Span {
+    pub(crate) fn responder_wait(&self, initiator_wait: Span) -> Span {
         if flawed!(self, DropIdleEarly) {
-            return client_wait / 2;
+            return initiator_wait / 2;
         }
-        self.padded(self.idle_time(client_wait) + client_wait * 2)
+        self.padded(self.idle_time(initiator_wait) + initiator_wait * 2)
     }
 
     /// How long a node that is shutting down tries to tell a peer that has long been silent.

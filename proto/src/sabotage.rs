@@ -19,8 +19,8 @@ macro_rules! flaws {
 
 #[cfg(all(feature = "sabotage", debug_assertions))]
 flaws! {
-    /// Rule 3: a half-open connection keeps its server incarnation for a newer client.
-    ReuseServerIncarnation,
+    /// Rule 3: a half-open connection keeps its responder incarnation for a newer initiator.
+    ReuseResponderIncarnation,
     /// Rule 5: a cold id puts data in its first flight.
     ColdFirstFlight,
     /// Rule 5: an id becomes warm under `handshake`.
@@ -29,9 +29,9 @@ flaws! {
     IgnoreAddressee,
     /// Rule 7: a connection opened by the 3-way handshake accepts first-flight data.
     KeepFirstFlight,
-    /// Rule 8: an open client heeds a refusal.
+    /// Rule 8: an open initiator heeds a refusal.
     HeedLateRefusal,
-    /// Rule 8: a client heeds a reset whatever its incarnation numbers.
+    /// Rule 8: an initiator heeds a reset whatever its incarnation numbers.
     HeedAnyReset,
     /// Rule 9: a refusal does not burn the number.
     RefusalNotFinal,
@@ -43,9 +43,9 @@ flaws! {
     TrustAnyNode,
     /// Rule 12: every message is safe, as in the paper without its restart wait.
     NoQuietTime,
-    /// Rule 14: a server drops an idle connection before its client does.
+    /// Rule 14: a responder drops an idle connection before its initiator does.
     DropIdleEarly,
-    /// Rule 15: a server goes on handing over after its `Leaving` record.
+    /// Rule 15: a responder goes on handing over after its `Leaving` record.
     HandOverAfterLeaving,
     /// The reuse guard never waits.
     NoReuseGuard,

@@ -45,7 +45,7 @@ pub fn pair(admission: Admission) -> Sim {
 pub fn admissions() -> Result<String, Failure> {
     let mut out = String::from(
         "| `admission` | First sender: packets | round trips | Later senders: packets | round trips \
-         | Stable writes a minute, while busy | Entries for an idle client: after 1 min \
+         | Stable writes a minute, while busy | Entries for an idle initiator: after 1 min \
          | after 3 h |\n|---|--:|--:|--:|--:|--:|--:|--:|\n",
     );
     for admission in Admission::ALL {

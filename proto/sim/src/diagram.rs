@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use amo_proto::wire::{Body, Chunk, Chunks, Direction, Frame, Head, Header, Kind, Quiet};
-use amo_proto::{NodeId, ServerIncarnation};
+use amo_proto::{NodeId, ResponderIncarnation};
 
 use crate::world::{Line, Step};
 
@@ -69,7 +69,7 @@ pub fn describe(datagram: &[u8]) -> String {
     words.join(" + ")
 }
 
-fn chunk(Chunk { client, number, head, body }: &Chunk<'_>) -> String {
+fn chunk(Chunk { initiator, number, head, body }: &Chunk<'_>) -> String {
     let quiet = |Quiet { node, time }| format!(" node {:x} q={time}", node.0);
     let (name, detail) = match *head {
         Head::Cr(request) => {
@@ -84,11 +84,11 @@ fn chunk(Chunk { client, number, head, body }: &Chunk<'_>) -> String {
         Head::Dr { .. } => ("DR", String::new()),
         Head::DrAck { .. } => ("DRACK", String::new()),
     };
-    let server = head.server().map_or(String::new(), |ServerIncarnation(y)| {
+    let responder = head.responder().map_or(String::new(), |ResponderIncarnation(y)| {
         format!(" y{}.{}.{}", (y >> 48).wrapping_sub(1), (y >> 32) as u16, y as u16)
     });
-    let (id, host) = (client.0 >> 16, (client.0 >> 8) as u8);
-    format!("{name} c{id}.{host}:{}{server}{detail}{}", number.0, windows(body))
+    let (id, host) = (initiator.0 >> 16, (initiator.0 >> 8) as u8);
+    format!("{name} c{id}.{host}:{}{responder}{detail}{}", number.0, windows(body))
 }
 
 fn windows(body: &Body<'_>) -> String {

@@ -69,9 +69,12 @@ pub fn planted() -> Vec<Planted> {
 fn papers() -> [Planted; 5] {
     let none = Budget::default();
     let cached = |start, budget| Scope::opening(Admission::Cached, "", start, budget);
-    let figure_5 = cached(Start::Warm, Budget { messages: 1, ticks: 1, server_crashes: 1, ..none });
-    let figure_6 = cached(Start::Cold, Budget { messages: 2, ticks: 1, client_crashes: 1, ..none });
-    // The 82 numbers after the cached one count as newer, and the last of them is the one before it.
+    let figure_5 =
+        cached(Start::Warm, Budget { messages: 1, ticks: 1, responder_crashes: 1, ..none });
+    let figure_6 =
+        cached(Start::Cold, Budget { messages: 2, ticks: 1, initiator_crashes: 1, ..none });
+    // The 82 numbers after the cached one count as newer, and the last of them is the one before
+    // it.
     let reuse = Budget { messages: 2, reopens: 1, ticks: 1, copies: 1, ..none };
     let mut wrap = Scope::reuse(false, reuse);
     wrap.params.incarnation_modulus = modulus(83);
@@ -82,13 +85,13 @@ fn papers() -> [Planted; 5] {
     let figure_1 = Scope::window(Guard::Block, (2, 4), Budget { messages: 5, ticks: 8, ..none });
     [
         ("shankar-figure-5", Some(Flaw::NoQuietTime), figure_5),
-        ("shankar-figure-6", Some(Flaw::ReuseServerIncarnation), figure_6),
+        ("shankar-figure-6", Some(Flaw::ReuseResponderIncarnation), figure_6),
         ("incarnation-wrap", None, wrap),
         ("window-wrap", None, hasty),
         ("schoone-figure-1", Some(Flaw::AckLate), figure_1),
     ]
     .map(|(name, flaw, scope)| {
-        let invariants = flaw == Some(Flaw::ReuseServerIncarnation);
+        let invariants = flaw == Some(Flaw::ReuseResponderIncarnation);
         Planted { name, flaw, hunt: Hunt::Explore(Box::new(Scope { invariants, ..scope })) }
     })
 }
@@ -107,7 +110,7 @@ fn cramp(plan: &mut Plan) {
 
 /// The rules whose absence shows only if a crash falls between a packet and its replay.
 fn restarts() -> [Planted; 2] {
-    let budget = Budget { messages: 1, copies: 1, server_crashes: 1, ..Budget::default() };
+    let budget = Budget { messages: 1, copies: 1, responder_crashes: 1, ..Budget::default() };
     let cached = Scope::opening(Admission::Cached, "", Start::Warm, budget);
     let kept = Scope { restarts_as: Admission::Clock, renews_node: false, ..cached };
     let ahead = Scope::opening(Admission::Clock, "", Start::Warm, Budget { steps: 1, ..budget });

@@ -54,8 +54,9 @@ impl Sim {
     }
 
     /// Two daemons on a perfect network: host 0 for senders, and host 1 with a prompt listener.
-    pub fn pair(client: Params, server: Params, latency: Span) -> Self {
-        let mut world = World::new(vec![Host::new(0, client), Host::new(1, server)], Limits::NONE);
+    pub fn pair(initiator: Params, responder: Params, latency: Span) -> Self {
+        let mut world =
+            World::new(vec![Host::new(0, initiator), Host::new(1, responder)], Limits::NONE);
         world.hosts[1].listeners.push(Listener::new(0, 1));
         world.hosts.iter_mut().for_each(|host| host.start(1, &mut world.journal));
         Self::new(world, Network::new(Weather { latency, ..Weather::default() }, 0))

@@ -8,8 +8,8 @@ use amo_sim::world::{Draft, Failure};
 const ROUND_TRIP: Span = Span::millis(10);
 const LARGE: Draft = Draft { len: 1000, call: false, timeout: None, gap: 0 };
 
-fn pair(server: Params) -> Sim {
-    Sim::pair(Params::default(), server, ROUND_TRIP / 2)
+fn pair(responder: Params) -> Sim {
+    Sim::pair(Params::default(), responder, ROUND_TRIP / 2)
 }
 
 #[test]

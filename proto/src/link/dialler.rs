@@ -1,4 +1,4 @@
-//! The client's end of an encrypted link: when it asks for a session, and how it gets one.
+//! The initiator's end of an encrypted link: when it asks for a session, and how it gets one.
 
 use alloc::boxed::Box;
 use core::hash::{Hash, Hasher};
@@ -31,12 +31,13 @@ impl Hash for Attempt {
 
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Dialler {
-    /// How many handshakes it has begun, so that a server can tell the latest.
+    /// How many handshakes it has begun, so that a responder can tell the latest.
     attempts: u32,
     attempt: Option<Box<Attempt>>,
     /// No Hello goes before this.
     pub(super) next_hello: Time,
-    /// Whether the server seems to have lost the session. It stays in use until there is another.
+    /// Whether the responder seems to have lost the session. It stays in use until there is
+    /// another.
     pub(super) in_doubt: bool,
     /// The first and the last of a run of sends that nothing has answered.
     unanswered: Option<(Time, Time)>,
@@ -54,8 +55,8 @@ impl Dialler {
         })
     }
 
-    /// A busy client probes at least once in each `retry_cap`. If several go unanswered, the
-    /// server's notices may be what is not getting through.
+    /// A busy initiator probes at least once in each `retry_cap`. If several go unanswered, the
+    /// responder's notices may be what is not getting through.
     #[inline]
     pub(super) fn sent(&mut self, cx: &Cx<'_>) {
         let cap = cx.params.retry_cap();
@@ -71,7 +72,7 @@ impl Dialler {
         (self.unanswered, self.in_doubt) = (None, false);
     }
 
-    /// The Hello to send now: the last one again, unless the server may have forgotten it.
+    /// The Hello to send now: the last one again, unless the responder may have forgotten it.
     pub(super) fn hello(
         &mut self,
         cx: &mut Cx<'_>,

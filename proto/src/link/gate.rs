@@ -1,4 +1,4 @@
-//! What a server does for addresses that it has no reason to trust: handshakes and notices.
+//! What a responder does for addresses that it has no reason to trust: handshakes and notices.
 //!
 //! No answer is longer than what it answers, each kind has its own rate, and nothing here touches
 //! a link.
@@ -35,7 +35,7 @@ enum Work {
 }
 
 /// A session whose Welcome has gone. Anyone can replay a Hello, so it proves nothing until a
-/// datagram opens with it; that also shows that the client receives at `path`.
+/// datagram opens with it; that also shows that the initiator receives at `path`.
 #[derive(Clone)]
 pub(super) struct Pending {
     pub(super) session: Box<Session>,
@@ -141,7 +141,8 @@ impl Gate {
         datagram: &'a mut [u8],
     ) -> Option<(Pending, Opened<'a>)> {
         let key = (header.link, session);
-        // A replayed Hello leaves other keys under the id of a session that its client still uses.
+        // A replayed Hello leaves other keys under the id of a session that its initiator still
+        // uses.
         match self.pending.get_mut(&key).map(|pending| pending.session.open(datagram)) {
             Some(Ok(opened)) => return Some((self.pending.remove(&key)?, opened)),
             Some(Err(_)) => cx.counters.dropped_forged += 1,

@@ -78,7 +78,7 @@ pub(crate) struct Links {
     ready: IndexQueue,
     /// The links with no users, by direction, the longest idle first.
     idle: [IndexQueue; 2],
-    /// The links whose servers are stopping, until their senders have been seen to.
+    /// The links whose responders are stopping, until their senders have been seen to.
     deserted: IndexQueue,
     /// The token of this node's own stop, once that has begun.
     leaving: Option<u64>,
@@ -162,7 +162,7 @@ impl Links {
         Some(link)
     }
 
-    /// Asks the server at the end of `route` for a sign of life, once.
+    /// Asks the responder at the end of `route` for a sign of life, once.
     pub(crate) fn ping(&mut self, cx: &mut Cx<'_>, route: Route) {
         if let Some(link) = self.dial(cx, route) {
             self[link].signals.ping = true;
@@ -171,7 +171,7 @@ impl Links {
         }
     }
 
-    /// When the server at the end of `route` was last heard, if there is a link to it.
+    /// When the responder at the end of `route` was last heard, if there is a link to it.
     pub(crate) fn last_heard(&self, route: Route) -> Option<Time> {
         self.by_route.get(&(route.path.remote, route.lane)).map(|&link| self[link].last_heard())
     }

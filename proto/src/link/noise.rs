@@ -84,8 +84,8 @@ impl Greeting {
     }
 }
 
-/// A client's side of a handshake. It keeps its ephemeral key, not `snow`'s state, which cannot be
-/// cloned; the state is built again when Welcome comes.
+/// An initiator's side of a handshake. It keeps its ephemeral key, not `snow`'s state, which cannot
+/// be cloned; the state is built again when Welcome comes.
 #[derive(Clone, Debug)]
 pub(super) struct Initiator {
     pub(super) hello: Greeting,
@@ -194,17 +194,17 @@ mod tests {
         let ring = Keyring::new(&[key(1)], |_| ());
         let (secret, now) = (ring.used(), Time(0));
         let header = Header { direction: Direction::ToResponder, to: 2, from: 3, link: LinkId(4) };
-        let client = Initiator::new(secret, key(5), header, 6);
-        let (welcome, mut server) =
-            respond(now, (secret, key(7)), &client.hello, (header.reversed(), 8)).unwrap();
+        let initiator = Initiator::new(secret, key(5), header, 6);
+        let (welcome, mut responder) =
+            respond(now, (secret, key(7)), &initiator.hello, (header.reversed(), 8)).unwrap();
         let mut sessions = Sessions::default();
-        sessions.renew(Box::new(client.finish(now, secret, &welcome).unwrap()));
+        sessions.renew(Box::new(initiator.finish(now, secret, &welcome).unwrap()));
         let mut datagram = [9; 40];
         sessions.seal(&mut datagram);
 
         let ends =
-            [&client.hello.0[..], &welcome.0, &datagram].map(|it| it[it.len() - 4..].to_vec());
+            [&initiator.hello.0[..], &welcome.0, &datagram].map(|it| it[it.len() - 4..].to_vec());
         assert_eq!(ends, [[182, 18, 30, 243], [93, 102, 212, 226], [237, 39, 209, 33]]);
-        assert_eq!(server.open(&mut datagram).unwrap().payload, [9; 4]);
+        assert_eq!(responder.open(&mut datagram).unwrap().payload, [9; 4]);
     }
 }

@@ -7,7 +7,7 @@ use super::{LinkIndex, Links};
 use crate::context::Cx;
 use crate::{Params, Span, Time};
 
-/// What a link's server knows of its client, for when it stops.
+/// What a link's responder knows of its initiator, for when it stops.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Parting {
     pub(super) heard: Time,
@@ -15,7 +15,7 @@ pub(super) struct Parting {
     told: Option<(Time, Time)>,
     /// It has acknowledged that, or has stopped itself.
     is_done: bool,
-    /// Until when the client counts as finishing its own stop (rule 18). At the client, it is
+    /// Until when the initiator counts as finishing its own stop (rule 18). At the initiator, it is
     /// when to say so again.
     finishing_until: Option<Time>,
 }
@@ -27,12 +27,12 @@ impl Hash for Parting {
     }
 }
 
-/// What a link's client knows of its server's latest planned stop.
+/// What a link's initiator knows of its responder's latest planned stop.
 #[derive(Clone, Copy, Debug, Hash)]
 pub(crate) struct GoAwayReceived {
     token: u64,
     since: Time,
-    /// When the server last said so, and so was alive.
+    /// When the responder last said so, and so was alive.
     heard: Time,
     is_acknowledged: bool,
 }
@@ -49,7 +49,7 @@ impl GoAwayReceived {
 }
 
 impl Links {
-    /// Tells every client that has yet to hear it. Returns whether none is worth waiting for.
+    /// Tells every initiator that has yet to hear it. Returns whether none is worth waiting for.
     pub(crate) fn send_go_away(&mut self, cx: &mut Cx<'_>) -> bool {
         let token = *self.leaving.get_or_insert(cx.now.0);
         let mut is_done = true;
@@ -72,8 +72,8 @@ impl Links {
         is_done
     }
 
-    /// Asks the servers of the `unsettled` links to go on serving this node, which is stopping, and
-    /// tells those that were asked before when there is no more need.
+    /// Asks the responders of the `unsettled` links to go on serving this node, which is stopping,
+    /// and tells those that were asked before when there is no more need.
     pub(crate) fn announce_finishing(&mut self, cx: &Cx<'_>, unsettled: &BTreeSet<usize>) {
         for (index, link) in &mut self.links {
             if !link.is_outgoing() || link.path.is_local() {
@@ -97,7 +97,7 @@ impl Links {
         }
     }
 
-    /// Whether the client of an incoming link is stopping, and has messages to finish.
+    /// Whether the initiator of an incoming link is stopping, and has messages to finish.
     pub(crate) fn is_finishing(&self, now: Time, ix: LinkIndex) -> bool {
         !self[ix].is_outgoing() && self[ix].parting.finishing_until.is_some_and(|until| now < until)
     }
@@ -106,13 +106,13 @@ impl Links {
         self.links.iter().any(|(index, _)| self.is_finishing(now, LinkIndex(index)))
     }
 
-    /// Answers a request that will not be served, so that its client keeps waiting.
+    /// Answers a request that will not be served, so that its initiator keeps waiting.
     pub(crate) fn defer_request(&mut self, link: LinkIndex) {
         self[link].signals.leaving = self.leaving;
         self.wake(link);
     }
 
-    /// Tells every server, once, that it need not wait for this run when it stops itself.
+    /// Tells every responder, once, that it need not wait for this run when it stops itself.
     pub(crate) fn send_go_away_to_responders(&mut self) {
         for (index, link) in &mut self.links {
             if link.is_outgoing() && !core::mem::replace(&mut link.parting.is_done, true) {
@@ -144,13 +144,13 @@ impl Links {
         self[ix].parting.is_done |= is_ours;
     }
 
-    /// A link whose server has said that it is stopping, and has had no answer.
+    /// A link whose responder has said that it is stopping, and has had no answer.
     #[inline]
     pub(crate) fn next_go_away(&mut self) -> Option<LinkIndex> {
         self.deserted.pop().map(LinkIndex)
     }
 
-    /// Tells that server that no first flight is on its way, and that none will follow.
+    /// Tells that responder that no first flight is on its way, and that none will follow.
     pub(crate) fn acknowledge_go_away(&mut self, ix: LinkIndex) {
         let link = &mut self[ix];
         if let Some(go_away) = &mut link.congestion.go_away {

@@ -13,7 +13,7 @@ use crate::{Reason, Span};
 /// What a datagram means to the connections.
 pub(crate) enum Received<'a> {
     Nothing,
-    /// Those of a link can reach a server again that had lost its keys, so has likely restarted.
+    /// Those of a link can reach a responder again that had lost its keys, so has likely restarted.
     Reconnected(LinkIndex),
     Chunks {
         link: LinkIndex,
@@ -126,7 +126,7 @@ impl Links {
         None
     }
 
-    /// Tells a client of another version so, and heeds the same from a server.
+    /// Tells an initiator of another version so, and heeds the same from a responder.
     #[cold]
     fn refuse(&mut self, cx: &mut Cx<'_>, path: Path, datagram: &[u8], error: WireError) {
         match (error, Header::parse_any_version(datagram)) {
@@ -178,7 +178,7 @@ impl Links {
             (None, Direction::ToResponder) => self.insert(cx, header.reversed(), path),
             (Some(link), direction) if self[link].path.is_local() == path.is_local() => {
                 if direction == Direction::ToResponder {
-                    // Answers follow the client, whose address a NAT may change.
+                    // Answers follow the initiator, whose address a NAT may change.
                     (self[link].path, self[link].header) = (path, header.reversed());
                 }
                 Some(link)
@@ -223,7 +223,7 @@ impl Links {
         Some((ix, payload))
     }
 
-    /// A server gives a link its session at the first datagram that opens with it.
+    /// A responder gives a link its session at the first datagram that opens with it.
     #[cold]
     fn take_up<'a>(
         &mut self,

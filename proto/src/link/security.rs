@@ -10,13 +10,13 @@ use crate::context::Cx;
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Security {
     pub(super) sessions: Sessions,
-    /// Whether to send even with nothing to say, so that the server takes up a new session.
+    /// Whether to send even with nothing to say, so that the responder takes up a new session.
     pub(super) must_confirm: bool,
-    /// At a client.
+    /// At an initiator.
     pub(super) dialler: Dialler,
-    /// At a server: the attempt that gave the present session.
+    /// At a responder: the attempt that gave the present session.
     pub(super) attempt: u32,
-    /// At a server: where the client seems to have moved.
+    /// At a responder: where the initiator seems to have moved.
     pub(super) candidate: Option<Candidate>,
 }
 
@@ -31,7 +31,7 @@ pub(super) struct Candidate {
 }
 
 impl Security {
-    /// The client's latest datagram has come by a path that is not the link's.
+    /// The initiator's latest datagram has come by a path that is not the link's.
     pub(super) fn moved(&mut self, cx: &Cx<'_>, keys: &Keyring, path: Path) {
         if self.candidate.is_some_and(|old| cx.now - old.asked < cx.params.reply_time) {
             return;

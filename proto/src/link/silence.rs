@@ -1,4 +1,5 @@
-//! Noticing that a server has stopped answering, so that the client can try another source port.
+//! Noticing that a responder has stopped answering, so that the initiator can try another source
+//! port.
 //!
 //! A NAT keeps a mapping for as long as datagrams use it. If the mapping has gone stale, as when a
 //! port forward is given a new backend, retries from one port would keep it alive for ever.
@@ -19,8 +20,8 @@ pub(super) struct SilenceDetector {
 }
 
 impl SilenceDetector {
-    /// The link has something to send, and last heard its server at `heard`. Returns whether that
-    /// counts as a new try.
+    /// The link has something to send, and last heard its responder at `heard`. Returns whether
+    /// that counts as a new try.
     #[inline]
     pub(super) fn on_try(&mut self, cx: &Cx<'_>, heard: Time) -> bool {
         // The datagrams of one burst are one try, and an acknowledgement expects no answer.
@@ -40,7 +41,7 @@ impl SilenceDetector {
             && cx.now - self.first_try >= cx.params.retry_cap()
     }
 
-    /// Whether to send a ping with this try. Some tries go without one, because a server answers
+    /// Whether to send a ping with this try. Some tries go without one, because a responder answers
     /// the port that it heard last, and a firewall may let nothing in to a temporary port.
     pub(super) fn is_ping_due(&self, cx: &Cx<'_>, heard: Time) -> bool {
         self.is_silent(cx, heard) && cx.now - self.last_probe > cx.params.retry_cap() * 3 / 2
@@ -50,7 +51,7 @@ impl SilenceDetector {
         self.last_probe = now;
     }
 
-    /// Whether a probe has been sent since the server was last heard.
+    /// Whether a probe has been sent since the responder was last heard.
     pub(super) fn is_probing(&self, heard: Time) -> bool {
         self.last_probe > heard
     }

@@ -16,7 +16,7 @@ use crate::context::Cx;
 use crate::wire::{Direction, Envelope, Frame, Head, Header, Kind, Writer};
 use crate::{Admission, Params, Reason, Span, Time};
 
-/// Any server echoes a challenge, and a client has no other use for the echo.
+/// Any responder echoes a challenge, and an initiator has no other use for the echo.
 const PING: Frame<'static> = Frame::Challenge(0);
 /// At least as many answers as fit one datagram of the default size.
 const ANSWERS_PER_DATAGRAM: usize = 256;
@@ -30,7 +30,7 @@ pub(crate) struct Link {
     pub(super) size: Size,
     /// `None` if it is plain.
     pub(super) security: Option<Box<Security>>,
-    /// The last that the server said of why it cannot read this end, and when.
+    /// The last that the responder said of why it cannot read this end, and when.
     pub(super) hint: Option<(Reason, Time)>,
     silence: SilenceDetector,
     /// Whether the Hello that has just gone is to be repeated from a new port.
@@ -157,7 +157,7 @@ impl Link {
         if is_worth_keeping { params.cache_age } else { params.wait }
     }
 
-    /// `silence`, unless the server has lately given a better reason for it.
+    /// `silence`, unless the responder has lately given a better reason for it.
     pub(crate) fn silence_reason(&self, cx: &Cx<'_>, silence: Reason) -> Reason {
         self.hint.filter(|&(_, at)| cx.now - at <= cx.params.wait).map_or(silence, |hint| hint.0)
     }
@@ -167,7 +167,7 @@ impl Link {
         self.parting.heard
     }
 
-    /// The server has been heard at `arrival`'s local end. A link moves to a temporary port only
+    /// The responder has been heard at `arrival`'s local end. A link moves to a temporary port only
     /// when its usual port gets no answers, and goes back as soon as that one does.
     #[inline]
     pub(super) fn follow_answer(&mut self, arrival: Path) {
@@ -181,7 +181,8 @@ impl Link {
     }
 
     /// Whether one of the next answers has a quiet time that does not reach back to the start of
-    /// this run. Its client needs the uptime to tell a restart from a connection that was dropped.
+    /// this run. Its initiator needs the uptime to tell a restart from a connection that was
+    /// dropped.
     #[inline]
     pub(super) fn answers_need(&self, uptime: Span) -> bool {
         self.answers.iter().take(ANSWERS_PER_DATAGRAM).any(|answer| match answer.head {
@@ -225,7 +226,7 @@ impl Link {
             Some(security) if self.is_outgoing() && self.has_talkers() => {
                 security.dialler.next_hello
             }
-            // A server can only wait for its client to shake hands again.
+            // A responder can only wait for its initiator to shake hands again.
             Some(_) => Time::NEVER,
             None if self.has_urgent() => Time(0),
             None if self.sending.is_empty() => self.size.deadline(),
@@ -276,17 +277,18 @@ impl Link {
         buffer: &mut [u8],
     ) -> Option<Transmit> {
         let own = match (self.header.direction, keys) {
-            (Direction::ToResponder, _) => self.poll_client_datagram(cx, keys, buffer),
+            (Direction::ToResponder, _) => self.poll_initiator_datagram(cx, keys, buffer),
             (Direction::ToInitiator, Some(_)) => self.challenge(cx, buffer),
             (Direction::ToInitiator, None) => None,
         };
         own.or_else(|| (self.size.deadline() <= cx.now).then(|| self.probe_size(cx, buffer))?)
     }
 
-    /// A Hello, or a port probe. The order gives the usual port the advantage if both work: a
-    /// client takes the first Welcome, and a server answers the port of the last plain datagram.
+    /// A Hello, or a port probe. The order gives the usual port the advantage if both work: an
+    /// initiator takes the first Welcome, and a responder answers the port of the last plain
+    /// datagram.
     #[inline]
-    fn poll_client_datagram(
+    fn poll_initiator_datagram(
         &mut self,
         cx: &mut Cx<'_>,
         keys: Option<&Keyring>,

@@ -3,15 +3,15 @@
 use super::cursor::{Reader, Writer};
 use super::{Body, WireError};
 use crate::{
-    Admission, ClientId, Incarnation, NodeId, Params, Reason, ServerIncarnation, Span, Stamp,
+    Admission, Incarnation, InitiatorId, NodeId, Params, Reason, ResponderIncarnation, Span, Stamp,
 };
 
 /// One connection's part of a datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Chunk<'a> {
     /// Whose connection it is.
-    pub client: ClientId,
-    /// The client's incarnation.
+    pub initiator: InitiatorId,
+    /// The initiator's incarnation.
     pub number: Incarnation,
     /// What it says to the connection.
     pub head: Head<'a>,
@@ -23,24 +23,25 @@ pub struct Chunk<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[allow(missing_docs, reason = "the fields' types describe them")]
 pub enum Head<'a> {
-    /// CR: the client asks to open. Its body is the first flight.
+    /// CR: the initiator asks to open. Its body is the first flight.
     Cr(Request<'a>),
-    /// CRR: the server asks the client to prove that it is live.
-    Crr { server: ServerIncarnation, admission: Admission, quiet: Quiet },
-    /// CRRACK: the proof. It heads the client's data until the server answers.
-    CrrAck { server: ServerIncarnation },
-    /// CRACK: the server opened at once. It heads the server's data until the client answers.
-    CrAck { server: ServerIncarnation, admission: Admission, node: NodeId },
-    /// REJ: the server refuses, for good.
+    /// CRR: the responder asks the initiator to prove that it is live.
+    Crr { responder: ResponderIncarnation, admission: Admission, quiet: Quiet },
+    /// CRRACK: the proof. It heads the initiator's data until the responder answers.
+    CrrAck { responder: ResponderIncarnation },
+    /// CRACK: the responder opened at once. It heads the responder's data until the initiator
+    /// answers.
+    CrAck { responder: ResponderIncarnation, admission: Admission, node: NodeId },
+    /// REJ: the responder refuses, for good.
     Rej { reason: Reason, quiet: Quiet },
     /// Traffic on an open connection, either way.
-    Data { server: ServerIncarnation },
-    /// The server does not know this connection.
-    Reset { server: ServerIncarnation, quiet: Quiet },
-    /// DR: the client is done with this connection; `confirm` asks for DRACK.
-    Dr { server: ServerIncarnation, confirm: bool },
+    Data { responder: ResponderIncarnation },
+    /// The responder does not know this connection.
+    Reset { responder: ResponderIncarnation, quiet: Quiet },
+    /// DR: the initiator is done with this connection; `confirm` asks for DRACK.
+    Dr { responder: ResponderIncarnation, confirm: bool },
     /// DRACK.
-    DrAck { server: ServerIncarnation },
+    DrAck { responder: ResponderIncarnation },
 }
 
 /// The contents of CR. They are fixed for one incarnation.
@@ -48,9 +49,9 @@ pub enum Head<'a> {
 pub struct Request<'a> {
     /// The node that a warm id knows.
     pub node: Option<NodeId>,
-    /// The client's wall clock when the incarnation began.
+    /// The initiator's wall clock when the incarnation began.
     pub stamp: Stamp,
-    /// The client's settings.
+    /// The initiator's settings.
     pub terms: Terms,
     /// The service wanted.
     pub service: &'a str,
@@ -68,7 +69,7 @@ pub struct Terms {
     pub(crate) wait: Span,
 }
 
-/// A server's statement that it has handed over nothing of a client for some time.
+/// A responder's statement that it has handed over nothing of an initiator for some time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Quiet {
     /// Who says so.
@@ -92,7 +93,7 @@ impl Terms {
         }
     }
 
-    /// Why a server with `params` cannot serve a client with these terms.
+    /// Why a responder with `params` cannot serve an initiator with these terms.
     pub(crate) fn mismatch(&self, params: &Params) -> Option<Reason> {
         let ours = Self::of(params);
         let block = params.guard == crate::Guard::Block;
@@ -179,47 +180,49 @@ impl<'a> Head<'a> {
     }
 
     fn parse(kind: u8, r: &mut Reader<'a>) -> Result<Self, WireError> {
-        let server = |r: &mut Reader<'_>| r.u64().map(ServerIncarnation);
+        let responder = |r: &mut Reader<'_>| r.u64().map(ResponderIncarnation);
         let admission = |r: &mut Reader<'_>| {
             Admission::ALL.get(usize::from(r.u8()?)).copied().ok_or(WireError::Invalid("admission"))
         };
         Ok(match kind {
             1 => Self::Cr(Request::parse(r)?),
-            2 => {
-                Self::Crr { server: server(r)?, admission: admission(r)?, quiet: Quiet::parse(r)? }
-            }
-            3 => Self::CrrAck { server: server(r)? },
+            2 => Self::Crr {
+                responder: responder(r)?,
+                admission: admission(r)?,
+                quiet: Quiet::parse(r)?,
+            },
+            3 => Self::CrrAck { responder: responder(r)? },
             4 => Self::CrAck {
-                server: server(r)?,
+                responder: responder(r)?,
                 admission: admission(r)?,
                 node: NodeId(r.u128()?),
             },
             5 => Self::Rej { reason: Reason::from_code(r.u8()?), quiet: Quiet::parse(r)? },
-            6 => Self::Data { server: server(r)? },
-            7 => Self::Reset { server: server(r)?, quiet: Quiet::parse(r)? },
-            8 => Self::Dr { server: server(r)?, confirm: r.u8()? != 0 },
-            9 => Self::DrAck { server: server(r)? },
+            6 => Self::Data { responder: responder(r)? },
+            7 => Self::Reset { responder: responder(r)?, quiet: Quiet::parse(r)? },
+            8 => Self::Dr { responder: responder(r)?, confirm: r.u8()? != 0 },
+            9 => Self::DrAck { responder: responder(r)? },
             _ => return Err(WireError::Invalid("chunk kind")),
         })
     }
 
-    /// The server incarnation that it names.
-    pub fn server(&self) -> Option<ServerIncarnation> {
+    /// The responder incarnation that it names.
+    pub fn responder(&self) -> Option<ResponderIncarnation> {
         match *self {
             Self::Cr(_) | Self::Rej { .. } => None,
-            Self::Crr { server, .. }
-            | Self::CrrAck { server }
-            | Self::CrAck { server, .. }
-            | Self::Data { server }
-            | Self::Reset { server, .. }
-            | Self::Dr { server, .. }
-            | Self::DrAck { server } => Some(server),
+            Self::Crr { responder, .. }
+            | Self::CrrAck { responder }
+            | Self::CrAck { responder, .. }
+            | Self::Data { responder }
+            | Self::Reset { responder, .. }
+            | Self::Dr { responder, .. }
+            | Self::DrAck { responder } => Some(responder),
         }
     }
 
     fn write(&self, out: &mut Writer<'_>) {
-        if let Some(server) = self.server() {
-            out.u64(server.0);
+        if let Some(responder) = self.responder() {
+            out.u64(responder.0);
         }
         match self {
             Self::Cr(request) => request.write(out),
@@ -245,7 +248,7 @@ impl<'a> Head<'a> {
 /// A chunk to be written, less its body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Envelope<'a> {
-    pub(crate) client: ClientId,
+    pub(crate) initiator: InitiatorId,
     pub(crate) number: Incarnation,
     pub(crate) head: Head<'a>,
 }
@@ -259,7 +262,7 @@ impl Envelope<'_> {
         let start = out.len();
         out.u8(self.head.kind_and_size().0);
         out.u16(0);
-        out.u128(self.client.0);
+        out.u128(self.initiator.0);
         out.u32(self.number.0);
         self.head.write(out);
         debug_assert_eq!(out.len() - start, self.size());
@@ -280,9 +283,9 @@ impl<'a> Iterator for Chunks<'a> {
         let mut parse = || {
             let len = rest.u16()?.into();
             let mut reader = Reader(rest.bytes(len)?);
-            let (client, number) = (ClientId(reader.u128()?), Incarnation(reader.u32()?));
+            let (initiator, number) = (InitiatorId(reader.u128()?), Incarnation(reader.u32()?));
             let head = Head::parse(kind, &mut reader)?;
-            let chunk = Chunk { client, number, head, body: Body::parse(reader)? };
+            let chunk = Chunk { initiator, number, head, body: Body::parse(reader)? };
             self.0 = rest.0;
             Ok(chunk)
         };
@@ -297,19 +300,19 @@ mod tests {
     use crate::wire::{Block, BodyWriter};
 
     fn heads() -> [Head<'static>; 9] {
-        let (server, node) = (ServerIncarnation(7), NodeId(9));
+        let (responder, node) = (ResponderIncarnation(7), NodeId(9));
         let (quiet, admission) = (Quiet { node, time: Span(11) }, Admission::Clock);
         let terms = Terms::of(&Params::default());
         [
             Head::Cr(Request { node: Some(node), stamp: Stamp(5), terms, service: "écho" }),
-            Head::Crr { server, admission, quiet },
-            Head::CrrAck { server },
-            Head::CrAck { server, admission, node },
+            Head::Crr { responder, admission, quiet },
+            Head::CrrAck { responder },
+            Head::CrAck { responder, admission, node },
             Head::Rej { reason: Reason::Busy, quiet },
-            Head::Data { server },
-            Head::Reset { server, quiet },
-            Head::Dr { server, confirm: true },
-            Head::DrAck { server },
+            Head::Data { responder },
+            Head::Reset { responder, quiet },
+            Head::Dr { responder, confirm: true },
+            Head::DrAck { responder },
         ]
     }
 
@@ -319,19 +322,22 @@ mod tests {
         for head in heads() {
             let mut buffer = [0; 256];
             let mut out = Writer::new(&mut buffer);
-            Envelope { client: ClientId(1), number: Incarnation(2), head }.write(&mut out, |out| {
-                let mut body = BodyWriter::new(out);
-                body.ack(Some(Seq(3)), 4, Span::micros(5), &[block]);
-                body.segment(Seq(6), 2).copy_from_slice(b"hi");
-            });
+            Envelope { initiator: InitiatorId(1), number: Incarnation(2), head }.write(
+                &mut out,
+                |out| {
+                    let mut body = BodyWriter::new(out);
+                    body.ack(Some(Seq(3)), 4, Span::micros(5), &[block]);
+                    body.segment(Seq(6), 2).copy_from_slice(b"hi");
+                },
+            );
             let len = out.len();
 
             let [chunk] = Chunks(&buffer).collect::<Result<Vec<_>, _>>().unwrap()[..] else {
                 panic!("one chunk, then padding");
             };
             assert_eq!(
-                (chunk.client, chunk.number, chunk.head),
-                (ClientId(1), Incarnation(2), head)
+                (chunk.initiator, chunk.number, chunk.head),
+                (InitiatorId(1), Incarnation(2), head)
             );
             let ack = chunk.body.ack.unwrap();
             assert_eq!((ack.next, ack.credit, ack.delay), (Some(Seq(3)), 4, Span::micros(5)));

@@ -12,7 +12,7 @@ const FIRST_KIND: u8 = 0x80;
 pub enum Frame<'a> {
     /// A datagram has come with a congestion mark.
     Congested,
-    /// Sent to a new address of the client, which must echo the token.
+    /// Sent to a new address of the initiator, which must echo the token.
     Challenge(u64),
     /// That echo.
     Response(u64),
@@ -24,11 +24,11 @@ pub enum Frame<'a> {
     Fragment(Fragment<'a>),
     /// This end is about to stop. The token tells one stop from the next.
     GoAway(u64),
-    /// To a server that has said so: no first flight is on its way.
+    /// To a responder that has said so: no first flight is on its way.
     GoAwayAck(u64),
-    /// From a client that is stopping: whether it still has messages to finish on this link.
+    /// From an initiator that is stopping: whether it still has messages to finish on this link.
     Finishing(bool),
-    /// The server has been running for this long. It explains the chunks of its own datagram.
+    /// The responder has been running for this long. It explains the chunks of its own datagram.
     Uptime(Span),
     /// A frame of a later release, which is skipped.
     Other,

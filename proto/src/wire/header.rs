@@ -26,9 +26,9 @@ pub enum Kind {
     Plain,
     /// Frames and chunks, encrypted.
     Sealed,
-    /// Hello on the way to a server, and Welcome on the way back.
+    /// Hello on the way to a responder, and Welcome on the way back.
     Handshake,
-    /// A server's word that it could not read a datagram.
+    /// A responder's word that it could not read a datagram.
     Notice,
 }
 
@@ -59,7 +59,7 @@ impl Header {
         Ok((header, kind.ok_or(WireError::Invalid("datagram kind"))?, &datagram[Self::SIZE..]))
     }
 
-    /// An odd kind byte goes to a server, whatever the version.
+    /// An odd kind byte goes to a responder, whatever the version.
     pub(crate) fn parse_any_version(datagram: &[u8]) -> Result<(Self, Option<Kind>), WireError> {
         let mut reader = Reader(datagram);
         let (_version, code) = (reader.u8()?, reader.u8()?);

@@ -1,4 +1,4 @@
-//! Notices: a server's word that it could not read a datagram. Nothing vouches for them.
+//! Notices: a responder's word that it could not read a datagram. Nothing vouches for them.
 
 use super::cursor::{Reader, Writer};
 use super::{Header, Kind, WireError};

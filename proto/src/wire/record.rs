@@ -8,15 +8,15 @@ use crate::{Reason, Verdict};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the variants describe their fields")]
 pub enum Record {
-    /// To the server: a message of `len` bytes, numbered one above the last.
+    /// To the responder: a message of `len` bytes, numbered one above the last.
     Message { call: bool, len: u64 },
-    /// To the server: the next message has this number.
+    /// To the responder: the next message has this number.
     Number(u64),
-    /// To the client: the *settled* acknowledgement of `count` messages from `first`.
+    /// To the initiator: the *settled* acknowledgement of `count` messages from `first`.
     Settled { first: u64, count: u64, verdict: Verdict },
-    /// To the client: the call `number` is done, with a reply of `len` bytes.
+    /// To the initiator: the call `number` is done, with a reply of `len` bytes.
     Reply { number: u64, len: u64 },
-    /// To the client: the server is stopping, and has handed over no message from `next` on.
+    /// To the initiator: the responder is stopping, and has handed over no message from `next` on.
     GoAway { next: u64 },
 }
 

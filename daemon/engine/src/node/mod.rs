@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use amo_config::Config;
-use amo_proto::{Boot, Key, Keyring, LinkId, NodeId, ServerIncarnation, Stamp, Time};
+use amo_proto::{Boot, Key, Keyring, LinkId, NodeId, ResponderIncarnation, Stamp, Time};
 use amo_status::{Counter, XdpStatus};
 use parking_lot::Mutex;
 
@@ -56,7 +56,7 @@ impl Node {
             start: self.start,
             high: self.high,
             steering: shard as u8,
-            incarnation: ServerIncarnation(random() as u64),
+            incarnation: ResponderIncarnation(random() as u64),
             link: LinkId(random() as u64),
             hash_seed: random() as u64,
         }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::task::Poll;
 
 use amo_proto::{
-    Apps, ClientId, Delivery, Followers, Full, Identity, ListenerId, Message, Reason, Route,
+    Apps, Delivery, Followers, Full, Identity, InitiatorId, ListenerId, Message, Reason, Route,
     SenderId, Verdict,
 };
 use amo_ring::{Down, Record};
@@ -20,12 +20,12 @@ impl Apps for Clients {
         self.routes.route(self.now, sender, &mut self.senders.get(sender).target, failures)
     }
 
-    fn mint(&mut self, lane: u8, owner: u32) -> ClientId {
+    fn mint(&mut self, lane: u8, owner: u32) -> InitiatorId {
         self.senders.node.ids.mint(lane, owner)
     }
 
-    fn retire(&mut self, client: ClientId) {
-        self.senders.node.ids.retire(client);
+    fn retire(&mut self, initiator: InitiatorId) {
+        self.senders.node.ids.retire(initiator);
     }
 
     fn record(&mut self, sender: SenderId, identity: Identity) {
@@ -104,8 +104,8 @@ impl Apps for Clients {
 }
 
 #[inline]
-fn header(Delivery { from, client, call, .. }: Delivery<'_>) -> Down {
-    let (from, user) = if from == SELF { (None, Ids::user(client)) } else { (Some(from), 0) };
+fn header(Delivery { from, initiator, call, .. }: Delivery<'_>) -> Down {
+    let (from, user) = if from == SELF { (None, Ids::user(initiator)) } else { (Some(from), 0) };
     Down::Message { from, user, call }
 }
 

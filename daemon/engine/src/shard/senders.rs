@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use amo_proto::{ClientId, Identity, Incarnation, SenderId, Stamp, Time};
+use amo_proto::{Identity, Incarnation, InitiatorId, SenderId, Stamp, Time};
 use amo_ring::{Address, Corrupt, Reason, Verdict};
 
 use super::attachment::Serving;
@@ -99,14 +99,14 @@ pub(super) struct Named {
     _place: Unit,
 }
 
-pub(super) fn to_words(Identity { client, number, stamp }: Identity) -> amo_ring::Identity {
-    [client.0 as u64, (client.0 >> 64) as u64, number.0.into(), stamp.0]
+pub(super) fn to_words(Identity { initiator, number, stamp }: Identity) -> amo_ring::Identity {
+    [initiator.0 as u64, (initiator.0 >> 64) as u64, number.0.into(), stamp.0]
 }
 
 fn from_bytes(bytes: &[u8; 32]) -> Identity {
     let word = |index: usize| u64::from_le_bytes(bytes.as_chunks().0[index]);
-    let client = ClientId(u128::from(word(1)) << 64 | u128::from(word(0)));
-    Identity { client, number: Incarnation(word(2) as u32), stamp: Stamp(word(3)) }
+    let initiator = InitiatorId(u128::from(word(1)) << 64 | u128::from(word(0)));
+    Identity { initiator, number: Incarnation(word(2) as u32), stamp: Stamp(word(3)) }
 }
 
 impl Named {
@@ -150,10 +150,11 @@ impl Named {
         }
         let place = account.senders.take(policy.senders_per_user).ok_or(Reason::Quota)?;
         // Rule 1: a second claimant gets a fresh id, and so does another user.
-        let returning = self.returning.filter(|identity| node.ids.adopt(identity.client, who.uid));
+        let returning =
+            self.returning.filter(|identity| node.ids.adopt(identity.initiator, who.uid));
         let Ok(sender) = serving.endpoint.open_sender(serving.now, service, who.uid, returning)
         else {
-            returning.inspect(|identity| node.ids.retire(identity.client));
+            returning.inspect(|identity| node.ids.retire(identity.initiator));
             return Err(Reason::Busy);
         };
         if infos.len() <= sender.0 {

@@ -16,9 +16,9 @@ pub struct Budget {
     /// Long steps of time, each enough for a timeout.
     pub sleeps: u8,
     /// Crashes of the sender's daemon.
-    pub client_crashes: u8,
+    pub initiator_crashes: u8,
     /// Crashes of the receiver's daemon.
-    pub server_crashes: u8,
+    pub responder_crashes: u8,
     /// The receiver's address passing to another node, or back.
     pub moves: u8,
     /// The sender's wall clock leaping far ahead, or back.
@@ -66,7 +66,8 @@ pub(crate) fn modulus(n: u64) -> Modulus {
 }
 
 impl Scope {
-    /// Connections opening and ending under `admission`, with production moduli and immortal packets.
+    /// Connections opening and ending under `admission`, with production moduli and immortal
+    /// packets.
     pub fn opening(admission: Admission, story: &str, start: Start, budget: Budget) -> Self {
         let mut params = Params::default();
         params.admission = admission;
@@ -133,17 +134,17 @@ pub fn scopes(all: bool) -> Vec<Scope> {
         small.extend([
             cold("cold", Budget { reopens: 1, ..two }),
             warm("timeout", Budget { sleeps: 1, ticks: 0, ..two }),
-            warm("sender-crash", Budget { client_crashes: 1, ..two }),
-            warm("receiver-crash", Budget { server_crashes: 1, ..one }),
+            warm("sender-crash", Budget { initiator_crashes: 1, ..two }),
+            warm("receiver-crash", Budget { responder_crashes: 1, ..one }),
         ]);
         large.extend([
             cold("cold+copy", Budget { reopens: 1, copies: 1, ..two }),
             warm("timeout+copy", Budget { sleeps: 1, ticks: 0, copies: 1, ..two }),
-            warm("receiver-crash+message", Budget { server_crashes: 1, ..two }),
+            warm("receiver-crash+message", Budget { responder_crashes: 1, ..two }),
             warm("address-moves", Budget { moves: 1, ..one }),
         ]);
     }
-    let crash = Budget { server_crashes: 1, ..one };
+    let crash = Budget { responder_crashes: 1, ..one };
     let changed = Scope::opening(Admission::Cached, "restart-as-clock", Start::Warm, crash);
     large.extend([
         Scope { restarts_as: Admission::Clock, ..changed },

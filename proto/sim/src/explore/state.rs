@@ -8,8 +8,8 @@ use super::{Budget, Scope, Start};
 use crate::checker::{Event, Limits, MessageId, Outcome};
 use crate::world::{Draft, Failure, Host, Line, Listener, Packet, World};
 
-const CLIENT: usize = 0;
-const SERVER: usize = 1;
+const INITIATOR: usize = 0;
+const RESPONDER: usize = 1;
 const STRANGER: usize = 2;
 
 /// One step.
@@ -23,13 +23,13 @@ pub enum Action {
     /// It arrives, and stays in transit too.
     Copy(usize),
     Tick,
-    /// More than the client's wait passes.
+    /// More than the initiator's wait passes.
     Sleep,
     /// The host's daemon dies and starts again.
     Crash(usize),
-    /// The server's address passes to another node, or back.
+    /// The responder's address passes to another node, or back.
     Move,
-    /// The client's wall clock leaps ahead, or back.
+    /// The initiator's wall clock leaps ahead, or back.
     Step,
 }
 
@@ -53,10 +53,10 @@ impl State {
         world.monitor.take_if(|_| !scope.invariants);
         for host in &mut world.hosts {
             host.listeners
-                .extend((host.index != CLIENT).then(|| Listener::new(0, host.index as u64)));
+                .extend((host.index != INITIATOR).then(|| Listener::new(0, host.index as u64)));
             host.start(1, &mut world.journal);
         }
-        world.add_sender(CLIENT, world.hosts[SERVER].address, 0);
+        world.add_sender(INITIATOR, world.hosts[RESPONDER].address, 0);
         let left = scope.budget;
         let mut this = Self { world, in_transit: Vec::new(), left, failure: None, fingerprint: 0 };
         this.prologue(scope);
@@ -76,7 +76,7 @@ impl State {
             self.flush(scope);
             self.in_transit.push(request);
         } else {
-            self.world.hosts[SERVER].listeners[0].prompt = false;
+            self.world.hosts[RESPONDER].listeners[0].prompt = false;
             let messages = std::mem::take(&mut self.left.messages);
             self.submit(scope, messages);
         }
@@ -97,15 +97,15 @@ impl State {
             return;
         }
         let left = self.left;
-        let is_idle = self.world.hosts[CLIENT].senders.iter().all(|sender| sender.is_idle());
+        let is_idle = self.world.hosts[INITIATOR].senders.iter().all(|sender| sender.is_idle());
         let has_sent = left.messages < scope.budget.messages;
         let allowed = [
             (left.messages > 0, Action::Send),
             (left.reopens > 0 && left.messages > 0 && has_sent && is_idle, Action::Reopen),
             (left.ticks > 0, Action::Tick),
             (left.sleeps > 0, Action::Sleep),
-            (left.client_crashes > 0, Action::Crash(CLIENT)),
-            (left.server_crashes > 0, Action::Crash(SERVER)),
+            (left.initiator_crashes > 0, Action::Crash(INITIATOR)),
+            (left.responder_crashes > 0, Action::Crash(RESPONDER)),
             (left.moves > 0, Action::Move),
             (left.steps > 0, Action::Step),
         ];
@@ -132,12 +132,14 @@ impl State {
             Action::Sleep => self.pass(scope, scope.params.wait * 3 / 2),
             Action::Crash(host) => self.restart(scope, host),
             Action::Step => {
-                let clock = &mut self.world.hosts[CLIENT].clock;
+                let clock = &mut self.world.hosts[INITIATOR].clock;
                 clock.skew = Span::secs(60).0 as i64 - clock.skew;
                 let seconds = clock.skew / 1_000_000_000;
-                self.world.journal.note(CLIENT, format_args!("wall clock is set {seconds} s off"));
+                self.world
+                    .journal
+                    .note(INITIATOR, format_args!("wall clock is set {seconds} s off"));
             }
-            Action::Move => self.world.swap_addresses(SERVER, STRANGER),
+            Action::Move => self.world.swap_addresses(RESPONDER, STRANGER),
         }
         self.seal()
     }
@@ -145,7 +147,7 @@ impl State {
     fn restart(&mut self, scope: &Scope, index: usize) {
         let host = &mut self.world.hosts[index];
         host.crash(&mut self.world.journal);
-        if index == SERVER && host.params.admission != scope.restarts_as {
+        if index == RESPONDER && host.params.admission != scope.restarts_as {
             host.params.admission = scope.restarts_as;
             if scope.renews_node {
                 host.renew_node();
@@ -156,18 +158,18 @@ impl State {
     }
 
     fn submit(&mut self, scope: &Scope, messages: u8) {
-        let sender = self.world.hosts[CLIENT].senders.last_mut().expect("there is one");
+        let sender = self.world.hosts[INITIATOR].senders.last_mut().expect("there is one");
         let draft = Draft { len: scope.message_len, ..Draft::default() };
         sender.backlog.extend((0..messages).map(|_| draft));
-        self.run(scope, CLIENT);
+        self.run(scope, INITIATOR);
     }
 
     fn reopen(&mut self, scope: &Scope) {
-        let sender = self.world.hosts[CLIENT].senders.last_mut().expect("there is one");
+        let sender = self.world.hosts[INITIATOR].senders.last_mut().expect("there is one");
         sender.closing = true;
         let to = sender.to;
-        self.world.add_sender(CLIENT, to, 0);
-        self.run(scope, CLIENT);
+        self.world.add_sender(INITIATOR, to, 0);
+        self.run(scope, INITIATOR);
     }
 
     fn deliver(&mut self, scope: &Scope, packet: &Packet) {
@@ -219,12 +221,12 @@ impl State {
     /// Whether the last message is `Done` or, if the listener settles nothing, taken.
     pub(super) fn all_arrived(&self, scope: &Scope) -> bool {
         if scope.start == Start::Open {
-            return self.world.hosts[SERVER].listeners[0].holds()
+            return self.world.hosts[RESPONDER].listeners[0].holds()
                 == usize::from(scope.budget.messages);
         }
         let done =
             |id| matches!(self.world.journal.checker.outcome(id), Some(Outcome::Done { .. }));
-        let senders = self.world.hosts[CLIENT].senders.iter();
+        let senders = self.world.hosts[INITIATOR].senders.iter();
         let numbers = 0..u64::from(scope.budget.messages);
         let ids = senders.flat_map(|it| numbers.clone().map(|number| (it.name, number)));
         let count = ids.filter(|&(sender, number)| done(MessageId { sender, number })).count();
@@ -245,8 +247,8 @@ impl Budget {
             Action::Deliver(_) | Action::Copy(_) => &mut self.copies,
             Action::Tick => &mut self.ticks,
             Action::Sleep => &mut self.sleeps,
-            Action::Crash(CLIENT) => &mut self.client_crashes,
-            Action::Crash(_) => &mut self.server_crashes,
+            Action::Crash(INITIATOR) => &mut self.initiator_crashes,
+            Action::Crash(_) => &mut self.responder_crashes,
             Action::Move => &mut self.moves,
             Action::Step => &mut self.steps,
         }

@@ -10,8 +10,8 @@ mod window;
 use std::collections::BTreeMap;
 use std::fmt;
 
-use amo_proto::inspect::{self, ClientPhase, ClientView, ServerPhase, ServerView};
-use amo_proto::{ClientId, Endpoint, Identity, NodeId, Params, ServerIncarnation, Time};
+use amo_proto::inspect::{self, InitiatorPhase, InitiatorView, ResponderPhase, ResponderView};
+use amo_proto::{Endpoint, Identity, InitiatorId, NodeId, Params, ResponderIncarnation, Time};
 
 use window::Pipe;
 
@@ -59,22 +59,23 @@ impl Look<'_> {
     }
 }
 
-/// A client incarnation, told from every other: its stamp differs even if its number has wrapped.
-type Name = (ClientId, u32, u64);
+/// An initiator incarnation, told from every other: its stamp differs even if its number has
+/// wrapped.
+type Name = (InitiatorId, u32, u64);
 
 fn name(identity: Identity) -> Name {
-    (identity.client, identity.number.0, identity.stamp.0)
+    (identity.initiator, identity.number.0, identity.stamp.0)
 }
 
-/// The history of one client incarnation.
+/// The history of one initiator incarnation.
 #[derive(Clone, Debug, Default)]
 struct Incarnation {
-    open_to: Option<ServerIncarnation>,
+    open_to: Option<ResponderIncarnation>,
     /// Whether it took the 3-way handshake.
     proved: bool,
-    /// The server incarnations that have become open to it.
-    opened_by: Vec<(NodeId, ServerIncarnation)>,
-    /// The windows to the server and back: of its first flight, and after the handshake.
+    /// The responder incarnations that have become open to it.
+    opened_by: Vec<(NodeId, ResponderIncarnation)>,
+    /// The windows to the responder and back: of its first flight, and after the handshake.
     pipes: [[Pipe; 2]; 2],
 }
 
@@ -82,7 +83,7 @@ struct Incarnation {
 #[derive(Clone, Debug, Default)]
 pub struct Monitor {
     incarnations: BTreeMap<Name, Incarnation>,
-    /// The client incarnation that is open to each server incarnation.
+    /// The initiator incarnation that is open to each responder incarnation.
     partners: BTreeMap<u64, Name>,
     /// What each node has opened within the last lifetime, and when.
     used: Vec<(NodeId, Identity, Time)>,
@@ -97,60 +98,61 @@ impl Monitor {
     pub(crate) fn observe(&mut self, endpoint: &Endpoint, place: &Place) -> Result<(), Breach> {
         let look = Look { params: endpoint.params(), place };
         look.require(endpoint.counters().corrupt_streams == 0, "Shankar–Lam A0 (streams parse)")?;
-        inspect::clients(endpoint).try_for_each(|view| self.client(&look, &view))?;
-        inspect::servers(endpoint).try_for_each(|view| self.server(&look, &view))?;
+        inspect::initiators(endpoint).try_for_each(|view| self.initiator(&look, &view))?;
+        inspect::responders(endpoint).try_for_each(|view| self.responder(&look, &view))?;
         if place.transmitted {
             return Ok(());
         }
         self.used.retain(|&(.., at)| place.now - at < look.params.packet_lifetime);
         let mut here = self.used.iter().filter(|(node, identity, _)| {
-            *node == place.node && usize::from(identity.client.lane()) % place.shards == place.shard
+            *node == place.node
+                && usize::from(identity.initiator.lane()) % place.shards == place.shard
         });
         let good = here.any(|&(_, identity, _)| inspect::is_good(endpoint, place.local, identity));
         look.require(!good, "Lampson G7 (an accepted identifier is not good)")
     }
 
-    fn client(&mut self, look: &Look<'_>, view: &ClientView<'_>) -> Result<(), Breach> {
+    fn initiator(&mut self, look: &Look<'_>, view: &InitiatorView<'_>) -> Result<(), Breach> {
         let name = name(view.identity);
         let this = self.incarnations.entry(name).or_default();
-        if let ClientPhase::Proving(server) | ClientPhase::Open(server) = view.phase {
-            let steady = *this.open_to.get_or_insert(server) == server;
-            look.require(steady, "Shankar's consistency (a client opens to one server)")?;
-            let alone = *self.partners.entry(server.0).or_insert(name) == name;
-            look.require(alone, "Shankar's consistency (one client opens to a server)")?;
+        if let InitiatorPhase::Proving(responder) | InitiatorPhase::Open(responder) = view.phase {
+            let steady = *this.open_to.get_or_insert(responder) == responder;
+            look.require(steady, "Shankar's consistency (an initiator opens to one responder)")?;
+            let alone = *self.partners.entry(responder.0).or_insert(name) == name;
+            look.require(alone, "Shankar's consistency (one initiator opens to a responder)")?;
         }
         match view.phase {
-            ClientPhase::Opening => {}
-            ClientPhase::Proving(_) => this.proved = true,
-            ClientPhase::Open(server) => look.require(
-                this.opened_by.iter().any(|&(_, it)| it == server),
-                "Shankar's consistency (a client's server has opened to it)",
+            InitiatorPhase::Opening => {}
+            InitiatorPhase::Proving(_) => this.proved = true,
+            InitiatorPhase::Open(responder) => look.require(
+                this.opened_by.iter().any(|&(_, it)| it == responder),
+                "Shankar's consistency (an initiator's responder has opened to it)",
             )?,
-            ClientPhase::Ended => return Ok(()),
+            InitiatorPhase::Ended => return Ok(()),
         }
         let [up, down] = &mut this.pipes[usize::from(this.proved)];
         up.sender(look, &view.windows)?;
         down.receiver(look, &view.windows)
     }
 
-    fn server(&mut self, look: &Look<'_>, view: &ServerView<'_>) -> Result<(), Breach> {
+    fn responder(&mut self, look: &Look<'_>, view: &ResponderView<'_>) -> Result<(), Breach> {
         let Some(this) = self.incarnations.get_mut(&name(view.identity)) else {
             return look.require(false, "Lampson G4 (a sender has used every identifier)");
         };
-        if view.phase == ServerPhase::HalfOpen {
+        if view.phase == ResponderPhase::HalfOpen {
             return Ok(());
         }
-        let (node, proved) = (look.place.node, view.phase == ServerPhase::Proved);
-        if !this.opened_by.contains(&(node, view.server)) {
+        let (node, proved) = (look.place.node, view.phase == ResponderPhase::Proved);
+        if !this.opened_by.contains(&(node, view.responder)) {
             let first = this.opened_by.iter().all(|&(it, _)| it != node);
             look.require(proved || first, "Lampson G8 (a first flight is accepted once)")?;
-            this.opened_by.push((node, view.server));
+            this.opened_by.push((node, view.responder));
             self.used.push((node, view.identity, look.place.now));
         }
         look.require(
-            view.phase == ServerPhase::Admitted
-                || (this.open_to == Some(view.server) && this.proved == proved),
-            "Shankar's consistency (a server's client has opened to it)",
+            view.phase == ResponderPhase::Admitted
+                || (this.open_to == Some(view.responder) && this.proved == proved),
+            "Shankar's consistency (a responder's initiator has opened to it)",
         )?;
         if let Some((low, high)) = view.low_and_high {
             let ordered = view.identity.stamp <= low && low <= high;

@@ -1,6 +1,6 @@
 //! The things that applications, operators and bad luck do during a run.
 
-use amo_proto::{Admission, ClientId, Identity, Incarnation, Params, Span, Stamp};
+use amo_proto::{Admission, Identity, Incarnation, InitiatorId, Params, Span, Stamp};
 
 use super::plan::{disagree, one_in, pick};
 use super::run::{Chore, Run};
@@ -92,10 +92,10 @@ impl Run {
         sender.shard = if one_in(rng, 3) { rng.usize(..4) } else { 0 };
         if one_in(rng, 10) {
             // An id from long ago, whose numbers are about to wrap.
-            let client = ClientId::in_lane(u128::from(sender.name + 1000) << 8, rng.u8(..));
+            let initiator = InitiatorId::in_lane(u128::from(sender.name + 1000) << 8, rng.u8(..));
             let number =
                 Incarnation((self.plan.params.incarnation_modulus.get() - rng.u64(1..=2)) as u32);
-            sender.identity = Some(Identity { client, number, stamp: Stamp(0) });
+            sender.identity = Some(Identity { initiator, number, stamp: Stamp(0) });
         }
         sender.room = if one_in(rng, 5) { 1 } else { u32::MAX };
         index

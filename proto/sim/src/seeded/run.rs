@@ -13,7 +13,7 @@ use crate::network::{Network, Weather, up_to};
 use crate::sim::Sim;
 use crate::world::{Clock, Draft, Failure, Host, Lookup, SERVICES, World};
 
-/// How many waits the last fault may still cost a message: a server's patience with a half-open
+/// How many waits the last fault may still cost a message: a responder's patience with a half-open
 /// connection, after a straggler or a stamp from a clock that was ahead.
 const AFTERMATH: u64 = 10;
 /// How many waits a message may take once nothing is wrong. With a window of one segment of three

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use amo_proto::wire::STEERING_OFFSET;
 use amo_proto::{
     Admission, Arrival, Boot, Endpoint, Key, Keyring, LinkId, NodeId, OwnIds, Params, Path,
-    ServerIncarnation, Stage, Stamp, Time,
+    ResponderIncarnation, Stage, Stamp, Time,
 };
 
 use super::port::Port;
@@ -92,7 +92,7 @@ impl Host {
                 start: self.clock.steady(journal.now),
                 high: self.high,
                 steering,
-                incarnation: ServerIncarnation(run),
+                incarnation: ResponderIncarnation(run),
                 link: LinkId(run),
                 hash_seed: run,
             };
@@ -123,8 +123,9 @@ impl Host {
     /// Takes its daemon one step through a planned stop, which may end it. With `hurry`, it goes on
     /// to the next stage whether or not this one is complete.
     pub fn leave(&mut self, hurry: bool, journal: &mut Journal) {
-        let own: Vec<_> = self.senders.iter().filter_map(|it| Some(it.identity?.client)).collect();
-        let own: OwnIds = Arc::new(move |client| own.contains(&client));
+        let own: Vec<_> =
+            self.senders.iter().filter_map(|it| Some(it.identity?.initiator)).collect();
+        let own: OwnIds = Arc::new(move |initiator| own.contains(&initiator));
         let (now, stage) = (self.prepare(journal), *self.leaving.get_or_insert(Stage::Finishing));
         let busy = self.shards.iter_mut().map(|it| it.leave(now, stage, &own)).filter(|done| !done);
         if busy.count() > 0 && !hurry {

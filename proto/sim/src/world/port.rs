@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::task::Poll;
 
 use amo_proto::{
-    Apps, ClientId, Delivery, Full, Identity, ListenerId, Path, Reason, Route, SenderId, Verdict,
+    Apps, Delivery, Full, Identity, InitiatorId, ListenerId, Path, Reason, Route, SenderId, Verdict,
 };
 
 use super::{Journal, Listener, Lookup, Sender};
@@ -35,22 +35,26 @@ impl Apps for Port<'_> {
         }
     }
 
-    fn mint(&mut self, lane: u8, _owner: u32) -> ClientId {
+    fn mint(&mut self, lane: u8, _owner: u32) -> InitiatorId {
         *self.minted += 1;
-        ClientId::in_lane(u128::from(*self.minted) << 8 | self.host as u128, lane)
+        InitiatorId::in_lane(u128::from(*self.minted) << 8 | self.host as u128, lane)
     }
 
-    fn retire(&mut self, client: ClientId) {
-        let holds = |it: &Sender| it.identity.is_some_and(|identity| identity.client == client);
+    fn retire(&mut self, initiator: InitiatorId) {
+        let holds =
+            |it: &Sender| it.identity.is_some_and(|identity| identity.initiator == initiator);
         assert!(!self.senders.iter().any(holds), "rule 1: an id was retired before it was erased");
     }
 
     fn record(&mut self, sender: SenderId, identity: Identity) {
         let index = self.find(sender);
         let before = self.senders[index].identity.take();
-        let holds = |it: &Sender| it.identity.is_some_and(|it| it.client == identity.client);
+        let holds = |it: &Sender| it.identity.is_some_and(|it| it.initiator == identity.initiator);
         assert!(!self.senders.iter().any(holds), "rule 1: two senders hold one id");
-        assert!(before.is_none_or(|it| it.client == identity.client), "a sender's id changed");
+        assert!(
+            before.is_none_or(|it| it.initiator == identity.initiator),
+            "a sender's id changed"
+        );
         self.journal.count("incarnation_wraps", (identity.number.0 == 0).into());
         self.senders[index].identity = Some(identity);
     }

@@ -12,10 +12,10 @@ use super::*;
 const ROUND_TRIP: Span = Span::millis(10);
 const STRANGER: &str = "198.51.100.1:7461";
 
-pub(super) fn keyed(client: &[u8], server: &[u8], change: Change) -> Sim {
+pub(super) fn keyed(initiator: &[u8], responder: &[u8], change: Change) -> Sim {
     let mut sim = traced(change, change);
-    sim.world.hosts[0].set_keys(client);
-    sim.world.hosts[1].set_keys(server);
+    sim.world.hosts[0].set_keys(initiator);
+    sim.world.hosts[1].set_keys(responder);
     sim.network.archive = Some(Vec::new());
     sim
 }
@@ -141,12 +141,12 @@ fn every_flipped_bit_is_dropped_and_counted() -> Test {
 
 #[test]
 fn a_mismatch_is_named_in_the_outcome() -> Test {
-    for (client, server, reason, counter) in [
+    for (initiator, responder, reason, counter) in [
         (&[1][..], &[2][..], "KeyMismatch", "dropped_key_mismatch"),
         (&[], &[2], "KeyRequired", "dropped_key_required"),
         (&[1], &[], "PeerHasNoKey", "dropped_no_key"),
     ] {
-        let mut sim = keyed(client, server, |_| ());
+        let mut sim = keyed(initiator, responder, |_| ());
         sim.world.journal.record(Event::Fault { until: u64::MAX });
         sim.open([Draft { timeout: Some(Span::secs(1)), ..SMALL }, SMALL]);
         sim.run_until_idle()?;
@@ -176,7 +176,7 @@ fn a_forged_notice_changes_no_outcome() -> Test {
 fn an_address_that_has_proved_nothing_gets_at_most_three_times_what_it_sent() -> Test {
     let (mut sim, stranger) = (acquainted()?, STRANGER.parse().unwrap());
     sim.world.hosts[1].listeners[0].reply_len = 100_000;
-    // The network gives everything that the client sends, old and new, the stranger's address.
+    // The network gives everything that the initiator sends, old and new, the stranger's address.
     sim.network.cuts.push((0, 1, Time::NEVER));
     send(&mut sim, Draft { call: true, ..SMALL });
     let (mut relayed, mut sent) = (0, 0);
@@ -196,7 +196,7 @@ fn an_address_that_has_proved_nothing_gets_at_most_three_times_what_it_sent() ->
 }
 
 #[test]
-fn a_client_whose_address_changes_carries_on() -> Test {
+fn an_initiator_whose_address_changes_carries_on() -> Test {
     let mut sim = acquainted()?;
     sim.world.hosts[0].address = STRANGER.parse().unwrap();
     send(&mut sim, SMALL);
@@ -210,7 +210,7 @@ fn a_flood_of_hellos_is_bounded_and_delays_no_open_link() -> Test {
     let mut sim = keyed(&[1], &[1], |params| params.rekey_after = 16);
     sim.open([SMALL]);
     sim.run_until_idle()?;
-    // A true Hello of a link that the server does not have, from 3,000 addresses in 0.3 s.
+    // A true Hello of a link that the responder does not have, from 3,000 addresses in 0.3 s.
     let mut other = keyed(&[1], &[1], |_| ());
     other.on(0, |host, journal| {
         host.crash(journal);
@@ -227,9 +227,13 @@ fn a_flood_of_hellos_is_bounded_and_delays_no_open_link() -> Test {
         send(&mut sim, SMALL);
         assert_eq!(sim.run_until_idle()?, ROUND_TRIP);
     }
-    let server = counters(&sim, 1);
-    assert!(server.handshakes_completed > 1, "the open link has renewed its keys meanwhile");
-    assert!((300..340).contains(&server.handshakes_answered), "{}", server.handshakes_answered);
+    let responder = counters(&sim, 1);
+    assert!(responder.handshakes_completed > 1, "the open link has renewed its keys meanwhile");
+    assert!(
+        (300..340).contains(&responder.handshakes_answered),
+        "{}",
+        responder.handshakes_answered
+    );
     sim.finish()
 }
 
@@ -239,13 +243,13 @@ fn however_many_hellos_are_answered_only_so_many_sessions_wait() -> Test {
     sim.open([SMALL]);
     sim.run_for(LATENCY / 2)?;
     let (hello, now) = (capture(&sim)[0].clone(), sim.world.now());
-    let mut server = sim.world.hosts[1].shards[0].clone();
+    let mut responder = sim.world.hosts[1].shards[0].clone();
     for port in 1..=1100 {
         let path = Path { remote: ([198, 51, 100, 1], port).into(), local: hello.to };
         let now = now + Span::micros(100) * port.into();
-        server.handle_datagram(now, path.into(), &mut hello.bytes.to_vec());
-        while server.poll_transmit(now, &mut sim.buffer).is_some() {}
+        responder.handle_datagram(now, path.into(), &mut hello.bytes.to_vec());
+        while responder.poll_transmit(now, &mut sim.buffer).is_some() {}
     }
-    assert_eq!((server.counters().handshakes_answered, server.census().links), (1100, 1024));
+    assert_eq!((responder.counters().handshakes_answered, responder.census().links), (1100, 1024));
     Ok(())
 }

@@ -23,15 +23,15 @@ fn params(change: Change) -> Params {
     params
 }
 
-fn traced(client: Change, server: Change) -> Sim {
-    let mut sim = Sim::pair(params(client), params(server), LATENCY);
+fn traced(initiator: Change, responder: Change) -> Sim {
+    let mut sim = Sim::pair(params(initiator), params(responder), LATENCY);
     sim.world.journal.trace = Some(Vec::new());
     sim
 }
 
 /// As [`traced`], for a story in which messages may fail.
-fn troubled(client: Change, server: Change) -> Sim {
-    let mut sim = traced(client, server);
+fn troubled(initiator: Change, responder: Change) -> Sim {
+    let mut sim = traced(initiator, responder);
     sim.world.journal.record(Event::Fault { until: u64::MAX });
     sim
 }
@@ -90,13 +90,16 @@ fn a_stamp_above_high_gets_no_answer_until_the_clock_is_put_right() -> Test {
     sim.open([SMALL]);
     sim.run_until_idle()?;
     assert_eq!(outcomes(&mut sim), ["NotDelivered(Unreachable)"]);
-    let client = sim.world.hosts[0].address;
+    let initiator = sim.world.hosts[0].address;
     // Only the link's pings are answered.
     let pings = sim.world.tally().get("port_probes_sent");
-    let server = &mut sim.world.hosts[1].shards[0];
-    assert_eq!(server.counters().datagrams_sent, pings);
-    assert_eq!(server.counters().dropped_clock_skew + pings, server.counters().datagrams_received);
-    assert_eq!(server.take_skewed().map(|(from, _)| from), Some(client));
+    let responder = &mut sim.world.hosts[1].shards[0];
+    assert_eq!(responder.counters().datagrams_sent, pings);
+    assert_eq!(
+        responder.counters().dropped_clock_skew + pings,
+        responder.counters().datagrams_received
+    );
+    assert_eq!(responder.take_skewed().map(|(from, _)| from), Some(initiator));
 
     sim.world.hosts[0].clock.skew = 0;
     send(&mut sim, SMALL);
@@ -120,8 +123,8 @@ fn settings_that_differ_are_refused_by_name() -> Test {
         (|it| it.wait = Span::secs(20), |it| it.trust_packet_lifetime = true, "Timing"),
         (block, |it| (block(it), it.reply_time = Span::millis(2)).0, "Timing"),
     ];
-    for (client, server, name) in cases {
-        let mut sim = troubled(client, server);
+    for (initiator, responder, name) in cases {
+        let mut sim = troubled(initiator, responder);
         sim.open([SMALL]);
         assert!(sim.run_until_idle()? < LATENCY * 3);
         assert_eq!(outcomes(&mut sim), [format!("NotDelivered({name}Mismatch)")]);
@@ -151,9 +154,9 @@ fn what_is_too_large_fails_alone() -> Test {
     told.sort();
     assert_eq!(told, ["Done", "Done", "NotDelivered(TooLarge)"]);
 
-    for (client, server) in [(1000, 2000), (2000, 1000)] {
+    for (initiator, responder) in [(1000, 2000), (2000, 1000)] {
         let (mut ours, mut theirs) = (Params::default(), Params::default());
-        (ours.max_message, theirs.max_message) = (client, server);
+        (ours.max_message, theirs.max_message) = (initiator, responder);
         let mut sim = Sim::pair(ours, theirs, LATENCY);
         sim.world.journal.trace = Some(Vec::new());
         sim.world.hosts[1].listeners[0].reply_len = 1001;

@@ -1,4 +1,5 @@
-//! Planned restarts. Unless a story records a fault, the checker demands that every message is `Done`.
+//! Planned restarts. Unless a story records a fault, the checker demands that every message is
+//! `Done`.
 
 use amo_sim::diagram;
 use amo_sim::world::Listener;
@@ -201,7 +202,7 @@ fn stopping_both_sides_before_starting_either_costs_no_message() {
 }
 
 #[test]
-fn a_server_that_is_stopping_serves_a_client_that_then_stops_too() -> Test {
+fn a_responder_that_is_stopping_serves_an_initiator_that_then_stops_too() -> Test {
     let mut sim = traced(|_| (), |_| ());
     sim.world.hosts[1].listeners[0].prompt = false;
     sim.open([SMALL]);
@@ -227,12 +228,12 @@ fn a_server_that_is_stopping_serves_a_client_that_then_stops_too() -> Test {
 }
 
 #[test]
-fn a_server_at_its_last_stage_puts_off_even_a_client_that_is_stopping() -> Test {
+fn a_responder_at_its_last_stage_puts_off_even_an_initiator_that_is_stopping() -> Test {
     let mut sim = traced(|_| (), |_| ());
     sim.on(1, |host, journal| (0..2).for_each(|_| host.leave(true, journal)));
     sim.open([SMALL]);
     sim.run_for(TICK)?;
-    // Only the server's first step in that stage is taken, so that it stays there.
+    // Only the responder's first step in that stage is taken, so that it stays there.
     let own: amo_proto::OwnIds = std::sync::Arc::new(|_| false);
     let now = sim.world.now();
     sim.on(1, |host, _| host.shards[0].leave(now, amo_proto::Stage::Closing, &own));
@@ -263,7 +264,7 @@ fn a_warm_id_that_has_long_been_idle_sends_nothing_into_the_gap() -> Test {
 }
 
 #[test]
-fn a_client_whose_own_admission_is_handshake_is_told_too() -> Test {
+fn an_initiator_whose_own_admission_is_handshake_is_told_too() -> Test {
     let mut sim = traced(|params| params.admission = Admission::Handshake, |_| ());
     sim.open([SMALL]);
     sim.run_for(Span::secs(3600))?;
@@ -288,7 +289,7 @@ fn a_peer_that_has_stopped_for_good_leaves_nothing_in_doubt() -> Test {
 }
 
 #[test]
-fn a_client_outwaits_a_stop_that_is_longer_than_its_wait() -> Test {
+fn an_initiator_outwaits_a_stop_that_is_longer_than_its_wait() -> Test {
     let mut sim = traced(|_| (), |_| ());
     sim.world.hosts[1].listeners[0].prompt = false;
     sim.open([SMALL]);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::task::Poll;
 
 use amo_proto::{
-    Apps, ClientId, Delivery, Full, Identity, ListenerId, Path, Reason, Route, SenderId, Verdict,
+    Apps, Delivery, Full, Identity, InitiatorId, ListenerId, Path, Reason, Route, SenderId, Verdict,
 };
 
 use super::ADDRESSES;
@@ -63,12 +63,12 @@ impl Apps for Book {
         Poll::Ready(Ok(Route::new(Path::to(ADDRESSES[1]), 0)))
     }
 
-    fn mint(&mut self, lane: u8, _: u32) -> ClientId {
+    fn mint(&mut self, lane: u8, _: u32) -> InitiatorId {
         self.minted += 1;
-        ClientId::in_lane(self.minted << 64, lane)
+        InitiatorId::in_lane(self.minted << 64, lane)
     }
 
-    fn retire(&mut self, _: ClientId) {}
+    fn retire(&mut self, _: InitiatorId) {}
 
     fn record(&mut self, _: SenderId, _: Identity) {}
 

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use amo_proto::{
     Admission, Arrival, Boot, Census, Endpoint, Guard, Key, Keyring, LinkId, ListenerId, Message,
-    Modulus, NodeId, Params, Path, SenderId, ServerIncarnation, Settlement, Span, Stamp, Time,
+    Modulus, NodeId, Params, Path, ResponderIncarnation, SenderId, Settlement, Span, Stamp, Time,
 };
 use arbitrary::{Result, Unstructured};
 
@@ -24,9 +24,9 @@ const fn address(host: u8) -> SocketAddr {
     SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, host)), 7461)
 }
 
-/// The client's, the server's, and a stranger's.
+/// The initiator's, the responder's, and a stranger's.
 const ADDRESSES: [SocketAddr; 3] = [address(1), address(2), address(3)];
-const SERVER: usize = 1;
+const RESPONDER: usize = 1;
 /// How many turns may follow the last step. More is a spin.
 const FUEL: usize = 100_000;
 
@@ -53,7 +53,7 @@ struct Pair {
     ends: Vec<Endpoint>,
     now: Time,
     boots: u64,
-    /// The server's listener, and how many deliveries there were before it.
+    /// The responder's listener, and how many deliveries there were before it.
     listener: (ListenerId, usize),
     settled: usize,
     /// The open senders, each with the number of its next message.
@@ -62,8 +62,8 @@ struct Pair {
     book: Book,
     flying: VecDeque<Datagram>,
     past: Vec<Datagram>,
-    /// Where the server sees the client, and the largest datagram that gets through.
-    client_address: SocketAddr,
+    /// Where the responder sees the initiator, and the largest datagram that gets through.
+    initiator_address: SocketAddr,
     largest: usize,
     is_truthful: bool,
     buffer: Vec<u8>,
@@ -102,17 +102,17 @@ impl Pair {
             book: Book::default(),
             flying: VecDeque::new(),
             past: Vec::new(),
-            client_address: ADDRESSES[0],
+            initiator_address: ADDRESSES[0],
             largest: usize::MAX,
             is_truthful: true,
             buffer: vec![0; 1 << 16],
         };
         this.boot(0);
-        this.boot(SERVER);
+        this.boot(RESPONDER);
         Ok(this)
     }
 
-    /// Starts an end, in the place of any server that there was.
+    /// Starts an end, in the place of any responder that there was.
     fn boot(&mut self, end: usize) {
         self.boots += 1;
         let boot = Boot {
@@ -120,7 +120,7 @@ impl Pair {
             start: self.now,
             high: Stamp(self.now.0),
             steering: 0,
-            incarnation: ServerIncarnation(self.boots << 32),
+            incarnation: ResponderIncarnation(self.boots << 32),
             link: LinkId(self.boots << 32),
             hash_seed: 1,
         };
@@ -150,8 +150,8 @@ impl Pair {
             19 => drop(self.flying.pop_front()),
             20 => self.close(input.int_in_range(0..=2)?),
             21 => self.largest = *input.choose(&[usize::MAX, 1300])?,
-            22 => self.client_address = *input.choose(&[ADDRESSES[0], ADDRESSES[2]])?,
-            23 if input.ratio(1, 4)? => self.boot(SERVER),
+            22 => self.initiator_address = *input.choose(&[ADDRESSES[0], ADDRESSES[2]])?,
+            23 if input.ratio(1, 4)? => self.boot(RESPONDER),
             23..26 if !self.past.is_empty() => {
                 let old = input.choose(&self.past)?.clone();
                 self.replay(old, input)?;
@@ -193,7 +193,7 @@ impl Pair {
         let (listener, before) = self.listener;
         while let Some(bytes) = self.book.delivered.get(self.settled) {
             let (index, reply) = ((self.settled - before) as u64, Settlement::Reply(bytes));
-            if self.ends[SERVER].settle(self.now, listener, index..index + 1, reply).is_err() {
+            if self.ends[RESPONDER].settle(self.now, listener, index..index + 1, reply).is_err() {
                 return;
             }
             self.settled += 1;
@@ -202,7 +202,7 @@ impl Pair {
 
     fn pass_on(&mut self) {
         if let Some(datagram) = self.flying.pop_front() {
-            self.arrive(datagram, self.client_address, false);
+            self.arrive(datagram, self.initiator_address, false);
             self.turn();
         }
     }
@@ -211,7 +211,7 @@ impl Pair {
     fn tamper(&mut self, input: &mut Unstructured<'_>) -> Result<()> {
         let recent = self.past.iter().rev().nth(input.int_in_range(0..=3)?).cloned();
         let next = if input.arbitrary()? { self.flying.pop_front() } else { None };
-        let (to, mut bytes) = next.or(recent).unwrap_or((SERVER, Vec::new()));
+        let (to, mut bytes) = next.or(recent).unwrap_or((RESPONDER, Vec::new()));
         for _ in 0..*input.choose(&[1, 1, 2, 3])? {
             spoil::spoil(&mut bytes, input)?;
         }
@@ -222,13 +222,13 @@ impl Pair {
     /// It may come from a stranger, go back to the end that sent it, or bear a congestion mark.
     fn replay(&mut self, (to, bytes): Datagram, input: &mut Unstructured<'_>) -> Result<()> {
         let twist = input.int_in_range(0..=15)?;
-        let from = if twist == 1 { address(4) } else { self.client_address };
+        let from = if twist == 1 { address(4) } else { self.initiator_address };
         self.arrive((to ^ usize::from(twist == 2), bytes), from, twist == 3);
         Ok(())
     }
 
-    fn arrive(&mut self, (to, mut bytes): Datagram, client: SocketAddr, congested: bool) {
-        let remote = if to == SERVER { client } else { ADDRESSES[SERVER] };
+    fn arrive(&mut self, (to, mut bytes): Datagram, initiator: SocketAddr, congested: bool) {
+        let remote = if to == RESPONDER { initiator } else { ADDRESSES[RESPONDER] };
         let arrival = Arrival { path: Path { remote, local: ADDRESSES[to] }, congested };
         self.ends[to].handle_datagram(self.now, arrival, &mut bytes);
     }
@@ -241,7 +241,7 @@ impl Pair {
             end.poll(self.now, &mut self.book);
             while let Some(sent) = end.poll_transmit(self.now, &mut self.buffer) {
                 assert!(self.flying.len() < FUEL, "it transmits without end");
-                let is_routed = index != SERVER || sent.path.remote == self.client_address;
+                let is_routed = index != RESPONDER || sent.path.remote == self.initiator_address;
                 for bytes in self.buffer[..sent.len].chunks(sent.stride) {
                     assert!(bytes.len() <= self.params.datagram_size);
                     self.past.push((index ^ 1, bytes.into()));

@@ -5,34 +5,34 @@ use alloc::collections::VecDeque;
 use crate::context::Cx;
 use crate::link::{LinkIndex, Links};
 use crate::wire::{Envelope, Head};
-use crate::{ClientId, Identity, Incarnation, ServerIncarnation, Span, Time};
+use crate::{Identity, Incarnation, InitiatorId, ResponderIncarnation, Span, Time};
 
 /// How many DRs may await DRACK on one link. They fill about as many datagrams as a link's first
-/// congestion window allows, and fit the server's queue of answers.
+/// congestion window allows, and fit the responder's queue of answers.
 pub(super) const WINDOW: usize = 512;
-/// How many times DR is sent. If all are lost, the server's own wait ends the connection.
+/// How many times DR is sent. If all are lost, the responder's own wait ends the connection.
 const MAX_SENDS: u32 = 4;
 
-/// A connection that its client has ended.
+/// A connection that its initiator has ended.
 #[derive(Clone, Copy, Debug, Hash)]
 pub(super) struct Disconnect {
-    client: ClientId,
+    initiator: InitiatorId,
     number: Incarnation,
-    server: ServerIncarnation,
+    responder: ResponderIncarnation,
 }
 
 impl Disconnect {
     pub(super) fn new(
-        Identity { client, number, .. }: Identity,
-        server: ServerIncarnation,
+        Identity { initiator, number, .. }: Identity,
+        responder: ResponderIncarnation,
     ) -> Self {
-        Self { client, number, server }
+        Self { initiator, number, responder }
     }
 
     /// Its DR, which asks for DRACK if `confirm`.
     pub(super) fn envelope(self, confirm: bool) -> Envelope<'static> {
-        let Self { client, number, server } = self;
-        Envelope { client, number, head: Head::Dr { server, confirm } }
+        let Self { initiator, number, responder } = self;
+        Envelope { initiator, number, head: Head::Dr { responder, confirm } }
     }
 }
 
@@ -47,7 +47,7 @@ struct Unconfirmed {
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct DisconnectQueue {
     in_flight: VecDeque<Unconfirmed>,
-    /// Those that wait for room in the window, each with the time by which the server will have
+    /// Those that wait for room in the window, each with the time by which the responder will have
     /// dropped the connection anyway. There are at most `max_senders`.
     waiting: VecDeque<(Disconnect, Time)>,
 }
@@ -81,9 +81,9 @@ impl DisconnectQueue {
     }
 
     /// The id is in use again, and its next request ends its last connection.
-    pub(super) fn cancel(&mut self, client: ClientId) {
+    pub(super) fn cancel(&mut self, initiator: InitiatorId) {
         if !self.has_unsent() {
-            self.in_flight.retain(|it| it.disconnect.client != client);
+            self.in_flight.retain(|it| it.disconnect.initiator != initiator);
         }
     }
 
@@ -93,9 +93,11 @@ impl DisconnectQueue {
         cx: &mut Cx<'_>,
         links: &mut Links,
         link: LinkIndex,
-        server: ServerIncarnation,
+        responder: ResponderIncarnation,
     ) -> Time {
-        if let Some(index) = self.in_flight.iter().position(|it| it.disconnect.server == server) {
+        if let Some(index) =
+            self.in_flight.iter().position(|it| it.disconnect.responder == responder)
+        {
             self.in_flight.remove(index);
         }
         self.fill_window(cx, links, link)

@@ -27,7 +27,7 @@ pub(super) struct Shared<'a, A> {
 enum Stop {
     HostFull,
     Corrupt,
-    /// The server is stopping, and has handed over nothing from this number on.
+    /// The responder is stopping, and has handed over nothing from this number on.
     Dismissed(u64),
 }
 
@@ -115,7 +115,8 @@ impl Sender {
                 .is_some_and(|it| it.is_peer_absent(cx, links[it.link].congestion()))
     }
 
-    /// Rule 17. A connection with messages in doubt gets no DR, so that they may yet be handed over.
+    /// Rule 17. A connection with messages in doubt gets no DR, so that they may yet be handed
+    /// over.
     #[cold]
     fn hang_up(&mut self, cx: &mut Cx<'_>, shared: &mut Shared<'_, impl Apps>) {
         if !self.outbox.is_busy() {
@@ -128,9 +129,9 @@ impl Sender {
 
     fn say_goodbye(&self, cx: &mut Cx<'_>, shared: &mut Shared<'_, impl Apps>) {
         if let Some(connection) = &self.connection
-            && let Some(server) = connection.server()
+            && let Some(responder) = connection.responder()
         {
-            let disconnect = Disconnect::new(connection.identity, server);
+            let disconnect = Disconnect::new(connection.identity, responder);
             shared.pool.disconnect(cx, shared.links, connection.link, disconnect);
         }
     }
@@ -275,7 +276,7 @@ impl Sender {
             Poll::Ready(Err(reason)) => return self.outbox.refuse(reason),
             Poll::Pending => return,
         };
-        route.lane = self.lease.map_or(route.lane, |lease| lease.identity.client.lane());
+        route.lane = self.lease.map_or(route.lane, |lease| lease.identity.initiator.lane());
         let Some(link) = shared.links.dial(cx, route) else {
             return self.outbox.refuse(Reason::Busy);
         };
@@ -300,7 +301,7 @@ impl Sender {
     pub(super) fn finish(mut self, cx: &mut Cx<'_>, shared: &mut Shared<'_, impl Apps>) {
         shared.apps.finished(self.id);
         let link: Option<LinkIndex> = self.route.and_then(|route| shared.links.dial(cx, route));
-        let server = self.connection.as_ref().and_then(Connection::server);
+        let responder = self.connection.as_ref().and_then(Connection::responder);
         self.disconnect(cx, shared, false);
         match (self.lease, link) {
             (Some(lease), Some(link)) => {
@@ -310,10 +311,10 @@ impl Sender {
                     shared.apps,
                     link,
                     (lease, self.owner),
-                    server,
+                    responder,
                 );
             }
-            (Some(lease), None) => shared.apps.retire(lease.identity.client),
+            (Some(lease), None) => shared.apps.retire(lease.identity.initiator),
             (None, _) => {}
         }
         if let Some(link) = link {

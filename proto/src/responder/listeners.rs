@@ -6,14 +6,14 @@ use alloc::vec::Vec;
 use slab::Slab;
 
 use crate::collections::{IndexList, ListNodes, Map, RunList, RunValue, map};
-use crate::{ListenerId, ServerIncarnation};
+use crate::{ListenerId, ResponderIncarnation};
 
 /// A message in a listener's hands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Held {
     pub(super) connection: usize,
     /// Tells the connection from a later one with the same index.
-    pub(super) server: ServerIncarnation,
+    pub(super) responder: ResponderIncarnation,
     pub(super) number: u64,
     pub(super) call: bool,
 }

@@ -155,7 +155,7 @@ impl Outbox {
         }
     }
 
-    /// Passes on the server's word. Numbers that have their outcome already are skipped, so this
+    /// Passes on the responder's word. Numbers that have their outcome already are skipped, so this
     /// may be repeated after [`Full`].
     pub(super) fn settle(
         &mut self,

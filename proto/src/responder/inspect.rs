@@ -1,22 +1,25 @@
-//! The server's part of [`crate::inspect`].
+//! The responder's part of [`crate::inspect`].
 
 use core::hash::{Hash, Hasher};
 
-use super::Server;
+use super::Responder;
 use super::connection::Phase;
-use crate::inspect::{ServerPhase, ServerView};
+use crate::inspect::{ResponderPhase, ResponderView};
 use crate::{Admission, Identity, Params, Time};
 
-impl Server {
-    pub(crate) fn views<'a>(&'a self, params: &'a Params) -> impl Iterator<Item = ServerView<'a>> {
-        self.connections.iter().map(|(_, it)| ServerView {
-            identity: Identity { client: it.client, number: it.number, stamp: it.stamp },
-            server: it.server,
+impl Responder {
+    pub(crate) fn views<'a>(
+        &'a self,
+        params: &'a Params,
+    ) -> impl Iterator<Item = ResponderView<'a>> {
+        self.connections.iter().map(|(_, it)| ResponderView {
+            identity: Identity { initiator: it.initiator, number: it.number, stamp: it.stamp },
+            responder: it.responder,
             phase: match it.phase {
-                Phase::HalfOpen => ServerPhase::HalfOpen,
-                Phase::Proved => ServerPhase::Proved,
-                Phase::Admitted => ServerPhase::Admitted,
-                Phase::Confirmed => ServerPhase::Confirmed,
+                Phase::HalfOpen => ResponderPhase::HalfOpen,
+                Phase::Proved => ResponderPhase::Proved,
+                Phase::Admitted => ResponderPhase::Admitted,
+                Phase::Confirmed => ResponderPhase::Confirmed,
             },
             low_and_high: (it.entry.filter(|_| params.admission == Admission::Clock))
                 .map(|entry| (entry.low, self.high)),
@@ -25,8 +28,8 @@ impl Server {
     }
 
     pub(crate) fn is_good(&self, params: &Params, now: Time, identity: Identity) -> bool {
-        let Identity { client, number, stamp } = identity;
-        match self.by_id.get(&client).map(|&index| &self.connections[index]) {
+        let Identity { initiator, number, stamp } = identity;
+        match self.by_id.get(&initiator).map(|&index| &self.connections[index]) {
             Some(live) if !live.yields_to(params, number, stamp) => false,
             Some(live) if live.entry.is_some() => params.admission != Admission::Handshake,
             _ => self.cache.is_new(params, now, identity),

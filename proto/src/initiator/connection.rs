@@ -1,4 +1,4 @@
-//! One incarnation of a client: Shankar's figure 7, with rules 5, 8, 12 and 13.
+//! One incarnation of an initiator: Shankar's figure 7, with rules 5, 8, 12 and 13.
 
 use super::outbox::Outbox;
 use crate::context::Cx;
@@ -6,16 +6,16 @@ use crate::link::{CongestionState, LinkIndex, Sendable};
 use crate::sabotage::flawed;
 use crate::window::{Duplex, OutgoingChunk};
 use crate::wire::{Chunk, Envelope, Head, Quiet, Request, Terms, Writer};
-use crate::{Admission, Full, Identity, NodeId, Reason, ServerIncarnation, Span, Time};
+use crate::{Admission, Full, Identity, NodeId, Reason, ResponderIncarnation, Span, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Phase {
     /// CR heads every chunk.
     Opening,
-    /// CRR has come. CRRACK heads every chunk until the server is heard again.
-    Proving(ServerIncarnation),
-    Open(ServerIncarnation),
-    /// The server has refused or reset it. What arrived before that is yet to be read.
+    /// CRR has come. CRRACK heads every chunk until the responder is heard again.
+    Proving(ResponderIncarnation),
+    Open(ResponderIncarnation),
+    /// The responder has refused or reset it. What arrived before that is yet to be read.
     Ended {
         refusal: Option<Reason>,
         assurance: Assurance,
@@ -27,12 +27,12 @@ pub(crate) enum Phase {
 pub(crate) struct Assurance {
     quiet: Span,
     heard: Time,
-    /// Why the server lost track of the connection, if it is known not to have restarted.
+    /// Why the responder lost track of the connection, if it is known not to have restarted.
     cause: Option<Reason>,
 }
 
 impl Assurance {
-    /// For a server that has fallen silent, and so vouches for nothing.
+    /// For a responder that has fallen silent, and so vouches for nothing.
     pub(super) fn of_silence() -> Self {
         Self { cause: Some(Reason::Unreachable), ..Self::default() }
     }
@@ -54,11 +54,11 @@ pub(super) struct Connection {
     pub(super) phase: Phase,
     /// The node to which its messages are transmitted.
     pub(super) node: Option<NodeId>,
-    /// When it began, or when its server first answered.
+    /// When it began, or when its responder first answered.
     began: Time,
     /// Whether that node takes data in a first flight.
     pub(super) warms: bool,
-    /// Whether its server is stopping, and so drops every segment on purpose (rule 15).
+    /// Whether its responder is stopping, and so drops every segment on purpose (rule 15).
     pub(super) is_frozen: bool,
     pub(super) duplex: Duplex,
     /// Whether it had anything unsettled when last advanced.
@@ -122,9 +122,9 @@ impl Connection {
         self.phase == Phase::Opening && self.node.is_none() && cx.now >= self.began + timeout
     }
 
-    pub(super) fn server(&self) -> Option<ServerIncarnation> {
+    pub(super) fn responder(&self) -> Option<ResponderIncarnation> {
         match self.phase {
-            Phase::Proving(server) | Phase::Open(server) => Some(server),
+            Phase::Proving(responder) | Phase::Open(responder) => Some(responder),
             Phase::Opening | Phase::Ended { .. } => None,
         }
     }
@@ -138,16 +138,16 @@ impl Connection {
         chunk: &Chunk<'_>,
         uptime: Option<Span>,
     ) -> bool {
-        let matches = chunk.head.server() == self.server();
+        let matches = chunk.head.responder() == self.responder();
         match (self.phase, chunk.head) {
-            (Phase::Opening, Head::Crr { server, admission, quiet }) => {
+            (Phase::Opening, Head::Crr { responder, admission, quiet }) => {
                 self.prove(cx, congestion, outbox, self.assurance(cx, quiet, uptime));
                 self.learn(cx, quiet.node, admission);
-                (self.phase, self.is_frozen) = (Phase::Proving(server), false);
+                (self.phase, self.is_frozen) = (Phase::Proving(responder), false);
             }
-            (Phase::Opening, Head::CrAck { server, admission, node }) => {
+            (Phase::Opening, Head::CrAck { responder, admission, node }) => {
                 self.learn(cx, node, admission);
-                self.phase = Phase::Open(server);
+                self.phase = Phase::Open(responder);
             }
             (Phase::Opening, Head::Rej { reason, quiet }) => {
                 self.end(cx, Some(reason), quiet, uptime)
@@ -162,8 +162,8 @@ impl Connection {
             {
                 self.end(cx, None, quiet, uptime);
             }
-            (Phase::Proving(server), Head::Data { .. }) if matches => {
-                self.phase = Phase::Open(server)
+            (Phase::Proving(responder), Head::Data { .. }) if matches => {
+                self.phase = Phase::Open(responder)
             }
             (Phase::Open(_), Head::Data { .. } | Head::CrAck { .. }) if matches => {}
             _ => return false,
@@ -214,16 +214,16 @@ impl Connection {
         } else {
             Span::ZERO
         };
-        let is_open = self.server().is_some();
+        let is_open = self.responder().is_some();
         let is_same_run = self.node == Some(node)
             && match uptime {
                 Some(uptime) => uptime + cx.params.drift(uptime) > cx.now - self.began,
-                // A server of an earlier release sends no uptime. If it keeps cache entries, it
+                // A responder of an earlier release sends no uptime. If it keeps cache entries, it
                 // gives no quiet time only when it remembers this very connection.
                 None => is_open && self.warms && time == Span::ZERO,
             };
-        // A server drops an open connection when it cannot hear its client, cannot get through to
-        // it, or has had no room for its replies for a whole wait.
+        // A responder drops an open connection when it cannot hear its initiator, cannot get
+        // through to it, or has had no room for its replies for a whole wait.
         let is_recent = |until: Time| cx.now - until.min(cx.now) < cx.params.retry_cap();
         let cause = match is_open {
             true if self.unread_until.is_some_and(is_recent) => Reason::NotReading,
@@ -278,7 +278,7 @@ impl Connection {
             self.heard = cx.now;
             self.note_progress(cx.now);
         }
-        // Rule 15: a server that puts a cold id off is not silent.
+        // Rule 15: a responder that puts a cold id off is not silent.
         if self.node.is_none()
             && let Some(go_away) = congestion.go_away()
         {
@@ -316,17 +316,17 @@ impl Connection {
         service: &str,
         out: &mut Writer<'_>,
     ) -> Result<(), Full> {
-        let Identity { client, number, stamp } = self.identity;
+        let Identity { initiator, number, stamp } = self.identity;
         let head = match self.phase {
             Phase::Opening => {
                 Head::Cr(Request { node: self.node, stamp, terms: Terms::of(cx.params), service })
             }
-            Phase::Proving(server) => Head::CrrAck { server },
-            Phase::Open(server) => Head::Data { server },
+            Phase::Proving(responder) => Head::CrrAck { responder },
+            Phase::Open(responder) => Head::Data { responder },
             Phase::Ended { .. } => return Ok(()),
         };
         let stream = self.carries_data(cx).then_some(&outbox.stream);
-        let envelope = Envelope { client, number, head };
+        let envelope = Envelope { initiator, number, head };
         self.duplex.write(
             cx,
             congestion,

@@ -1,16 +1,17 @@
-//! The client's side of a planned stop: its own node's (rule 17), or its server's (rule 16).
+//! The initiator's side of a planned stop: its own node's (rule 17), or its responder's (rule 16).
 
 use alloc::collections::BTreeSet;
 use alloc::vec::Vec;
 
-use super::Client;
+use super::Initiator;
 use super::connection::{Assurance, Phase};
 use crate::SenderId;
 use crate::context::Cx;
 use crate::link::{LinkIndex, Links};
 
-impl Client {
-    /// Whether the host has every message's outcome, apart from the messages that can be given back.
+impl Initiator {
+    /// Whether the host has every message's outcome, apart from the messages that can be given
+    /// back.
     pub(crate) fn is_drained(&self, cx: &Cx<'_>, links: &Links) -> bool {
         self.senders.iter().all(|(_, it)| it.outbox.is_settled() || it.can_give_back(cx, links))
     }
@@ -34,7 +35,7 @@ impl Client {
         busy.filter_map(|(_, sender)| Some(sender.connection.as_ref()?.link.0)).collect()
     }
 
-    /// Whether [`Client::hang_up`] has ended every connection, and each has had its DR.
+    /// Whether [`Initiator::hang_up`] has ended every connection, and each has had its DR.
     pub(crate) fn has_hung_up(&self) -> bool {
         !self.is_dirty() && !self.pool.has_unsent_disconnects()
     }
@@ -46,8 +47,8 @@ impl Client {
         }
     }
 
-    /// The server of `link` is stopping. No id stays warm, so nothing is sent into the gap before
-    /// its next run. Returns whether it has answered every first flight.
+    /// The responder of `link` is stopping. No id stays warm, so nothing is sent into the gap
+    /// before its next run. Returns whether it has answered every first flight.
     #[cold]
     pub(super) fn cool(&mut self, links: &Links, link: LinkIndex) -> bool {
         self.pool.cool(link);

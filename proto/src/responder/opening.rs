@@ -1,13 +1,13 @@
-//! How a server answers chunks: Shankar's figure 8, with rules 3 and 6 to 10.
+//! How a responder answers chunks: Shankar's figure 8, with rules 3 and 6 to 10.
 
-use super::Server;
+use super::Responder;
 use super::connection::{Connection, Phase};
 use super::leaving::Standing;
 use crate::context::Cx;
 use crate::link::{LinkIndex, Links};
 use crate::sabotage::flawed;
 use crate::wire::{Chunk, Envelope, Head, Quiet, Request};
-use crate::{Admission, Identity, Reason, ServerIncarnation, Span};
+use crate::{Admission, Identity, Reason, ResponderIncarnation, Span};
 
 /// A chunk, and the link that brought it.
 struct Arrival<'a, 'b> {
@@ -18,12 +18,12 @@ struct Arrival<'a, 'b> {
 
 impl Arrival<'_, '_> {
     fn answer(&mut self, cx: &mut Cx<'_>, head: Head<'static>) {
-        let Chunk { client, number, .. } = *self.chunk;
-        self.links.answer(cx, self.link, Envelope { client, number, head });
+        let Chunk { initiator, number, .. } = *self.chunk;
+        self.links.answer(cx, self.link, Envelope { initiator, number, head });
     }
 }
 
-impl Server {
+impl Responder {
     pub(crate) fn receive(
         &mut self,
         cx: &mut Cx<'_>,
@@ -32,9 +32,9 @@ impl Server {
         chunk: &Chunk<'_>,
     ) {
         let mut arrival = Arrival { links, link, chunk };
-        let live = self.by_id.get(&chunk.client).copied();
+        let live = self.by_id.get(&chunk.initiator).copied();
         let known = live.map(|index| (index, &self.connections[index])).and_then(|(index, it)| {
-            (it.number == chunk.number && Some(it.server) == chunk.head.server())
+            (it.number == chunk.number && Some(it.responder) == chunk.head.responder())
                 .then_some((index, it.phase))
         });
         match (chunk.head, known) {
@@ -51,16 +51,16 @@ impl Server {
             | (Head::Data { .. }, Some((index, Phase::Proved | Phase::Confirmed))) => {
                 self.carry(cx, &mut arrival, index);
             }
-            (Head::CrrAck { server } | Head::Data { server }, None) => {
+            (Head::CrrAck { responder } | Head::Data { responder }, None) => {
                 cx.counters.resets_sent += 1;
-                arrival.answer(cx, Head::Reset { server, quiet: self.quiet(cx, chunk) });
+                arrival.answer(cx, Head::Reset { responder, quiet: self.quiet(cx, chunk) });
             }
-            (Head::Dr { server, confirm }, _) => {
+            (Head::Dr { responder, confirm }, _) => {
                 if let Some((index, _)) = known {
                     self.remove(cx, arrival.links, index);
                 }
                 if confirm {
-                    arrival.answer(cx, Head::DrAck { server });
+                    arrival.answer(cx, Head::DrAck { responder });
                 }
             }
             _ => cx.counters.dropped_stale += 1,
@@ -74,7 +74,7 @@ impl Server {
         request: &Request<'_>,
         live: Option<usize>,
     ) {
-        let Chunk { client, number, .. } = *arrival.chunk;
+        let Chunk { initiator, number, .. } = *arrival.chunk;
         let by_clock = cx.params.admission == Admission::Clock;
         if by_clock && request.stamp > self.high && !flawed!(cx.params, AnswerAboveHigh) {
             // No answer could be final: after a restart, `low` would lie below this stamp.
@@ -94,11 +94,11 @@ impl Server {
             if !old.yields_to(cx.params, number, request.stamp) {
                 return cx.counters.dropped_stale += 1;
             }
-            reused = Some(old.server).filter(|_| flawed!(cx.params, ReuseServerIncarnation));
+            reused = Some(old.responder).filter(|_| flawed!(cx.params, ReuseResponderIncarnation));
             self.remove(cx, arrival.links, index);
         }
 
-        let turns_away = self.turns_away(cx, arrival.links, arrival.link, client);
+        let turns_away = self.turns_away(cx, arrival.links, arrival.link, initiator);
         // Rule 15: a cold id has sent no data, so it can wait for the next run.
         if turns_away && request.node.is_none() {
             return arrival.links.defer_request(arrival.link);
@@ -106,7 +106,7 @@ impl Server {
         self.cache.expire(cx);
         let addressed = request.node == Some(self.node) || flawed!(cx.params, IgnoreAddressee);
         let admitted =
-            self.cache.admit(cx, Identity { client, number, stamp: request.stamp }) && addressed;
+            self.cache.admit(cx, Identity { initiator, number, stamp: request.stamp }) && addressed;
         if self.connections.len() >= cx.params.max_connections {
             return self.refuse(cx, arrival, Reason::Busy);
         }
@@ -114,14 +114,14 @@ impl Server {
         if !admitted && cx.now >= self.grace_ends && !self.listeners.serves(request.service) {
             return self.refuse(cx, arrival, Reason::NoService);
         }
-        let server = reused.unwrap_or_else(|| self.next_incarnation());
-        let index = self
-            .connections
-            .insert(Connection::new(cx, arrival.link, (client, number, server), request).into());
+        let responder = reused.unwrap_or_else(|| self.next_incarnation());
+        let index = self.connections.insert(
+            Connection::new(cx, arrival.link, (initiator, number, responder), request).into(),
+        );
         if turns_away {
             self.connections[index].standing = Standing::Frozen(cx.now);
         }
-        self.by_id.insert(client, index);
+        self.by_id.insert(initiator, index);
         arrival.links.retain(arrival.link);
         if admitted {
             cx.counters.cache_hits += 1;
@@ -132,19 +132,20 @@ impl Server {
         self.repeat(cx, arrival, index);
     }
 
-    /// Answers a request of the incarnation that the server has.
+    /// Answers a request of the incarnation that the responder has.
     fn repeat(&mut self, cx: &mut Cx<'_>, arrival: &mut Arrival<'_, '_>, index: usize) {
         let connection = &mut self.connections[index];
         match connection.phase {
             Phase::HalfOpen => {
                 connection.heard = cx.now;
-                let (server, mut admission) = (connection.server, cx.params.admission);
-                // Until clocks pass the last run's `high`, a first flight could only be put in doubt.
+                let (responder, mut admission) = (connection.responder, cx.params.admission);
+                // Until clocks pass the last run's `high`, a first flight could only be put in
+                // doubt.
                 if admission == Admission::Clock && connection.stamp <= self.cache.floor.low {
                     admission = Admission::Handshake;
                 }
                 let quiet = self.quiet(cx, arrival.chunk);
-                arrival.answer(cx, Head::Crr { server, admission, quiet });
+                arrival.answer(cx, Head::Crr { responder, admission, quiet });
                 self.dirty.push(index);
             }
             // Rule 7: this data has been numbered afresh, or given up.
@@ -162,7 +163,7 @@ impl Server {
         let connection = &mut self.connections[index];
         connection.phase = phase;
         connection.entry =
-            Some(self.cache.take(connection.client, connection.number, connection.stamp));
+            Some(self.cache.take(connection.initiator, connection.number, connection.stamp));
     }
 
     fn carry(&mut self, cx: &mut Cx<'_>, arrival: &mut Arrival<'_, '_>, index: usize) {
@@ -175,15 +176,15 @@ impl Server {
         self.dirty.push(index);
     }
 
-    fn next_incarnation(&mut self) -> ServerIncarnation {
+    fn next_incarnation(&mut self) -> ResponderIncarnation {
         self.incarnation.0 = self.incarnation.0.wrapping_add(1);
         self.incarnation
     }
 
-    fn quiet(&self, cx: &Cx<'_>, &Chunk { client, number, .. }: &Chunk<'_>) -> Quiet {
-        let connection = self.by_id.get(&client).map(|&index| &self.connections[index]);
+    fn quiet(&self, cx: &Cx<'_>, &Chunk { initiator, number, .. }: &Chunk<'_>) -> Quiet {
+        let connection = self.by_id.get(&initiator).map(|&index| &self.connections[index]);
         let is_open = connection.is_some_and(|connection| connection.phase != Phase::HalfOpen);
-        let time = if is_open { Span::ZERO } else { self.cache.quiet_time(cx, client, number) };
+        let time = if is_open { Span::ZERO } else { self.cache.quiet_time(cx, initiator, number) };
         Quiet { node: self.node, time }
     }
 }

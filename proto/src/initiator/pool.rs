@@ -1,4 +1,4 @@
-//! Client ids: their incarnation counters, the idle ones that are kept warm, and the ending of
+//! Initiator ids: their incarnation counters, the idle ones that are kept warm, and the ending of
 //! their connections.
 
 use alloc::collections::{BTreeMap, VecDeque};
@@ -7,9 +7,9 @@ use core::net::SocketAddr;
 use super::disconnects::{Disconnect, DisconnectQueue, WINDOW};
 use crate::context::{Cx, Timer};
 use crate::link::{LinkIndex, Links};
-use crate::{Apps, ClientId, Identity, Incarnation, NodeId, ServerIncarnation, Stamp, Time};
+use crate::{Apps, Identity, Incarnation, InitiatorId, NodeId, ResponderIncarnation, Stamp, Time};
 
-/// A client id and what is known of it.
+/// An initiator id and what is known of it.
 #[derive(Clone, Copy, Debug, Hash)]
 pub(super) struct Lease {
     pub(super) identity: Identity,
@@ -20,8 +20,8 @@ pub(super) struct Lease {
 }
 
 impl Lease {
-    pub(super) fn fresh(client: ClientId) -> Self {
-        let identity = Identity { client, number: Incarnation(0), stamp: Stamp(0) };
+    pub(super) fn fresh(initiator: InitiatorId) -> Self {
+        let identity = Identity { initiator, number: Incarnation(0), stamp: Stamp(0) };
         Self { identity, warm: None, ready_at: Time(0) }
     }
 
@@ -81,7 +81,7 @@ impl Pool {
     pub(super) fn borrow(&mut self, link: LinkIndex, owner: u32) -> Option<Lease> {
         let LinkPool { spares, disconnects } = self.by_link.get_mut(&link.0)?;
         let spare = spares.remove(spares.iter().rposition(|spare| spare.owner == owner)?)?;
-        disconnects.cancel(spare.lease.identity.client);
+        disconnects.cancel(spare.lease.identity.initiator);
         self.len -= 1;
         Some(spare.lease)
     }
@@ -94,7 +94,7 @@ impl Pool {
     }
 
     /// Ends a connection whose id is not kept. That takes one DR and no answer, unless so many end
-    /// at once that their DRs would overrun the path or the server.
+    /// at once that their DRs would overrun the path or the responder.
     pub(super) fn disconnect(
         &mut self,
         cx: &mut Cx<'_>,
@@ -112,7 +112,7 @@ impl Pool {
         }
     }
 
-    /// Takes back a closed sender's id, and ends its connection with `server`, if any.
+    /// Takes back a closed sender's id, and ends its connection with `responder`, if any.
     pub(super) fn give_back(
         &mut self,
         cx: &mut Cx<'_>,
@@ -120,12 +120,12 @@ impl Pool {
         apps: &mut impl Apps,
         link: LinkIndex,
         (lease, owner): (Lease, u32),
-        server: Option<ServerIncarnation>,
+        responder: Option<ResponderIncarnation>,
     ) {
-        let disconnect = server.map(|server| Disconnect::new(lease.identity, server));
+        let disconnect = responder.map(|responder| Disconnect::new(lease.identity, responder));
         if lease.warm.is_none() || !self.make_room(cx, apps, link) {
             disconnect.into_iter().for_each(|it| self.disconnect(cx, links, link, it));
-            return apps.retire(lease.identity.client);
+            return apps.retire(lease.identity.initiator);
         }
         self.len += 1;
         let (pool, expires) = (self.of_link(links, link), cx.now + cx.params.cache_age);
@@ -144,7 +144,7 @@ impl Pool {
         let Some(oldest) = fullest.and_then(|(_, pool)| pool.spares.pop_front()) else {
             return false;
         };
-        apps.retire(oldest.lease.identity.client);
+        apps.retire(oldest.lease.identity.initiator);
         self.len -= 1;
         true
     }
@@ -160,10 +160,10 @@ impl Pool {
         cx: &mut Cx<'_>,
         links: &mut Links,
         link: LinkIndex,
-        server: ServerIncarnation,
+        responder: ResponderIncarnation,
     ) {
         if let Some(pool) = self.by_link.get_mut(&link.0) {
-            let retry_at = pool.disconnects.confirm(cx, links, link, server);
+            let retry_at = pool.disconnects.confirm(cx, links, link, responder);
             cx.timers.wake_by(Timer::Pool(link), retry_at);
         }
     }
@@ -177,7 +177,7 @@ impl Pool {
     ) {
         let Some(LinkPool { spares, disconnects }) = self.by_link.get_mut(&link.0) else { return };
         while let Some(spare) = spares.front().filter(|spare| spare.expires <= cx.now) {
-            apps.retire(spare.lease.identity.client);
+            apps.retire(spare.lease.identity.initiator);
             spares.pop_front();
             self.len -= 1;
         }

@@ -14,8 +14,8 @@ use crate::sabotage::flawed;
 use crate::window::{BufferTrimmer, BufferedRecord, Duplex, OutgoingChunk, SendBuffer};
 use crate::wire::{Body, Envelope, Head, Record, Request, Writer};
 use crate::{
-    Admission, Apps, ClientId, Delivery, Followers, Full, Incarnation, NodeId, Params, Reason,
-    ServerIncarnation, Span, Stamp, Time, Verdict,
+    Admission, Apps, Delivery, Followers, Full, Incarnation, InitiatorId, NodeId, Params, Reason,
+    ResponderIncarnation, Span, Stamp, Time, Verdict,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -26,11 +26,11 @@ pub(crate) enum Phase {
     Proved,
     /// Opened by its first flight. CRACK heads every chunk.
     Admitted,
-    /// The client has shown that it got CRACK.
+    /// The initiator has shown that it got CRACK.
     Confirmed,
 }
 
-/// The client's stream makes no sense.
+/// The initiator's stream makes no sense.
 pub(super) struct Corrupt;
 
 /// What a connection needs in order to hand messages over.
@@ -43,7 +43,7 @@ pub(super) struct Desk<'a, A> {
     pub(super) from: SocketAddr,
 }
 
-/// The stream back to the client.
+/// The stream back to the initiator.
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Replies {
     pub(super) stream: SendBuffer,
@@ -70,10 +70,10 @@ impl Replies {
 
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Connection {
-    pub(super) client: ClientId,
+    pub(super) initiator: InitiatorId,
     pub(super) number: Incarnation,
     pub(super) stamp: Stamp,
-    pub(super) server: ServerIncarnation,
+    pub(super) responder: ResponderIncarnation,
     pub(super) link: LinkIndex,
     pub(super) phase: Phase,
     pub(super) standing: Standing,
@@ -99,14 +99,14 @@ impl Connection {
     pub(super) fn new(
         cx: &Cx<'_>,
         link: LinkIndex,
-        (client, number, server): (ClientId, Incarnation, ServerIncarnation),
+        (initiator, number, responder): (InitiatorId, Incarnation, ResponderIncarnation),
         request: &Request<'_>,
     ) -> Self {
         Self {
-            client,
+            initiator,
             number,
             stamp: request.stamp,
-            server,
+            responder,
             link,
             phase: Phase::HalfOpen,
             standing: Standing::Served,
@@ -125,7 +125,7 @@ impl Connection {
         }
     }
 
-    /// Whether a request of the same client is of a later incarnation.
+    /// Whether a request of the same initiator is of a later incarnation.
     pub(super) fn yields_to(&self, params: &Params, number: Incarnation, stamp: Stamp) -> bool {
         match params.admission {
             Admission::Clock => stamp > self.stamp,
@@ -145,7 +145,7 @@ impl Connection {
         if self.standing == Standing::Served {
             self.duplex.receive(cx, congestion, body);
         } else {
-            // Rule 15: what is not acknowledged stays in the client's buffer, for the next run.
+            // Rule 15: what is not acknowledged stays in the initiator's buffer, for the next run.
             self.duplex.receive(cx, congestion, &Body { segment: None, ..*body });
         }
         if self.duplex.acked() > self.replies.stream.base() {
@@ -169,7 +169,7 @@ impl Connection {
         self.unsettled == 0 && matches!(self.duplex.receive_buffer().peek(params), Ok(None))
     }
 
-    /// Tells the client which messages no listener has, and keeps it so.
+    /// Tells the initiator which messages no listener has, and keeps it so.
     pub(super) fn dismiss(&mut self, now: Time) {
         self.replies.flush();
         self.replies.stream.push(Record::GoAway { next: self.next_number }, &[]);
@@ -264,7 +264,8 @@ impl Connection {
                 }
                 (Some(payload), Some(Binding { listener: id, .. })) => {
                     let listener = &mut desk.listeners.table[id.0];
-                    let delivery = Delivery { from: desk.from, client: self.client, call, payload };
+                    let delivery =
+                        Delivery { from: desk.from, initiator: self.initiator, call, payload };
                     if listener.blocked || desk.apps.deliver(id, delivery).is_err() {
                         let had_turn = !core::mem::replace(&mut listener.blocked, true);
                         desk.listeners.wait(id, desk.index, had_turn && !moved);
@@ -280,7 +281,8 @@ impl Connection {
                     }
                     let count = most - more.left;
                     size += (records.len() - more.records.len()) as u64;
-                    let held = Held { connection: desk.index, server: self.server, number, call };
+                    let held =
+                        Held { connection: desk.index, responder: self.responder, number, call };
                     listener.held.push(listener.delivered..listener.delivered + count, held);
                     listener.delivered += count;
                     self.unsettled += count;
@@ -312,13 +314,13 @@ impl Connection {
         node: NodeId,
         out: &mut Writer<'_>,
     ) -> Result<(), Full> {
-        let server = self.server;
+        let responder = self.responder;
         let head = match self.phase {
             Phase::HalfOpen => return Ok(()),
-            Phase::Admitted => Head::CrAck { server, admission: cx.params.admission, node },
-            Phase::Proved | Phase::Confirmed => Head::Data { server },
+            Phase::Admitted => Head::CrAck { responder, admission: cx.params.admission, node },
+            Phase::Proved | Phase::Confirmed => Head::Data { responder },
         };
-        let envelope = Envelope { client: self.client, number: self.number, head };
+        let envelope = Envelope { initiator: self.initiator, number: self.number, head };
         let chunk = OutgoingChunk { envelope, stream: Some(&self.replies.stream), probe: false };
         self.duplex.write(cx, congestion, chunk, out)
     }

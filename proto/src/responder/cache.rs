@@ -1,11 +1,12 @@
-//! What a server remembers of clients with no open connection, and what it concludes from that.
+//! What a responder remembers of initiators with no open connection, and what it concludes from
+//! that.
 
 use crate::collections::LinkedMap;
 use crate::context::{Cx, Timer};
 use crate::sabotage::flawed;
-use crate::{Admission, ClientId, Identity, Incarnation, Params, Span, Stamp, Time};
+use crate::{Admission, Identity, Incarnation, InitiatorId, Params, Span, Stamp, Time};
 
-/// One client's entry. While its connection is open, the connection holds it (rule 11).
+/// One initiator's entry. While its connection is open, the connection holds it (rule 11).
 #[derive(Clone, Copy, Debug, Hash)]
 pub(crate) struct Entry {
     /// Shankar's `Lin`: the latest number opened or refused.
@@ -14,7 +15,7 @@ pub(crate) struct Entry {
     opened: bool,
     /// Lampson's `low`: no stamp up to this is admitted.
     pub(crate) low: Stamp,
-    /// Nothing of this client has been handed over since.
+    /// Nothing of this initiator has been handed over since.
     pub(crate) quiet_since: Time,
     pub(crate) idle_since: Time,
 }
@@ -22,8 +23,8 @@ pub(crate) struct Entry {
 #[derive(Clone)]
 pub(super) struct Cache {
     /// In order of `idle_since`.
-    pub(super) entries: LinkedMap<ClientId, Entry>,
-    /// What holds of every client that has no entry: all dropped entries, folded into one.
+    pub(super) entries: LinkedMap<InitiatorId, Entry>,
+    /// What holds of every initiator that has no entry: all dropped entries, folded into one.
     pub(super) floor: Entry,
 }
 
@@ -45,15 +46,21 @@ impl Cache {
         self.entries.shrink();
     }
 
-    fn known(&self, client: ClientId) -> Entry {
-        *self.entries.get(&client).unwrap_or(&self.floor)
+    fn known(&self, initiator: InitiatorId) -> Entry {
+        *self.entries.get(&initiator).unwrap_or(&self.floor)
     }
 
-    /// q, for a client with no open connection.
-    pub(super) fn quiet_time(&self, cx: &Cx<'_>, client: ClientId, number: Incarnation) -> Span {
-        let known = self.known(client);
+    /// q, for an initiator with no open connection.
+    pub(super) fn quiet_time(
+        &self,
+        cx: &Cx<'_>,
+        initiator: InitiatorId,
+        number: Incarnation,
+    ) -> Span {
+        let known = self.known(initiator);
         match cx.params.admission {
-            // A client that outlasts the server's patience may be one whose clock has stood still.
+            // An initiator that outlasts the responder's patience may be one whose clock has stood
+            // still.
             _ if known.opened && known.number == number => Span::ZERO,
             Admission::Cached | Admission::Clock => cx.now - known.quiet_since,
             Admission::Handshake => Span::ZERO,
@@ -64,8 +71,8 @@ impl Cache {
     pub(super) fn is_new(&self, params: &Params, now: Time, request: Identity) -> bool {
         match params.admission {
             Admission::Handshake => false,
-            Admission::Clock => request.stamp > self.known(request.client).low,
-            Admission::Cached => self.entries.get(&request.client).is_some_and(|known| {
+            Admission::Clock => request.stamp > self.known(request.initiator).low,
+            Admission::Cached => self.entries.get(&request.initiator).is_some_and(|known| {
                 let modulus = params.incarnation_modulus;
                 (params.trust_packet_lifetime && now - known.idle_since > params.old_age())
                     || modulus.is_newer(request.number, known.number, params.reach())
@@ -78,11 +85,11 @@ impl Cache {
     pub(super) fn admit(&mut self, cx: &mut Cx<'_>, request: Identity) -> bool {
         let is_new = self.is_new(cx.params, cx.now, request);
         if is_new && !flawed!(cx.params, RefusalNotFinal) {
-            let Identity { client, number, stamp } = request;
-            let known = self.known(client);
+            let Identity { initiator, number, stamp } = request;
+            let known = self.known(initiator);
             self.put(
                 cx,
-                client,
+                initiator,
                 Entry { number, opened: false, low: stamp.max(known.low), ..known },
             );
         }
@@ -90,16 +97,21 @@ impl Cache {
     }
 
     /// The entry for a connection that is opening, which no longer ages.
-    pub(super) fn take(&mut self, client: ClientId, number: Incarnation, stamp: Stamp) -> Entry {
-        let known = self.entries.remove(&client).unwrap_or(self.floor);
+    pub(super) fn take(
+        &mut self,
+        initiator: InitiatorId,
+        number: Incarnation,
+        stamp: Stamp,
+    ) -> Entry {
+        let known = self.entries.remove(&initiator).unwrap_or(self.floor);
         Entry { number, opened: true, low: stamp.max(known.low), ..known }
     }
 
-    pub(super) fn put(&mut self, cx: &mut Cx<'_>, client: ClientId, entry: Entry) {
+    pub(super) fn put(&mut self, cx: &mut Cx<'_>, initiator: InitiatorId, entry: Entry) {
         if cx.params.admission == Admission::Handshake {
             return;
         }
-        self.entries.put(client, Entry { idle_since: cx.now, ..entry });
+        self.entries.put(initiator, Entry { idle_since: cx.now, ..entry });
         if self.entries.len() > cx.params.cache_entries {
             cx.counters.cache_evictions += 1;
             self.drop_oldest();

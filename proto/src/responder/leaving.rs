@@ -1,10 +1,10 @@
-//! How a server that is stopping ends its connections (rules 15 and 18).
+//! How a responder that is stopping ends its connections (rules 15 and 18).
 
-use super::Server;
+use super::Responder;
 use super::connection::Phase;
 use crate::context::Cx;
 use crate::link::{LinkIndex, Links};
-use crate::{ClientId, ListenerId, OwnIds, Stage, Time};
+use crate::{InitiatorId, ListenerId, OwnIds, Stage, Time};
 
 /// A connection's part in a planned stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -16,16 +16,16 @@ pub(super) enum Standing {
     Dismissed(Time),
 }
 
-impl Server {
-    /// Whether this node is stopping, and has no more to offer that client.
+impl Responder {
+    /// Whether this node is stopping, and has no more to offer that initiator.
     pub(super) fn turns_away(
         &self,
         cx: &Cx<'_>,
         links: &Links,
         link: LinkIndex,
-        client: ClientId,
+        initiator: InitiatorId,
     ) -> bool {
-        self.leaving.as_ref().is_some_and(|is_own| !is_own(client))
+        self.leaving.as_ref().is_some_and(|is_own| !is_own(initiator))
             && (self.is_closing || !links.is_finishing(cx.now, link))
     }
 
@@ -33,10 +33,10 @@ impl Server {
     pub(crate) fn lingers(&mut self, cx: &Cx<'_>, is_own: &OwnIds) -> bool {
         let is_recent = |time: Time| cx.now < time + cx.params.linger();
         is_recent(*self.stop_began.get_or_insert(cx.now))
-            && self.connections.iter().any(|(_, it)| is_recent(it.heard) && !is_own(it.client))
+            && self.connections.iter().any(|(_, it)| is_recent(it.heard) && !is_own(it.initiator))
     }
 
-    /// Returns whether every client has all that it is owed, or seems to be dead.
+    /// Returns whether every initiator has all that it is owed, or seems to be dead.
     pub(crate) fn dismiss(
         &mut self,
         cx: &Cx<'_>,
@@ -51,19 +51,19 @@ impl Server {
         for (index, connection) in &mut self.connections {
             let courtesy =
                 cx.params.go_away_timeout(links[connection.link].congestion().rtt().srtt());
-            // A client with anything unsettled is heard in each `retry_cap`.
+            // An initiator with anything unsettled is heard in each `retry_cap`.
             let may_be_busy = cx.now < connection.heard + cx.params.retry_cap() * 2;
             let is_awaited = |told: Time| may_be_busy || cx.now < told + courtesy;
             let is_finishing = may_serve && links.is_finishing(cx.now, connection.link);
             if connection.standing == Standing::Served
                 && !is_finishing
-                && !is_own(connection.client)
+                && !is_own(connection.initiator)
             {
                 connection.standing = Standing::Frozen(cx.now);
             }
             is_done &= match connection.standing {
                 Standing::Served => true,
-                // Its client may be answering CRR, with data.
+                // Its initiator may be answering CRR, with data.
                 Standing::Frozen(since) if connection.phase == Phase::HalfOpen => {
                     !is_awaited(since)
                 }

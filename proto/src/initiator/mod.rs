@@ -1,4 +1,4 @@
-//! The client's side of an endpoint: the table of senders.
+//! The initiator's side of an endpoint: the table of senders.
 
 mod connection;
 mod disconnects;
@@ -19,17 +19,17 @@ use crate::context::{Cx, Timer};
 use crate::link::{CongestionState, LinkIndex, Links, Sendable};
 use crate::sabotage::flawed;
 use crate::wire::{Chunk, Envelope, Head, Writer};
-use crate::{Apps, ClientId, Full, Identity, SenderId, Span, Stamp, Time, Verdict};
+use crate::{Apps, Full, Identity, InitiatorId, SenderId, Span, Stamp, Time, Verdict};
 use connection::Phase;
 pub(crate) use outbox::Outbox;
 use pool::{Lease, Pool};
 use sender::{Sender, Shared};
 
 #[derive(Clone)]
-pub(crate) struct Client {
+pub(crate) struct Initiator {
     /// Boxed, so that one that outlasts a crowd pins little of the crowd's memory.
     senders: Slab<Box<Sender>>,
-    by_id: Map<ClientId, usize>,
+    by_id: Map<InitiatorId, usize>,
     /// The senders to advance at the next poll.
     dirty: IndexQueue,
     pool: Pool,
@@ -38,7 +38,7 @@ pub(crate) struct Client {
     is_closing: bool,
 }
 
-impl Client {
+impl Initiator {
     pub(crate) fn new(seed: u64, wall: Stamp) -> Self {
         let (dirty, pool) = (IndexQueue::default(), Pool::default());
         Self { senders: Slab::new(), by_id: map(seed), dirty, pool, wall, is_closing: false }
@@ -113,7 +113,7 @@ impl Client {
     pub(crate) fn redial(&mut self, cx: &mut Cx<'_>, links: &mut Links, id: SenderId) {
         if self.dialling(id).is_some() {
             let sender = &mut self.senders[id.0];
-            sender.connection.iter().for_each(|it| _ = self.by_id.remove(&it.identity.client));
+            sender.connection.iter().for_each(|it| _ = self.by_id.remove(&it.identity.initiator));
             sender.drop_connection(cx, links, true);
             self.dirty.push(id.0);
         }
@@ -137,7 +137,7 @@ impl Client {
         chunk: &Chunk<'_>,
         uptime: Option<Span>,
     ) {
-        if let Some(&index) = self.by_id.get(&chunk.client)
+        if let Some(&index) = self.by_id.get(&chunk.initiator)
             && let Sender { connection: Some(connection), outbox, .. } = &mut *self.senders[index]
             && (connection.identity.number == chunk.number
                 || (flawed!(cx.params, HeedAnyReset) && matches!(chunk.head, Head::Reset { .. })))
@@ -151,20 +151,25 @@ impl Client {
             ) {
                 return self.dirty.push(index);
             }
-            // A repeat from its own server, or from one that it may yet open with, is no stranger.
-            if connection.phase == Phase::Opening || connection.server() == chunk.head.server() {
+            // A repeat from its own responder, or from one that it may yet open with, is no
+            // stranger.
+            if connection.phase == Phase::Opening
+                || connection.responder() == chunk.head.responder()
+            {
                 return cx.counters.dropped_stale += 1;
             }
         }
         match chunk.head {
-            Head::DrAck { server } => return self.pool.confirm(cx, links, link, server),
-            // The server holds a connection that no client here wants.
-            Head::Crr { server, .. } | Head::CrAck { server, .. } | Head::Data { server } => {
-                let head = Head::Dr { server, confirm: false };
+            Head::DrAck { responder } => return self.pool.confirm(cx, links, link, responder),
+            // The responder holds a connection that no initiator here wants.
+            Head::Crr { responder, .. }
+            | Head::CrAck { responder, .. }
+            | Head::Data { responder } => {
+                let head = Head::Dr { responder, confirm: false };
                 links.answer(
                     cx,
                     link,
-                    Envelope { client: chunk.client, number: chunk.number, head },
+                    Envelope { initiator: chunk.initiator, number: chunk.number, head },
                 );
             }
             _ => {}
@@ -190,14 +195,14 @@ impl Client {
         }
         let (wall, is_closing) = (self.wall, self.is_closing);
         let mut shared = Shared { links, pool: &mut self.pool, apps, wall, is_closing };
-        let connected = |sender: &Sender| sender.connection.as_ref().map(|c| c.identity.client);
+        let connected = |sender: &Sender| sender.connection.as_ref().map(|c| c.identity.initiator);
         while let Some(index) = self.dirty.pop() {
             let sender = &mut self.senders[index];
             let before = connected(sender);
             let finished = sender.advance(cx, &mut shared);
             match (before, connected(sender).filter(|_| !finished)) {
-                (Some(client), None) => drop(self.by_id.remove(&client)),
-                (None, Some(client)) => drop(self.by_id.insert(client, index)),
+                (Some(initiator), None) => drop(self.by_id.remove(&initiator)),
+                (None, Some(initiator)) => drop(self.by_id.insert(initiator, index)),
                 _ => {}
             }
             if finished {

@@ -1,4 +1,4 @@
-//! The server's side of an endpoint: its connections, and the listeners that they feed.
+//! The responder's side of an endpoint: its connections, and the listeners that they feed.
 
 mod cache;
 mod connection;
@@ -20,21 +20,21 @@ use crate::link::{CongestionState, Links, Sendable};
 use crate::sabotage::flawed;
 use crate::wire::Writer;
 use crate::{
-    Apps, Boot, ClientId, Full, ListenerId, NodeId, OwnIds, Params, Reason, ServerIncarnation,
-    Settlement, Stamp, Time, Verdict,
+    Apps, Boot, Full, InitiatorId, ListenerId, NodeId, OwnIds, Params, Reason,
+    ResponderIncarnation, Settlement, Stamp, Time, Verdict,
 };
 use cache::Cache;
 use connection::{Connection, Desk};
 use listeners::{Held, Listeners};
 
 #[derive(Clone)]
-pub(crate) struct Server {
+pub(crate) struct Responder {
     node: NodeId,
     /// The last one used.
-    incarnation: ServerIncarnation,
+    incarnation: ResponderIncarnation,
     /// Boxed, so that one that outlasts a crowd pins little of the crowd's memory.
     connections: Slab<Box<Connection>>,
-    by_id: Map<ClientId, usize>,
+    by_id: Map<InitiatorId, usize>,
     cache: Cache,
     listeners: Listeners,
     /// The connections to advance at the next poll.
@@ -54,7 +54,7 @@ pub(crate) struct Server {
     pub(crate) skewed: Option<(SocketAddr, Stamp)>,
 }
 
-impl Server {
+impl Responder {
     pub(crate) fn new(params: &Params, boot: &Boot) -> Self {
         Self {
             node: boot.node,
@@ -214,9 +214,9 @@ impl Server {
     /// Drops a connection, with whatever it has not handed over. Its entry starts to age.
     fn remove(&mut self, cx: &mut Cx<'_>, links: &mut Links, index: usize) {
         let connection = self.connections.remove(index);
-        self.by_id.remove(&connection.client);
+        self.by_id.remove(&connection.initiator);
         if let Some(entry) = connection.entry.filter(|_| !flawed!(cx.params, DropOpenEntry)) {
-            self.cache.put(cx, connection.client, entry);
+            self.cache.put(cx, connection.initiator, entry);
         }
         if let Some(binding) = connection.binding {
             self.listeners.stop_waiting(binding, index);
@@ -246,5 +246,5 @@ impl Server {
 /// The connection that a message came by, unless it has since been dropped.
 fn holder(connections: &mut Slab<Box<Connection>>, held: Held) -> Option<&mut Connection> {
     let connection = &mut **connections.get_mut(held.connection)?;
-    (connection.server == held.server).then_some(connection)
+    (connection.responder == held.responder).then_some(connection)
 }

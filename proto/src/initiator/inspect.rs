@@ -1,0 +1,31 @@
+//! The initiator's part of [`crate::inspect`].
+
+use core::hash::{Hash, Hasher};
+
+use super::{Initiator, Phase};
+use crate::Params;
+use crate::inspect::{InitiatorPhase, InitiatorView};
+
+impl Initiator {
+    pub(crate) fn views<'a>(
+        &'a self,
+        params: &'a Params,
+    ) -> impl Iterator<Item = InitiatorView<'a>> {
+        self.senders.iter().filter_map(|(_, sender)| {
+            let connection = sender.connection.as_ref()?;
+            let phase = match connection.phase {
+                Phase::Opening => InitiatorPhase::Opening,
+                Phase::Proving(responder) => InitiatorPhase::Proving(responder),
+                Phase::Open(responder) => InitiatorPhase::Open(responder),
+                Phase::Ended { .. } => InitiatorPhase::Ended,
+            };
+            let windows = connection.duplex.view(params, &sender.outbox.stream);
+            Some(InitiatorView { identity: connection.identity, phase, windows })
+        })
+    }
+
+    pub(crate) fn fingerprint(&self, state: &mut impl Hasher) {
+        (self.senders.len(), &self.pool).hash(state);
+        self.senders.iter().for_each(|sender| sender.hash(state));
+    }
+}
