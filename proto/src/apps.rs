@@ -56,7 +56,7 @@ pub struct Delivery<'a> {
 
 /// The messages that follow a [`Delivery`] and are like it in all but their bytes.
 #[derive(Debug)]
-pub struct Followers<'a> {
+pub struct DeliveryBatch<'a> {
     /// The stream from the first of them that has not been given.
     pub(crate) records: &'a [u8],
     pub(crate) call: bool,
@@ -65,10 +65,10 @@ pub struct Followers<'a> {
     pub(crate) left: u64,
 }
 
-impl Followers<'_> {
+impl DeliveryBatch<'_> {
     /// Gives each in turn until one does not fit. Returns how many did.
     #[inline(always)]
-    pub fn give(&mut self, mut deliver: impl FnMut(&[u8]) -> Result<(), Full>) -> u64 {
+    pub fn deliver_each(&mut self, mut deliver: impl FnMut(&[u8]) -> Result<(), Full>) -> u64 {
         let Self { mut records, call, max_len, mut left } = *self;
         while left > 0
             && let Ok((Record::Message { call: is_call, len }, front)) = Record::parse(records)
@@ -120,7 +120,7 @@ pub trait Apps {
     fn route(&mut self, sender: SenderId, failures: u32) -> Poll<Result<Route, Reason>>;
 
     /// Makes an unguessable id in `lane`, for the user `owner`.
-    fn mint(&mut self, lane: u8, owner: u32) -> InitiatorId;
+    fn allocate_id(&mut self, lane: u8, owner: u32) -> InitiatorId;
 
     /// The endpoint has forgotten an id that it minted or adopted.
     fn retire(&mut self, initiator: InitiatorId);
@@ -156,7 +156,12 @@ pub trait Apps {
     fn deliver(&mut self, listener: ListenerId, delivery: Delivery<'_>) -> Result<(), Full>;
 
     /// Hands over as many as fit of the messages that follow one which it has just taken.
-    fn deliver_more(&mut self, listener: ListenerId, like: Delivery<'_>, more: &mut Followers<'_>) {
-        more.give(|payload| self.deliver(listener, Delivery { payload, ..like }));
+    fn deliver_more(
+        &mut self,
+        listener: ListenerId,
+        like: Delivery<'_>,
+        more: &mut DeliveryBatch<'_>,
+    ) {
+        more.deliver_each(|payload| self.deliver(listener, Delivery { payload, ..like }));
     }
 }

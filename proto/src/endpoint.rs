@@ -36,7 +36,7 @@ pub struct Boot {
 /// How much state an endpoint holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Census {
+pub struct TableSizes {
     /// Senders, connected or not.
     pub senders: usize,
     /// Connections of those senders.
@@ -52,13 +52,13 @@ pub struct Census {
 }
 
 /// Takes the messages of one sender.
-pub struct Intake<'a> {
+pub struct Submitter<'a> {
     outbox: &'a mut Outbox,
     params: &'a Params,
     accepted: &'a mut u64,
 }
 
-impl Intake<'_> {
+impl Submitter<'_> {
     /// As [`Endpoint::submit`].
     #[inline(always)]
     pub fn submit(&mut self, message: Message<'_>) -> Result<(), SubmitError> {
@@ -140,9 +140,9 @@ impl Endpoint {
     }
 
     /// The sizes of its tables.
-    pub fn census(&self) -> Census {
+    pub fn table_sizes(&self) -> TableSizes {
         let Sides { initiator, responder } = &self.sides;
-        Census {
+        TableSizes {
             senders: initiator.senders(),
             outgoing: initiator.connections(),
             incoming: responder.connections(),
@@ -186,7 +186,7 @@ impl Endpoint {
     }
 
     /// The source and stamp of the latest request that lay above `high`, once.
-    pub fn take_skewed(&mut self) -> Option<(SocketAddr, Stamp)> {
+    pub fn take_clock_skew(&mut self) -> Option<(SocketAddr, Stamp)> {
         self.sides.responder.skewed.take()
     }
 
@@ -209,14 +209,14 @@ impl Endpoint {
     /// Accepts a message, which will get exactly one outcome.
     #[inline]
     pub fn submit(&mut self, sender: SenderId, message: Message<'_>) -> Result<(), SubmitError> {
-        self.intake(sender).submit(message)
+        self.submitter(sender).submit(message)
     }
 
     /// The quick way to submit many messages of one sender.
     #[inline]
-    pub fn intake(&mut self, sender: SenderId) -> Intake<'_> {
+    pub fn submitter(&mut self, sender: SenderId) -> Submitter<'_> {
         let accepted = &mut self.counters.messages_accepted;
-        Intake { outbox: self.sides.initiator.outbox(sender), params: &self.params, accepted }
+        Submitter { outbox: self.sides.initiator.outbox(sender), params: &self.params, accepted }
     }
 
     /// Closes a sender. Its messages go on for as long as they make progress.
@@ -236,7 +236,7 @@ impl Endpoint {
     }
 
     /// Whether the peer at the end of `route` has been heard at or after `since`.
-    pub fn has_heard(&self, route: Route, since: Time) -> bool {
+    pub fn has_received_since(&self, route: Route, since: Time) -> bool {
         self.links.last_heard(route).is_some_and(|heard| heard >= since)
     }
 

@@ -11,7 +11,7 @@ pub enum InitiatorPhase {
     /// It has had no answer.
     Opening,
     /// It has had CRR, and nothing since.
-    Proving(ResponderIncarnation),
+    Handshaking(ResponderIncarnation),
     /// It knows that its responder is open.
     Open(ResponderIncarnation),
     /// It was refused or reset.
@@ -24,7 +24,7 @@ pub enum ResponderPhase {
     /// It waits for CRRACK.
     HalfOpen,
     /// It opened by the 3-way handshake.
-    Proved,
+    Verified,
     /// It opened by its first flight.
     Admitted,
     /// It opened by its first flight, and its initiator has answered.

@@ -29,7 +29,6 @@ mod ids;
 mod initiator;
 #[cfg(feature = "inspect")]
 pub mod inspect;
-mod leaving;
 mod link;
 mod modular;
 mod outcome;
@@ -37,18 +36,18 @@ mod params;
 mod path;
 mod responder;
 mod sabotage;
+mod shutdown;
 mod time;
 mod window;
 pub mod wire;
 
 pub use apps::{
-    Apps, Delivery, Followers, Full, MESSAGE_OVERHEAD, Message, Route, Settlement, SubmitError,
+    Apps, Delivery, DeliveryBatch, Full, MESSAGE_OVERHEAD, Message, Route, Settlement, SubmitError,
 };
 pub use bounds::Violation;
 pub use counters::Counters;
-pub use endpoint::{Boot, Census, Endpoint, Intake};
+pub use endpoint::{Boot, Endpoint, Submitter, TableSizes};
 pub use ids::{Identity, InitiatorId, LinkId, ListenerId, NodeId, ResponderIncarnation, SenderId};
-pub use leaving::{OwnIds, Stage};
 pub use link::{Key, Keyring, PeerReport, Transmit};
 pub use modular::{Incarnation, Modulus, Seq};
 pub use outcome::{Reason, Verdict};
@@ -56,4 +55,5 @@ pub use params::{Admission, Guard, Params};
 pub use path::{Arrival, Path};
 #[cfg(all(feature = "sabotage", debug_assertions))]
 pub use sabotage::Flaw;
+pub use shutdown::{IsLocalId, ShutdownStage};
 pub use time::{Span, Stamp, Time};

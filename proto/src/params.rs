@@ -236,7 +236,7 @@ impl Params {
 
     /// How long a node that is shutting down tries to tell a peer that has long been silent.
     pub(crate) fn go_away_timeout(&self, srtt: Span) -> Span {
-        self.linger() + srtt * 3
+        self.shutdown_linger() + srtt * 3
     }
 
     /// L + W_C: after this, no request of a cached incarnation is left in the network.

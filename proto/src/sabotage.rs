@@ -30,9 +30,9 @@ flaws! {
     /// Rule 7: a connection opened by the 3-way handshake accepts first-flight data.
     KeepFirstFlight,
     /// Rule 8: an open initiator heeds a refusal.
-    HeedLateRefusal,
+    AcceptLateRefusal,
     /// Rule 8: an initiator heeds a reset whatever its incarnation numbers.
-    HeedAnyReset,
+    AcceptAnyReset,
     /// Rule 9: a refusal does not burn the number.
     RefusalNotFinal,
     /// Rule 10: a stamp above `high` is answered.

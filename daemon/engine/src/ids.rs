@@ -17,7 +17,7 @@ impl Ids {
         (initiator.0 >> 8) as u32
     }
 
-    pub(crate) fn mint(&self, lane: u8, user: u32) -> InitiatorId {
+    pub(crate) fn allocate_id(&self, lane: u8, user: u32) -> InitiatorId {
         loop {
             let initiator = InitiatorId::in_lane(random() << 32 | u128::from(user), lane);
             if self.adopt(initiator, user) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, fence};
 
-use amo_proto::{Arrival, Keyring, OwnIds, Stage, Stamp};
+use amo_proto::{Arrival, IsLocalId, Keyring, ShutdownStage, Stamp};
 use crossbeam_queue::{ArrayQueue, SegQueue};
 use rustix::event::{EventfdFlags, eventfd};
 
@@ -40,8 +40,8 @@ pub(crate) type Name = (Box<str>, u16);
 /// One step of a stop.
 #[derive(Clone)]
 pub(crate) struct Order {
-    pub(crate) stage: Stage,
-    pub(crate) own: OwnIds,
+    pub(crate) stage: ShutdownStage,
+    pub(crate) own: IsLocalId,
     /// The processes whose messages are still taken, since their listeners may need to send in
     /// order to settle.
     pub(crate) helped: Vec<i32>,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use amo_proto::{OwnIds, Stage};
+use amo_proto::{IsLocalId, ShutdownStage};
 
 use crate::mailbox::{Command, Order};
 use crate::node::Node;
@@ -16,7 +16,7 @@ const CLOSING: Duration = Duration::from_millis(250);
 
 struct Stop<'a> {
     node: &'a Node,
-    own: OwnIds,
+    own: IsLocalId,
 }
 
 /// Lets what is in flight settle, for at most `drain_time` or until `is_hurried`, and tells the
@@ -26,16 +26,16 @@ pub fn leave(node: &Arc<Node>, is_hurried: impl Fn() -> bool) -> bool {
     let stop = Stop { node, own: Arc::new(move |client| owner.ids.contains(client)) };
     // Processes that keep one another busy are helped for half the time, and settle in the rest.
     let (help_ends, recall_at) = (start + drain_time / 2, start + drain_time * 4 / 5);
-    let linger = Duration::from(node.config.params.linger());
-    stop.stage(Stage::Finishing, help_ends.min(start + linger), help_ends, &is_hurried);
-    let mut is_settled = stop.stage(Stage::Dismissing, recall_at, help_ends, &is_hurried);
+    let linger = Duration::from(node.config.params.shutdown_linger());
+    stop.stage(ShutdownStage::Finishing, help_ends.min(start + linger), help_ends, &is_hurried);
+    let mut is_settled = stop.stage(ShutdownStage::Draining, recall_at, help_ends, &is_hurried);
     if !is_settled {
         node.tell_all(|| Command::Recall);
-        stop.stage(Stage::Dismissing, start + drain_time, start, &is_hurried);
+        stop.stage(ShutdownStage::Draining, start + drain_time, start, &is_hurried);
     }
     // This comes last, since a listener may need an answer from the absent peer in order to settle.
-    is_settled &= stop.stage(Stage::GivingBack, start + drain_time, start, &is_hurried);
-    stop.stage(Stage::Closing, Instant::now() + CLOSING, start, &|| false);
+    is_settled &= stop.stage(ShutdownStage::GivingBack, start + drain_time, start, &is_hurried);
+    stop.stage(ShutdownStage::Closing, Instant::now() + CLOSING, start, &|| false);
     is_settled
 }
 
@@ -43,7 +43,7 @@ impl Stop<'_> {
     /// Returns whether the stage was completed.
     fn stage(
         &self,
-        stage: Stage,
+        stage: ShutdownStage,
         deadline: Instant,
         help_ends: Instant,
         is_hurried: &dyn Fn() -> bool,
@@ -67,7 +67,12 @@ impl Stop<'_> {
 
     /// Whether every shard has completed the stage, and the processes that they wait for, in order.
     /// `None` if a shard has not answered.
-    fn step(&self, stage: Stage, helped: &[i32], deadline: Instant) -> Option<(bool, Vec<i32>)> {
+    fn step(
+        &self,
+        stage: ShutdownStage,
+        helped: &[i32],
+        deadline: Instant,
+    ) -> Option<(bool, Vec<i32>)> {
         let (reply, replies) = crossbeam_channel::bounded(self.node.mailboxes.len());
         let order = Order { stage, own: self.own.clone(), helped: helped.into(), reply };
         self.node.tell_all(|| Command::Leave(order.clone()));

@@ -13,7 +13,7 @@ pub(crate) enum Phase {
     /// CR heads every chunk.
     Opening,
     /// CRR has come. CRRACK heads every chunk until the responder is heard again.
-    Proving(ResponderIncarnation),
+    Handshaking(ResponderIncarnation),
     Open(ResponderIncarnation),
     /// The responder has refused or reset it. What arrived before that is yet to be read.
     Ended {
@@ -107,7 +107,7 @@ impl Connection {
     fn carries_data(&self, cx: &Cx<'_>) -> bool {
         match self.phase {
             Phase::Opening => self.node.is_some() || flawed!(cx.params, ColdFirstFlight),
-            Phase::Proving(_) | Phase::Open(_) => true,
+            Phase::Handshaking(_) | Phase::Open(_) => true,
             Phase::Ended { .. } => false,
         }
     }
@@ -124,7 +124,7 @@ impl Connection {
 
     pub(super) fn responder(&self) -> Option<ResponderIncarnation> {
         match self.phase {
-            Phase::Proving(responder) | Phase::Open(responder) => Some(responder),
+            Phase::Handshaking(responder) | Phase::Open(responder) => Some(responder),
             Phase::Opening | Phase::Ended { .. } => None,
         }
     }
@@ -143,7 +143,7 @@ impl Connection {
             (Phase::Opening, Head::Crr { responder, admission, quiet }) => {
                 self.prove(cx, congestion, outbox, self.assurance(cx, quiet, uptime));
                 self.learn(cx, quiet.node, admission);
-                (self.phase, self.is_frozen) = (Phase::Proving(responder), false);
+                (self.phase, self.is_frozen) = (Phase::Handshaking(responder), false);
             }
             (Phase::Opening, Head::CrAck { responder, admission, node }) => {
                 self.learn(cx, node, admission);
@@ -152,17 +152,17 @@ impl Connection {
             (Phase::Opening, Head::Rej { reason, quiet }) => {
                 self.end(cx, Some(reason), quiet, uptime)
             }
-            (Phase::Proving(_) | Phase::Open(_), Head::Rej { reason, quiet })
-                if flawed!(cx.params, HeedLateRefusal) =>
+            (Phase::Handshaking(_) | Phase::Open(_), Head::Rej { reason, quiet })
+                if flawed!(cx.params, AcceptLateRefusal) =>
             {
                 self.end(cx, Some(reason), quiet, uptime);
             }
-            (Phase::Proving(_) | Phase::Open(_), Head::Reset { quiet, .. })
-                if matches || flawed!(cx.params, HeedAnyReset) =>
+            (Phase::Handshaking(_) | Phase::Open(_), Head::Reset { quiet, .. })
+                if matches || flawed!(cx.params, AcceptAnyReset) =>
             {
                 self.end(cx, None, quiet, uptime);
             }
-            (Phase::Proving(responder), Head::Data { .. }) if matches => {
+            (Phase::Handshaking(responder), Head::Data { .. }) if matches => {
                 self.phase = Phase::Open(responder)
             }
             (Phase::Open(_), Head::Data { .. } | Head::CrAck { .. }) if matches => {}
@@ -321,7 +321,7 @@ impl Connection {
             Phase::Opening => {
                 Head::Cr(Request { node: self.node, stamp, terms: Terms::of(cx.params), service })
             }
-            Phase::Proving(responder) => Head::CrrAck { responder },
+            Phase::Handshaking(responder) => Head::CrrAck { responder },
             Phase::Open(responder) => Head::Data { responder },
             Phase::Ended { .. } => return Ok(()),
         };

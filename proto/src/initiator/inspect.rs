@@ -15,7 +15,7 @@ impl Initiator {
             let connection = sender.connection.as_ref()?;
             let phase = match connection.phase {
                 Phase::Opening => InitiatorPhase::Opening,
-                Phase::Proving(responder) => InitiatorPhase::Proving(responder),
+                Phase::Handshaking(responder) => InitiatorPhase::Handshaking(responder),
                 Phase::Open(responder) => InitiatorPhase::Open(responder),
                 Phase::Ended { .. } => InitiatorPhase::Ended,
             };

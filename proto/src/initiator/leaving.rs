@@ -64,12 +64,12 @@ impl Initiator {
             let has_sent = connection.duplex.transmitted() > 0;
             match connection.phase {
                 Phase::Opening if connection.node.is_none() => {}
-                Phase::Opening | Phase::Proving(_) if !has_sent => {
+                Phase::Opening | Phase::Handshaking(_) if !has_sent => {
                     connection.phase =
                         Phase::Ended { refusal: None, assurance: Assurance::default() };
                 }
                 Phase::Opening => is_answered = false,
-                Phase::Proving(_) | Phase::Open(_) | Phase::Ended { .. } => {}
+                Phase::Handshaking(_) | Phase::Open(_) | Phase::Ended { .. } => {}
             }
             self.dirty.push(index);
         }

@@ -140,7 +140,7 @@ impl Initiator {
         if let Some(&index) = self.by_id.get(&chunk.initiator)
             && let Sender { connection: Some(connection), outbox, .. } = &mut *self.senders[index]
             && (connection.identity.number == chunk.number
-                || (flawed!(cx.params, HeedAnyReset) && matches!(chunk.head, Head::Reset { .. })))
+                || (flawed!(cx.params, AcceptAnyReset) && matches!(chunk.head, Head::Reset { .. })))
         {
             if connection.receive(
                 cx,

@@ -283,7 +283,7 @@ impl Sender {
         self.route = Some(route);
         let lease = self.lease.get_or_insert_with(|| {
             let spare = shared.pool.borrow(link, self.owner);
-            spare.unwrap_or_else(|| Lease::fresh(shared.apps.mint(route.lane, self.owner)))
+            spare.unwrap_or_else(|| Lease::fresh(shared.apps.allocate_id(route.lane, self.owner)))
         });
         if cx.now < lease.ready_at {
             return shared.links.release(cx, link);

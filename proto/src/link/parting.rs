@@ -81,7 +81,8 @@ impl Links {
             }
             let (has_more, repeat_at) = (unsettled.contains(&index), link.parting.finishing_until);
             if repeat_at.map_or(has_more, |repeat_at| !has_more || repeat_at <= cx.now) {
-                link.parting.finishing_until = has_more.then(|| cx.now + cx.params.linger() / 8);
+                link.parting.finishing_until =
+                    has_more.then(|| cx.now + cx.params.shutdown_linger() / 8);
                 link.signals.finishing = Some(has_more);
                 self.ready.push(index);
             }

@@ -14,8 +14,8 @@ use crate::sabotage::flawed;
 use crate::window::{BufferTrimmer, BufferedRecord, Duplex, OutgoingChunk, SendBuffer};
 use crate::wire::{Body, Envelope, Head, Record, Request, Writer};
 use crate::{
-    Admission, Apps, Delivery, Followers, Full, Incarnation, InitiatorId, NodeId, Params, Reason,
-    ResponderIncarnation, Span, Stamp, Time, Verdict,
+    Admission, Apps, Delivery, DeliveryBatch, Full, Incarnation, InitiatorId, NodeId, Params,
+    Reason, ResponderIncarnation, Span, Stamp, Time, Verdict,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -23,7 +23,7 @@ pub(crate) enum Phase {
     /// CRR has gone, and CRRACK has not come.
     HalfOpen,
     /// Opened by the 3-way handshake.
-    Proved,
+    Verified,
     /// Opened by its first flight. CRACK heads every chunk.
     Admitted,
     /// The initiator has shown that it got CRACK.
@@ -275,7 +275,7 @@ impl Connection {
                         .min(Record::NUMBER_LIMIT - number);
                     let (records, max_len) =
                         (&inbox.unread()[size as usize..], cx.params.max_message as u64);
-                    let mut more = Followers { records, call, max_len, left: most - 1 };
+                    let mut more = DeliveryBatch { records, call, max_len, left: most - 1 };
                     if !records.is_empty() {
                         desk.apps.deliver_more(id, delivery, &mut more);
                     }
@@ -318,7 +318,7 @@ impl Connection {
         let head = match self.phase {
             Phase::HalfOpen => return Ok(()),
             Phase::Admitted => Head::CrAck { responder, admission: cx.params.admission, node },
-            Phase::Proved | Phase::Confirmed => Head::Data { responder },
+            Phase::Verified | Phase::Confirmed => Head::Data { responder },
         };
         let envelope = Envelope { initiator: self.initiator, number: self.number, head };
         let chunk = OutgoingChunk { envelope, stream: Some(&self.replies.stream), probe: false };

@@ -17,7 +17,7 @@ impl Responder {
             responder: it.responder,
             phase: match it.phase {
                 Phase::HalfOpen => ResponderPhase::HalfOpen,
-                Phase::Proved => ResponderPhase::Proved,
+                Phase::Verified => ResponderPhase::Verified,
                 Phase::Admitted => ResponderPhase::Admitted,
                 Phase::Confirmed => ResponderPhase::Confirmed,
             },

@@ -4,7 +4,7 @@ use super::Responder;
 use super::connection::Phase;
 use crate::context::Cx;
 use crate::link::{LinkIndex, Links};
-use crate::{InitiatorId, ListenerId, OwnIds, Stage, Time};
+use crate::{InitiatorId, IsLocalId, ListenerId, ShutdownStage, Time};
 
 /// A connection's part in a planned stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,8 +30,8 @@ impl Responder {
     }
 
     /// Whether to put off dismissing: the stop has only just begun, and another node is busy here.
-    pub(crate) fn lingers(&mut self, cx: &Cx<'_>, is_own: &OwnIds) -> bool {
-        let is_recent = |time: Time| cx.now < time + cx.params.linger();
+    pub(crate) fn lingers(&mut self, cx: &Cx<'_>, is_own: &IsLocalId) -> bool {
+        let is_recent = |time: Time| cx.now < time + cx.params.shutdown_linger();
         is_recent(*self.stop_began.get_or_insert(cx.now))
             && self.connections.iter().any(|(_, it)| is_recent(it.heard) && !is_own(it.initiator))
     }
@@ -41,11 +41,11 @@ impl Responder {
         &mut self,
         cx: &Cx<'_>,
         links: &Links,
-        stage: Stage,
-        is_own: &OwnIds,
+        stage: ShutdownStage,
+        is_own: &IsLocalId,
     ) -> bool {
         self.leaving = Some(is_own.clone());
-        self.is_closing = stage == Stage::Closing;
+        self.is_closing = stage == ShutdownStage::Closing;
         let may_serve = !self.is_closing;
         let mut is_done = !(may_serve && links.has_finishing_initiator(cx.now));
         for (index, connection) in &mut self.connections {
@@ -68,7 +68,7 @@ impl Responder {
                     !is_awaited(since)
                 }
                 Standing::Frozen(_) => {
-                    if stage == Stage::Closing || connection.is_drained(cx.params) {
+                    if stage == ShutdownStage::Closing || connection.is_drained(cx.params) {
                         connection.dismiss(cx.now);
                         self.dirty.push(index);
                     }

@@ -20,7 +20,7 @@ use crate::link::{CongestionState, Links, Sendable};
 use crate::sabotage::flawed;
 use crate::wire::Writer;
 use crate::{
-    Apps, Boot, Full, InitiatorId, ListenerId, NodeId, OwnIds, Params, Reason,
+    Apps, Boot, Full, InitiatorId, IsLocalId, ListenerId, NodeId, Params, Reason,
     ResponderIncarnation, Settlement, Stamp, Time, Verdict,
 };
 use cache::Cache;
@@ -43,7 +43,7 @@ pub(crate) struct Responder {
     woken: IndexQueue,
     grace_ends: Time,
     /// Once it is stopping: whom it still serves.
-    leaving: Option<OwnIds>,
+    leaving: Option<IsLocalId>,
     /// When its stop began.
     stop_began: Option<Time>,
     /// Whether its stop is at the last stage, in which it serves no other node.

@@ -40,15 +40,15 @@ impl Responder {
         match (chunk.head, known) {
             (Head::Cr(request), _) => self.request(cx, &mut arrival, &request, live),
             (Head::CrrAck { .. }, Some((index, Phase::HalfOpen))) => {
-                self.open(index, Phase::Proved);
+                self.open(index, Phase::Verified);
                 self.carry(cx, &mut arrival, index);
             }
             (Head::Data { .. }, Some((index, Phase::Admitted))) => {
                 self.connections[index].phase = Phase::Confirmed;
                 self.carry(cx, &mut arrival, index);
             }
-            (Head::CrrAck { .. }, Some((index, Phase::Proved)))
-            | (Head::Data { .. }, Some((index, Phase::Proved | Phase::Confirmed))) => {
+            (Head::CrrAck { .. }, Some((index, Phase::Verified)))
+            | (Head::Data { .. }, Some((index, Phase::Verified | Phase::Confirmed))) => {
                 self.carry(cx, &mut arrival, index);
             }
             (Head::CrrAck { responder } | Head::Data { responder }, None) => {
@@ -149,8 +149,10 @@ impl Responder {
                 self.dirty.push(index);
             }
             // Rule 7: this data has been numbered afresh, or given up.
-            Phase::Proved if !flawed!(cx.params, KeepFirstFlight) => cx.counters.dropped_stale += 1,
-            Phase::Proved | Phase::Admitted | Phase::Confirmed => self.carry(cx, arrival, index),
+            Phase::Verified if !flawed!(cx.params, KeepFirstFlight) => {
+                cx.counters.dropped_stale += 1
+            }
+            Phase::Verified | Phase::Admitted | Phase::Confirmed => self.carry(cx, arrival, index),
         }
     }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::task::Poll;
 
 use amo_proto::{
-    Apps, Delivery, Followers, Full, Identity, InitiatorId, ListenerId, Message, Reason, Route,
+    Apps, Delivery, DeliveryBatch, Full, Identity, InitiatorId, ListenerId, Message, Reason, Route,
     SenderId, Verdict,
 };
 use amo_ring::{Down, Record};
@@ -20,8 +20,8 @@ impl Apps for Clients {
         self.routes.route(self.now, sender, &mut self.senders.get(sender).target, failures)
     }
 
-    fn mint(&mut self, lane: u8, owner: u32) -> InitiatorId {
-        self.senders.node.ids.mint(lane, owner)
+    fn allocate_id(&mut self, lane: u8, owner: u32) -> InitiatorId {
+        self.senders.node.ids.allocate_id(lane, owner)
     }
 
     fn retire(&mut self, initiator: InitiatorId) {
@@ -92,12 +92,17 @@ impl Apps for Clients {
     }
 
     #[inline(never)]
-    fn deliver_more(&mut self, listener: ListenerId, like: Delivery<'_>, more: &mut Followers<'_>) {
+    fn deliver_more(
+        &mut self,
+        listener: ListenerId,
+        like: Delivery<'_>,
+        more: &mut DeliveryBatch<'_>,
+    ) {
         if listener != self.ping.0 {
             let (header, attachment) =
                 (header(like).encode(), &mut self.table[self.listeners[listener.0]]);
-            let count =
-                more.give(|payload| attachment.rings.write(header, payload).map_err(|_| Full));
+            let count = more
+                .deliver_each(|payload| attachment.rings.write(header, payload).map_err(|_| Full));
             attachment.hold(self.now, count);
         }
     }

@@ -123,7 +123,7 @@ impl Failover {
         let mut race = choice.race.take()?;
         let route = |address| Route::new(Path::to(address), self.lane);
         race.senders.retain(|&sender| endpoint.dialled_address(sender).is_some());
-        let has_answered = |&address: &_| endpoint.has_heard(route(address), race.started);
+        let has_answered = |&address: &_| endpoint.has_received_since(route(address), race.started);
         let winner = choice.in_turn().find(has_answered).filter(|_| race.pings > 0);
         if let Some(winner) = winner {
             (choice.current, choice.has_answered) = (winner, true);

@@ -1,6 +1,6 @@
 //! A shard's part in a planned stop.
 
-use amo_proto::Stage;
+use amo_proto::ShutdownStage;
 
 use super::Shard;
 use super::attachment::{Attachment, Role};
@@ -22,11 +22,11 @@ impl Shard {
     #[cold]
     pub(super) fn leave(&mut self, Order { stage, own, helped, reply }: Order) {
         self.clients.hold_all_but(&helped);
-        let is_complete = self.endpoint.leave(self.clients.now, stage, &own)
-            && (stage < Stage::Closing || !self.network.has_sends());
+        let is_complete = self.endpoint.poll_shutdown(self.clients.now, stage, &own)
+            && (stage < ShutdownStage::Closing || !self.network.has_sends());
         let awaited = self.clients.table.iter().filter_map(|(_, it)| match &it.role {
             Role::Listening(listening) => {
-                self.endpoint.is_awaited(listening.id).then_some(it.pass.who.pid)
+                self.endpoint.has_unsettled_deliveries(listening.id).then_some(it.pass.who.pid)
             }
             Role::Sending(_) => None,
         });

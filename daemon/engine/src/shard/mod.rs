@@ -27,7 +27,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amo_proto::wire::STEERING_OFFSET;
-use amo_proto::{Arrival, Census, Endpoint, Span, Time};
+use amo_proto::{Arrival, Endpoint, Span, TableSizes, Time};
 use anyhow::Result;
 
 use crate::backend::{Network, Sockets};
@@ -240,7 +240,7 @@ impl Shard {
         self.endpoint.poll(now, &mut self.clients);
         self.clients.answer_pings(&mut self.endpoint);
         if let Some((peer, stamp)) =
-            self.endpoint.take_skewed().filter(|_| now >= self.next_warning)
+            self.endpoint.take_clock_skew().filter(|_| now >= self.next_warning)
         {
             self.next_warning = now + Span::secs(1);
             let ahead = Span(stamp.0.saturating_sub(clock::wall().0));
@@ -249,7 +249,8 @@ impl Shard {
     }
 
     fn tidy(&mut self, now: Time) {
-        let Census { senders, incoming, cache_entries, links, .. } = self.endpoint.census();
+        let TableSizes { senders, incoming, cache_entries, links, .. } =
+            self.endpoint.table_sizes();
         let sizes = [senders, incoming, cache_entries, links, self.clients.table.len()];
         if self.tidy.is_due(now, sizes) {
             self.endpoint.shrink();

@@ -14,19 +14,19 @@ impl Shard {
     pub(super) fn report(&mut self) -> ShardStatus {
         self.counters.dropped_socket_buffer = self.network.kernel_drops();
         self.counters.dropped_frame_overflow = self.network.frame_drops();
-        let (census, protocol) = (self.endpoint.census(), self.endpoint.counters());
+        let (sizes, protocol) = (self.endpoint.table_sizes(), self.endpoint.counters());
         let used = clock_gettime(ClockId::ThreadCPUTime);
         ShardStatus {
             load: ShardLoad {
                 index: self.index,
                 cpu: rustix::thread::sched_getcpu(),
                 cpu_seconds: used.tv_sec as f64 + used.tv_nsec as f64 / 1e9,
-                senders: census.senders,
-                outgoing_connections: census.outgoing,
-                incoming_connections: census.incoming,
-                cache_entries: census.cache_entries,
-                spare_ids: census.spare_ids,
-                links: census.links,
+                senders: sizes.senders,
+                outgoing_connections: sizes.outgoing,
+                incoming_connections: sizes.incoming,
+                cache_entries: sizes.cache_entries,
+                spare_ids: sizes.spare_ids,
+                links: sizes.links,
                 datagrams_received: protocol.datagrams_received,
             },
             backend: self.backend(),

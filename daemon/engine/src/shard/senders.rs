@@ -145,7 +145,7 @@ impl Named {
         if !policy.may_send(who, service) {
             return Err(Reason::Denied);
         }
-        if serving.endpoint.census().senders >= policy.limits.max_senders {
+        if serving.endpoint.table_sizes().senders >= policy.limits.max_senders {
             return Err(Reason::Busy);
         }
         let place = account.senders.take(policy.senders_per_user).ok_or(Reason::Quota)?;

@@ -131,7 +131,7 @@ impl Sending {
         serving: &mut Serving<'_>,
     ) -> Result<usize, Corrupt> {
         let Up::Send { slot: own, number: first, .. } = frame.record else { return Ok(0) };
-        let mut intake = serving.endpoint.intake(sender);
+        let mut submitter = serving.endpoint.submitter(sender);
         let (mut next, mut cost, mut bytes, mut result) = (first, 0, 0, Ok(()));
         while let Up::Send { slot, number, call, timeout } = frame.record
             && (slot, number) == (own, next)
@@ -140,7 +140,7 @@ impl Sending {
             && (cost == 0 || cost + more <= LOT)
         {
             let deadline = timeout.map_or(Time::NEVER, |it| serving.now + Span::from(it));
-            result = intake.submit(Message { number, call, deadline, payload });
+            result = submitter.submit(Message { number, call, deadline, payload });
             if result.is_err() {
                 break;
             }

@@ -115,7 +115,8 @@ impl Monitor {
     fn initiator(&mut self, look: &Look<'_>, view: &InitiatorView<'_>) -> Result<(), Breach> {
         let name = name(view.identity);
         let this = self.incarnations.entry(name).or_default();
-        if let InitiatorPhase::Proving(responder) | InitiatorPhase::Open(responder) = view.phase {
+        if let InitiatorPhase::Handshaking(responder) | InitiatorPhase::Open(responder) = view.phase
+        {
             let steady = *this.open_to.get_or_insert(responder) == responder;
             look.require(steady, "Shankar's consistency (an initiator opens to one responder)")?;
             let alone = *self.partners.entry(responder.0).or_insert(name) == name;
@@ -123,7 +124,7 @@ impl Monitor {
         }
         match view.phase {
             InitiatorPhase::Opening => {}
-            InitiatorPhase::Proving(_) => this.proved = true,
+            InitiatorPhase::Handshaking(_) => this.proved = true,
             InitiatorPhase::Open(responder) => look.require(
                 this.opened_by.iter().any(|&(_, it)| it == responder),
                 "Shankar's consistency (an initiator's responder has opened to it)",
@@ -142,7 +143,7 @@ impl Monitor {
         if view.phase == ResponderPhase::HalfOpen {
             return Ok(());
         }
-        let (node, proved) = (look.place.node, view.phase == ResponderPhase::Proved);
+        let (node, proved) = (look.place.node, view.phase == ResponderPhase::Verified);
         if !this.opened_by.contains(&(node, view.responder)) {
             let first = this.opened_by.iter().all(|&(it, _)| it != node);
             look.require(proved || first, "Lampson G8 (a first flight is accepted once)")?;

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex};
 
 use amo_proto::wire::STEERING_OFFSET;
 use amo_proto::{
-    Admission, Arrival, Boot, Endpoint, Key, Keyring, LinkId, NodeId, OwnIds, Params, Path,
-    ResponderIncarnation, Stage, Stamp, Time,
+    Admission, Arrival, Boot, Endpoint, IsLocalId, Key, Keyring, LinkId, NodeId, Params, Path,
+    ResponderIncarnation, ShutdownStage, Stamp, Time,
 };
 
 use super::port::Port;
@@ -39,7 +39,7 @@ pub struct Host {
     /// Whether its disk takes no writes.
     pub disk_stalled: bool,
     /// How far its daemon has got in stopping.
-    pub leaving: Option<Stage>,
+    pub leaving: Option<ShutdownStage>,
     /// The `high` on its disk.
     high: Stamp,
     boots: u64,
@@ -125,17 +125,24 @@ impl Host {
     pub fn leave(&mut self, hurry: bool, journal: &mut Journal) {
         let own: Vec<_> =
             self.senders.iter().filter_map(|it| Some(it.identity?.initiator)).collect();
-        let own: OwnIds = Arc::new(move |initiator| own.contains(&initiator));
-        let (now, stage) = (self.prepare(journal), *self.leaving.get_or_insert(Stage::Finishing));
-        let busy = self.shards.iter_mut().map(|it| it.leave(now, stage, &own)).filter(|done| !done);
+        let own: IsLocalId = Arc::new(move |initiator| own.contains(&initiator));
+        let (now, stage) =
+            (self.prepare(journal), *self.leaving.get_or_insert(ShutdownStage::Finishing));
+        let busy = self
+            .shards
+            .iter_mut()
+            .map(|it| it.poll_shutdown(now, stage, &own))
+            .filter(|done| !done);
         if busy.count() > 0 && !hurry {
             return;
         }
         journal.note(self.index, format_args!("daemon ends its {stage:?}"));
         match stage {
-            Stage::Finishing => self.leaving = Some(Stage::Dismissing),
-            Stage::Dismissing | Stage::GivingBack => self.leaving = Some(Stage::Closing),
-            Stage::Closing => self.end(journal),
+            ShutdownStage::Finishing => self.leaving = Some(ShutdownStage::Draining),
+            ShutdownStage::Draining | ShutdownStage::GivingBack => {
+                self.leaving = Some(ShutdownStage::Closing)
+            }
+            ShutdownStage::Closing => self.end(journal),
         }
     }
 
@@ -230,10 +237,10 @@ impl Host {
 
     /// How many entries its daemon's tables hold.
     pub fn residue(&self) -> u64 {
-        let pieces = |it: amo_proto::Census| {
+        let pieces = |it: amo_proto::TableSizes| {
             it.senders + it.outgoing + it.incoming + it.cache_entries + it.spare_ids + it.links
         };
-        self.shards.iter().map(|shard| pieces(shard.census()) as u64).sum()
+        self.shards.iter().map(|shard| pieces(shard.table_sizes()) as u64).sum()
     }
 }
 

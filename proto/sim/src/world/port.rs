@@ -35,7 +35,7 @@ impl Apps for Port<'_> {
         }
     }
 
-    fn mint(&mut self, lane: u8, _owner: u32) -> InitiatorId {
+    fn allocate_id(&mut self, lane: u8, _owner: u32) -> InitiatorId {
         *self.minted += 1;
         InitiatorId::in_lane(u128::from(*self.minted) << 8 | self.host as u128, lane)
     }

@@ -115,7 +115,7 @@ fn every_flipped_bit_is_dropped_and_counted() -> Test {
     };
     let progress = |endpoint: &Endpoint| {
         let it = endpoint.counters();
-        (endpoint.census(), it.handshakes_answered, it.handshakes_completed, it.outcomes_done)
+        (endpoint.table_sizes(), it.handshakes_answered, it.handshakes_completed, it.outcomes_done)
     };
     let mut sim = keyed(&[1], &[1], |_| ());
     sim.open([SMALL]);
@@ -250,6 +250,9 @@ fn however_many_hellos_are_answered_only_so_many_sessions_wait() -> Test {
         responder.handle_datagram(now, path.into(), &mut hello.bytes.to_vec());
         while responder.poll_transmit(now, &mut sim.buffer).is_some() {}
     }
-    assert_eq!((responder.counters().handshakes_answered, responder.census().links), (1100, 1024));
+    assert_eq!(
+        (responder.counters().handshakes_answered, responder.table_sizes().links),
+        (1100, 1024)
+    );
     Ok(())
 }

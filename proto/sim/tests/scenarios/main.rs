@@ -63,9 +63,9 @@ fn handshake_takes_five_packets_and_leaves_nothing() -> Test {
     for _ in 0..3 {
         assert_eq!(errand(&mut sim)?, Errand { packets: 5, round_trips: 2 });
         for host in &sim.world.hosts {
-            let census = host.shards[0].census();
-            assert_eq!(census.outgoing + census.incoming, 0);
-            assert_eq!(census.cache_entries + census.spare_ids, 0);
+            let sizes = host.shards[0].table_sizes();
+            assert_eq!(sizes.outgoing + sizes.incoming, 0);
+            assert_eq!(sizes.cache_entries + sizes.spare_ids, 0);
         }
     }
     sim.finish()
@@ -99,7 +99,7 @@ fn a_stamp_above_high_gets_no_answer_until_the_clock_is_put_right() -> Test {
         responder.counters().dropped_clock_skew + pings,
         responder.counters().datagrams_received
     );
-    assert_eq!(responder.take_skewed().map(|(from, _)| from), Some(initiator));
+    assert_eq!(responder.take_clock_skew().map(|(from, _)| from), Some(initiator));
 
     sim.world.hosts[0].clock.skew = 0;
     send(&mut sim, SMALL);

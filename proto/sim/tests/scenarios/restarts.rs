@@ -234,13 +234,13 @@ fn a_responder_at_its_last_stage_puts_off_even_an_initiator_that_is_stopping() -
     sim.open([SMALL]);
     sim.run_for(TICK)?;
     // Only the responder's first step in that stage is taken, so that it stays there.
-    let own: amo_proto::OwnIds = std::sync::Arc::new(|_| false);
+    let own: amo_proto::IsLocalId = std::sync::Arc::new(|_| false);
     let now = sim.world.now();
-    sim.on(1, |host, _| host.shards[0].leave(now, amo_proto::Stage::Closing, &own));
+    sim.on(1, |host, _| host.shards[0].poll_shutdown(now, amo_proto::ShutdownStage::Closing, &own));
     for _ in 0..500 {
         sim.on(0, |host, journal| host.leave(false, journal));
         sim.run_for(TICK)?;
-        assert_eq!(sim.world.hosts[1].shards[0].census().incoming, 0);
+        assert_eq!(sim.world.hosts[1].shards[0].table_sizes().incoming, 0);
     }
     Ok(())
 }

@@ -63,7 +63,7 @@ impl Apps for Book {
         Poll::Ready(Ok(Route::new(Path::to(ADDRESSES[1]), 0)))
     }
 
-    fn mint(&mut self, lane: u8, _: u32) -> InitiatorId {
+    fn allocate_id(&mut self, lane: u8, _: u32) -> InitiatorId {
         self.minted += 1;
         InitiatorId::in_lane(self.minted << 64, lane)
     }

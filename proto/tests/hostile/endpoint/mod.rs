@@ -13,8 +13,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use amo_proto::{
-    Admission, Arrival, Boot, Census, Endpoint, Guard, Key, Keyring, LinkId, ListenerId, Message,
-    Modulus, NodeId, Params, Path, ResponderIncarnation, SenderId, Settlement, Span, Stamp, Time,
+    Admission, Arrival, Boot, Endpoint, Guard, Key, Keyring, LinkId, ListenerId, Message, Modulus,
+    NodeId, Params, Path, ResponderIncarnation, SenderId, Settlement, Span, Stamp, TableSizes,
+    Time,
 };
 use arbitrary::{Result, Unstructured};
 
@@ -288,7 +289,7 @@ pub(crate) fn run(input: &[u8]) -> [u64; REACHED.len()] {
     for (number, life) in &pair.book.lives {
         assert!(life.outcome.is_some(), "{number} has no outcome");
     }
-    pair.ends.iter().for_each(|end| assert_eq!(end.census(), Census::default()));
+    pair.ends.iter().for_each(|end| assert_eq!(end.table_sizes(), TableSizes::default()));
     // This network keeps packets for any time and copies them, which only these settings bear.
     let bears_replay = pair.params.sequence_modulus == Modulus::MAX;
     if pair.is_truthful && bears_replay {
