@@ -350,7 +350,8 @@ impl<'a> Cluster<'a> {
         Ok(number)
     }
 
-    /// Waits for the senders and the writers to end. Kills those that do not, and returns their numbers.
+    /// Waits for the senders and the writers to end. Kills those that do not, and returns their
+    /// numbers.
     pub(super) fn await_senders(&mut self) -> Result<Vec<u64>> {
         let mut running: Vec<_> = sending_slots().collect();
         self.wait(|this| {

@@ -1,5 +1,6 @@
 //! What durable streams promise beyond what the checker knows: a number belongs to one message,
-//! messages are shown in the order of their numbers, and a stored message fails only with its listener.
+//! messages are shown in the order of their numbers, and a stored message fails only with its
+//! listener.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;

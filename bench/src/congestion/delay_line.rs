@@ -1,4 +1,5 @@
-//! A delay line: two tun devices and a thread that carries packets between them, late or not at all.
+//! A delay line: two tun devices and a thread that carries packets between them, late or not at
+//! all.
 //!
 //! It works below the transport, so TCP and amo meet the same path.
 

@@ -166,7 +166,8 @@ impl Testbed {
         Ok(ends)
     }
 
-    /// amo's calls share the first bulk flow's daemon and link. TCP's have a connection to themselves.
+    /// amo's calls share the first bulk flow's daemon and link. TCP's have a connection to
+    /// themselves.
     pub(super) fn caller(&mut self, transport: Transport) -> Result<Caller> {
         let mut bytes = [0; CALL_LEN];
         if transport == Transport::Tcp {

@@ -5,33 +5,34 @@ use std::fmt::Write;
 use amo_proto::{Admission, Guard, Modulus, Params, Span};
 
 use crate::sim::Sim;
-use crate::world::{Draft, Failure};
+use crate::world::{Failure, MessageSpec};
 
 const LATENCY: Span = Span::millis(5);
-const ROUND_TRIP: Span = Span::millis(10);
+const RTT: Span = Span::millis(10);
 const LOSSES: [f64; 5] = [0.0, 0.001, 0.01, 0.05, 0.2];
 /// How many loss patterns each figure of goodput is the mean of.
-const PATTERNS: u64 = 5;
+const LOSS_PATTERNS: u64 = 5;
 const MESSAGES: usize = 2000;
 const MESSAGE_LEN: usize = 1024;
 
 /// What a process that sends one message and exits costs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Errand {
+pub struct OneShotCost {
     /// Datagrams both ways, those that close the connection included.
     pub packets: u64,
     /// Round trips until the outcome.
     pub round_trips: u64,
 }
 
-/// Runs such a process on host 0 of a pair, and lets the connection close.
-pub fn errand(sim: &mut Sim) -> Result<Errand, Failure> {
+/// Runs a process on host 0 of a pair that sends one message and exits, and lets its connection
+/// close.
+pub fn send_one_shot(sim: &mut Sim) -> Result<OneShotCost, Failure> {
     let before = sim.world.packets;
-    let sender = sim.open([Draft::default()]);
+    let sender = sim.open([MessageSpec::default()]);
     sim.world.hosts[0].senders[sender].closing = true;
     let took = sim.run_until_idle()?;
-    sim.run_for(ROUND_TRIP * 10)?;
-    Ok(Errand { packets: sim.world.packets - before, round_trips: took.0 / ROUND_TRIP.0 })
+    sim.run_for(RTT * 10)?;
+    Ok(OneShotCost { packets: sim.world.packets - before, round_trips: took.0 / RTT.0 })
 }
 
 /// A pair with default settings but for `admission`, a round trip of 10 ms apart.
@@ -50,10 +51,10 @@ pub fn admissions() -> Result<String, Failure> {
     );
     for admission in Admission::ALL {
         let mut sim = pair(admission);
-        let (cold, mut warm) = (errand(&mut sim)?, errand(&mut sim)?);
+        let (cold, mut warm) = (send_one_shot(&mut sim)?, send_one_shot(&mut sim)?);
         let (start, writes) = (sim.world.now(), sim.world.tally().get("stable_writes"));
         while sim.world.now() < start + Span::secs(60) {
-            warm = errand(&mut sim)?;
+            warm = send_one_shot(&mut sim)?;
             sim.run_for(Span::millis(500))?;
         }
         // Both hosts have the same admission, so each makes half.
@@ -95,13 +96,13 @@ pub fn guards() -> Result<String, Failure> {
 /// Bytes a second, from the first submission to the last outcome.
 fn goodput(params: &Params, loss: f64) -> Result<f64, Failure> {
     let mut total = Span::ZERO;
-    for pattern in 0..PATTERNS {
+    for pattern in 0..LOSS_PATTERNS {
         let mut sim = Sim::pair(params.clone(), params.clone(), LATENCY);
-        let weather = crate::network::Weather { loss, ..sim.network.weather };
-        sim.network = crate::network::Network::new(weather, pattern);
-        sim.open([Draft { len: MESSAGE_LEN, ..Draft::default() }; MESSAGES]);
+        let conditions = crate::network::NetworkConditions { loss, ..sim.network.conditions };
+        sim.network = crate::network::Network::new(conditions, pattern);
+        sim.open([MessageSpec { len: MESSAGE_LEN, ..MessageSpec::default() }; MESSAGES]);
         total = total + sim.run_until_idle()?;
         sim.finish()?;
     }
-    Ok((MESSAGES * MESSAGE_LEN) as f64 * PATTERNS as f64 * 1e9 / total.0 as f64)
+    Ok((MESSAGES * MESSAGE_LEN) as f64 * LOSS_PATTERNS as f64 * 1e9 / total.0 as f64)
 }

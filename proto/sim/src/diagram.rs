@@ -5,47 +5,47 @@ use std::fmt::Write;
 use amo_proto::wire::{Body, Chunk, Chunks, Direction, Frame, Head, Header, Kind, Quiet};
 use amo_proto::{NodeId, ResponderIncarnation};
 
-use crate::world::{Line, Step};
+use crate::world::{Step, TraceEntry};
 
-const COLUMN: usize = 12;
+const COLUMN_WIDTH: usize = 12;
 
-/// Draws the last `most` lines of a trace.
-pub fn draw(trace: &[Line], most: usize) -> String {
+/// Draws the last `max_lines` lines of a trace.
+pub fn draw(trace: &[TraceEntry], max_lines: usize) -> String {
     let hosts = trace.iter().map(|line| line.host + 1).max().unwrap_or(0);
-    let skipped = trace.len().saturating_sub(most);
+    let skipped = trace.len().saturating_sub(max_lines);
     let names: String =
-        (0..hosts).map(|host| format!("{:COLUMN$}", format!("host {host}"))).collect();
+        (0..hosts).map(|host| format!("{:COLUMN_WIDTH$}", format!("host {host}"))).collect();
     let mut out = format!("{:>10}  {}\n", "ms", names.trim_end());
     if skipped > 0 {
         _ = writeln!(out, "{:>10}  ({skipped} earlier lines)", "");
     }
-    for Line { at, host, step } in &trace[skipped..] {
-        let mut lanes = vec![' '; hosts.saturating_sub(1) * COLUMN + 1];
-        lanes.iter_mut().step_by(COLUMN).for_each(|lane| *lane = '│');
-        let here = host * COLUMN;
-        let words = match step {
-            Step::Note(words) => {
+    for TraceEntry { at, host, step } in &trace[skipped..] {
+        let mut lanes = vec![' '; hosts.saturating_sub(1) * COLUMN_WIDTH + 1];
+        lanes.iter_mut().step_by(COLUMN_WIDTH).for_each(|lane| *lane = '│');
+        let here = host * COLUMN_WIDTH;
+        let text = match step {
+            Step::Note(text) => {
                 lanes[here] = '*';
-                words.clone()
+                text.clone()
             }
             Step::Sent(serial, packet) => {
                 lanes[here] = 'o';
                 format!("  sends p{serial}: {}", describe(&packet.bytes))
             }
             Step::Received(serial, packet) => {
-                let there = packet.origin * COLUMN;
+                let there = packet.origin * COLUMN_WIDTH;
                 lanes[here.min(there)..here.max(there)].iter_mut().skip(1).for_each(|c| *c = '─');
                 lanes[here] = if there <= here { '▶' } else { '◀' };
                 format!("  gets  p{serial}: {}", describe(&packet.bytes))
             }
         };
         let lanes: String = lanes.into_iter().collect();
-        _ = writeln!(out, "{:>10.3}  {lanes}  {words}", at.0 as f64 / 1e6);
+        _ = writeln!(out, "{:>10.3}  {lanes}  {text}", at.0 as f64 / 1e6);
     }
     out
 }
 
-/// A datagram in words. `c2.0:5` is incarnation 5 of the second id of host 0, and `y1.2.3` the
+/// Describes a datagram. `c2.0:5` is incarnation 5 of the second id of host 0, and `y1.2.3` is the
 /// third incarnation of the second run of host 1.
 pub fn describe(datagram: &[u8]) -> String {
     let Ok((header, kind, mut rest)) = Header::parse(datagram) else {
@@ -58,15 +58,15 @@ pub fn describe(datagram: &[u8]) -> String {
         (Kind::Handshake, Direction::ToInitiator) => return "WELCOME".into(),
         (Kind::Notice, _) => return "NOTICE".into(),
     }
-    let mut words = Vec::new();
+    let mut text = Vec::new();
     while let Ok(Some(frame)) = Frame::take(&mut rest) {
-        words.push(match frame {
+        text.push(match frame {
             Frame::Fragment(part) => format!("Fragment {} of {}", part.index + 1, part.count),
             frame => format!("{frame:?}"),
         });
     }
-    words.extend(Chunks(rest).map(|it| it.map_or_else(|error| error.to_string(), |it| chunk(&it))));
-    words.join(" + ")
+    text.extend(Chunks(rest).map(|it| it.map_or_else(|error| error.to_string(), |it| chunk(&it))));
+    text.join(" + ")
 }
 
 fn chunk(Chunk { initiator, number, head, body }: &Chunk<'_>) -> String {

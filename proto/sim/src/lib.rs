@@ -2,7 +2,8 @@
 //!
 //! The [`checker`] judges what applications saw. Everything else produces such histories from the
 //! real protocol code: a `World` of simulated hosts, driven through virtual time by a `Sim` or
-//! through every interleaving by the explorer. `docs/internals/verification.md` has the commands and counts.
+//! through every interleaving by the explorer. `docs/internals/verification.md` has the commands
+//! and counts.
 
 pub mod checker;
 
@@ -20,6 +21,8 @@ pub mod flaws;
 pub mod invariants;
 #[cfg(feature = "simulator")]
 pub mod network;
+#[cfg(feature = "simulator")]
+mod payload;
 #[cfg(feature = "simulator")]
 pub mod seeded;
 #[cfg(feature = "simulator")]

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use amo_sim::explore::{self, Search};
-use amo_sim::seeded::{self, Rig};
+use amo_sim::seeded::{self, RunOptions};
 use amo_sim::{compare, diagram, durable};
 use clap::Parser;
 
@@ -70,7 +70,7 @@ fn main() -> ExitCode {
 
 fn run(seeds: Range<u64>, threads: usize) -> bool {
     let start = Instant::now();
-    let sweep = seeded::sweep(seeds.clone(), threads, Rig::SOUND);
+    let sweep = seeded::sweep(seeds.clone(), threads, RunOptions::SOUND);
     let seconds = start.elapsed().as_secs_f64();
     for (name, count) in &sweep.tally.0 {
         println!("{count:>14}  {name}");
@@ -87,7 +87,7 @@ fn run(seeds: Range<u64>, threads: usize) -> bool {
 }
 
 fn replay(seed: u64, lines: usize) -> bool {
-    let report = seeded::run(seed, Rig { trace: true, ..Rig::SOUND });
+    let report = seeded::run(seed, RunOptions { trace: true, ..RunOptions::SOUND });
     println!("{:?}\n{}", report.plan, diagram::draw(&report.trace, lines));
     match &report.failure {
         Some(failure) => println!("seed {seed}: {failure}"),
@@ -105,13 +105,13 @@ fn explore(only: &str) -> bool {
         let found = explore::explore(&scope, Search::DepthFirst);
         let verdict = match &found.counterexample {
             Some((failure, trace)) => format!("{failure}\n{}", diagram::draw(trace, usize::MAX)),
-            None if found.useful => "passed".into(),
+            None if found.delivers_all => "passed".into(),
             None => "no run got every message through".into(),
         };
         let (name, seconds) = (&scope.name, start.elapsed().as_secs_f64());
         let (states, depth) = (found.states, found.depth);
         println!("{name:34}{states:>10} states, depth {depth:>2}, {seconds:>5.1} s: {verdict}");
-        passed &= found.useful && found.counterexample.is_none();
+        passed &= found.delivers_all && found.counterexample.is_none();
     }
     passed
 }
@@ -122,15 +122,15 @@ fn flaws(only: Option<&str>) -> bool {
     all.retain(|planted| planted.name.contains(only.unwrap_or_default()));
     let mut passed = is_any(all.len(), only.unwrap_or_default());
     for planted in all {
-        let Some(catch) = planted.hunt(false) else {
+        let Some(detection) = planted.detect(false) else {
             println!("{:30}NOT CAUGHT", planted.name);
             passed = false;
             continue;
         };
         if only.is_some() {
-            println!("{}", diagram::draw(&catch.trace, usize::MAX));
+            println!("{}", diagram::draw(&detection.trace, usize::MAX));
         }
-        println!("{:30}{:14}{}", planted.name, catch.found_by, catch.failure);
+        println!("{:30}{:14}{}", planted.name, detection.found_by, detection.failure);
     }
     passed
 }
@@ -148,9 +148,9 @@ fn streams(seeds: Range<u64>, stride: u64) -> bool {
     }
     #[cfg(debug_assertions)]
     for &flaw in durable::Flaw::ALL.iter().filter(|_| sweep.is_ok()) {
-        let catch = durable::hunt(flaw).map(|failure| failure.to_string());
-        println!("{:22}{}", format!("{flaw:?}"), catch.as_deref().unwrap_or("NOT CAUGHT"));
-        if catch.is_none() {
+        let detection = durable::hunt(flaw).map(|failure| failure.to_string());
+        println!("{:22}{}", format!("{flaw:?}"), detection.as_deref().unwrap_or("NOT CAUGHT"));
+        if detection.is_none() {
             return false;
         }
     }

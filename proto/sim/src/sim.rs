@@ -5,39 +5,40 @@ use std::collections::BTreeMap;
 use amo_proto::{Params, Span, Time};
 
 use crate::checker::{Event, Limits};
-use crate::network::{Network, Weather};
-use crate::world::{Draft, Failure, Host, Journal, Listener, Packet, World};
+use crate::network::{Network, NetworkConditions};
+use crate::world::{Failure, Host, Listener, MessageSpec, Packet, Recorder, World};
 
 /// How a host's daemon is scheduled.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Schedule {
-    /// How long it gathers events before it polls.
+    /// How long the daemon gathers events before it polls.
     pub lag: Span,
     /// The host does nothing until then, and its datagrams queue.
     pub paused_until: Time,
     due: Time,
 }
 
-/// A world, its network and the passing of time.
+/// Owns a world, its network and the packets in transit, and moves virtual time from one event to
+/// the next. The scenarios and the seeded runs drive it.
 pub struct Sim {
     /// The hosts and their record.
     pub world: World,
-    /// What lies between them.
+    /// The network between the hosts.
     pub network: Network,
-    /// One for each host.
+    /// One schedule for each host.
     pub schedules: Vec<Schedule>,
-    /// Where batches are built. Its length bounds them.
+    /// The buffer in which batches of datagrams are built. Its length limits a batch.
     pub buffer: Vec<u8>,
     /// How many more steps the run may take before it counts as spinning.
-    pub fuel: u64,
-    /// By arrival, and then in the order posted.
+    pub steps_left: u64,
+    /// The packets in transit, by time of arrival and then in the order of injection.
     in_transit: BTreeMap<(Time, u64), Packet>,
-    posted: u64,
+    injected: u64,
     woken: Option<usize>,
 }
 
 impl Sim {
-    /// Every daemon that is up runs at once.
+    /// Starts a simulation in which every daemon that is up is due to run at once.
     pub fn new(world: World, network: Network) -> Self {
         let schedules = vec![Schedule::default(); world.hosts.len()];
         let (buffer, in_transit) = (vec![0; 1 << 14], BTreeMap::new());
@@ -46,36 +47,40 @@ impl Sim {
             network,
             schedules,
             buffer,
-            fuel: 10_000_000,
+            steps_left: 10_000_000,
             in_transit,
-            posted: 0,
+            injected: 0,
             woken: None,
         }
     }
 
-    /// Two daemons on a perfect network: host 0 for senders, and host 1 with a prompt listener.
+    /// Two daemons on a perfect network: host 0 for senders, and host 1 with a listener that
+    /// settles automatically.
     pub fn pair(initiator: Params, responder: Params, latency: Span) -> Self {
         let mut world =
             World::new(vec![Host::new(0, initiator), Host::new(1, responder)], Limits::NONE);
         world.hosts[1].listeners.push(Listener::new(0, 1));
-        world.hosts.iter_mut().for_each(|host| host.start(1, &mut world.journal));
-        Self::new(world, Network::new(Weather { latency, ..Weather::default() }, 0))
+        world.hosts.iter_mut().for_each(|host| host.start(1, &mut world.recorder));
+        Self::new(
+            world,
+            Network::new(NetworkConditions { latency, ..NetworkConditions::default() }, 0),
+        )
     }
 
-    /// Opens a sender on host 0 to the first service of host 1, and gives it `drafts`.
-    pub fn open(&mut self, drafts: impl IntoIterator<Item = Draft>) -> usize {
+    /// Opens a sender on host 0 to the first service of host 1, and gives it `specs`.
+    pub fn open(&mut self, specs: impl IntoIterator<Item = MessageSpec>) -> usize {
         let sender = self.world.add_sender(0, self.world.hosts[1].address, 0);
-        self.on(0, |host, _| host.senders[sender].backlog.extend(drafts));
+        self.on(0, |host, _| host.senders[sender].backlog.extend(specs));
         sender
     }
 
     /// Does something on a host, whose daemon will then notice.
-    pub fn on<T>(&mut self, host: usize, act: impl FnOnce(&mut Host, &mut Journal) -> T) -> T {
-        self.nudge(host);
-        act(&mut self.world.hosts[host], &mut self.world.journal)
+    pub fn on<T>(&mut self, host: usize, act: impl FnOnce(&mut Host, &mut Recorder) -> T) -> T {
+        self.schedule_poll(host);
+        act(&mut self.world.hosts[host], &mut self.world.recorder)
     }
 
-    fn nudge(&mut self, host: usize) {
+    fn schedule_poll(&mut self, host: usize) {
         let schedule = &mut self.schedules[host];
         schedule.due = schedule.due.min(self.world.now() + schedule.lag);
     }
@@ -84,18 +89,18 @@ impl Sim {
     pub fn pause(&mut self, host: usize, until: Time) {
         let schedule = &mut self.schedules[host];
         schedule.paused_until = schedule.paused_until.max(until);
-        self.on(host, |host, journal| {
-            journal.note(host.index, format_args!("PAUSES for {}", until - journal.now));
+        self.on(host, |host, recorder| {
+            recorder.note(host.index, format_args!("PAUSES for {}", until - recorder.now));
             for sender in &host.senders {
-                journal.record(Event::Stall { sender: sender.name, until: until.0 });
+                recorder.record(Event::Stall { sender: sender.name, until: until.0 });
             }
         });
     }
 
     /// Makes a packet arrive at `time`.
-    pub fn post(&mut self, time: Time, packet: Packet) {
-        self.posted += 1;
-        self.in_transit.insert((time, self.posted), packet);
+    pub fn inject(&mut self, time: Time, packet: Packet) {
+        self.injected += 1;
+        self.in_transit.insert((time, self.injected), packet);
     }
 
     /// Does the next thing, if it is due by `limit`. Otherwise time moves to `limit`, unless that
@@ -107,12 +112,13 @@ impl Sim {
         let next = arrival.min(wake);
         if next > limit || next == Time::NEVER {
             if limit != Time::NEVER {
-                self.world.journal.now = self.world.now().max(limit);
+                self.world.recorder.now = self.world.now().max(limit);
             }
             return Ok(false);
         }
-        self.fuel = self.fuel.checked_sub(1).ok_or(Failure::Defect("the run spins".into()))?;
-        self.world.journal.now = self.world.now().max(next);
+        self.steps_left =
+            self.steps_left.checked_sub(1).ok_or(Failure::Defect("the run spins".into()))?;
+        self.world.recorder.now = self.world.now().max(next);
         if arrival <= wake {
             self.arrive()
         } else {
@@ -126,10 +132,10 @@ impl Sim {
         let Some(host) = self.world.host_at(packet.to) else { return };
         let paused_until = self.schedules[host].paused_until;
         if paused_until > self.world.now() {
-            self.post(paused_until, packet);
+            self.inject(paused_until, packet);
         } else if self.network.passes(&packet, host, self.world.now()) {
             self.world.receive(host, &packet);
-            self.nudge(host);
+            self.schedule_poll(host);
         }
     }
 
@@ -140,16 +146,16 @@ impl Sim {
         let mut outbound = std::mem::take(&mut self.world.outbound);
         for mut packet in outbound.drain(..) {
             for time in
-                self.network.carry(&mut packet, &mut self.world.journal).into_iter().flatten()
+                self.network.carry(&mut packet, &mut self.world.recorder).into_iter().flatten()
             {
-                self.post(time, packet.clone());
+                self.inject(time, packet.clone());
             }
         }
         self.world.outbound = outbound;
         Ok(())
     }
 
-    /// The host whose daemon ran last, once.
+    /// The host whose daemon ran last. Each run is reported once.
     pub(crate) fn take_woken(&mut self) -> Option<usize> {
         self.woken.take()
     }
@@ -181,14 +187,14 @@ impl Sim {
         }
         while self.step(Time::NEVER)? {}
         for host in &self.world.hosts {
-            self.world.journal.record(Event::Residue { pieces: host.residue() });
+            self.world.recorder.record(Event::Residue { pieces: host.residue() });
         }
         self.judge()
     }
 
     /// Judges the history so far as a whole one.
     pub fn judge(&self) -> Result<(), Failure> {
-        let violations = self.world.journal.checker.finish();
+        let violations = self.world.recorder.checker.finish();
         violations.first().map_or(Ok(()), |&first| Err(Failure::Promise(first)))
     }
 }

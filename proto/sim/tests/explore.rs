@@ -17,6 +17,6 @@ fn nothing_goes_wrong_in_any_scope() {
         if let Some((failure, trace)) = found.counterexample {
             panic!("{}: {failure}\n{}", scope.name, diagram::draw(&trace, usize::MAX));
         }
-        assert!(found.useful, "{}: no run got every message through", scope.name);
+        assert!(found.delivers_all, "{}: no run got every message through", scope.name);
     }
 }

@@ -7,9 +7,9 @@ use amo_sim::explore::{Search, explore, scopes};
 use amo_sim::flaws::planted;
 use amo_sim::world::Failure;
 
-fn hunt(name: &str, invariants: bool) -> Failure {
+fn detect(name: &str, invariants: bool) -> Failure {
     let planted = planted().into_iter().find(|planted| planted.name == name).unwrap();
-    planted.hunt(invariants).unwrap_or_else(|| panic!("{name} was not caught")).failure
+    planted.detect(invariants).unwrap_or_else(|| panic!("{name} was not caught")).failure
 }
 
 #[test]
@@ -22,7 +22,7 @@ fn every_switch_is_planted() {
 #[test]
 fn applications_see_the_damage_of_every_flaw_but_figure_6() {
     for planted in planted().iter().filter(|planted| planted.name != "shankar-figure-6") {
-        let failure = hunt(planted.name, false);
+        let failure = detect(planted.name, false);
         let Failure::Promise(violation) = failure else { panic!("{}: {failure}", planted.name) };
         assert!(violation.kind.promise() <= 4, "{}: {violation}", planted.name);
         if planted.name.contains("figure") || planted.name.contains("wrap") {
@@ -41,7 +41,7 @@ fn each_papers_invariants_catch_a_flaw_in_its_protocol() {
         ("no-reuse-guard", "Shankar–Lam A"),
         ("schoone-figure-1", "Schoone"),
     ] {
-        let failure = hunt(name, true);
+        let failure = detect(name, true);
         assert!(failure.to_string().starts_with(expected), "{name}: {failure}");
     }
 }

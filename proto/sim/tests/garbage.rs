@@ -2,22 +2,22 @@
 
 use amo_proto::{Admission, Guard, Modulus, Params, Span, Time};
 use amo_sim::sim::Sim;
-use amo_sim::world::{Draft, Failure, Packet, Tally};
+use amo_sim::world::{Failure, MessageSpec, Packet, Tally};
 use fastrand::Rng;
 
-fn spoil(rng: &mut Rng, packet: &Packet) -> Packet {
+fn corrupt(rng: &mut Rng, packet: &Packet) -> Packet {
     let mut bytes = packet.bytes.to_vec();
     // The fields that steer the protocol are near the front.
-    let place = |rng: &mut Rng, len: usize| rng.usize(..len.min(120));
+    let offset = |rng: &mut Rng, len: usize| rng.usize(..len.min(120));
     match rng.u8(..8) {
         0 => rng.fill(&mut bytes),
         1 => bytes.truncate(rng.usize(..packet.bytes.len())),
         2 => bytes.extend_from_slice(&packet.bytes[12..]),
         3 | 4 => {
-            let (at, fill) = (place(rng, bytes.len()), if rng.bool() { 0xff } else { 0 });
+            let (at, fill) = (offset(rng, bytes.len()), if rng.bool() { 0xff } else { 0 });
             bytes.iter_mut().skip(at).take(rng.usize(1..=10)).for_each(|byte| *byte = fill);
         }
-        _ => bytes[place(rng, packet.bytes.len())] ^= 1 << rng.u8(..8),
+        _ => bytes[offset(rng, packet.bytes.len())] ^= 1 << rng.u8(..8),
     }
     Packet { bytes: bytes.into(), ..packet.clone() }
 }
@@ -32,18 +32,19 @@ fn run(seed: u64) -> Result<Tally, Failure> {
     params.sequence_modulus = if rng.bool() { Modulus::MAX } else { Modulus::new(13).unwrap() };
     params.receive_buffer = if rng.bool() { 40 } else { 1 << 20 };
     let mut sim = Sim::pair(params.clone(), params, Span::millis(1));
-    (sim.world.monitor, sim.network.archive, sim.fuel) = (None, Some(Vec::new()), 1_000_000);
+    (sim.world.monitor, sim.network.archive, sim.steps_left) = (None, Some(Vec::new()), 1_000_000);
 
     for _ in 0..60 {
         if rng.u8(..6) == 0 {
-            let draft = Draft { len: rng.usize(..100), call: rng.bool(), ..Draft::default() };
-            let sender = sim.open([draft; 4]);
+            let spec =
+                MessageSpec { len: rng.usize(..100), call: rng.bool(), ..MessageSpec::default() };
+            let sender = sim.open([spec; 4]);
             sim.world.hosts[0].senders[sender].closing = rng.bool();
         }
         sim.run_for(Span::micros(rng.u64(..2000)))?;
         let recent = sim.network.archive.iter().flatten().rev().take(3);
-        for packet in recent.map(|packet| spoil(&mut rng, packet)).collect::<Vec<_>>() {
-            sim.post(sim.world.now(), packet);
+        for packet in recent.map(|packet| corrupt(&mut rng, packet)).collect::<Vec<_>>() {
+            sim.inject(sim.world.now(), packet);
         }
     }
     // Changed bytes may change messages, so the history is not judged.

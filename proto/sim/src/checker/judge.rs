@@ -2,23 +2,23 @@
 
 use std::collections::BTreeMap;
 
-use super::{Checker, Kind, Life, MessageId, Outcome, Violation};
+use super::{Checker, Interval, Kind, MessageHistory, MessageId, Outcome, Violation};
 
-/// The faults by start, each with the latest end so far.
-struct Faults(Vec<(u64, u64)>);
+/// The faults, sorted by start. Each `end` is raised to the latest end so far.
+struct Faults(Vec<Interval>);
 
 impl Faults {
-    fn new(mut faults: Vec<(u64, u64)>) -> Self {
+    fn new(mut faults: Vec<Interval>) -> Self {
         faults.sort_unstable();
         for index in 1..faults.len() {
-            faults[index].1 = faults[index].1.max(faults[index - 1].1);
+            faults[index].end = faults[index].end.max(faults[index - 1].end);
         }
         Self(faults)
     }
 
     /// When the effects of the faults that began by `time` are over.
     fn over_at(&self, time: u64) -> Option<u64> {
-        self.0[..self.0.partition_point(|&(start, _)| start <= time)].last().map(|fault| fault.1)
+        self.0[..self.0.partition_point(|fault| fault.start <= time)].last().map(|fault| fault.end)
     }
 }
 
@@ -27,9 +27,9 @@ impl Checker {
     /// may be asked of a history that is complete only up to some time.
     pub fn safety(&self) -> Vec<Violation> {
         let faults = Faults::new(self.faults.clone());
-        let mut found = self.evident.clone();
-        for (&id, life) in &self.lives {
-            let broken = [integrity(life), truth(life), success(life, &faults)];
+        let mut found = self.immediate.clone();
+        for (&id, history) in &self.messages {
+            let broken = [integrity(history), outcome_truth(history), success(history, &faults)];
             let violation = |(kind, at)| Violation { kind, id: Some(id), at };
             found.extend(broken.into_iter().flatten().map(violation));
         }
@@ -43,8 +43,8 @@ impl Checker {
     pub fn finish(&self) -> Vec<Violation> {
         let faults = Faults::new(self.faults.clone());
         let mut found = self.safety();
-        for (&id, life) in &self.lives {
-            let broken = self.timeliness(id, life, &faults);
+        for (&id, history) in &self.messages {
+            let broken = self.timeliness(id, history, &faults);
             found.extend(broken.map(|(kind, at)| Violation { kind, id: Some(id), at }));
         }
         if self.last_packet > self.last_activity.saturating_add(self.limits.silence) {
@@ -53,12 +53,13 @@ impl Checker {
         found
     }
 
-    /// Promise 2. Messages come up by sender and number, so each must be its reader's latest.
+    /// Promise 2. The messages are visited by sender and number, so each must have been seen later
+    /// than the one that its reader had before.
     fn order(&self, found: &mut Vec<Violation>) {
         let mut latest = BTreeMap::new();
-        for (&id, life) in &self.lives {
-            let Some(seen) = life.seen else { continue };
-            let this = ((seen.at, seen.place), id);
+        for (&id, history) in &self.messages {
+            let Some(seen) = history.seen else { continue };
+            let this = ((seen.at, seen.index), id);
             if let Some((when, overtaken)) = latest.insert((id.sender, seen.reader), this)
                 && when > this.0
             {
@@ -68,16 +69,22 @@ impl Checker {
     }
 
     /// Promise 5.
-    fn timeliness(&self, id: MessageId, life: &Life, faults: &Faults) -> Option<(Kind, u64)> {
-        let submitted = life.submitted?;
-        let Some((at, _)) = life.outcome else {
-            return (!self.dead.contains(&id.sender)).then_some((Kind::NoOutcome, submitted.at));
+    fn timeliness(
+        &self,
+        id: MessageId,
+        history: &MessageHistory,
+        faults: &Faults,
+    ) -> Option<(Kind, u64)> {
+        let submitted = history.submitted?;
+        let Some((at, _)) = history.outcome else {
+            return (!self.dead_senders.contains(&id.sender))
+                .then_some((Kind::NoOutcome, submitted.at));
         };
-        let settled = life.settled.map_or(0, |(at, _)| at);
+        let settled = history.settled.map_or(0, |(at, _)| at);
         let free_from = submitted.at.max(settled).max(faults.over_at(at).unwrap_or(0));
         let stalled = || {
             let mut stalls = self.stalls.get(&id.sender).into_iter().flatten();
-            stalls.any(|&(from, until)| from <= at && until >= submitted.deadline)
+            stalls.any(|stall| stall.start <= at && stall.end >= submitted.deadline)
         };
         let late = at > free_from.saturating_add(self.limits.outcome)
             || (at > submitted.deadline.saturating_add(self.limits.lateness) && !stalled());
@@ -85,15 +92,15 @@ impl Checker {
     }
 }
 
-/// Promise 1, but for duplicates, which are evident.
-fn integrity(life: &Life) -> Option<(Kind, u64)> {
-    let Some(seen) = life.seen else {
-        return life
+/// Promise 1, except for duplicates, which `record` detects.
+fn integrity(history: &MessageHistory) -> Option<(Kind, u64)> {
+    let Some(seen) = history.seen else {
+        return history
             .outcome
-            .filter(|_| life.submitted.is_none())
+            .filter(|_| history.submitted.is_none())
             .map(|(at, _)| (Kind::Invented, at));
     };
-    let kind = match life.submitted.filter(|submitted| submitted.at <= seen.at) {
+    let kind = match history.submitted.filter(|submitted| submitted.at <= seen.at) {
         None => Kind::Invented,
         Some(submitted) if submitted.digest != seen.digest => Kind::Changed,
         Some(submitted) if submitted.service != seen.service => Kind::Misdelivered,
@@ -103,22 +110,22 @@ fn integrity(life: &Life) -> Option<(Kind, u64)> {
 }
 
 /// Promise 3.
-fn truth(life: &Life) -> Option<(Kind, u64)> {
-    match life.outcome? {
+fn outcome_truth(history: &MessageHistory) -> Option<(Kind, u64)> {
+    match history.outcome? {
         (at, Outcome::Done { reply }) => {
-            match life.seen.and(life.settled).filter(|&(settled, _)| settled <= at) {
+            match history.seen.and(history.settled).filter(|&(settled, _)| settled <= at) {
                 None => Some((Kind::FalseDone, at)),
                 Some((_, given)) => (given != reply).then_some((Kind::WrongReply, at)),
             }
         }
-        (at, Outcome::NotDelivered) => Some((Kind::FalseNotDelivered, life.seen?.at.max(at))),
+        (at, Outcome::NotDelivered) => Some((Kind::FalseNotDelivered, history.seen?.at.max(at))),
         (_, Outcome::Unknown) => None,
     }
 }
 
 /// Promise 4.
-fn success(life: &Life, faults: &Faults) -> Option<(Kind, u64)> {
-    let (submitted, (at, outcome)) = (life.submitted?, life.outcome?);
+fn success(history: &MessageHistory, faults: &Faults) -> Option<(Kind, u64)> {
+    let (submitted, (at, outcome)) = (history.submitted?, history.outcome?);
     let excused = matches!(outcome, Outcome::Done { .. })
         || at >= submitted.deadline
         || faults.over_at(at).is_some_and(|over| over >= submitted.at);

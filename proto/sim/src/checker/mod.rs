@@ -71,7 +71,7 @@ pub enum Event {
     Stall { sender: u64, until: u64 },
     /// A daemon sent a packet.
     Packet,
-    /// A daemon that has long been idle holds this many pieces of state.
+    /// A daemon that has long been idle holds this many table entries.
     Residue { pieces: u64 },
 }
 
@@ -94,33 +94,33 @@ impl Limits {
 /// A way to break the promise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kind {
-    /// An application saw it twice.
+    /// An application saw the message twice.
     Duplicate,
     /// An application saw other bytes than were sent.
     Changed,
-    /// An application of another service saw it.
+    /// An application of another service saw the message.
     Misdelivered,
-    /// It was seen, or had an outcome, without having been submitted.
+    /// The message was seen, or had an outcome, without having been submitted.
     Invented,
-    /// It was seen after a later message of its sender.
+    /// The message was seen after a later message of its sender.
     OutOfOrder,
-    /// It is `Done`, but no application had taken and settled it.
+    /// The message is `Done`, but no application had taken and settled it.
     FalseDone,
-    /// It is `Done` with another reply than the application gave.
+    /// The message is `Done` with another reply than the application gave.
     WrongReply,
-    /// It is `NotDelivered`, but an application saw it.
+    /// The message is `NotDelivered`, but an application saw it.
     FalseNotDelivered,
-    /// It has two outcomes.
+    /// The message has two outcomes.
     SecondOutcome,
-    /// It is not `Done`, though nothing went wrong.
+    /// The message is not `Done`, though nothing went wrong.
     NeedlessFailure,
-    /// It never got an outcome.
+    /// The message never got an outcome.
     NoOutcome,
-    /// Its outcome came after its deadline, or after the bound.
+    /// The outcome came after the message's deadline, or after the bound.
     LateOutcome,
-    /// Packets went on after all was over.
+    /// Packets were still sent after all activity had ended.
     Chatter,
-    /// State was kept after all was over.
+    /// A daemon kept state after all activity had ended.
     StateLeft,
 }
 
@@ -141,11 +141,11 @@ impl Kind {
 /// A broken promise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Violation {
-    /// How it was broken.
+    /// How the promise was broken.
     pub kind: Kind,
     /// The message concerned, if any.
     pub id: Option<MessageId>,
-    /// When it was broken.
+    /// When the promise was broken.
     pub at: u64,
 }
 
@@ -174,38 +174,46 @@ struct Submission {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Sighting {
+struct Delivery {
     at: u64,
-    /// Its place among all sightings recorded, which breaks ties.
-    place: u64,
+    /// The order in which it was recorded, which breaks ties in time.
+    index: u64,
     service: u64,
     reader: u64,
     digest: u64,
 }
 
+/// A period of time, including both its ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Interval {
+    start: u64,
+    end: u64,
+}
+
 /// All that is known of one message.
 #[derive(Clone, Copy, Debug, Default)]
-struct Life {
+struct MessageHistory {
     submitted: Option<Submission>,
-    seen: Option<Sighting>,
-    /// When, and the reply's digest.
+    seen: Option<Delivery>,
+    /// When the message was settled, and the digest of the reply.
     settled: Option<(u64, u64)>,
     outcome: Option<(u64, Outcome)>,
 }
 
-/// A history. Record every event, then call [`finish`](Self::finish).
+/// Owns the history of one run. The simulator, the chaos run and the daemon's tests record every
+/// event in it, and then call [`finish`](Self::finish).
 #[derive(Clone, Debug)]
 pub struct Checker {
     limits: Limits,
-    lives: BTreeMap<MessageId, Life>,
-    sightings: u64,
-    dead: BTreeSet<u64>,
-    faults: Vec<(u64, u64)>,
-    stalls: BTreeMap<u64, Vec<(u64, u64)>>,
+    messages: BTreeMap<MessageId, MessageHistory>,
+    deliveries: u64,
+    dead_senders: BTreeSet<u64>,
+    faults: Vec<Interval>,
+    stalls: BTreeMap<u64, Vec<Interval>>,
     last_activity: u64,
     last_packet: u64,
-    /// The violations that show as soon as they are recorded.
-    evident: Vec<Violation>,
+    /// The violations that are detected as soon as their event is recorded.
+    immediate: Vec<Violation>,
 }
 
 impl Checker {
@@ -213,54 +221,58 @@ impl Checker {
     pub fn new(limits: Limits) -> Self {
         Self {
             limits,
-            lives: BTreeMap::new(),
-            sightings: 0,
-            dead: BTreeSet::new(),
+            messages: BTreeMap::new(),
+            deliveries: 0,
+            dead_senders: BTreeSet::new(),
             faults: Vec::new(),
             stalls: BTreeMap::new(),
             last_activity: 0,
             last_packet: 0,
-            evident: Vec::new(),
+            immediate: Vec::new(),
         }
     }
 
     /// Adds an event that happened, or began, `at` that time.
     pub fn record(&mut self, at: u64, event: Event) {
-        let mut flag = |kind, id| self.evident.push(Violation { kind, id, at });
+        let mut flag = |kind, id| self.immediate.push(Violation { kind, id, at });
         let mut active_until = at;
         match event {
             Event::Submitted { id, service, digest, deadline } => {
                 let deadline = deadline.unwrap_or(u64::MAX);
-                self.lives.entry(id).or_default().submitted =
+                self.messages.entry(id).or_default().submitted =
                     Some(Submission { at, service, digest, deadline });
             }
             Event::Seen { id, service, reader, digest } => {
-                self.sightings += 1;
-                match &mut self.lives.entry(id).or_default().seen {
+                self.deliveries += 1;
+                match &mut self.messages.entry(id).or_default().seen {
                     Some(_) => flag(Kind::Duplicate, Some(id)),
                     seen => {
                         *seen =
-                            Some(Sighting { at, place: self.sightings, service, reader, digest })
+                            Some(Delivery { at, index: self.deliveries, service, reader, digest })
                     }
                 }
             }
             Event::Settled { id, reply } => {
-                self.lives.entry(id).or_default().settled.get_or_insert((at, reply));
+                self.messages.entry(id).or_default().settled.get_or_insert((at, reply));
             }
             Event::Outcome { id, outcome } => {
-                match &mut self.lives.entry(id).or_default().outcome {
+                match &mut self.messages.entry(id).or_default().outcome {
                     Some(_) => flag(Kind::SecondOutcome, Some(id)),
                     first => *first = Some((at, outcome)),
                 }
             }
             Event::Closed => {}
-            Event::SenderDied { sender } => drop(self.dead.insert(sender)),
+            Event::SenderDied { sender } => drop(self.dead_senders.insert(sender)),
             Event::Fault { until } => {
-                self.faults.push((at, until));
+                self.faults.push(Interval { start: at, end: until });
                 active_until = until;
             }
             Event::Stall { sender, until } => {
-                return self.stalls.entry(sender).or_default().push((at, until));
+                return self
+                    .stalls
+                    .entry(sender)
+                    .or_default()
+                    .push(Interval { start: at, end: until });
             }
             Event::Packet => return self.last_packet = self.last_packet.max(at),
             Event::Residue { pieces: 0 } => return,
@@ -271,14 +283,14 @@ impl Checker {
 
     /// The outcome recorded for a message.
     pub fn outcome(&self, id: MessageId) -> Option<Outcome> {
-        Some(self.lives.get(&id)?.outcome?.1)
+        Some(self.messages.get(&id)?.outcome?.1)
     }
 
     /// Hashes what has become of each message, but not when.
     pub fn hash_facts(&self, state: &mut impl Hasher) {
-        for (id, life) in &self.lives {
-            let seen = life.seen.map(|seen| (seen.reader, seen.digest));
-            (id, seen, life.settled.is_some(), life.outcome.map(|(_, it)| it)).hash(state);
+        for (id, history) in &self.messages {
+            let seen = history.seen.map(|seen| (seen.reader, seen.digest));
+            (id, seen, history.settled.is_some(), history.outcome.map(|(_, it)| it)).hash(state);
         }
         self.faults.is_empty().hash(state);
     }

@@ -16,15 +16,16 @@ fn ends(id: MessageId, outcome: Outcome) -> Event {
     Event::Outcome { id, outcome }
 }
 
-/// A faultless life: submitted at 10, seen `at` that time, settled at 30, `Done` at 40.
-fn life(id: MessageId, at: u64) -> Vec<(u64, Event)> {
+/// The events of a faultless message: submitted at 10, seen `at` that time, settled at 30, `Done`
+/// at 40.
+fn faultless(id: MessageId, at: u64) -> Vec<(u64, Event)> {
     let settled = Event::Settled { id, reply: 9 };
     vec![(10, submitted(id)), (at, seen(id)), (30, settled), (40, ends(id, DONE))]
 }
 
-/// The life of `A`, with one step replaced.
+/// The faultless events of `A`, with one step replaced.
 fn with(step: usize, at: u64, event: Event) -> Vec<(u64, Event)> {
-    let mut events = life(A, 20);
+    let mut events = faultless(A, 20);
     events[step] = (at, event);
     events
 }
@@ -47,25 +48,25 @@ fn judge(events: &[(u64, Event)]) -> Vec<Kind> {
 
 #[test]
 fn a_faultless_history_passes() {
-    assert_eq!(judge(&and(life(A, 20), &life(B, 21))), []);
+    assert_eq!(judge(&and(faultless(A, 20), &faultless(B, 21))), []);
 }
 
 #[test]
 fn a_message_must_arrive_once_whole_and_where_it_was_sent() {
     let seen_as = |service, digest| Event::Seen { id: A, service, reader: 0, digest };
-    assert_eq!(judge(&and(life(A, 20), &[(25, seen(A))])), [Kind::Duplicate]);
+    assert_eq!(judge(&and(faultless(A, 20), &[(25, seen(A))])), [Kind::Duplicate]);
     assert_eq!(judge(&with(1, 20, seen_as(0, 77))), [Kind::Changed]);
     assert_eq!(judge(&with(1, 20, seen_as(1, 0))), [Kind::Misdelivered]);
-    assert_eq!(judge(&life(A, 9)), [Kind::Invented]);
+    assert_eq!(judge(&faultless(A, 9)), [Kind::Invented]);
     assert_eq!(judge(&[(5, ends(A, Outcome::Unknown))]), [Kind::Invented]);
 }
 
 #[test]
 fn order_holds_for_one_sender_and_one_reader() {
-    assert_eq!(judge(&and(life(A, 21), &life(B, 20))), [Kind::OutOfOrder]);
-    assert_eq!(judge(&and(life(A, 21), &life(MessageId { sender: 2, ..B }, 20))), []);
+    assert_eq!(judge(&and(faultless(A, 21), &faultless(B, 20))), [Kind::OutOfOrder]);
+    assert_eq!(judge(&and(faultless(A, 21), &faultless(MessageId { sender: 2, ..B }, 20))), []);
     let elsewhere = Event::Seen { id: A, service: 0, reader: 1, digest: 0 };
-    assert_eq!(judge(&and(with(1, 21, elsewhere), &life(B, 20))), []);
+    assert_eq!(judge(&and(with(1, 21, elsewhere), &faultless(B, 20))), []);
 }
 
 #[test]
@@ -75,7 +76,7 @@ fn done_and_not_delivered_must_be_true() {
     assert_eq!(judge(&with(2, 30, Event::Packet)), [Kind::FalseDone]);
     assert_eq!(judge(&with(3, 29, ends(A, DONE))), [Kind::FalseDone]);
     assert_eq!(judge(&with(3, 40, ends(A, Outcome::Done { reply: 8 }))), [Kind::WrongReply]);
-    assert_eq!(judge(&and(life(A, 20), &[(41, ends(A, DONE))])), [Kind::SecondOutcome]);
+    assert_eq!(judge(&and(faultless(A, 20), &[(41, ends(A, DONE))])), [Kind::SecondOutcome]);
     let seen_afterwards = with(3, 15, ends(A, Outcome::NotDelivered));
     assert_eq!(judge(&and(seen_afterwards, &[fault])), [Kind::FalseNotDelivered]);
 }
@@ -109,7 +110,7 @@ fn a_living_sender_gets_its_outcome_in_time() {
 
 #[test]
 fn an_idle_pair_is_silent_and_keeps_nothing() {
-    let then = |at, event| judge(&and(life(A, 20), &[(at, event)]));
+    let then = |at, event| judge(&and(faultless(A, 20), &[(at, event)]));
     assert_eq!(then(90, Event::Packet), []);
     assert_eq!(then(91, Event::Packet), [Kind::Chatter]);
     assert_eq!(then(999, Event::Residue { pieces: 0 }), []);
@@ -121,7 +122,7 @@ fn one_duplicate_is_found_among_a_million_messages() {
     let mut checker = Checker::new(Limits::NONE);
     for index in 0..1_000_000 {
         let id = MessageId { sender: index % 100, number: index / 100 };
-        life(id, 20).into_iter().for_each(|(at, event)| checker.record(index + at, event));
+        faultless(id, 20).into_iter().for_each(|(at, event)| checker.record(index + at, event));
     }
     checker.record(2_000_000, seen(B));
     assert_eq!(checker.finish(), [Violation { kind: Kind::Duplicate, id: Some(B), at: 2_000_000 }]);

@@ -9,14 +9,14 @@ mod state;
 
 use stateright::{Checker, HasDiscoveries, Model, Property};
 
-use crate::world::{Failure, Line};
+use crate::world::{Failure, TraceEntry};
 #[cfg(debug_assertions)]
 pub(crate) use scopes::modulus;
 pub use scopes::{Budget, Scope, Start, scopes};
 use state::{Action, State};
 
 const SOUND: &str = "nothing is broken";
-const USEFUL: &str = "every message can get through";
+const DELIVERS_ALL: &str = "every message can get through";
 
 impl Model for Scope {
     type State = State;
@@ -36,8 +36,8 @@ impl Model for Scope {
 
     fn properties(&self) -> Vec<Property<Self>> {
         vec![
-            Property::always(SOUND, |_, state: &State| state.failure.is_none()),
-            Property::sometimes(USEFUL, |scope, state: &State| state.all_arrived(scope)),
+            Property::always(SOUND, |_, state: &State| !state.has_failed()),
+            Property::sometimes(DELIVERS_ALL, |scope, state: &State| state.all_arrived(scope)),
         ]
     }
 }
@@ -54,14 +54,14 @@ pub enum Search {
 /// What an exploration found.
 #[derive(Debug)]
 pub struct Exploration {
-    /// How many distinct states it visited.
+    /// How many distinct states were visited.
     pub states: usize,
     /// The most actions in a row.
     pub depth: usize,
     /// Whether some run got every message through. If none does, the scope shows little.
-    pub useful: bool,
+    pub delivers_all: bool,
     /// A failure, and the run that leads to it.
-    pub counterexample: Option<(Failure, Vec<Line>)>,
+    pub counterexample: Option<(Failure, Vec<TraceEntry>)>,
 }
 
 /// Visits every state of a scope, or stops at the first failure.
@@ -77,12 +77,14 @@ fn conclude(checker: impl Checker<Scope>) -> Exploration {
     let (scope, mut discoveries) = (checker.model(), checker.discoveries());
     let counterexample = discoveries.remove(SOUND).map(|path| {
         let actions = path.into_actions().into_iter();
-        actions.fold(State::new(scope, true), |state, action| state.after(scope, action)).verdict()
+        actions
+            .fold(State::new(scope, true), |state, action| state.after(scope, action))
+            .into_counterexample()
     });
     Exploration {
         states: checker.unique_state_count(),
         depth: checker.max_depth(),
-        useful: discoveries.contains_key(USEFUL),
+        delivers_all: discoveries.contains_key(DELIVERS_ALL),
         counterexample,
     }
 }

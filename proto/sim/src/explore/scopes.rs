@@ -28,7 +28,7 @@ pub struct Budget {
 /// Where an exploration begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Start {
-    /// The two have never met.
+    /// The two hosts have never exchanged a packet.
     Cold,
     /// An earlier sender has come and gone. A copy of its request is still in transit.
     Warm,
@@ -39,11 +39,11 @@ pub enum Start {
 /// One small world.
 #[derive(Clone, Debug)]
 pub struct Scope {
-    /// What it is called.
+    /// The scope's name on the command line.
     pub name: String,
     /// The settings of every host.
     pub params: Params,
-    /// Where it begins.
+    /// Where the exploration begins.
     pub start: Start,
     /// What may happen.
     pub budget: Budget,
@@ -53,10 +53,10 @@ pub struct Scope {
     pub message_len: usize,
     /// The admission with which the receiver restarts.
     pub restarts_as: Admission,
-    /// Whether another admission makes another node, as rule 4 asks.
+    /// Whether a restart with another admission takes a new node id, as rule 4 requires.
     pub renews_node: bool,
     /// Whether a packet dies at the age `packet_lifetime`.
-    pub mortal: bool,
+    pub packets_expire: bool,
     /// Whether the papers' invariants are checked, besides promises 1 to 4.
     pub invariants: bool,
 }
@@ -68,7 +68,7 @@ pub(crate) fn modulus(n: u64) -> Modulus {
 impl Scope {
     /// Connections opening and ending under `admission`, with production moduli and immortal
     /// packets.
-    pub fn opening(admission: Admission, story: &str, start: Start, budget: Budget) -> Self {
+    pub fn opening(admission: Admission, scenario: &str, start: Start, budget: Budget) -> Self {
         let mut params = Params::default();
         params.admission = admission;
         (params.initial_rtt, params.startup_grace) = (Span::millis(1), Span::ZERO);
@@ -78,7 +78,7 @@ impl Scope {
         // Short enough for a stamp to pass the `high` that a crash leaves.
         (params.clock_skew, params.clock_lead) = (Span::ZERO, Span::millis(150));
         Self {
-            name: format!("{}/{story}", admission.name()),
+            name: format!("{}/{scenario}", admission.name()),
             params,
             start,
             budget,
@@ -86,15 +86,15 @@ impl Scope {
             message_len: 0,
             restarts_as: admission,
             renews_node: true,
-            mortal: false,
+            packets_expire: false,
             invariants: true,
         }
     }
 
     /// One id used again and again, with the least incarnation modulus that T2′ allows.
     pub fn reuse(trust_packet_lifetime: bool, budget: Budget) -> Self {
-        let story = if trust_packet_lifetime { "old-mark" } else { "least-modulus" };
-        let mut this = Self::opening(Admission::Cached, story, Start::Warm, budget);
+        let scenario = if trust_packet_lifetime { "old-mark" } else { "least-modulus" };
+        let mut this = Self::opening(Admission::Cached, scenario, Start::Warm, budget);
         let params = &mut this.params;
         params.trust_packet_lifetime = trust_packet_lifetime;
         (params.wait, params.cache_age) = (Span::secs(1), Span::secs(4));
@@ -103,13 +103,13 @@ impl Scope {
         while params.check().is_err() {
             params.incarnation_modulus = modulus(params.incarnation_modulus.get() + 1);
         }
-        this.mortal = true;
+        this.packets_expire = true;
         this
     }
 
     /// A window of `w` segments numbered modulo `n`. Each message fills a segment, and each segment
     /// a datagram. A packet outlives one tick, and not two.
-    pub fn window(guard: Guard, (w, n): (u32, u64), budget: Budget) -> Self {
+    pub fn window(guard: Guard, w: u32, n: u64, budget: Budget) -> Self {
         let mut this = Self::opening(Admission::Cached, "", Start::Open, budget);
         let params = &mut this.params;
         (params.guard, params.window, params.sequence_modulus) = (guard, w, modulus(n));
@@ -117,7 +117,7 @@ impl Scope {
         params.segment_interval = params.packet_lifetime;
         // So long a wait keeps probes out of it.
         (params.wait, params.incarnation_interval) = (Span::secs(3600), Span::millis(1));
-        (params.max_segment, this.message_len, this.mortal) = (400, 398, true);
+        (params.max_segment, this.message_len, this.packets_expire) = (400, 398, true);
         this.name = format!("{}/w={w},N={n}", guard.name());
         this
     }
@@ -129,8 +129,8 @@ pub fn scopes(all: bool) -> Vec<Scope> {
     let one = Budget { messages: 1, ticks: 1, copies: 1, ..Budget::default() };
     let two = Budget { messages: 2, ticks: 1, ..Budget::default() };
     for admission in Admission::ALL {
-        let cold = |story, budget| Scope::opening(admission, story, Start::Cold, budget);
-        let warm = |story, budget| Scope::opening(admission, story, Start::Warm, budget);
+        let cold = |scenario, budget| Scope::opening(admission, scenario, Start::Cold, budget);
+        let warm = |scenario, budget| Scope::opening(admission, scenario, Start::Warm, budget);
         small.extend([
             cold("cold", Budget { reopens: 1, ..two }),
             warm("timeout", Budget { sleeps: 1, ticks: 0, ..two }),
@@ -155,8 +155,8 @@ pub fn scopes(all: bool) -> Vec<Scope> {
     for guard in Guard::ALL {
         let (copies, extra) = (u8::from(guard != Guard::Block), u64::from(guard == Guard::Rate));
         let budget = |messages| Budget { messages, ticks: 8, copies, ..Budget::default() };
-        small.push(Scope::window(guard, (1, 2 + extra), budget(3)));
-        large.push(Scope::window(guard, (2, 4 + extra), budget(5)));
+        small.push(Scope::window(guard, 1, 2 + extra, budget(3)));
+        large.push(Scope::window(guard, 2, 4 + extra, budget(5)));
     }
     small.extend(large.into_iter().filter(|_| all));
     small

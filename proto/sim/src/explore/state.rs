@@ -6,11 +6,11 @@ use amo_proto::Span;
 
 use super::{Budget, Scope, Start};
 use crate::checker::{Event, Limits, MessageId, Outcome};
-use crate::world::{Draft, Failure, Host, Line, Listener, Packet, World};
+use crate::world::{Failure, Host, Listener, MessageSpec, Packet, TraceEntry, World};
 
 const INITIATOR: usize = 0;
 const RESPONDER: usize = 1;
-const STRANGER: usize = 2;
+const OTHER_NODE: usize = 2;
 
 /// One step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,9 +18,9 @@ pub enum Action {
     Send,
     /// The sender closes, and another takes its place.
     Reopen,
-    /// The packet at this place arrives.
+    /// The packet at this index arrives.
     Deliver(usize),
-    /// It arrives, and stays in transit too.
+    /// The packet at this index arrives, and stays in transit too.
     Copy(usize),
     Tick,
     /// More than the initiator's wait passes.
@@ -33,14 +33,15 @@ pub enum Action {
     Step,
 }
 
-/// A world, its network and what is left of its budget.
+/// Owns a world, its packets in transit and what is left of its budget. The model checker clones it
+/// for each action, and compares states by their fingerprints.
 #[derive(Clone)]
 pub struct State {
     world: World,
     /// Sorted, so that the order of sending does not tell two states apart.
     in_transit: Vec<Packet>,
     left: Budget,
-    pub(super) failure: Option<Failure>,
+    failure: Option<Failure>,
     fingerprint: u64,
 }
 
@@ -49,22 +50,22 @@ impl State {
         let count = if scope.budget.moves > 0 { 3 } else { 2 };
         let hosts = (0..count).map(|index| Host::new(index, scope.params.clone())).collect();
         let mut world = World::new(hosts, Limits::NONE);
-        (world.journal.tally, world.journal.trace) = (None, trace.then(Vec::new));
+        (world.recorder.tally, world.recorder.trace) = (None, trace.then(Vec::new));
         world.monitor.take_if(|_| !scope.invariants);
         for host in &mut world.hosts {
             host.listeners
                 .extend((host.index != INITIATOR).then(|| Listener::new(0, host.index as u64)));
-            host.start(1, &mut world.journal);
+            host.start(1, &mut world.recorder);
         }
         world.add_sender(INITIATOR, world.hosts[RESPONDER].address, 0);
         let left = scope.budget;
         let mut this = Self { world, in_transit: Vec::new(), left, failure: None, fingerprint: 0 };
-        this.prologue(scope);
+        this.reach_start(scope);
         this.seal()
     }
 
     /// Brings the world to the scope's start, over a perfect network.
-    fn prologue(&mut self, scope: &Scope) {
+    fn reach_start(&mut self, scope: &Scope) {
         if scope.start == Start::Cold {
             return;
         }
@@ -76,7 +77,7 @@ impl State {
             self.flush(scope);
             self.in_transit.push(request);
         } else {
-            self.world.hosts[RESPONDER].listeners[0].prompt = false;
+            self.world.hosts[RESPONDER].listeners[0].auto_settle = false;
             let messages = std::mem::take(&mut self.left.messages);
             self.submit(scope, messages);
         }
@@ -88,7 +89,7 @@ impl State {
                 let packet = self.in_transit.remove(0);
                 self.deliver(scope, &packet);
             }
-            self.pass(scope, scope.tick);
+            self.advance_time(scope, scope.tick);
         }
     }
 
@@ -110,57 +111,57 @@ impl State {
             (left.steps > 0, Action::Step),
         ];
         actions.extend(allowed.into_iter().filter_map(|(may, action)| may.then_some(action)));
-        let places = 0..self.in_transit.len();
-        actions.extend(places.clone().map(Action::Deliver));
-        actions.extend(places.filter(|_| left.copies > 0).map(Action::Copy));
+        let indexes = 0..self.in_transit.len();
+        actions.extend(indexes.clone().map(Action::Deliver));
+        actions.extend(indexes.filter(|_| left.copies > 0).map(Action::Copy));
     }
 
     pub(super) fn after(mut self, scope: &Scope, action: Action) -> Self {
-        *self.left.of(action) -= u8::from(!matches!(action, Action::Deliver(_)));
+        *self.left.remaining(action) -= u8::from(!matches!(action, Action::Deliver(_)));
         if matches!(action, Action::Sleep | Action::Crash(_) | Action::Move | Action::Step) {
-            self.world.journal.record(Event::Fault { until: u64::MAX });
+            self.world.recorder.record(Event::Fault { until: u64::MAX });
         }
         match action {
             Action::Send => self.submit(scope, 1),
             Action::Reopen => self.reopen(scope),
-            Action::Deliver(place) => {
-                let packet = self.in_transit.remove(place);
+            Action::Deliver(index) => {
+                let packet = self.in_transit.remove(index);
                 self.deliver(scope, &packet);
             }
-            Action::Copy(place) => self.deliver(scope, &self.in_transit[place].clone()),
-            Action::Tick => self.pass(scope, scope.tick),
-            Action::Sleep => self.pass(scope, scope.params.wait * 3 / 2),
+            Action::Copy(index) => self.deliver(scope, &self.in_transit[index].clone()),
+            Action::Tick => self.advance_time(scope, scope.tick),
+            Action::Sleep => self.advance_time(scope, scope.params.wait * 3 / 2),
             Action::Crash(host) => self.restart(scope, host),
             Action::Step => {
                 let clock = &mut self.world.hosts[INITIATOR].clock;
                 clock.skew = Span::secs(60).0 as i64 - clock.skew;
                 let seconds = clock.skew / 1_000_000_000;
                 self.world
-                    .journal
+                    .recorder
                     .note(INITIATOR, format_args!("wall clock is set {seconds} s off"));
             }
-            Action::Move => self.world.swap_addresses(RESPONDER, STRANGER),
+            Action::Move => self.world.swap_addresses(RESPONDER, OTHER_NODE),
         }
         self.seal()
     }
 
     fn restart(&mut self, scope: &Scope, index: usize) {
         let host = &mut self.world.hosts[index];
-        host.crash(&mut self.world.journal);
+        host.crash(&mut self.world.recorder);
         if index == RESPONDER && host.params.admission != scope.restarts_as {
             host.params.admission = scope.restarts_as;
             if scope.renews_node {
                 host.renew_node();
             }
         }
-        host.start(1, &mut self.world.journal);
+        host.start(1, &mut self.world.recorder);
         self.run(scope, index);
     }
 
     fn submit(&mut self, scope: &Scope, messages: u8) {
         let sender = self.world.hosts[INITIATOR].senders.last_mut().expect("there is one");
-        let draft = Draft { len: scope.message_len, ..Draft::default() };
-        sender.backlog.extend((0..messages).map(|_| draft));
+        let spec = MessageSpec { len: scope.message_len, ..MessageSpec::default() };
+        sender.backlog.extend((0..messages).map(|_| spec));
         self.run(scope, INITIATOR);
     }
 
@@ -178,11 +179,11 @@ impl State {
         self.run(scope, host);
     }
 
-    fn pass(&mut self, scope: &Scope, span: Span) {
+    fn advance_time(&mut self, scope: &Scope, span: Span) {
         let now = self.world.now() + span;
-        self.world.journal.now = now;
+        self.world.recorder.now = now;
         let lifetime = scope.params.packet_lifetime;
-        self.in_transit.retain(|packet| !scope.mortal || now - packet.sent < lifetime);
+        self.in_transit.retain(|packet| !scope.packets_expire || now - packet.sent < lifetime);
         (0..self.world.hosts.len()).for_each(|host| self.run(scope, host));
     }
 
@@ -190,8 +191,8 @@ impl State {
         let result = self.world.run(host, &mut [0; 2048]);
         self.failure = self.failure.take().or(result.err());
         for listener in &mut self.world.hosts[host].listeners {
-            while listener.has_mail() {
-                listener.take(host, 0, &mut self.world.journal);
+            while listener.has_unread() {
+                listener.take(host, 0, &mut self.world.recorder);
             }
         }
         for packet in self.world.outbound.drain(..) {
@@ -205,7 +206,7 @@ impl State {
 
     /// Judges the history, and takes the fingerprint.
     fn seal(mut self) -> Self {
-        let broken = self.world.journal.checker.safety().first().copied().map(Failure::Promise);
+        let broken = self.world.recorder.checker.safety().first().copied().map(Failure::Promise);
         self.failure = self.failure.or(broken);
         self.in_transit.sort_by(|a, b| (a.to, &a.bytes, a.sent).cmp(&(b.to, &b.bytes, b.sent)));
         let mut hasher = foldhash::quality::FixedState::with_seed(0).build_hasher();
@@ -213,7 +214,7 @@ impl State {
         for packet in &self.in_transit {
             (packet.from, packet.to, packet.sent, &packet.bytes).hash(&mut hasher);
         }
-        self.world.journal.checker.hash_facts(&mut hasher);
+        self.world.recorder.checker.hash_facts(&mut hasher);
         self.fingerprint = hasher.finish();
         self
     }
@@ -221,11 +222,11 @@ impl State {
     /// Whether the last message is `Done` or, if the listener settles nothing, taken.
     pub(super) fn all_arrived(&self, scope: &Scope) -> bool {
         if scope.start == Start::Open {
-            return self.world.hosts[RESPONDER].listeners[0].holds()
+            return self.world.hosts[RESPONDER].listeners[0].unsettled()
                 == usize::from(scope.budget.messages);
         }
         let done =
-            |id| matches!(self.world.journal.checker.outcome(id), Some(Outcome::Done { .. }));
+            |id| matches!(self.world.recorder.checker.outcome(id), Some(Outcome::Done { .. }));
         let senders = self.world.hosts[INITIATOR].senders.iter();
         let numbers = 0..u64::from(scope.budget.messages);
         let ids = senders.flat_map(|it| numbers.clone().map(|number| (it.name, number)));
@@ -233,14 +234,18 @@ impl State {
         count == usize::from(scope.budget.messages) + usize::from(scope.start == Start::Warm)
     }
 
-    pub(super) fn verdict(self) -> (Failure, Vec<Line>) {
+    pub(super) fn has_failed(&self) -> bool {
+        self.failure.is_some()
+    }
+
+    pub(super) fn into_counterexample(self) -> (Failure, Vec<TraceEntry>) {
         let failure = self.failure.expect("a counterexample fails again when replayed");
-        (failure, self.world.journal.trace.unwrap_or_default())
+        (failure, self.world.recorder.trace.unwrap_or_default())
     }
 }
 
 impl Budget {
-    fn of(&mut self, action: Action) -> &mut u8 {
+    fn remaining(&mut self, action: Action) -> &mut u8 {
         match action {
             Action::Send => &mut self.messages,
             Action::Reopen => &mut self.reopens,

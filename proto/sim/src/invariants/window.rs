@@ -3,8 +3,8 @@
 use amo_proto::inspect::{SegmentView, Windows};
 use amo_proto::{Guard, Time};
 
-use super::{Breach, Look};
-use crate::world::payload::digest;
+use super::{CheckContext, InvariantViolation};
+use crate::payload::digest;
 
 /// The history of one segment.
 #[derive(Clone, Debug)]
@@ -19,9 +19,11 @@ struct Produced {
     ack_sent: Option<Time>,
 }
 
+/// The history variables of one sliding window. The short names are the papers': the sender has had
+/// `a` segments acknowledged, and the receiver has consumed `r`.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Pipe {
-    /// Its length is the paper's `s`.
+pub(super) struct WindowHistory {
+    /// Every segment so far. The length is the paper's `s`.
     produced: Vec<Produced>,
     a: u64,
     r: u64,
@@ -32,101 +34,134 @@ pub(super) struct Pipe {
     wraps: u64,
 }
 
-impl Pipe {
+impl WindowHistory {
     pub(super) fn wraps(&self) -> u64 {
         self.wraps
     }
 
-    pub(super) fn sender(&mut self, look: &Look<'_>, view: &Windows<'_>) -> Result<(), Breach> {
-        let (n, w) = (look.params.sequence_modulus.get(), u64::from(look.params.window));
+    pub(super) fn sender(
+        &mut self,
+        context: &CheckContext<'_>,
+        view: &Windows<'_>,
+    ) -> Result<(), InvariantViolation> {
+        let (n, w) = (context.params.sequence_modulus.get(), u64::from(context.params.window));
         let (a, s) = (view.a(), view.s());
-        look.require(self.a <= a && a <= self.r, "Shankar–Lam A4, A9, Schoone 6′ (a ≤ r)")?;
-        look.require(s - a <= w.min(n - w), "Shankar–Lam A8, Schoone 6′ (s − a ≤ N − RW)")?;
+        context.require(self.a <= a && a <= self.r, "Shankar–Lam A4, A9, Schoone 6′ (a ≤ r)")?;
+        context.require(s - a <= w.min(n - w), "Shankar–Lam A8, Schoone 6′ (s − a ≤ N − RW)")?;
         for index in self.a..a {
-            self.acked(look, index)?;
+            self.acked(context, index)?;
         }
         self.a = a;
         let seen = self.order;
         for segment in view.segments() {
             if segment.order > seen {
                 self.order = self.order.max(segment.order);
-                self.sent(look, &segment, digest(&view.bytes(&segment)))?;
+                self.sent(context, &segment, digest(&view.bytes(&segment)))?;
             }
             if segment.acked {
-                self.acked(look, segment.index)?;
+                self.acked(context, segment.index)?;
             }
         }
-        look.require(self.produced.len() as u64 == s, "Shankar–Lam A3 (|produced| = s)")
+        context.require(self.produced.len() as u64 == s, "Shankar–Lam A3 (|produced| = s)")
     }
 
-    fn acked(&self, look: &Look<'_>, index: u64) -> Result<(), Breach> {
+    fn acked(&self, context: &CheckContext<'_>, index: u64) -> Result<(), InvariantViolation> {
         let segment = &self.produced[index as usize];
-        look.require(segment.received, "Schoone 7 (what is acknowledged was received)")?;
-        look.require(
-            look.params.guard != Guard::Block || (index < self.r && segment.ack_sent.is_some()),
+        context.require(segment.received, "Schoone 7 (what is acknowledged was received)")?;
+        context.require(
+            context.params.guard != Guard::Block || (index < self.r && segment.ack_sent.is_some()),
             "Schoone 8′, 9 (no copy of an acknowledged segment is in transit)",
         )
     }
 
-    fn sent(&mut self, look: &Look<'_>, segment: &SegmentView, digest: u64) -> Result<(), Breach> {
-        let (n, index, now) = (look.params.sequence_modulus.get(), segment.index, look.place.now);
-        let is_block = look.params.guard == Guard::Block;
+    fn sent(
+        &mut self,
+        context: &CheckContext<'_>,
+        segment: &SegmentView,
+        digest: u64,
+    ) -> Result<(), InvariantViolation> {
+        let (n, index, now) =
+            (context.params.sequence_modulus.get(), segment.index, context.observation.now);
+        let is_block = context.params.guard == Guard::Block;
         if let Some(old) = self.produced.get_mut(index as usize) {
             let same = (old.end, old.digest) == (segment.bytes.end, digest);
-            look.require(same, "Shankar–Lam A1, A5 (a segment is resent as it was produced)")?;
+            context.require(same, "Shankar–Lam A1, A5 (a segment is resent as it was produced)")?;
             let in_transit = [Some(old.last_sent), old.ack_sent.take()];
-            look.require(
-                !is_block || !in_transit.into_iter().flatten().any(|sent| look.is_alive(sent)),
+            context.require(
+                !is_block
+                    || !in_transit
+                        .into_iter()
+                        .flatten()
+                        .any(|sent| context.may_be_in_transit(sent)),
                 "Schoone 10 (nothing of a segment is in transit when it times out)",
             )?;
             old.last_sent = now;
             return Ok(());
         }
         let follows = self.produced.last().map_or(0, |last| last.end) == segment.bytes.start;
-        look.require(follows, "Shankar–Lam A5 (segments follow one another)")?;
+        context.require(follows, "Shankar–Lam A5 (segments follow one another)")?;
         let end = segment.bytes.end;
         let (received, consumed, ack_sent) = (false, None, None);
         self.produced.push(Produced { end, digest, last_sent: now, received, consumed, ack_sent });
         self.wraps += u64::from(index > 0 && index % n == 0);
-        // Until this segment was consumed, the receiver could send an acknowledgement below s − N + 1.
+        // Until this segment was consumed, the receiver could send an acknowledgement below s − N +
+        // 1.
         let Some(lapped) = (index + 1).checked_sub(n).filter(|_| !is_block) else { return Ok(()) };
-        look.require(
-            self.produced[lapped as usize].consumed.is_some_and(|at| !look.is_alive(at)),
+        context.require(
+            self.produced[lapped as usize]
+                .consumed
+                .is_some_and(|at| !context.may_be_in_transit(at)),
             "Shankar–Lam A10 (an acknowledgement in transit has n ≥ s − N + 1)",
         )
     }
 
-    pub(super) fn receiver(&mut self, look: &Look<'_>, view: &Windows<'_>) -> Result<(), Breach> {
-        let (n, w) = (look.params.sequence_modulus.get(), u64::from(look.params.window));
+    pub(super) fn receiver(
+        &mut self,
+        context: &CheckContext<'_>,
+        view: &Windows<'_>,
+    ) -> Result<(), InvariantViolation> {
+        let (n, w) = (context.params.sequence_modulus.get(), u64::from(context.params.window));
         let (r, s) = (view.r(), self.produced.len() as u64);
-        look.require(self.r <= r && r <= s, "Shankar–Lam A4, Schoone 6′ (r ≤ s)")?;
+        context.require(self.r <= r && r <= s, "Shankar–Lam A4, Schoone 6′ (r ≤ s)")?;
         for index in std::mem::replace(&mut self.r, r)..r {
             let segment = &mut self.produced[index as usize];
-            (segment.received, segment.consumed) = (true, Some(look.place.now));
-            let lapped = (index + w).checked_sub(n).filter(|_| look.params.guard != Guard::Block);
-            look.require(
-                lapped.is_none_or(|old| !look.is_alive(self.produced[old as usize].last_sent)),
+            (segment.received, segment.consumed) = (true, Some(context.observation.now));
+            let lapped =
+                (index + w).checked_sub(n).filter(|_| context.params.guard != Guard::Block);
+            context.require(
+                lapped.is_none_or(|old| {
+                    !context.may_be_in_transit(self.produced[old as usize].last_sent)
+                }),
                 "Shankar–Lam A7 (a segment in transit has n ≥ r − N + RW)",
             )?;
         }
         let end = r.checked_sub(1).map_or(0, |last| self.produced[last as usize].end);
-        look.require(view.received() == end, "Shankar–Lam A0, A3 (consumed is r segments)")?;
+        context.require(view.received() == end, "Shankar–Lam A0, A3 (consumed is r segments)")?;
         for (index, bytes) in view.early() {
             let segment = self.produced.get_mut(index as usize);
             let same = segment.filter(|it| it.digest == digest(bytes)).map(|it| it.received = true);
-            look.require(same.is_some(), "Shankar–Lam A6 (recbuff(i) = produced(r + i))")?;
+            context.require(same.is_some(), "Shankar–Lam A6 (recbuff(i) = produced(r + i))")?;
         }
-        self.block_acks(look, view)
+        self.block_acks(context, view)
     }
 
     /// What was due to be acknowledged before a transmission, and is not after it, went in it.
-    fn block_acks(&mut self, look: &Look<'_>, view: &Windows<'_>) -> Result<(), Breach> {
-        let before = std::mem::replace(&mut self.ackable, view.ackable(look.place.local).collect());
+    fn block_acks(
+        &mut self,
+        context: &CheckContext<'_>,
+        view: &Windows<'_>,
+    ) -> Result<(), InvariantViolation> {
+        let before =
+            std::mem::replace(&mut self.ackable, view.ackable(context.observation.local).collect());
         let gone = before.len().saturating_sub(self.ackable.len());
-        for &index in before.iter().take(if look.place.transmitted { gone } else { 0 }) {
+        for &index in before.iter().take(if context.observation.transmitted { gone } else { 0 }) {
             let sole = (self.a..self.r).contains(&index)
-                && self.produced[index as usize].ack_sent.replace(look.place.now).is_none();
-            look.require(sole, "Schoone 8′, 9 (one acknowledgement for each copy, na ≤ m < nr)")?;
+                && self.produced[index as usize]
+                    .ack_sent
+                    .replace(context.observation.now)
+                    .is_none();
+            context
+                .require(sole, "Schoone 8′, 9 (one acknowledgement for each copy, na ≤ m < nr)")?;
         }
         Ok(())
     }

@@ -1,20 +1,19 @@
-//! The seeded simulator. A seed fixes the settings, the hosts and everything that befalls them.
+//! The seeded simulator. A seed fixes the settings, the hosts and everything that happens to them.
 
-mod moves;
 mod plan;
 mod run;
 
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::world::{Failure, Line, Tally};
-pub use moves::move_names;
+use crate::world::{Failure, Tally, TraceEntry};
 pub use plan::Plan;
 use run::Run;
+pub use run::action_names;
 
 /// How runs are set up, beyond their seeds.
 #[derive(Clone, Copy, Debug)]
-pub struct Rig {
+pub struct RunOptions {
     /// Changes each plan before it runs.
     pub adjust: fn(&mut Plan),
     /// Whether the papers' invariants are checked, besides the promises.
@@ -28,7 +27,7 @@ pub struct Rig {
     pub share_node_id: bool,
 }
 
-impl Rig {
+impl RunOptions {
     /// Nothing broken, everything checked.
     pub const SOUND: Self = Self {
         adjust: |_| (),
@@ -40,39 +39,40 @@ impl Rig {
     };
 }
 
-/// How one seed went.
+/// The result of one seed.
 #[derive(Debug)]
 pub struct Report {
-    /// What it set out to do.
+    /// The settings and conditions that the seed chose.
     pub plan: Plan,
     /// The first thing that went wrong.
     pub failure: Option<Failure>,
     /// What happened, in numbers.
     pub tally: Tally,
-    /// What happened, if the rig asked for a trace.
-    pub trace: Vec<Line>,
+    /// The trace, if the options asked for one.
+    pub trace: Vec<TraceEntry>,
 }
 
 /// Runs one seed.
-pub fn run(seed: u64, rig: Rig) -> Report {
-    let mut run = Run::new(seed, rig);
-    let plan = run.plan.clone();
+pub fn run(seed: u64, options: RunOptions) -> Report {
+    let mut run = Run::new(seed, options);
+    let plan = run.plan().clone();
     let result = catch_unwind(AssertUnwindSafe(|| run.play())).unwrap_or_else(|panic| {
-        let words = panic.downcast_ref::<String>().map(String::as_str);
-        let words = words.or(panic.downcast_ref::<&str>().copied()).unwrap_or_default();
-        Err(Failure::Defect(format!("panic: {words}")))
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or_default();
+        Err(Failure::Defect(format!("panic: {text}")))
     });
-    let mut tally = run.sim.world.tally();
+    let world = run.into_world();
+    let mut tally = world.tally();
     for name in [plan.params.admission.name(), plan.params.guard.name()] {
         tally.add(name, 1);
     }
     tally.add("trust_packet_lifetime", plan.params.trust_packet_lifetime.into());
     tally.add("encrypted", plan.encrypted.into());
-    let trace = run.sim.world.journal.trace.unwrap_or_default();
+    let trace = world.recorder.trace.unwrap_or_default();
     Report { plan, failure: result.err(), tally, trace }
 }
 
-/// How many seeds went.
+/// The results of a range of seeds.
 #[derive(Debug, Default)]
 pub struct Sweep {
     /// The totals of all runs.
@@ -82,11 +82,11 @@ pub struct Sweep {
 }
 
 /// Runs every seed of a range.
-pub fn sweep(seeds: Range<u64>, threads: usize, rig: Rig) -> Sweep {
+pub fn sweep(seeds: Range<u64>, threads: usize, options: RunOptions) -> Sweep {
     let share = |first: usize| {
         let mut share = Sweep::default();
         for seed in seeds.clone().skip(first).step_by(threads) {
-            let report = run(seed, rig);
+            let report = run(seed, options);
             share.tally.merge(&report.tally);
             share.failures.extend(report.failure.map(|failure| (seed, failure)));
         }

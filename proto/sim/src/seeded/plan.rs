@@ -3,7 +3,7 @@
 use amo_proto::{Admission, Guard, Modulus, Params, Span};
 use fastrand::Rng;
 
-use crate::network::Weather;
+use crate::network::NetworkConditions;
 
 /// The settings and the conditions of one run.
 #[derive(Clone, Debug)]
@@ -13,24 +13,25 @@ pub struct Plan {
     /// How many hosts there are.
     pub hosts: usize,
     /// The network, until the faults stop.
-    pub weather: Weather,
+    pub conditions: NetworkConditions,
     /// Whether a packet dies at the age `packet_lifetime`, as some settings assume.
-    pub mortal: bool,
+    pub packets_expire: bool,
     /// Whether the network may duplicate and replay.
-    pub echoes: bool,
+    pub duplicates: bool,
     /// Whether there are faults that excuse an outcome other than `Done`.
-    pub rough: bool,
+    pub has_faults: bool,
     /// Whether tables are so small that a request may be refused at any time.
-    pub cramped: bool,
-    /// Whether brief senders follow one another until their id's numbers have gone right round.
+    pub small_tables: bool,
+    /// Whether short-lived senders follow one another until their id's incarnation numbers have
+    /// wrapped.
     pub churn: bool,
     /// Whether the hosts have a key.
     pub encrypted: bool,
     /// The longest message or reply.
-    pub longest: usize,
-    /// How many things happen before the faults stop.
-    pub moves: u32,
-    /// The usual time between two of them.
+    pub max_len: usize,
+    /// How many random actions are taken before the faults stop.
+    pub actions: u32,
+    /// The usual time between two actions.
     pub pace: Span,
 }
 
@@ -44,36 +45,37 @@ pub(super) fn one_in(rng: &mut Rng, n: u32) -> bool {
 
 impl Plan {
     pub(super) fn new(rng: &mut Rng) -> Self {
-        let (rough, tiny) = (!one_in(rng, 4), rng.bool());
+        let (has_faults, small_moduli) = (!one_in(rng, 4), rng.bool());
         let mut params = timing(rng);
         params.window = pick(rng, &[1, 2, 2, 3, 8, 64]);
         params.max_segment = pick(rng, &[3, 16, 200, usize::MAX]);
-        buffers(rng, &mut params, rough);
-        let cramped = rough && one_in(rng, 6);
-        if cramped {
+        buffers(rng, &mut params, has_faults);
+        let small_tables = has_faults && one_in(rng, 6);
+        if small_tables {
             (params.max_connections, params.max_links) = (rng.usize(1..=2), rng.usize(2..=4));
         }
-        if tiny {
-            least_moduli(rng, &mut params);
+        if small_moduli {
+            minimize_moduli(rng, &mut params);
         }
         assert_eq!(params.check(), Ok(()), "{params:?}");
-        let echoes = params.guard != Guard::Block;
-        let mortal = tiny || !echoes || params.trust_packet_lifetime;
-        let hold = if mortal { params.packet_lifetime } else { params.wait * pick(rng, &[1, 4]) };
-        let churn = tiny && params.incarnation_modulus.get() < 30 && one_in(rng, 8);
+        let duplicates = params.guard != Guard::Block;
+        let packets_expire = small_moduli || !duplicates || params.trust_packet_lifetime;
+        let max_hold =
+            if packets_expire { params.packet_lifetime } else { params.wait * pick(rng, &[1, 4]) };
+        let churn = small_moduli && params.incarnation_modulus.get() < 30 && one_in(rng, 8);
         let pace = params.wait / pick(rng, &[100, 30, 10, 4]);
         Self {
             churn,
             hosts: rng.usize(2..=4),
-            weather: weather(rng, &params, hold, (rough, echoes)),
-            mortal,
-            echoes,
-            rough,
-            cramped,
+            conditions: conditions(rng, &params, max_hold, has_faults, duplicates),
+            packets_expire,
+            duplicates,
+            has_faults,
+            small_tables,
             // A handshake costs as much as many whole runs' packets.
             encrypted: one_in(rng, 6),
-            longest: params.max_segment.min(1500) * pick(rng, &[1, 2, 4]),
-            moves: if churn { 90 } else { rng.u32(8..40) },
+            max_len: params.max_segment.min(1500) * pick(rng, &[1, 2, 4]),
+            actions: if churn { 90 } else { rng.u32(8..40) },
             pace: if churn { params.incarnation_interval * 3 } else { pace },
             params,
         }
@@ -101,7 +103,7 @@ fn timing(rng: &mut Rng) -> Params {
     params
 }
 
-fn buffers(rng: &mut Rng, params: &mut Params, rough: bool) {
+fn buffers(rng: &mut Rng, params: &mut Params, has_faults: bool) {
     params.datagram_size = pick(rng, &[512, 1452, 4000]);
     params.rekey_after = pick(rng, &[16, 1 << 22, 1 << 22]);
     let unit = params.max_segment.min(1500);
@@ -109,14 +111,14 @@ fn buffers(rng: &mut Rng, params: &mut Params, rough: bool) {
     params.receive_buffer = pick(rng, &[unit / 3, unit * 3, 1 << 20, 1 << 20]);
     params.max_unsettled = pick(rng, &[1, 3, 1 << 16]);
     params.spare_ids = pick(rng, &[0, 1, 1024, 1024]);
-    if rough {
+    if has_faults {
         params.reply_buffer = pick(rng, &[params.receive_buffer, 1 << 20]);
         params.cache_entries = pick(rng, &[1, 2, 1 << 20]);
     }
 }
 
 /// The least moduli that the bounds allow, or nearly.
-fn least_moduli(rng: &mut Rng, params: &mut Params) {
+fn minimize_moduli(rng: &mut Rng, params: &mut Params) {
     params.incarnation_interval = params.wait / pick(rng, &[1, 2, 8]);
     params.cache_age = params.wait * 2;
     params.segment_interval = params.packet_lifetime / rng.u64(1..=4);
@@ -134,26 +136,32 @@ fn least_moduli(rng: &mut Rng, params: &mut Params) {
     least(params, from, |params, n| params.incarnation_modulus = n);
 }
 
-fn weather(rng: &mut Rng, params: &Params, hold: Span, (rough, echoes): (bool, bool)) -> Weather {
+fn conditions(
+    rng: &mut Rng,
+    params: &Params,
+    max_hold: Span,
+    has_faults: bool,
+    duplicates: bool,
+) -> NetworkConditions {
     let latency = params.packet_lifetime / pick(rng, &[4, 20, 200]);
-    Weather {
+    NetworkConditions {
         latency,
         jitter: latency * pick(rng, &[0, 1, 2]),
         loss: pick(rng, &[0.0, 0.02, 0.1, 0.3]),
         burst: pick(rng, &[0.0, 0.7]),
-        straggle: pick(rng, &[0.0, 0.05, 0.3]),
-        duplicate: if echoes { pick(rng, &[0.0, 0.05, 0.3]) } else { 0.0 },
-        hold,
+        delay_spike: pick(rng, &[0.0, 0.05, 0.3]),
+        duplicate: if duplicates { pick(rng, &[0.0, 0.05, 0.3]) } else { 0.0 },
+        max_hold,
         mark: pick(rng, &[0.0, 0.0, 0.0, 0.1]),
         // Losses this far apart can never add up to a timeout.
-        respite: if rough { Span::ZERO } else { params.wait / 2 },
+        min_fault_gap: if has_faults { Span::ZERO } else { params.wait / 2 },
     }
 }
 
 /// `shared`, with other values for the settings on which two ends need not agree.
-pub(super) fn vary(rng: &mut Rng, shared: &Params, rough: bool) -> Params {
+pub(super) fn vary(rng: &mut Rng, shared: &Params, has_faults: bool) -> Params {
     let mut own = shared.clone();
-    buffers(rng, &mut own, rough);
+    buffers(rng, &mut own, has_faults);
     if one_in(rng, 3) {
         own.admission = pick(rng, &Admission::ALL);
     }

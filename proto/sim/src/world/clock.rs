@@ -10,7 +10,7 @@ const EPOCH: u64 = Span::secs(1_700_000_000).0;
 pub struct Clock {
     /// What the steady clock reads at true time zero.
     pub origin: u64,
-    /// How fast it runs, in parts per million.
+    /// How much too fast the steady clock runs, in parts per million.
     pub drift_ppm: i64,
     /// How far the wall clock is ahead, in nanoseconds.
     pub skew: i64,

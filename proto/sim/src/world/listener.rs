@@ -4,10 +4,12 @@ use std::collections::VecDeque;
 
 use amo_proto::{Delivery, Endpoint, Full, ListenerId, Reason, Settlement, Time};
 
-use super::{Journal, SERVICES, payload};
+use super::{Recorder, SERVICES};
 use crate::checker::{Event, MessageId};
+use crate::payload;
 
-/// One listener, as its application has it. It outlives its daemon.
+/// A listening application. It owns its rings and its unsettled messages, and outlives its daemon.
+/// Its `Host` connects it to the endpoints, and a driver makes it take and settle messages.
 #[derive(Clone, Debug, Hash)]
 pub struct Listener {
     /// An index into [`SERVICES`].
@@ -16,14 +18,14 @@ pub struct Listener {
     pub reader: u64,
     /// How many messages each of its rings holds.
     pub capacity: usize,
-    /// The length of its replies.
+    /// The length of each reply.
     pub reply_len: usize,
-    /// Whether it takes and settles everything at once, by itself.
-    pub prompt: bool,
+    /// Whether the listener takes and settles every message at once, with no driver.
+    pub auto_settle: bool,
     stage: Stage,
-    /// One for each shard; none while it is not attached.
-    pub(super) rings: Vec<Ring>,
-    /// What it has taken and not settled.
+    /// One ring for each shard, or none while the listener is not attached.
+    rings: Vec<Ring>,
+    /// The messages that have been taken and not settled.
     held: Vec<Item>,
 }
 
@@ -35,8 +37,8 @@ enum Stage {
 }
 
 #[derive(Clone, Debug, Hash)]
-pub(super) struct Ring {
-    pub(super) id: ListenerId,
+struct Ring {
+    id: ListenerId,
     items: VecDeque<Item>,
     taken: u64,
     /// Whether the daemon waits for room.
@@ -55,37 +57,42 @@ struct Item {
 }
 
 impl Listener {
-    /// A prompt listener with plenty of room.
+    /// A listener that settles automatically, and whose rings never fill.
     pub fn new(service: usize, reader: u64) -> Self {
         Self {
             service,
             reader,
             capacity: usize::MAX,
-            reply_len: payload::LEAST,
-            prompt: true,
+            reply_len: payload::MIN_LEN,
+            auto_settle: true,
             stage: Stage::Listening,
             rings: Vec::new(),
             held: Vec::new(),
         }
     }
 
-    /// Whether it still takes messages.
+    /// Whether `id` is this listener's id on that shard.
+    pub(super) fn has_id(&self, shard: usize, id: ListenerId) -> bool {
+        self.rings.get(shard).is_some_and(|ring| ring.id == id)
+    }
+
+    /// Whether the listener still takes messages.
     pub fn is_listening(&self) -> bool {
         self.stage == Stage::Listening
     }
 
     /// Whether a message waits to be taken.
-    pub fn has_mail(&self) -> bool {
+    pub fn has_unread(&self) -> bool {
         self.rings.iter().any(|ring| !ring.items.is_empty())
     }
 
     /// How many messages it has taken and not settled.
-    pub fn holds(&self) -> usize {
+    pub fn unsettled(&self) -> usize {
         self.held.len()
     }
 
     /// Takes one message, from the first ring at or after `start` that has any.
-    pub fn take(&mut self, host: usize, start: usize, journal: &mut Journal) {
+    pub fn take(&mut self, host: usize, start: usize, recorder: &mut Recorder) {
         let count = self.rings.len();
         let mut shards = (0..count).map(|step| (start + step) % count);
         let Some(item) = shards.find_map(|shard| self.rings[shard].items.pop_front()) else {
@@ -93,8 +100,8 @@ impl Listener {
         };
         self.rings[item.shard].taken += 1;
         let Item { id, digest, .. } = item;
-        journal.note(host, format_args!("SEE {id}"));
-        journal.record(Event::Seen {
+        recorder.note(host, format_args!("SEE {id}"));
+        recorder.record(Event::Seen {
             id,
             service: self.service as u64,
             reader: self.reader,
@@ -103,18 +110,18 @@ impl Listener {
         self.held.push(item);
     }
 
-    /// Settles the message at `place` among those it holds or, unless `done`, drops it.
-    pub fn settle(&mut self, host: usize, place: usize, done: bool, journal: &mut Journal) {
-        let item = self.held.remove(place);
-        journal.note(host, format_args!("{} {}", if done { "settle" } else { "drop" }, item.id));
+    /// Settles the unsettled message at `index` or, unless `done`, drops it.
+    pub fn settle(&mut self, host: usize, index: usize, done: bool, recorder: &mut Recorder) {
+        let item = self.held.remove(index);
+        recorder.note(host, format_args!("{} {}", if done { "settle" } else { "drop" }, item.id));
         if done {
             let reply = payload::digest(&reply(item, self.reply_len));
-            journal.record(Event::Settled { id: item.id, reply });
+            recorder.record(Event::Settled { id: item.id, reply });
         }
         self.rings[item.shard].settled.push_back((item, done));
     }
 
-    /// Takes no more, but may still settle.
+    /// Stops taking messages. The unsettled ones may still be settled.
     pub(super) fn stop(&mut self, shards: &mut [Endpoint]) {
         for (ring, endpoint) in self.rings.iter_mut().zip(shards) {
             endpoint.stop_listener(ring.id, ring.taken);
@@ -133,7 +140,7 @@ impl Listener {
     }
 
     /// The daemon died, and its rings are discarded.
-    pub(super) fn orphan(&mut self) {
+    pub(super) fn daemon_died(&mut self) {
         self.rings.clear();
         self.held.clear();
     }
@@ -169,10 +176,10 @@ impl Listener {
 
     /// Lets the daemon read its rings. Returns whether that told the daemon anything.
     pub(super) fn feed(&mut self, shards: &mut [Endpoint], now: Time) -> bool {
-        let mut news = false;
+        let mut changed = false;
         for (ring, endpoint) in self.rings.iter_mut().zip(shards) {
             if ring.full && ring.items.len() < self.capacity {
-                (ring.full, news) = (false, true);
+                (ring.full, changed) = (false, true);
                 endpoint.wake_listener(ring.id);
             }
             while let Some(&(item, done)) = ring.settled.front() {
@@ -186,10 +193,10 @@ impl Listener {
                     break;
                 }
                 ring.settled.pop_front();
-                news = true;
+                changed = true;
             }
         }
-        news
+        changed
     }
 }
 

@@ -2,11 +2,10 @@
 
 mod clock;
 mod host;
-mod journal;
 mod listener;
-pub(crate) mod payload;
-mod port;
+mod recorder;
 mod sender;
+mod shard_apps;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -15,12 +14,12 @@ use std::sync::Arc;
 use amo_proto::Time;
 
 use crate::checker::{Checker, Event, Limits, Violation};
-use crate::invariants::{Breach, Monitor, Place};
+use crate::invariants::{InvariantViolation, Monitor, Observation};
 pub use clock::Clock;
 pub use host::Host;
-pub use journal::{Journal, Line, Step, Tally};
 pub use listener::Listener;
-pub use sender::{Draft, Lookup, Sender};
+pub use recorder::{Recorder, Step, Tally, TraceEntry};
+pub use sender::{Lookup, MessageSpec, Sender};
 
 /// The services that senders and listeners choose from.
 pub const SERVICES: [&str; 2] = ["a", "a-service-with-a-longer-name"];
@@ -31,19 +30,19 @@ const MAX_BATCHES: usize = 100_000;
 /// A datagram. Only the diagram and forgers look inside it.
 #[derive(Clone, Debug)]
 pub struct Packet {
-    /// Its place among all that were sent.
+    /// The index of this datagram among all that were sent.
     pub serial: u64,
     /// The host that sent it.
     pub origin: usize,
     /// That host's address at the time.
     pub from: SocketAddr,
-    /// Where it is going.
+    /// The destination.
     pub to: SocketAddr,
     /// The true time at which it was sent.
     pub sent: Time,
     /// Whether a router has given it a congestion mark.
     pub marked: bool,
-    /// Its bytes.
+    /// The contents.
     pub bytes: Arc<[u8]>,
 }
 
@@ -53,7 +52,7 @@ pub enum Failure {
     /// The applications saw a promise broken.
     Promise(Violation),
     /// The state broke an invariant of the papers.
-    Invariant(Breach),
+    Invariant(InvariantViolation),
     /// The code panicked, or would not stop.
     Defect(String),
 }
@@ -62,19 +61,20 @@ impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Promise(violation) => violation.fmt(f),
-            Self::Invariant(breach) => breach.fmt(f),
-            Self::Defect(words) => f.write_str(words),
+            Self::Invariant(violation) => violation.fmt(f),
+            Self::Defect(text) => f.write_str(text),
         }
     }
 }
 
-/// Some hosts, and the record of what they did.
+/// Owns the simulated hosts and the record of what they did. It has no network and no scheduler: a
+/// `Sim` or the explorer moves its datagrams and its time.
 #[derive(Clone)]
 pub struct World {
     /// The hosts.
     pub hosts: Vec<Host>,
     /// The record, and the true time.
-    pub journal: Journal,
+    pub recorder: Recorder,
     /// `None` if only the applications' view is to be judged.
     pub monitor: Option<Monitor>,
     /// The datagrams sent since the driver last took them.
@@ -90,7 +90,7 @@ impl World {
         let (checker, tally) = (Checker::new(limits), Some(Tally::default()));
         Self {
             hosts,
-            journal: Journal { now: Time(0), checker, tally, trace: None },
+            recorder: Recorder { now: Time(0), checker, tally, trace: None },
             monitor: Some(Monitor::default()),
             outbound: Vec::new(),
             packets: 0,
@@ -100,7 +100,7 @@ impl World {
 
     /// The true time.
     pub fn now(&self) -> Time {
-        self.journal.now
+        self.recorder.now
     }
 
     /// Adds a sender on `host`, and returns its index there.
@@ -114,7 +114,7 @@ impl World {
     pub fn swap_addresses(&mut self, a: usize, b: usize) {
         (self.hosts[a].address, self.hosts[b].address) =
             (self.hosts[b].address, self.hosts[a].address);
-        self.journal.note(a, format_args!("SWAPS ADDRESSES with host {b}"));
+        self.recorder.note(a, format_args!("SWAPS ADDRESSES with host {b}"));
     }
 
     /// The host that has `address` now.
@@ -125,8 +125,8 @@ impl World {
     /// Gives a datagram to a host's daemon, if that is up.
     pub fn receive(&mut self, host: usize, packet: &Packet) {
         if self.hosts[host].is_up() {
-            self.journal.draw(host, || Step::Received(packet.serial, packet.clone()));
-            self.hosts[host].receive(packet, &mut self.journal);
+            self.recorder.add_to_trace(host, || Step::Received(packet.serial, packet.clone()));
+            self.hosts[host].receive(packet, &mut self.recorder);
         }
     }
 
@@ -135,11 +135,11 @@ impl World {
         if !self.hosts[index].is_up() {
             return Ok(());
         }
-        self.hosts[index].poll(&mut self.journal);
+        self.hosts[index].poll(&mut self.recorder);
         for shard in 0..self.hosts[index].shards.len() {
             self.observe(index, shard, false)?;
             if self.transmit(index, shard, buffer)? {
-                self.journal.record(Event::Packet);
+                self.recorder.record(Event::Packet);
                 self.observe(index, shard, true)?;
             }
         }
@@ -153,7 +153,7 @@ impl World {
         shard: usize,
         buffer: &mut [u8],
     ) -> Result<bool, Failure> {
-        let (host, sent) = (&mut self.hosts[origin], self.journal.now);
+        let (host, sent) = (&mut self.hosts[origin], self.recorder.now);
         for batches in 0..MAX_BATCHES {
             let Some(batch) = host.shards[shard].poll_transmit(host.clock.steady(sent), buffer)
             else {
@@ -164,7 +164,7 @@ impl World {
                 let (serial, from, to) = (self.packets, host.address, batch.path.remote);
                 let packet =
                     Packet { serial, origin, from, to, sent, marked: false, bytes: bytes.into() };
-                self.journal.draw(origin, || Step::Sent(serial, packet.clone()));
+                self.recorder.add_to_trace(origin, || Step::Sent(serial, packet.clone()));
                 self.outbound.push(packet);
             }
         }
@@ -174,17 +174,18 @@ impl World {
     fn observe(&mut self, host: usize, shard: usize, transmitted: bool) -> Result<(), Failure> {
         let Some(monitor) = &mut self.monitor else { return Ok(()) };
         let Host { shards, node, clock, .. } = &self.hosts[host];
-        let (now, local) = (self.journal.now, clock.steady(self.journal.now));
-        let place = Place { node: *node, shard, shards: shards.len(), now, local, transmitted };
-        monitor.observe(&shards[shard], &place).map_err(Failure::Invariant)
+        let (now, local) = (self.recorder.now, clock.steady(self.recorder.now));
+        let observation =
+            Observation { node: *node, shard, shards: shards.len(), now, local, transmitted };
+        monitor.observe(&shards[shard], &observation).map_err(Failure::Invariant)
     }
 
     /// The totals so far, the counters of running daemons included.
     pub fn tally(&self) -> Tally {
-        let (checker, tally) = (Checker::new(Limits::NONE), self.journal.tally.clone());
-        let mut journal = Journal { now: self.now(), checker, tally, trace: None };
-        self.hosts.iter().for_each(|host| host.count(&mut journal));
-        journal.count("sequence_wraps", self.monitor.as_ref().map_or(0, Monitor::wraps));
-        journal.tally.unwrap_or_default()
+        let (checker, tally) = (Checker::new(Limits::NONE), self.recorder.tally.clone());
+        let mut recorder = Recorder { now: self.now(), checker, tally, trace: None };
+        self.hosts.iter().for_each(|host| host.count(&mut recorder));
+        recorder.count("sequence_wraps", self.monitor.as_ref().map_or(0, Monitor::wraps));
+        recorder.tally.unwrap_or_default()
     }
 }

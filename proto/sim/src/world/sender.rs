@@ -3,75 +3,79 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
 
-use amo_proto::{Endpoint, Identity, MESSAGE_OVERHEAD, Message, SenderId, Span, Time, Verdict};
+use amo_proto::{
+    Endpoint, Full, Identity, MESSAGE_OVERHEAD, Message, SenderId, Span, Time, Verdict,
+};
 
-use super::{Clock, Journal, SERVICES, payload};
+use super::{Clock, Recorder, SERVICES};
 use crate::checker::{Event, MessageId, Outcome};
+use crate::payload;
 
 /// A message that an application wants to send.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Draft {
-    /// Its length, which is raised to the least that can name it.
+pub struct MessageSpec {
+    /// The message's length. It is raised to the minimum that can hold the id.
     pub len: usize,
-    /// Whether it wants a reply.
+    /// Whether the message is a call.
     pub call: bool,
-    /// How long to wait for it, from when the daemon takes it.
+    /// How long to wait for the outcome, from when the daemon takes the message.
     pub timeout: Option<Span>,
-    /// How many numbers to leave out before it.
+    /// How many message numbers to skip before this message.
     pub gap: u64,
 }
 
 /// Whether a sender's destination is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Lookup {
-    /// It is.
+    /// The name has been resolved.
     Found,
-    /// Not yet.
+    /// The lookup is still under way.
     Pending,
     /// The name does not resolve.
     Failed,
 }
 
-/// One sender, as its application has it. It outlives its daemon.
+/// A sending application. It owns its backlog and its identity, and outlives its daemon. Its `Host`
+/// connects it to an endpoint, and a driver gives it messages.
 #[derive(Clone, Debug, Hash)]
 pub struct Sender {
-    /// Its name in the history.
+    /// The sender's name in the history.
     pub name: u64,
-    /// Its destination.
+    /// The destination.
     pub to: SocketAddr,
     /// An index into [`SERVICES`].
     pub service: usize,
-    /// The user that it runs as.
+    /// The user that the sender runs as.
     pub owner: u32,
-    /// Modulo the number of shards, the one that it attaches to.
+    /// The shard that the sender attaches to, modulo the number of shards.
     pub shard: usize,
-    /// The state of its name lookup.
+    /// The state of the name lookup.
     pub lookup: Lookup,
-    /// What its daemon has not taken yet.
-    pub backlog: VecDeque<Draft>,
+    /// The messages that the daemon has not taken yet.
+    pub backlog: VecDeque<MessageSpec>,
     /// How many more entries fit in its ring of outcomes.
     pub room: u32,
-    /// Whether it is to close once its backlog is taken.
+    /// Whether the sender closes once its backlog has been taken.
     pub closing: bool,
     /// Since when its daemon has waited for room.
-    pub(super) stalled_since: Option<Time>,
+    stalled_since: Option<Time>,
     /// Whether the daemon must be told of room or of a route.
-    pub(super) wake: bool,
-    pub(super) session: Option<Session>,
-    /// What it brings back after its daemon's crash (rule 1).
+    needs_wake: bool,
+    session: Option<Session>,
+    /// The identity that the sender presents again after a crash of its daemon (rule 1).
     pub identity: Option<Identity>,
     next_number: u64,
-    /// What the daemon has taken and not reported on.
+    /// The numbers of the messages that the daemon has taken and that have no outcome yet.
     taken: BTreeSet<u64>,
 }
 
-/// What lasts only as long as one run of the daemon.
+/// The sender's state that lasts only as long as one run of the daemon.
 #[derive(Clone, Copy, Debug, Hash)]
-pub(super) struct Session {
-    pub(super) shard: usize,
-    pub(super) id: SenderId,
+struct Session {
+    shard: usize,
+    id: SenderId,
     accepted: u64,
-    pub(super) freed: u64,
+    freed: u64,
     closed: bool,
 }
 
@@ -88,12 +92,39 @@ impl Sender {
             room: u32::MAX,
             closing: false,
             stalled_since: None,
-            wake: false,
+            needs_wake: false,
             session: None,
             identity: None,
             next_number: 0,
             taken: BTreeSet::new(),
         }
+    }
+
+    /// Whether `id` is this sender's id on that shard.
+    pub(super) fn has_id(&self, shard: usize, id: SenderId) -> bool {
+        self.session.is_some_and(|session| (session.shard, session.id) == (shard, id))
+    }
+
+    /// The daemon has freed `total` bytes of the send buffer so far.
+    pub(super) fn set_freed(&mut self, total: u64) {
+        if let Some(session) = &mut self.session {
+            session.freed = total;
+        }
+    }
+
+    /// Uses one entry of the ring of outcomes. If there is none, the sender is stalled.
+    pub(super) fn reserve_outcome(&mut self, now: Time) -> Result<(), Full> {
+        if self.room == 0 {
+            self.stalled_since.get_or_insert(now);
+            return Err(Full);
+        }
+        self.room -= u32::from(self.room != u32::MAX);
+        Ok(())
+    }
+
+    /// The daemon has finished closing this sender.
+    pub(super) fn finish(&mut self) {
+        (self.session, self.identity) = (None, None);
     }
 
     /// Whether every message has its outcome.
@@ -107,60 +138,62 @@ impl Sender {
     }
 
     /// Reads outcomes, which leaves `room` for more.
-    pub fn make_room(&mut self, room: u32, journal: &mut Journal) {
+    pub fn make_room(&mut self, room: u32, recorder: &mut Recorder) {
         self.room = room;
         if let Some(since) = self.stalled_since.take() {
             // The daemon may be a moment in noticing.
-            let until = (journal.now + Span::millis(1)).0;
-            journal.checker.record(since.0, Event::Stall { sender: self.name, until });
-            self.wake = true;
+            let until = (recorder.now + Span::millis(1)).0;
+            recorder.checker.record(since.0, Event::Stall { sender: self.name, until });
+            self.needs_wake = true;
         }
     }
 
     /// Gives its name lookup a result.
     pub fn resolve(&mut self, lookup: Lookup) {
-        (self.lookup, self.wake) = (lookup, true);
+        (self.lookup, self.needs_wake) = (lookup, true);
     }
 
-    /// Its application dies. What the daemon has taken goes on.
-    pub fn kill(&mut self, journal: &mut Journal) {
-        journal.record(Event::SenderDied { sender: self.name });
+    /// The application dies. The messages that the daemon has taken are still sent.
+    pub fn kill(&mut self, recorder: &mut Recorder) {
+        recorder.record(Event::SenderDied { sender: self.name });
         self.backlog.clear();
         self.closing = true;
-        self.make_room(u32::MAX, journal);
+        self.make_room(u32::MAX, recorder);
     }
 
-    /// Attaches if need be, and lets the daemon take what it has room for, if it `takes` any.
+    /// Attaches if necessary and, if the daemon `accepts_messages`, submits as many as it has room
+    /// for.
     pub(super) fn feed(
         &mut self,
         shards: &mut [Endpoint],
-        (host, clock): (usize, &Clock),
-        takes: bool,
-        journal: &mut Journal,
+        host: usize,
+        clock: &Clock,
+        accepts_messages: bool,
+        recorder: &mut Recorder,
     ) {
-        let now = clock.steady(journal.now);
-        if takes && self.session.is_none() && !self.backlog.is_empty() {
+        let now = clock.steady(recorder.now);
+        if accepts_messages && self.session.is_none() && !self.backlog.is_empty() {
             let (shard, service) = (self.shard % shards.len(), SERVICES[self.service]);
             let opened = shards[shard].open_sender(now, service, self.owner, self.identity);
             let id = opened.expect("max_senders is never lowered");
-            journal.count("ids_brought_back", self.identity.is_some().into());
+            recorder.count("ids_brought_back", self.identity.is_some().into());
             self.session = Some(Session { shard, id, accepted: 0, freed: 0, closed: false });
         }
         let Some(session) = &mut self.session else { return };
         let endpoint = &mut shards[session.shard];
-        if std::mem::take(&mut self.wake) {
+        if std::mem::take(&mut self.needs_wake) {
             endpoint.wake_sender(session.id);
         }
-        while takes
+        while accepts_messages
             && session.accepted - session.freed < endpoint.params().send_buffer as u64
-            && let Some(Draft { len, call, timeout, gap }) = self.backlog.pop_front()
+            && let Some(MessageSpec { len, call, timeout, gap }) = self.backlog.pop_front()
         {
             let id = MessageId { sender: self.name, number: self.next_number + gap };
             self.next_number = id.number + 1;
             let bytes = payload::compose(id, len.min(endpoint.params().max_message));
             let deadline = timeout.map_or(Time::NEVER, |timeout| now + timeout);
-            journal.note(host, format_args!("submit {id}, {} bytes", bytes.len()));
-            journal.record(Event::Submitted {
+            recorder.note(host, format_args!("submit {id}, {} bytes", bytes.len()));
+            recorder.record(Event::Submitted {
                 id,
                 service: self.service as u64,
                 digest: payload::digest(&bytes),
@@ -172,25 +205,26 @@ impl Sender {
             self.taken.insert(id.number);
         }
         if self.closing && self.backlog.is_empty() && !session.closed {
-            journal.note(host, format_args!("close s{}", self.name));
-            journal.record(Event::Closed);
+            recorder.note(host, format_args!("close s{}", self.name));
+            recorder.record(Event::Closed);
             session.closed = true;
             endpoint.close_sender(now, session.id);
         }
     }
 
     /// Whether [`feed`](Self::feed) would get further now.
-    pub(super) fn is_hungry(&self, send_buffer: usize) -> bool {
+    pub(super) fn can_submit(&self, send_buffer: usize) -> bool {
         !self.backlog.is_empty()
             && self.session.is_some_and(|it| it.accepted - it.freed < send_buffer as u64)
     }
 
-    pub(super) fn learn(
+    pub(super) fn record_outcome(
         &mut self,
         host: usize,
         number: u64,
-        (verdict, reply): (Verdict, &[u8]),
-        journal: &mut Journal,
+        verdict: Verdict,
+        reply: &[u8],
+        recorder: &mut Recorder,
     ) {
         let id = MessageId { sender: self.name, number };
         let outcome = match verdict {
@@ -198,17 +232,23 @@ impl Sender {
             Verdict::NotDelivered(_) => Outcome::NotDelivered,
             Verdict::Unknown(_) => Outcome::Unknown,
         };
-        journal.note(host, format_args!("{id} is {verdict:?}"));
-        journal.record(Event::Outcome { id, outcome });
+        recorder.note(host, format_args!("{id} is {verdict:?}"));
+        recorder.record(Event::Outcome { id, outcome });
         self.taken.remove(&number);
     }
 
     /// The daemon died: what it had taken is in doubt, and the rest waits for the next one.
-    pub(super) fn orphan(&mut self, host: usize, journal: &mut Journal) {
+    pub(super) fn daemon_died(&mut self, host: usize, recorder: &mut Recorder) {
         self.session = None;
-        self.make_room(self.room.max(1), journal);
+        self.make_room(self.room.max(1), recorder);
         for number in std::mem::take(&mut self.taken) {
-            self.learn(host, number, (Verdict::Unknown(amo_proto::Reason::Other), &[]), journal);
+            self.record_outcome(
+                host,
+                number,
+                Verdict::Unknown(amo_proto::Reason::Other),
+                &[],
+                recorder,
+            );
         }
     }
 }

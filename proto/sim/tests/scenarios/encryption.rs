@@ -9,7 +9,7 @@ use amo_sim::world::Packet;
 
 use super::*;
 
-const ROUND_TRIP: Span = Span::millis(10);
+const RTT: Span = Span::millis(10);
 const STRANGER: &str = "198.51.100.1:7461";
 
 pub(super) fn keyed(initiator: &[u8], responder: &[u8], change: Change) -> Sim {
@@ -21,11 +21,11 @@ pub(super) fn keyed(initiator: &[u8], responder: &[u8], change: Change) -> Sim {
 }
 
 /// An encrypted pair after its first message.
-fn acquainted() -> Result<Sim, Failure> {
+fn after_first_message() -> Result<Sim, Failure> {
     let mut sim = keyed(&[1], &[1], |_| ());
     sim.open([SMALL]);
-    assert_eq!(sim.run_until_idle()?, ROUND_TRIP * 3);
-    sim.run_for(ROUND_TRIP * 10)?;
+    assert_eq!(sim.run_until_idle()?, RTT * 3);
+    sim.run_for(RTT * 10)?;
     assert_eq!(outcomes(&mut sim), ["Done"]);
     Ok(sim)
 }
@@ -48,41 +48,41 @@ fn bytes_to(sim: &Sim, address: SocketAddr) -> usize {
 
 #[test]
 fn a_call_after_an_hour_of_silence_takes_one_round_trip() -> Test {
-    let mut sim = acquainted()?;
+    let mut sim = after_first_message()?;
     sim.run_for(Span::secs(60))?;
     let packets = sim.world.packets;
     sim.run_for(Span::secs(3600))?;
     assert_eq!(sim.world.packets, packets);
-    send(&mut sim, Draft { call: true, ..SMALL });
-    assert_eq!(sim.run_until_idle()?, ROUND_TRIP);
-    sim.run_for(ROUND_TRIP)?;
+    send(&mut sim, MessageSpec { call: true, ..SMALL });
+    assert_eq!(sim.run_until_idle()?, RTT);
+    sim.run_for(RTT)?;
     assert_eq!(counters(&sim, 1).handshakes_completed, 2, "the old keys have been replaced");
     sim.finish()
 }
 
 #[test]
 fn a_restart_is_noticed_in_a_few_round_trips() -> Test {
-    let mut sim = acquainted()?;
+    let mut sim = after_first_message()?;
     restart_receiver(&mut sim);
-    sim.run_for(ROUND_TRIP)?;
+    sim.run_for(RTT)?;
     send(&mut sim, SMALL);
     // Notice, Welcome, reset, CRR, and the settlement.
-    assert_eq!(sim.run_until_idle()?, ROUND_TRIP * 5);
+    assert_eq!(sim.run_until_idle()?, RTT * 5);
     assert_eq!(outcomes(&mut sim), ["Done"]);
     sim.finish()
 }
 
 #[test]
 fn a_restart_is_survived_when_no_notice_gets_through() -> Test {
-    let mut sim = acquainted()?;
+    let mut sim = after_first_message()?;
     restart_receiver(&mut sim);
     sim.run_for(Span::secs(1))?;
     send(&mut sim, SMALL);
-    sim.network.cuts.push((1, 0, Time::NEVER));
+    sim.network.partitions.push(Partition { from: 1, to: 0, until: Time::NEVER });
     while counters(&sim, 0).handshakes_begun < 2 {
         assert!(sim.step(Time::NEVER)?);
     }
-    sim.network.cuts.clear();
+    sim.network.partitions.clear();
     sim.run_until_idle()?;
     assert_eq!(outcomes(&mut sim), ["Done"]);
     sim.finish()
@@ -92,7 +92,7 @@ fn a_restart_is_survived_when_no_notice_gets_through() -> Test {
 fn keys_are_renewed_with_no_pause_and_no_nonce_is_used_twice() -> Test {
     let run = |change: Change| {
         let mut sim = keyed(&[1], &[1], change);
-        sim.open([Draft { len: 3000, call: true, ..SMALL }; 200]);
+        sim.open([MessageSpec { len: 3000, call: true, ..SMALL }; 200]);
         Ok((sim.run_until_idle()?, sim))
     };
     let (unbroken, _) = run(|params| params.send_buffer = 1)?;
@@ -120,7 +120,7 @@ fn every_flipped_bit_is_dropped_and_counted() -> Test {
     let mut sim = keyed(&[1], &[1], |_| ());
     sim.open([SMALL]);
     let mut tried = 0;
-    while sim.step(Time(0) + ROUND_TRIP * 5)? {
+    while sim.step(Time(0) + RTT * 5)? {
         // Each is tried on a copy of its receiver, before the true one arrives.
         for packet in &capture(&sim)[tried..] {
             let receiver = &sim.world.hosts[1 - packet.origin].shards[0];
@@ -147,8 +147,8 @@ fn a_mismatch_is_named_in_the_outcome() -> Test {
         (&[1], &[], "PeerHasNoKey", "dropped_no_key"),
     ] {
         let mut sim = keyed(initiator, responder, |_| ());
-        sim.world.journal.record(Event::Fault { until: u64::MAX });
-        sim.open([Draft { timeout: Some(Span::secs(1)), ..SMALL }, SMALL]);
+        sim.world.recorder.record(Event::Fault { until: u64::MAX });
+        sim.open([MessageSpec { timeout: Some(Span::secs(1)), ..SMALL }, SMALL]);
         sim.run_until_idle()?;
         assert_eq!(outcomes(&mut sim), vec![format!("NotDelivered({reason})"); 2]);
         assert!(sim.world.tally().get(counter) > 0 && counters(&sim, 0).mismatch_notices > 0);
@@ -161,32 +161,32 @@ fn a_mismatch_is_named_in_the_outcome() -> Test {
 fn a_forged_notice_changes_no_outcome() -> Test {
     let mut refused = keyed(&[1], &[2], |_| ());
     refused.open([SMALL]);
-    refused.run_for(ROUND_TRIP)?;
+    refused.run_for(RTT)?;
     let notice = capture(&refused).iter().find(|packet| kind(packet) == Kind::Notice).unwrap();
 
     let mut sim = keyed(&[1], &[1], |_| ());
     sim.open([SMALL]);
-    (1..30).for_each(|at| sim.post(Time(0) + Span::millis(at), notice.clone()));
-    assert_eq!(sim.run_until_idle()?, ROUND_TRIP * 3);
+    (1..30).for_each(|at| sim.inject(Time(0) + Span::millis(at), notice.clone()));
+    assert_eq!(sim.run_until_idle()?, RTT * 3);
     assert_eq!((outcomes(&mut sim), counters(&sim, 0).mismatch_notices), (vec!["Done".into()], 29));
     sim.finish()
 }
 
 #[test]
 fn an_address_that_has_proved_nothing_gets_at_most_three_times_what_it_sent() -> Test {
-    let (mut sim, stranger) = (acquainted()?, STRANGER.parse().unwrap());
+    let (mut sim, stranger) = (after_first_message()?, STRANGER.parse().unwrap());
     sim.world.hosts[1].listeners[0].reply_len = 100_000;
     // The network gives everything that the initiator sends, old and new, the stranger's address.
-    sim.network.cuts.push((0, 1, Time::NEVER));
-    send(&mut sim, Draft { call: true, ..SMALL });
+    sim.network.partitions.push(Partition { from: 0, to: 1, until: Time::NEVER });
+    send(&mut sim, MessageSpec { call: true, ..SMALL });
     let (mut relayed, mut sent) = (0, 0);
     while !sim.is_idle() {
         sim.step(Time::NEVER)?;
-        let news = capture(&sim)[relayed..].to_vec();
-        relayed += news.len();
-        for packet in news.into_iter().filter(|packet| packet.origin == 0) {
+        let captured = capture(&sim)[relayed..].to_vec();
+        relayed += captured.len();
+        for packet in captured.into_iter().filter(|packet| packet.origin == 0) {
             sent += packet.bytes.len();
-            sim.post(sim.world.now(), Packet { from: stranger, origin: 1, ..packet });
+            sim.inject(sim.world.now(), Packet { from: stranger, origin: 1, ..packet });
         }
         assert!(bytes_to(&sim, stranger) <= 3 * sent);
     }
@@ -197,7 +197,7 @@ fn an_address_that_has_proved_nothing_gets_at_most_three_times_what_it_sent() ->
 
 #[test]
 fn an_initiator_whose_address_changes_carries_on() -> Test {
-    let mut sim = acquainted()?;
+    let mut sim = after_first_message()?;
     sim.world.hosts[0].address = STRANGER.parse().unwrap();
     send(&mut sim, SMALL);
     sim.run_until_idle()?;
@@ -212,20 +212,20 @@ fn a_flood_of_hellos_is_bounded_and_delays_no_open_link() -> Test {
     sim.run_until_idle()?;
     // A true Hello of a link that the responder does not have, from 3,000 addresses in 0.3 s.
     let mut other = keyed(&[1], &[1], |_| ());
-    other.on(0, |host, journal| {
-        host.crash(journal);
-        host.start(1, journal);
+    other.on(0, |host, recorder| {
+        host.crash(recorder);
+        host.start(1, recorder);
     });
     other.open([SMALL]);
     other.run_for(LATENCY / 2)?;
     for port in 1..=3000 {
         let from = SocketAddr::from(([198, 51, 100, 1], port));
         let at = sim.world.now() + Span::micros(100) * port.into();
-        sim.post(at, Packet { from, ..capture(&other)[0].clone() });
+        sim.inject(at, Packet { from, ..capture(&other)[0].clone() });
     }
     for _ in 0..30 {
         send(&mut sim, SMALL);
-        assert_eq!(sim.run_until_idle()?, ROUND_TRIP);
+        assert_eq!(sim.run_until_idle()?, RTT);
     }
     let responder = counters(&sim, 1);
     assert!(responder.handshakes_completed > 1, "the open link has renewed its keys meanwhile");

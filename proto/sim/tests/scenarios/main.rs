@@ -6,15 +6,16 @@ mod restarts;
 
 use amo_proto::{Admission, Guard, Modulus, Params, Span, Time};
 use amo_sim::checker::Event;
-use amo_sim::compare::{Errand, admissions, errand, guards, pair};
+use amo_sim::compare::{OneShotCost, admissions, guards, pair, send_one_shot};
+use amo_sim::network::Partition;
 use amo_sim::sim::Sim;
-use amo_sim::world::{Draft, Failure, Step};
+use amo_sim::world::{Failure, MessageSpec, Step};
 
 type Test = Result<(), Failure>;
 type Change = fn(&mut Params);
 
 const LATENCY: Span = Span::millis(5);
-const SMALL: Draft = Draft { len: 8, call: false, timeout: None, gap: 0 };
+const SMALL: MessageSpec = MessageSpec { len: 8, call: false, timeout: None, gap: 0 };
 
 fn params(change: Change) -> Params {
     let mut params = Params::default();
@@ -25,35 +26,35 @@ fn params(change: Change) -> Params {
 
 fn traced(initiator: Change, responder: Change) -> Sim {
     let mut sim = Sim::pair(params(initiator), params(responder), LATENCY);
-    sim.world.journal.trace = Some(Vec::new());
+    sim.world.recorder.trace = Some(Vec::new());
     sim
 }
 
-/// As [`traced`], for a story in which messages may fail.
-fn troubled(initiator: Change, responder: Change) -> Sim {
+/// As [`traced`], for a scenario in which messages may fail.
+fn allowing_failures(initiator: Change, responder: Change) -> Sim {
     let mut sim = traced(initiator, responder);
-    sim.world.journal.record(Event::Fault { until: u64::MAX });
+    sim.world.recorder.record(Event::Fault { until: u64::MAX });
     sim
 }
 
 /// The outcomes reported since the last call, with their reasons.
 fn outcomes(sim: &mut Sim) -> Vec<String> {
-    let trace = sim.world.journal.trace.replace(Vec::new()).unwrap();
+    let trace = sim.world.recorder.trace.replace(Vec::new()).unwrap();
     let outcome = |step| match step {
-        Step::Note(words) => Some(words.split_once(" is ")?.1.to_owned()),
+        Step::Note(text) => Some(text.split_once(" is ")?.1.to_owned()),
         Step::Sent(..) | Step::Received(..) => None,
     };
     trace.into_iter().filter_map(|line| outcome(line.step)).collect()
 }
 
-fn send(sim: &mut Sim, draft: Draft) {
-    sim.on(0, |host, _| host.senders[0].backlog.push_back(draft));
+fn send(sim: &mut Sim, spec: MessageSpec) {
+    sim.on(0, |host, _| host.senders[0].backlog.push_back(spec));
 }
 
 fn restart_receiver(sim: &mut Sim) {
-    sim.on(1, |host, journal| {
-        host.crash(journal);
-        host.start(1, journal);
+    sim.on(1, |host, recorder| {
+        host.crash(recorder);
+        host.start(1, recorder);
     });
 }
 
@@ -61,7 +62,7 @@ fn restart_receiver(sim: &mut Sim) {
 fn handshake_takes_five_packets_and_leaves_nothing() -> Test {
     let mut sim = pair(Admission::Handshake);
     for _ in 0..3 {
-        assert_eq!(errand(&mut sim)?, Errand { packets: 5, round_trips: 2 });
+        assert_eq!(send_one_shot(&mut sim)?, OneShotCost { packets: 5, round_trips: 2 });
         for host in &sim.world.hosts {
             let sizes = host.shards[0].table_sizes();
             assert_eq!(sizes.outgoing + sizes.incoming, 0);
@@ -75,8 +76,8 @@ fn handshake_takes_five_packets_and_leaves_nothing() -> Test {
 fn a_cold_id_takes_two_round_trips_and_a_warm_one_takes_one() -> Test {
     for admission in [Admission::Cached, Admission::Clock] {
         let mut sim = pair(admission);
-        assert_eq!(errand(&mut sim)?.round_trips, 2);
-        assert_eq!(errand(&mut sim)?.round_trips, 1);
+        assert_eq!(send_one_shot(&mut sim)?.round_trips, 2);
+        assert_eq!(send_one_shot(&mut sim)?.round_trips, 1);
         sim.finish()?;
     }
     Ok(())
@@ -85,7 +86,7 @@ fn a_cold_id_takes_two_round_trips_and_a_warm_one_takes_one() -> Test {
 #[test]
 fn a_stamp_above_high_gets_no_answer_until_the_clock_is_put_right() -> Test {
     let clock: Change = |params| params.admission = Admission::Clock;
-    let mut sim = troubled(clock, clock);
+    let mut sim = allowing_failures(clock, clock);
     sim.world.hosts[0].clock.skew = Span::secs(3600).0 as i64;
     sim.open([SMALL]);
     sim.run_until_idle()?;
@@ -124,7 +125,7 @@ fn settings_that_differ_are_refused_by_name() -> Test {
         (block, |it| (block(it), it.reply_time = Span::millis(2)).0, "Timing"),
     ];
     for (initiator, responder, name) in cases {
-        let mut sim = troubled(initiator, responder);
+        let mut sim = allowing_failures(initiator, responder);
         sim.open([SMALL]);
         assert!(sim.run_until_idle()? < LATENCY * 3);
         assert_eq!(outcomes(&mut sim), [format!("NotDelivered({name}Mismatch)")]);
@@ -136,8 +137,8 @@ fn settings_that_differ_are_refused_by_name() -> Test {
 #[test]
 fn a_deadline_is_not_delivered_before_transmission_and_unknown_after() -> Test {
     let mut sim = traced(|_| (), |_| ());
-    sim.world.hosts[1].listeners[0].prompt = false;
-    let within = |millis| Draft { timeout: Some(Span::millis(millis)), ..SMALL };
+    sim.world.hosts[1].listeners[0].auto_settle = false;
+    let within = |millis| MessageSpec { timeout: Some(Span::millis(millis)), ..SMALL };
     sim.open([within(7), within(50)]);
     let took = sim.run_until_idle()?;
     assert_eq!(outcomes(&mut sim), ["NotDelivered(Deadline)", "Unknown(Deadline)"]);
@@ -147,8 +148,8 @@ fn a_deadline_is_not_delivered_before_transmission_and_unknown_after() -> Test {
 
 #[test]
 fn what_is_too_large_fails_alone() -> Test {
-    let mut sim = troubled(|it| it.max_message = 200_000, |it| it.max_message = 100_000);
-    sim.open([100_000, 100_001, 8].map(|len| Draft { len, ..SMALL }));
+    let mut sim = allowing_failures(|it| it.max_message = 200_000, |it| it.max_message = 100_000);
+    sim.open([100_000, 100_001, 8].map(|len| MessageSpec { len, ..SMALL }));
     sim.run_until_idle()?;
     let mut told = outcomes(&mut sim);
     told.sort();
@@ -158,9 +159,9 @@ fn what_is_too_large_fails_alone() -> Test {
         let (mut ours, mut theirs) = (Params::default(), Params::default());
         (ours.max_message, theirs.max_message) = (initiator, responder);
         let mut sim = Sim::pair(ours, theirs, LATENCY);
-        sim.world.journal.trace = Some(Vec::new());
+        sim.world.recorder.trace = Some(Vec::new());
         sim.world.hosts[1].listeners[0].reply_len = 1001;
-        sim.open([Draft { call: true, ..SMALL }, SMALL]);
+        sim.open([MessageSpec { call: true, ..SMALL }, SMALL]);
         sim.run_until_idle()?;
         assert_eq!(outcomes(&mut sim), ["Unknown(ReplyTooLarge)", "Done"]);
     }
@@ -172,9 +173,10 @@ fn the_largest_call_gets_the_largest_reply_through_loss() -> Test {
     let mut sim = traced(|_| (), |_| ());
     let len = Params::default().max_message;
     // The invariants walk the whole window at each transmission. Here the checker alone judges.
-    (sim.world.journal.trace, sim.world.monitor, sim.network.weather.loss) = (None, None, 0.001);
+    (sim.world.recorder.trace, sim.world.monitor, sim.network.conditions.loss) =
+        (None, None, 0.001);
     sim.world.hosts[1].listeners[0].reply_len = len;
-    sim.open([Draft { len, call: true, ..SMALL }; 2]);
+    sim.open([MessageSpec { len, call: true, ..SMALL }; 2]);
     sim.run_until_idle()?;
     assert_eq!(sim.world.tally().get("outcomes_done"), 2);
     sim.finish()
@@ -182,8 +184,8 @@ fn the_largest_call_gets_the_largest_reply_through_loss() -> Test {
 
 #[test]
 fn a_peer_that_is_down_gives_not_delivered_after_one_wait() -> Test {
-    let mut sim = troubled(|_| (), |_| ());
-    sim.on(1, |host, journal| host.crash(journal));
+    let mut sim = allowing_failures(|_| (), |_| ());
+    sim.on(1, |host, recorder| host.crash(recorder));
     sim.open([SMALL]);
     assert_eq!(sim.run_until_idle()?.0 / Span::millis(1).0, 10_000);
     assert_eq!(outcomes(&mut sim), ["NotDelivered(Unreachable)"]);
@@ -192,7 +194,7 @@ fn a_peer_that_is_down_gives_not_delivered_after_one_wait() -> Test {
 
 #[test]
 fn a_restart_costs_only_the_message_that_it_may_have_swallowed() -> Test {
-    let mut sim = troubled(|_| (), |_| ());
+    let mut sim = allowing_failures(|_| (), |_| ());
     sim.open([SMALL]);
     sim.run_for(Span::secs(1))?;
     restart_receiver(&mut sim);
@@ -201,7 +203,7 @@ fn a_restart_costs_only_the_message_that_it_may_have_swallowed() -> Test {
     sim.run_until_idle()?;
     assert_eq!(outcomes(&mut sim), ["Done", "Done"]);
 
-    sim.world.hosts[1].listeners[0].prompt = false;
+    sim.world.hosts[1].listeners[0].auto_settle = false;
     send(&mut sim, SMALL);
     sim.run_for(Span::millis(100))?;
     restart_receiver(&mut sim);
@@ -213,11 +215,11 @@ fn a_restart_costs_only_the_message_that_it_may_have_swallowed() -> Test {
 #[test]
 fn a_slow_listener_is_no_failure() -> Test {
     let mut sim = traced(|_| (), |_| ());
-    sim.world.hosts[1].listeners[0].prompt = false;
+    sim.world.hosts[1].listeners[0].auto_settle = false;
     sim.open([SMALL]);
     sim.run_for(Span::secs(3600))?;
     assert!(outcomes(&mut sim).is_empty());
-    sim.on(1, |host, _| host.listeners[0].prompt = true);
+    sim.on(1, |host, _| host.listeners[0].auto_settle = true);
     sim.run_until_idle()?;
     assert_eq!(outcomes(&mut sim), ["Done"]);
     sim.finish()
@@ -228,8 +230,8 @@ fn a_reply_that_waits_for_room_lets_the_daemon_sleep() -> Test {
     let narrow: Change = |it| (it.receive_buffer, it.reply_buffer) = (1000, 1000);
     let mut sim = traced(narrow, narrow);
     sim.world.hosts[1].listeners[0].reply_len = 1000;
-    sim.open([Draft { call: true, ..SMALL }; 4]);
-    sim.fuel = 1000;
+    sim.open([MessageSpec { call: true, ..SMALL }; 4]);
+    sim.steps_left = 1000;
     sim.run_until_idle()?;
     assert_eq!(outcomes(&mut sim), ["Done"; 4]);
     sim.finish()
@@ -285,13 +287,13 @@ fn in_the_comparison_heavy_loss_costs_every_guard_goodput() -> Test {
 
 #[test]
 fn a_sender_whose_clock_stood_still_does_not_send_again_what_was_delivered() -> Test {
-    let (mut sim, pause) = (troubled(|_| (), |_| ()), Span::secs(60));
+    let (mut sim, pause) = (allowing_failures(|_| (), |_| ()), Span::secs(60));
     (sim.world.hosts[0].clock.origin, sim.world.monitor) = (pause.0, None);
     sim.open([SMALL]);
     sim.run_until_idle()?;
     assert_eq!(outcomes(&mut sim), ["Done"]);
     let now = sim.world.now();
-    sim.network.cuts.push((1, 0, now + LATENCY * 3 + pause));
+    sim.network.partitions.push(Partition { from: 1, to: 0, until: now + LATENCY * 3 + pause });
     send(&mut sim, SMALL);
     sim.run_for(LATENCY)?;
     sim.pause(0, now + LATENCY * 2 + pause);

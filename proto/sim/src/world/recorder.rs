@@ -1,4 +1,4 @@
-//! What a run leaves behind: its history, its totals and, on request, its trace.
+//! What a run records: its history, its totals and, on request, its trace.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -32,7 +32,7 @@ impl Tally {
 
 /// One line of a sequence diagram.
 #[derive(Clone, Debug)]
-pub struct Line {
+pub struct TraceEntry {
     /// The true time.
     pub at: Time,
     /// The host in whose column it stands.
@@ -48,13 +48,14 @@ pub enum Step {
     Note(String),
     /// The numbered datagram left.
     Sent(u64, super::Packet),
-    /// The numbered datagram arrived from that host.
+    /// The numbered datagram arrived.
     Received(u64, super::Packet),
 }
 
-/// The record of one run.
+/// Owns the record of one run, and the true time. Hosts and applications report everything that
+/// they do to it.
 #[derive(Clone, Debug)]
-pub struct Journal {
+pub struct Recorder {
     /// The true time.
     pub now: Time,
     /// What the applications saw.
@@ -62,10 +63,10 @@ pub struct Journal {
     /// `None` unless totals are wanted.
     pub tally: Option<Tally>,
     /// `None` unless a diagram is wanted.
-    pub trace: Option<Vec<Line>>,
+    pub trace: Option<Vec<TraceEntry>>,
 }
 
-impl Journal {
+impl Recorder {
     /// Tells the checker of something that happens now.
     pub fn record(&mut self, event: Event) {
         self.checker.record(self.now.0, event);
@@ -78,14 +79,14 @@ impl Journal {
         }
     }
 
-    /// Adds words to the diagram.
-    pub fn note(&mut self, host: usize, words: fmt::Arguments<'_>) {
-        self.draw(host, || Step::Note(words.to_string()));
+    /// Adds a note to the diagram.
+    pub fn note(&mut self, host: usize, text: fmt::Arguments<'_>) {
+        self.add_to_trace(host, || Step::Note(text.to_string()));
     }
 
-    pub(super) fn draw(&mut self, host: usize, step: impl FnOnce() -> Step) {
+    pub(super) fn add_to_trace(&mut self, host: usize, step: impl FnOnce() -> Step) {
         if let Some(trace) = &mut self.trace {
-            trace.push(Line { at: self.now, host, step: step() });
+            trace.push(TraceEntry { at: self.now, host, step: step() });
         }
     }
 }

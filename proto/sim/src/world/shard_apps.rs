@@ -1,4 +1,4 @@
-//! What a simulated host gives one shard's endpoint to poll with.
+//! The simulated applications, as one shard's endpoint sees them.
 
 use std::ops::Range;
 use std::task::Poll;
@@ -7,25 +7,27 @@ use amo_proto::{
     Apps, Delivery, Full, Identity, InitiatorId, ListenerId, Path, Reason, Route, SenderId, Verdict,
 };
 
-use super::{Journal, Listener, Lookup, Sender};
+use super::{Listener, Lookup, Recorder, Sender};
 
-pub(super) struct Port<'a> {
+/// Borrows a host's applications for one poll of an endpoint, and checks what the endpoint tells
+/// them.
+pub(super) struct ShardApps<'a> {
     pub(super) host: usize,
     pub(super) shard: usize,
     pub(super) senders: &'a mut [Sender],
     pub(super) listeners: &'a mut [Listener],
     pub(super) minted: &'a mut u64,
-    pub(super) journal: &'a mut Journal,
+    pub(super) recorder: &'a mut Recorder,
 }
 
-impl Port<'_> {
+impl ShardApps<'_> {
     fn find(&self, id: SenderId) -> usize {
-        let is_it = |it: &Sender| it.session.is_some_and(|s| (s.shard, s.id) == (self.shard, id));
-        self.senders.iter().position(is_it).expect("the endpoint named a sender that is gone")
+        let matches = |it: &Sender| it.has_id(self.shard, id);
+        self.senders.iter().position(matches).expect("the endpoint named a sender that is gone")
     }
 }
 
-impl Apps for Port<'_> {
+impl Apps for ShardApps<'_> {
     fn route(&mut self, sender: SenderId, _failures: u32) -> Poll<Result<Route, Reason>> {
         let sender = &self.senders[self.find(sender)];
         match sender.lookup {
@@ -55,14 +57,12 @@ impl Apps for Port<'_> {
             before.is_none_or(|it| it.initiator == identity.initiator),
             "a sender's id changed"
         );
-        self.journal.count("incarnation_wraps", (identity.number.0 == 0).into());
+        self.recorder.count("incarnation_wraps", (identity.number.0 == 0).into());
         self.senders[index].identity = Some(identity);
     }
 
     fn freed(&mut self, sender: SenderId, total: u64) {
-        if let Some(session) = &mut self.senders[self.find(sender)].session {
-            session.freed = total;
-        }
+        self.senders[self.find(sender)].set_freed(total);
     }
 
     fn outcome(
@@ -73,25 +73,23 @@ impl Apps for Port<'_> {
         reply: &[u8],
     ) -> Result<(), Full> {
         let sender = &mut self.senders[self.find(sender)];
-        if sender.room == 0 {
-            sender.stalled_since.get_or_insert(self.journal.now);
-            self.journal.count("full_outcome_rings", 1);
-            return Err(Full);
-        }
-        sender.room -= u32::from(sender.room != u32::MAX);
-        numbers.for_each(|number| sender.learn(self.host, number, (verdict, reply), self.journal));
+        sender
+            .reserve_outcome(self.recorder.now)
+            .inspect_err(|_| self.recorder.count("full_outcome_rings", 1))?;
+        numbers.for_each(|number| {
+            sender.record_outcome(self.host, number, verdict, reply, self.recorder)
+        });
         Ok(())
     }
 
     fn finished(&mut self, sender: SenderId) {
-        let sender = &mut self.senders[self.find(sender)];
-        (sender.session, sender.identity) = (None, None);
+        self.senders[self.find(sender)].finish();
     }
 
     fn deliver(&mut self, listener: ListenerId, delivery: Delivery<'_>) -> Result<(), Full> {
-        let is_it = |it: &&mut Listener| it.rings.get(self.shard).is_some_and(|r| r.id == listener);
-        let listener = self.listeners.iter_mut().find(is_it);
+        let matches = |it: &&mut Listener| it.has_id(self.shard, listener);
+        let listener = self.listeners.iter_mut().find(matches);
         let listener = listener.expect("the endpoint named a listener that is gone");
-        listener.deliver(self.shard, delivery).inspect_err(|_| self.journal.count("full_rings", 1))
+        listener.deliver(self.shard, delivery).inspect_err(|_| self.recorder.count("full_rings", 1))
     }
 }

@@ -1,83 +1,86 @@
-//! The things that applications, operators and bad luck do during a run.
+//! The random actions of a run: what applications and operators do, and the faults.
 
 use amo_proto::{Admission, Identity, Incarnation, InitiatorId, Params, Span, Stamp};
 
-use super::plan::{disagree, one_in, pick};
-use super::run::{Chore, Run};
-use crate::network::up_to;
-use crate::world::{Draft, Listener, Lookup};
+use super::{Run, Task};
+use crate::network::{Partition, up_to};
+use crate::seeded::plan::{disagree, one_in, pick};
+use crate::world::{Listener, Lookup, MessageSpec};
 
-type Move = fn(&mut Run, usize);
+type Action = fn(&mut Run, usize);
 
-/// The moves that must cost no message, each with its name and usual weight.
-const HARMLESS: [(&str, u32, Move); 6] = [
+/// The actions that must not make any message fail, each with its name and usual weight.
+const HARMLESS: [(&str, u32, Action); 6] = [
     ("sends", 12, Run::send),
-    ("brief_senders", 6, Run::brief_sender),
+    ("brief_senders", 6, Run::one_shot_sender),
     ("replays", 8, Run::replay),
     ("forgeries", 4, Run::forge),
     ("key_rotations", 4, Run::rotate_keys),
     ("idle_closes", 2, Run::close_idle),
 ];
 
-/// The moves that may.
-const HARMFUL: [(&str, u32, Move); 14] = [
+/// The actions that may make messages fail.
+const HARMFUL: [(&str, u32, Action); 14] = [
     ("daemon_crashes", 3, Run::crash),
-    ("planned_stops", 3, Run::stop),
+    ("planned_stops", 3, Run::shut_down),
     ("limit_changes", 1, Run::change_limits),
     ("sender_deaths", 1, Run::kill_sender),
     ("listener_deaths", 2, Run::lose_listener),
     ("dropped_messages", 1, Run::drop_message),
     ("partitions", 2, Run::partition),
-    ("narrowings", 2, Run::narrow),
+    ("narrowings", 2, Run::change_mtu),
     ("pauses", 1, Run::pause),
     ("address_moves", 2, Run::move_address),
     ("clock_steps", 1, Run::step_clock),
     ("disk_stalls", 1, Run::stall_disk),
-    ("lookup_failures", 1, Run::upset_lookup),
+    ("lookup_failures", 1, Run::break_lookup),
     ("reconfigurations", 1, Run::reconfigure),
 ];
 
-/// The names under which moves are counted.
-pub fn move_names() -> impl Iterator<Item = &'static str> {
+/// The names under which actions are counted.
+pub fn action_names() -> impl Iterator<Item = &'static str> {
     HARMLESS.iter().chain(&HARMFUL).map(|&(name, ..)| name)
 }
 
 impl Run {
-    /// A run leaves some kinds of move out and favours others, which reaches corners that an even
+    /// A run leaves some kinds of action out and favours others, which reaches corners that an even
     /// mixture does not.
-    pub(super) fn choose_moves(&mut self) -> Vec<(&'static str, Move)> {
-        let harmful = if self.plan.rough { &HARMFUL[..] } else { &[] };
-        let mut urn = vec![("sends", Self::send as Move); 3];
+    pub(super) fn choose_actions(&mut self) -> Vec<(&'static str, Action)> {
+        let harmful = if self.plan.has_faults { &HARMFUL[..] } else { &[] };
+        let mut weighted = vec![("sends", Self::send as Action); 3];
         for &(name, weight, act) in HARMLESS.iter().chain(harmful) {
-            let tickets = weight * pick(&mut self.rng, &[0, 0, 1, 1, 3]);
+            let copies = weight * pick(&mut self.rng, &[0, 0, 1, 1, 3]);
             let is_possible = match name {
-                "replays" => self.plan.echoes,
-                "forgeries" => self.plan.echoes && self.plan.encrypted,
+                "replays" => self.plan.duplicates,
+                "forgeries" => self.plan.duplicates && self.plan.encrypted,
                 "key_rotations" => self.plan.encrypted,
                 _ => true,
             };
             if is_possible {
-                urn.extend((0..tickets).map(|_| (name, act)));
+                weighted.extend((0..copies).map(|_| (name, act)));
             }
         }
         if self.plan.churn {
-            urn.extend(vec![("brief_senders", Self::brief_sender as Move); urn.len() * 2]);
+            weighted.extend(vec![
+                ("brief_senders", Self::one_shot_sender as Action);
+                weighted.len() * 2
+            ]);
         }
-        urn
+        weighted
     }
 
-    /// From an instant to a few waits, mostly short.
-    pub(super) fn a_while(&mut self) -> Span {
-        let most = self.plan.params.wait * 2 / pick(&mut self.rng, &[1, 8, 40, 400]);
-        up_to(&mut self.rng, most)
+    /// A random delay from zero to two waits. Most are short.
+    pub(super) fn random_delay(&mut self) -> Span {
+        let max = self.plan.params.wait * 2 / pick(&mut self.rng, &[1, 8, 40, 400]);
+        up_to(&mut self.rng, max)
     }
 
-    fn draft(&mut self) -> Draft {
-        let longest = if one_in(&mut self.rng, 3) { self.plan.longest } else { 3 };
-        Draft {
-            len: self.rng.usize(..=longest),
+    fn spec(&mut self) -> MessageSpec {
+        let max_len = if one_in(&mut self.rng, 3) { self.plan.max_len } else { 3 };
+        MessageSpec {
+            len: self.rng.usize(..=max_len),
             call: self.rng.bool(),
-            timeout: one_in(&mut self.rng, 8).then(|| self.a_while()),
+            timeout: one_in(&mut self.rng, 8).then(|| self.random_delay()),
             gap: if one_in(&mut self.rng, 10) { self.rng.u64(..40) } else { 0 },
         }
     }
@@ -111,35 +114,36 @@ impl Run {
         let sender = self.open_sender(host).filter(|_| !one_in(&mut self.rng, 10));
         let sender = sender.unwrap_or_else(|| self.new_sender(host));
         for _ in 0..pick(&mut self.rng, &[1, 1, 2, 5]) {
-            let draft = self.draft();
-            self.sim.on(host, |host, _| host.senders[sender].backlog.push_back(draft));
+            let spec = self.spec();
+            self.sim.on(host, |host, _| host.senders[sender].backlog.push_back(spec));
         }
     }
 
     /// A process that sends once and exits, so that its id passes to the next.
-    fn brief_sender(&mut self, host: usize) {
-        let (sender, draft) = (self.new_sender(host), self.draft());
-        self.sim.on(host, |host, _| host.senders[sender].backlog.push_back(draft));
-        self.sim.world.hosts[host].senders[sender].closing = self.plan.rough && self.rng.bool();
-        self.leaving.push((host, sender));
+    fn one_shot_sender(&mut self, host: usize) {
+        let (sender, spec) = (self.new_sender(host), self.spec());
+        self.sim.on(host, |host, _| host.senders[sender].backlog.push_back(spec));
+        self.sim.world.hosts[host].senders[sender].closing =
+            self.plan.has_faults && self.rng.bool();
+        self.closing_when_idle.push((host, sender));
     }
 
     fn close_idle(&mut self, host: usize) {
         let sender = self.open_sender(host);
-        self.leaving.extend(sender.map(|sender| (host, sender)));
+        self.closing_when_idle.extend(sender.map(|sender| (host, sender)));
     }
 
     fn replay(&mut self, _: usize) {
         let now = self.sim.world.now();
-        for packet in self.sim.network.recall(now).to_vec() {
-            self.sim.post(now, packet);
+        for packet in self.sim.network.pick_replays(now).to_vec() {
+            self.sim.inject(now, packet);
         }
     }
 
     /// Replays packets with a bit changed, or from another host's address.
     fn forge(&mut self, _: usize) {
         let now = self.sim.world.now();
-        for mut packet in self.sim.network.recall(now).to_vec() {
+        for mut packet in self.sim.network.pick_replays(now).to_vec() {
             let mut bytes = packet.bytes.to_vec();
             match self.rng.u8(..3) {
                 0 => packet.from = pick(&mut self.rng, &self.addresses),
@@ -147,27 +151,27 @@ impl Run {
                 _ => bytes[self.rng.usize(..packet.bytes.len())] ^= 1 << self.rng.u8(..8),
             }
             packet.bytes = bytes.into();
-            self.sim.post(now, packet);
+            self.sim.inject(now, packet);
         }
     }
 
     /// A few more hosts take the next of the three steps: accept a new key, use it, drop the old.
     ///
     /// Dropping a key ends its sessions and handshakes, so rotations in quick succession can keep a
-    /// link down for a whole wait. Only a rough run has those.
+    /// link down for a whole wait. Only a run with faults has those.
     fn rotate_keys(&mut self, _: usize) {
         for _ in 0..self.rng.u8(1..6) {
             let (step, host) = (self.key_steps / self.plan.hosts, self.key_steps % self.plan.hosts);
             let now = self.sim.world.now();
             if step % 3 == 2 {
                 self.next_rotation = now + self.plan.params.wait;
-            } else if now < self.next_rotation && !self.plan.rough {
+            } else if now < self.next_rotation && !self.plan.has_faults {
                 return;
             }
             let (old, new) = ((step / 3) as u8, (step / 3 + 1) as u8);
             let keys = &[vec![old, new], vec![new, old], vec![new]][step % 3];
-            self.sim.on(host, |host, journal| {
-                journal.note(host.index, format_args!("has keys {keys:?}"));
+            self.sim.on(host, |host, recorder| {
+                recorder.note(host.index, format_args!("has keys {keys:?}"));
                 host.set_keys(keys);
             });
             self.key_steps += 1;
@@ -175,24 +179,25 @@ impl Run {
     }
 
     /// The network starts, or stops, dropping large datagrams.
-    fn narrow(&mut self, _: usize) {
-        self.sim.network.largest = pick(&mut self.rng, &[1200, 1200, 1400, usize::MAX]);
+    fn change_mtu(&mut self, _: usize) {
+        self.sim.network.max_datagram = pick(&mut self.rng, &[1200, 1200, 1400, usize::MAX]);
     }
 
     fn crash(&mut self, _: usize) {
         let host = self.victim();
         if self.sim.world.hosts[host].is_up() {
-            self.sim.on(host, |host, journal| host.crash(journal));
-            self.later(host, Chore::Restart);
+            self.sim.on(host, |host, recorder| host.crash(recorder));
+            self.schedule(host, Task::Restart);
         }
     }
 
-    /// A planned stop, which bad weather or a slow listener can make as costly as a crash.
-    fn stop(&mut self, _: usize) {
+    /// A shutdown, which a bad network or a slow listener can make as costly as a crash.
+    fn shut_down(&mut self, _: usize) {
         let host = self.victim();
-        if self.sim.world.hosts[host].is_up() && self.sim.world.hosts[host].leaving.is_none() {
-            self.sim.on(host, |host, journal| host.leave(false, journal));
-            self.keep_leaving(host);
+        if self.sim.world.hosts[host].is_up() && self.sim.world.hosts[host].shutdown_stage.is_none()
+        {
+            self.sim.on(host, |host, recorder| host.advance_shutdown(false, recorder));
+            self.continue_shutdown(host);
         }
     }
 
@@ -203,7 +208,7 @@ impl Run {
         (low.max_unsettled, low.max_connections, low.max_links) = (1, 1, 2);
         (low.cache_entries, low.spare_ids) = (1, self.rng.usize(..2));
         self.set_limits(host, &low);
-        self.later(host, Chore::RestoreLimits);
+        self.schedule(host, Task::RestoreLimits);
     }
 
     pub(super) fn set_limits(&mut self, host: usize, limits: &Params) {
@@ -212,17 +217,17 @@ impl Run {
 
     fn kill_sender(&mut self, host: usize) {
         if let Some(sender) = self.open_sender(host) {
-            self.sim.on(host, |host, journal| host.senders[sender].kill(journal));
+            self.sim.on(host, |host, recorder| host.senders[sender].kill(recorder));
         }
     }
 
     pub(super) fn add_listener(&mut self, host: usize, service: usize) {
         let own = self.sim.world.hosts[host].listeners.len() as u64 + 1;
-        let reader = host as u64 | if self.crowded { own << 8 } else { 0 };
+        let reader = host as u64 | if self.has_two_listeners { own << 8 } else { 0 };
         let mut listener = Listener::new(service, reader);
-        listener.prompt = self.rng.bool();
+        listener.auto_settle = self.rng.bool();
         listener.capacity = pick(&mut self.rng, &[1, 2, usize::MAX]);
-        listener.reply_len = self.rng.usize(..=self.plan.longest);
+        listener.reply_len = self.rng.usize(..=self.plan.max_len);
         self.sim.on(host, |host, _| host.listeners.push(listener));
     }
 
@@ -233,31 +238,37 @@ impl Run {
             listeners.filter(|(_, it)| it.is_listening()).map(|(n, it)| (n, it.service)).collect();
         let Some((listener, service)) = self.rng.choice(live) else { return };
         if self.rng.bool() {
-            self.sim.on(host, |host, journal| host.kill_listener(listener, journal));
+            self.sim.on(host, |host, recorder| host.kill_listener(listener, recorder));
         } else {
-            self.sim.on(host, |host, journal| host.stop_listener(listener, journal));
-            self.later(host, Chore::Bury(listener));
+            self.sim.on(host, |host, recorder| host.stop_listener(listener, recorder));
+            self.schedule(host, Task::KillListener(listener));
         }
-        self.later(host, Chore::Listen(service));
+        self.schedule(host, Task::Listen(service));
     }
 
     fn drop_message(&mut self, _: usize) {
         let host = self.victim();
-        self.sim.on(host, |host, journal| {
-            if let Some(listener) = host.listeners.iter_mut().find(|it| it.holds() > 0) {
-                listener.settle(host.index, 0, false, journal);
+        self.sim.on(host, |host, recorder| {
+            if let Some(listener) = host.listeners.iter_mut().find(|it| it.unsettled() > 0) {
+                listener.settle(host.index, 0, false, recorder);
             }
         });
     }
 
     fn partition(&mut self, host: usize) {
-        let (other, until) = (self.victim(), self.sim.world.now() + self.a_while());
-        let ways = [(host, other, until), (other, host, until)];
-        self.sim.network.cuts.extend(pick(&mut self.rng, &[&ways[..1], &ways[1..], &ways[..]]));
+        let (other, until) = (self.victim(), self.sim.world.now() + self.random_delay());
+        let ways = [
+            Partition { from: host, to: other, until },
+            Partition { from: other, to: host, until },
+        ];
+        self.sim
+            .network
+            .partitions
+            .extend(pick(&mut self.rng, &[&ways[..1], &ways[1..], &ways[..]]));
     }
 
     fn pause(&mut self, _: usize) {
-        let (host, until) = (self.victim(), self.sim.world.now() + self.a_while());
+        let (host, until) = (self.victim(), self.sim.world.now() + self.random_delay());
         self.sim.pause(host, until);
     }
 
@@ -267,10 +278,11 @@ impl Run {
     }
 
     fn step_clock(&mut self, _: usize) {
-        let (host, step) = (self.victim(), self.a_while().0 as i64);
+        let (host, step) = (self.victim(), self.random_delay().0 as i64);
         let skew = pick(&mut self.rng, &[-step, 0, step]);
-        self.sim.on(host, |host, journal| {
-            journal.note(host.index, format_args!("wall clock is set {} ms off", skew / 1_000_000));
+        self.sim.on(host, |host, recorder| {
+            recorder
+                .note(host.index, format_args!("wall clock is set {} ms off", skew / 1_000_000));
             host.clock.skew = skew;
         });
     }
@@ -278,14 +290,14 @@ impl Run {
     fn stall_disk(&mut self, _: usize) {
         let host = self.victim();
         self.sim.world.hosts[host].disk_stalled = true;
-        self.later(host, Chore::MendDisk);
+        self.schedule(host, Task::ResumeDisk);
     }
 
-    fn upset_lookup(&mut self, host: usize) {
+    fn break_lookup(&mut self, host: usize) {
         let Some(sender) = self.open_sender(host) else { return };
         let lookup = pick(&mut self.rng, &[Lookup::Pending, Lookup::Failed]);
         self.sim.on(host, |host, _| host.senders[sender].resolve(lookup));
-        self.later(host, Chore::Resolve(sender));
+        self.schedule(host, Task::Resolve(sender));
     }
 
     /// A restart with other settings.
@@ -294,12 +306,12 @@ impl Run {
         if !self.sim.world.hosts[index].is_up() {
             return;
         }
-        self.sim.on(index, |host, journal| host.crash(journal));
-        self.later(index, Chore::Restart);
+        self.sim.on(index, |host, recorder| host.crash(recorder));
+        self.schedule(index, Task::Restart);
         let host = &mut self.sim.world.hosts[index];
         match self.rng.u8(..3) {
             0 => disagree(&mut self.rng, &mut host.params),
-            1 => host.params.max_message = (self.plan.longest / 2).max(3),
+            1 => host.params.max_message = (self.plan.max_len / 2).max(3),
             _ => {
                 host.params.admission = pick(&mut self.rng, &Admission::ALL);
                 host.params.trust_packet_lifetime &= host.params.admission == Admission::Cached;
