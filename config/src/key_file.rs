@@ -1,4 +1,4 @@
-//! Key files: making a key, and reading a file that nobody else can.
+//! Generates cluster keys, and reads key files after checking that no other user has access.
 //!
 //! This is for amo's own programs, and may change in any release.
 
@@ -25,21 +25,22 @@ pub fn generate() -> Zeroizing<String> {
 /// The key file that systemd has passed, if it has.
 pub fn credential() -> Option<PathBuf> {
     let directory = std::env::var_os("CREDENTIALS_DIRECTORY").filter(|it| !it.is_empty())?;
-    // One that cannot be examined must be an error later, not a daemon with no key.
+    // If the file cannot be examined, loading it must fail. The daemon must not start with no key.
     Some(Path::new(&directory).join(CREDENTIAL)).filter(|path| path.try_exists().unwrap_or(true))
 }
 
-/// The keys in a file.
+/// Reads the keys in a file.
 pub fn load(path: &Path) -> Result<Vec<Key>> {
-    Ok(checked(path)?.1)
+    Ok(read_naming_file(path)?.1)
 }
 
-/// The same as text, without the comments, so that they fit a request.
+/// Reads the keys in a file as text. Comments are removed, so that the text fits a reload request.
 pub fn lines(path: &Path) -> Result<Zeroizing<String>> {
-    Ok(keys::condense(&checked(path)?.0))
+    Ok(keys::condense(&read_naming_file(path)?.0))
 }
 
-fn checked(path: &Path) -> Result<(Zeroizing<String>, Vec<Key>)> {
+/// Calls [`read`], and adds the file's name to any error.
+fn read_naming_file(path: &Path) -> Result<(Zeroizing<String>, Vec<Key>)> {
     read(path).with_context(|| keys::redact(&format!("cannot use the key file {path:?}")))
 }
 
@@ -53,7 +54,7 @@ fn read(path: &Path) -> Result<(Zeroizing<String>, Vec<Key>)> {
     ensure!(metadata.is_file(), "it is not a regular file; save the key in one");
     let mode = metadata.mode() & 0o777;
     ensure!(
-        mode & 0o007 == 0 && (mode & 0o070 == 0 || acl_admits_only_us(&file)),
+        mode & 0o007 == 0 && (mode & 0o070 == 0 || acl_admits_only_this_user(&file)),
         "other users can read or change it (its mode is {mode:04o}); run chmod 600 on it"
     );
     let text = text::read_secret(&file)?;
@@ -63,7 +64,7 @@ fn read(path: &Path) -> Result<(Zeroizing<String>, Vec<Key>)> {
 
 /// systemd gives a service its credential as root's file, with an ACL entry for the service's
 /// user. The group bits of such a file are the ACL's mask, and grant nothing.
-fn acl_admits_only_us(file: &File) -> bool {
+fn acl_admits_only_this_user(file: &File) -> bool {
     const OWNER: u16 = 0x01;
     const USER: u16 = 0x02;
     const MASK: u16 = 0x10;
@@ -72,11 +73,11 @@ fn acl_admits_only_us(file: &File) -> bool {
         return false;
     };
     let Some(entries) = acl[..len].strip_prefix(&2u32.to_le_bytes()) else { return false };
-    let us = rustix::process::geteuid().as_raw();
+    let euid = rustix::process::geteuid().as_raw();
     entries.as_chunks().0.iter().all(|&[t0, t1, p0, p1, a, b, c, d]| {
         match u16::from_le_bytes([t0, t1]) {
             OWNER | MASK => true,
-            USER if u32::from_le_bytes([a, b, c, d]) == us => true,
+            USER if u32::from_le_bytes([a, b, c, d]) == euid => true,
             _ => [p0, p1] == [0, 0],
         }
     })

@@ -4,16 +4,16 @@ use amo_proto::{Key, Keyring};
 use data_encoding::HEXLOWER_PERMISSIVE as HEX;
 use zeroize::Zeroizing;
 
-/// The `1` is the version of this form.
+/// The start of every key. The `1` is the version of the text format.
 const PREFIX: &str = "amo1-";
-const BYTES: usize = Key::SIZE + 4;
-const DIGITS: usize = 2 * BYTES;
-/// A run of hexadecimal digits this long, in a message, is taken for a key or a part of one.
-const SUSPECT: usize = 24;
+const ENCODED_BYTES: usize = Key::SIZE + 4;
+const HEX_DIGITS: usize = 2 * ENCODED_BYTES;
+/// [`redact`] takes a run of this many hexadecimal digits for a key, or for a part of one.
+const MIN_REDACTED_DIGITS: usize = 24;
 
-/// The line that stands for a key, with its line feed.
+/// Formats a key as a line of a key file, with its line feed.
 pub fn format(key: &[u8; Key::SIZE]) -> Zeroizing<String> {
-    let mut line = Zeroizing::new(String::with_capacity(PREFIX.len() + DIGITS + 1));
+    let mut line = Zeroizing::new(String::with_capacity(PREFIX.len() + HEX_DIGITS + 1));
     line.push_str(PREFIX);
     HEX.encode_append(key, &mut line);
     HEX.encode_append(&crc32fast::hash(key).to_be_bytes(), &mut line);
@@ -21,12 +21,12 @@ pub fn format(key: &[u8; Key::SIZE]) -> Zeroizing<String> {
     line
 }
 
-/// The keys in a file's text, in order. An error quotes none of the text.
+/// Parses the keys in a file's text, in order. An error quotes none of the text.
 pub fn parse(text: &str) -> Result<Vec<Key>, String> {
-    // Growing would leave copies behind.
+    // Growing the vector would leave copies of keys in freed memory.
     let mut keys = Vec::with_capacity(Keyring::MAX_KEYS);
     for (line, number) in key_lines(text) {
-        let key = parse_one(line).map_err(|problem| format!("line {number} {problem}"))?;
+        let key = parse_line(line).map_err(|problem| format!("line {number} {problem}"))?;
         if keys.contains(&key) {
             continue;
         }
@@ -41,7 +41,7 @@ pub fn parse(text: &str) -> Result<Vec<Key>, String> {
     Ok(keys)
 }
 
-/// A text that [`parse`] accepts, with each key once and nothing else.
+/// Removes the comments, blank lines and repeated keys from a text that [`parse`] accepts.
 pub fn condense(text: &str) -> Zeroizing<String> {
     let mut lines = Zeroizing::new(String::with_capacity(text.len() + 1));
     for (line, _) in key_lines(text) {
@@ -52,7 +52,7 @@ pub fn condense(text: &str) -> Zeroizing<String> {
     lines
 }
 
-/// What is neither blank nor a comment, with its line's number.
+/// The lines that are neither blank nor comments, each with its line number.
 fn key_lines(text: &str) -> impl Iterator<Item = (&str, usize)> {
     let is_blank = |c: char| c.is_whitespace() || c == '\u{feff}' || c == '\u{200b}';
     let lines = text
@@ -61,7 +61,7 @@ fn key_lines(text: &str) -> impl Iterator<Item = (&str, usize)> {
     lines.zip(1..).filter(|(line, _)| !line.is_empty())
 }
 
-fn parse_one(line: &str) -> Result<Key, String> {
+fn parse_line(line: &str) -> Result<Key, String> {
     let Some(digits) = line.strip_prefix(PREFIX) else {
         let version = line.strip_prefix("amo").and_then(|rest| rest.split_once('-'));
         return Err(match version.and_then(|(version, _)| version.parse::<u8>().ok()) {
@@ -69,32 +69,33 @@ fn parse_one(line: &str) -> Result<Key, String> {
             None => format!("does not start with {PREFIX}; write what `amo keygen` prints"),
         });
     };
-    let mut bytes = Zeroizing::new([0; BYTES]);
-    if digits.len() != DIGITS || HEX.decode_mut(digits.as_bytes(), &mut *bytes).is_err() {
+    let mut bytes = Zeroizing::new([0; ENCODED_BYTES]);
+    if digits.len() != HEX_DIGITS || HEX.decode_mut(digits.as_bytes(), &mut *bytes).is_err() {
         return Err(format!(
-            "does not have just {DIGITS} hexadecimal digits after {PREFIX}; copy the whole key \
+            "does not have just {HEX_DIGITS} hexadecimal digits after {PREFIX}; copy the whole key \
              again, onto a line of its own"
         ));
     }
-    let (key, check) = bytes.split_first_chunk().expect("it is longer than a key");
-    if crc32fast::hash(key).to_be_bytes() != check {
+    let (key, checksum) = bytes.split_first_chunk().expect("it is longer than a key");
+    if crc32fast::hash(key).to_be_bytes() != checksum {
         return Err("has a key that fails its checksum; copy it again".into());
     }
     Ok(Key::from_bytes(key))
 }
 
-/// A message with anything that looks like a key taken out, for one that was put in a wrong place.
+/// Hides anything that looks like a key in an error message. Errors quote the user's input, and the
+/// user may have pasted a key in the wrong place.
 pub fn redact(message: &str) -> String {
-    let mut clean = String::new();
+    let mut redacted = String::new();
     for piece in message.split_inclusive(|c: char| !c.is_ascii_hexdigit()) {
         let end = piece.trim_start_matches(|c: char| c.is_ascii_hexdigit());
-        let is_key = piece.len() - end.len() >= SUSPECT;
-        clean.extend(if is_key { ["(hidden)", end] } else { ["", piece] });
+        let is_key = piece.len() - end.len() >= MIN_REDACTED_DIGITS;
+        redacted.extend(if is_key { ["(hidden)", end] } else { ["", piece] });
     }
-    clean
+    redacted
 }
 
-/// Whether a setting is a key, where the name of a key file should be.
+/// Whether the text looks like a cluster key. Users paste one where a file's name belongs.
 pub(crate) fn is_key(text: &str) -> bool {
     text.trim().starts_with(PREFIX) && redact(text) != text
 }

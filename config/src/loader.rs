@@ -1,4 +1,4 @@
-//! Gathering settings from a file and the command line, and saying where a bad one came from.
+//! Gathers settings from a file and the command line, and reports where a bad one was set.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -22,7 +22,7 @@ pub struct ConfigError {
 }
 
 impl ConfigError {
-    /// Both parts quote the user, who may have put a key where it does not belong.
+    /// Both fields quote the user's input, so any cluster key in them is hidden.
     fn new(place: &str, problem: &str) -> Self {
         Self { place: keys::redact(place), problem: keys::redact(problem) }
     }
@@ -45,7 +45,7 @@ pub struct Loader {
 impl Loader {
     /// Applies a config file.
     pub fn file(&mut self, path: &Path) -> Result<(), ConfigError> {
-        let name = printable(&path.to_string_lossy());
+        let name = escape_controls(&path.to_string_lossy());
         match text::read(path) {
             Ok(text) => self.text(&name, &text),
             Err(error) => Err(ConfigError::new(&name, &format!("cannot read it: {error}"))),
@@ -55,19 +55,19 @@ impl Loader {
     /// Applies the text of a config file.
     pub fn text(&mut self, name: &str, text: &str) -> Result<(), ConfigError> {
         let place = |offset| format!("{name}:{}", line_at(text, offset));
-        let syntax = |error: toml::de::Error| {
+        let syntax_error = |error: toml::de::Error| {
             let offset = error.span().map_or(0, |span| span.start);
             let line = text.lines().nth(line_at(text, offset) - 1).unwrap_or_default();
             let problem = format!(
                 "{}: {}{}",
-                printable(line.trim()),
-                printable(error.message()),
-                hint(line, error.message())
+                escape_controls(line.trim()),
+                escape_controls(error.message()),
+                syntax_hint(line, error.message())
             );
             ConfigError::new(&place(offset), &problem)
         };
-        let spans = DeTable::parse(text).map_err(syntax)?;
-        let values: Table = text.parse().map_err(syntax)?;
+        let spans = DeTable::parse(text).map_err(syntax_error)?;
+        let values: Table = text.parse().map_err(syntax_error)?;
         let mut found = Vec::new();
         flatten("", spans.get_ref(), &values, &mut found);
         found.sort_by_key(|&(offset, ..)| offset);
@@ -78,7 +78,7 @@ impl Loader {
 
     /// Applies `KEY=VALUE`, from `--set`. Text needs no quotes.
     pub fn assign(&mut self, assignment: &str) -> Result<(), ConfigError> {
-        let place = format!("--set {}", printable(assignment));
+        let place = format!("--set {}", escape_controls(assignment));
         let Some((key, value)) = assignment.split_once('=') else {
             return Err(ConfigError::new(&place, "write --set KEY=VALUE"));
         };
@@ -96,13 +96,15 @@ impl Loader {
                 self.places.insert(key.into(), place);
                 return Ok(());
             }
-            Some(Err(fix)) => format!("{key} cannot be {}; {fix}", printable(&value.to_string())),
-            None => format!("there is no key {key:?}; {}", suggestion(key)),
+            Some(Err(fix)) => {
+                format!("{key} cannot be {}; {fix}", escape_controls(&value.to_string()))
+            }
+            None => format!("there is no key {key:?}; {}", suggest_key(key)),
         };
         Err(ConfigError::new(&place, &problem))
     }
 
-    /// The settings, if they keep every bound.
+    /// Checks the settings against every bound, and returns them.
     pub fn finish(self) -> Result<Config, ConfigError> {
         let Err(violation) = self.config.check() else { return Ok(self.config) };
         let set =
@@ -131,7 +133,8 @@ fn flatten<'a>(
     }
 }
 
-fn hint(line: &str, message: &str) -> &'static str {
+/// The likely fix for a line that is not valid TOML.
+fn syntax_hint(line: &str, message: &str) -> &'static str {
     if keys::is_key(line) {
         "; that is a key, so name this file in --key-file"
     } else if line.contains(['“', '”', '‘', '’']) {
@@ -147,7 +150,8 @@ fn hint(line: &str, message: &str) -> &'static str {
     }
 }
 
-fn suggestion(key: &str) -> String {
+/// The likely fix for a key that does not exist.
+fn suggest_key(key: &str) -> String {
     let last = key.rsplit('.').next().unwrap_or(key);
     if key.starts_with("rules.") || key == "rule" {
         return "start each rule with [[rules]]".into();
@@ -155,15 +159,15 @@ fn suggestion(key: &str) -> String {
     if Config::KEYS.contains(&last) {
         return format!("put {last} at the top of the file, outside any table");
     }
-    let likeness = |known: &&str| strsim::jaro_winkler(&key.to_lowercase(), known);
-    match Config::KEYS.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
-        Some(nearest) if likeness(&nearest) > 0.75 => format!("did you mean {nearest}?"),
+    let similarity = |known: &&str| strsim::jaro_winkler(&key.to_lowercase(), known);
+    match Config::KEYS.iter().copied().max_by(|a, b| similarity(a).total_cmp(&similarity(b))) {
+        Some(nearest) if similarity(&nearest) > 0.75 => format!("did you mean {nearest}?"),
         _ => "`amo check-config /dev/null` lists the keys".into(),
     }
 }
 
-/// Text that cannot steer a terminal.
-fn printable(text: &str) -> String {
+/// Escapes control characters, so that quoted input cannot send commands to a terminal.
+fn escape_controls(text: &str) -> String {
     text.chars()
         .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() })
         .collect()

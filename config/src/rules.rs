@@ -4,9 +4,10 @@ use std::fmt;
 
 use toml::{Table, Value};
 
-use crate::values::{Form, Plain, text};
+use crate::values::{Format, Standard, as_text};
 
-/// Some users. Each is a name or a number, which the daemon looks up.
+/// The users that one entry of a rule admits. A user or a group is given as a name or a number,
+/// which the daemon looks up.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Who {
@@ -18,17 +19,17 @@ pub enum Who {
     Group(String),
 }
 
-/// Who may use some services. What it leaves unset is left to a less specific rule.
+/// Who may use some services. A field that is `None` is decided by a less specific rule.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Rule {
-    /// A service's name, or the start of names and then `*`.
+    /// A service's name, or a prefix followed by `*`.
     pub service: String,
-    /// Who may listen on them.
+    /// Who may listen on these services.
     pub listen: Option<Vec<Who>>,
-    /// Who may send to them, on any host.
+    /// Who may send to these services, on any host.
     pub send: Option<Vec<Who>>,
-    /// Whether different users may listen on one of them at once.
+    /// Whether different users may listen on one of these services at once.
     pub shared: Option<bool>,
 }
 
@@ -42,9 +43,9 @@ impl fmt::Display for Who {
     }
 }
 
-impl Form<Who> for Plain {
-    fn read(value: &Value) -> Result<Who, String> {
-        let text = text(value);
+impl Format<Who> for Standard {
+    fn parse(value: &Value) -> Result<Who, String> {
+        let text = as_text(value);
         match text.strip_prefix('@') {
             _ if text == "*" => Ok(Who::Anyone),
             _ if text.trim_start_matches('@').is_empty() => {
@@ -54,40 +55,40 @@ impl Form<Who> for Plain {
             None => Ok(Who::User(text)),
         }
     }
-    fn show(value: &Who) -> Option<Value> {
+    fn to_toml(value: &Who) -> Option<Value> {
         Some(value.to_string().into())
     }
 }
 
-impl Form<Rule> for Plain {
-    fn read(value: &Value) -> Result<Rule, String> {
-        const SHAPE: &str = "start each rule with [[rules]], and give it a service and at least \
+impl Format<Rule> for Standard {
+    fn parse(value: &Value) -> Result<Rule, String> {
+        const EXPECTED: &str = "start each rule with [[rules]], and give it a service and at least \
             one of listen, send and shared";
-        let table = value.as_table().ok_or(SHAPE)?;
+        let table = value.as_table().ok_or(EXPECTED)?;
         let fields = ["service", "listen", "send", "shared"];
-        if let Some(stray) = table.keys().find(|key| !fields.contains(&key.as_str())) {
+        if let Some(unknown) = table.keys().find(|key| !fields.contains(&key.as_str())) {
             return Err(format!(
-                "a rule has service, listen, send and shared, not {stray:?}; put other settings \
+                "a rule has service, listen, send and shared, not {unknown:?}; put other settings \
                  above the first rule"
             ));
         }
-        let service = table.get("service").map(text).ok_or(SHAPE)?;
-        let stem = service.strip_suffix('*').unwrap_or(&service);
+        let service = table.get("service").map(as_text).ok_or(EXPECTED)?;
+        let prefix = service.strip_suffix('*').unwrap_or(&service);
         if service != "*" {
-            amo_ring::check_service(stem).map_err(|problem| format!("{service:?}: {problem}"))?;
+            amo_ring::check_service(prefix).map_err(|problem| format!("{service:?}: {problem}"))?;
         }
-        if stem.contains('*') {
+        if prefix.contains('*') {
             return Err(format!("in {service:?}, put * at the end only"));
         }
-        let list = |key| table.get(key).map(<Self as Form<Vec<Who>>>::read).transpose();
-        let shared = table.get("shared").map(<Self as Form<bool>>::read).transpose()?;
+        let list = |key| table.get(key).map(<Self as Format<Vec<Who>>>::parse).transpose();
+        let shared = table.get("shared").map(<Self as Format<bool>>::parse).transpose()?;
         match (list("listen")?, list("send")?, shared) {
-            (None, None, None) => Err(SHAPE.into()),
+            (None, None, None) => Err(EXPECTED.into()),
             (listen, send, shared) => Ok(Rule { service, listen, send, shared }),
         }
     }
 
-    fn show(rule: &Rule) -> Option<Value> {
+    fn to_toml(rule: &Rule) -> Option<Value> {
         let mut table = Table::from_iter([("service".into(), rule.service.as_str().into())]);
         for (key, list) in [("listen", &rule.listen), ("send", &rule.send)] {
             if let Some(list) = list {
@@ -100,8 +101,8 @@ impl Form<Rule> for Plain {
     }
 }
 
-/// A service that has more than one rule.
-pub(crate) fn repeated(rules: &[Rule]) -> Option<&str> {
+/// Finds a service that has more than one rule.
+pub(crate) fn duplicate_service(rules: &[Rule]) -> Option<&str> {
     let mut seen = std::collections::HashSet::new();
     rules.iter().map(|rule| rule.service.as_str()).find(|&service| !seen.insert(service))
 }

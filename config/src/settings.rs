@@ -8,7 +8,7 @@ use toml::Value;
 
 use crate::Xdp;
 use crate::rules::{self, Rule};
-use crate::values::{Bytes, Form, Mode, Plain};
+use crate::values::{ByteSize, FileMode, Format, Standard};
 
 /// The UDP port of a daemon, unless it is told another.
 pub const DEFAULT_PORT: u16 = 7461;
@@ -34,7 +34,7 @@ pub enum Backend {
 impl Backend {
     pub(crate) const ALL: [Self; 4] = [Self::Auto, Self::Uring, Self::Epoll, Self::Xdp];
 
-    /// Its name in a config file.
+    /// The value's name in a config file.
     pub fn name(self) -> &'static str {
         ["auto", "uring", "epoll", "xdp"][self as usize]
     }
@@ -54,7 +54,7 @@ pub enum LogLevel {
 impl LogLevel {
     pub(crate) const ALL: [Self; 4] = [Self::Error, Self::Warn, Self::Info, Self::Debug];
 
-    /// Its name in a config file.
+    /// The value's name in a config file.
     pub fn name(self) -> &'static str {
         ["error", "warn", "info", "debug"][self as usize]
     }
@@ -73,13 +73,14 @@ pub enum LogFormat {
 impl LogFormat {
     pub(crate) const ALL: [Self; 2] = [Self::Text, Self::Json];
 
-    /// Its name in a config file.
+    /// The value's name in a config file.
     pub fn name(self) -> &'static str {
         ["text", "json"][self as usize]
     }
 }
 
-/// The daemon's settings. What is unset or empty is chosen to suit the host.
+/// The daemon's settings. A [`Loader`](crate::Loader) builds them, or an embedded node's owner sets
+/// the fields. For a setting that is unset or empty, the daemon chooses a value to suit the host.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
@@ -87,11 +88,11 @@ pub struct Config {
     pub listen: Vec<SocketAddr>,
     /// The Unix socket at which clients attach.
     pub socket: Option<PathBuf>,
-    /// Its mode.
+    /// The socket's file mode.
     pub socket_mode: Option<u32>,
-    /// Its group, by name or number.
+    /// The socket's group, by name or number.
     pub socket_group: Option<String>,
-    /// Where the node id is kept.
+    /// Where the node id and durable streams are kept.
     pub state_dir: Option<PathBuf>,
     /// The file of cluster keys. With one, every link is encrypted.
     pub key_file: Option<PathBuf>,
@@ -99,7 +100,7 @@ pub struct Config {
     pub insecure: bool,
     /// How many shards to run.
     pub shards: Option<usize>,
-    /// The processors to pin them to, in turn.
+    /// The processors to pin the shards to, in turn.
     pub cpus: Vec<usize>,
     /// How datagrams reach the kernel.
     pub backend: Backend,
@@ -107,13 +108,13 @@ pub struct Config {
     pub xdp: Xdp,
     /// How long an idle shard spins before it sleeps.
     pub spin: Span,
-    /// What is logged.
+    /// The lowest level of event that is logged.
     pub log: LogLevel,
-    /// How it is written.
+    /// The format of the log's lines.
     pub log_format: LogFormat,
     /// The TCP address at which to serve metrics.
     pub metrics: Option<SocketAddr>,
-    /// The size asked for each UDP socket's buffers.
+    /// The size requested for each UDP socket's buffers.
     pub socket_buffer: usize,
     /// The size of each shared-memory ring.
     pub ring_size: usize,
@@ -129,17 +130,17 @@ pub struct Config {
     pub senders_per_user: Option<usize>,
     /// One user's share of `max_memory`.
     pub memory_per_user: Option<usize>,
-    /// How many durable streams there may be, each way.
+    /// How many outgoing durable streams there may be, and how many incoming ones.
     pub max_streams: usize,
-    /// How many outgoing ones one user may have.
+    /// How many outgoing streams one user may have.
     pub streams_per_user: Option<usize>,
-    /// How many bytes of their messages and replies may be stored.
+    /// How many bytes of durable messages and replies may be stored.
     pub max_stored: usize,
     /// One user's share of `max_stored`.
     pub stored_per_user: Option<usize>,
     /// How long after a restart a service is kept for the user who was listening on it.
     pub service_hold: Span,
-    /// The longest that a stop waits for the messages in flight to settle.
+    /// The longest that a shutdown waits for the messages in flight to settle.
     pub drain_time: Span,
     /// Who may listen on, and send to, which services.
     pub rules: Vec<Rule>,
@@ -185,25 +186,26 @@ impl Default for Config {
     }
 }
 
+/// Defines the list of keys, and the parsing and printing of each, from a table of `key: Format`.
 macro_rules! keys {
-    (daemon { $($own:ident $(.$part:ident)?: $own_form:ident,)* } protocol { $($param:ident: $param_form:ident,)* }) => {
+    (daemon { $($field:ident $(.$part:ident)?: $field_format:ident,)* } protocol { $($param:ident: $param_format:ident,)* }) => {
         impl Config {
-            /// Every key.
-            pub const KEYS: &[&str] = &[$(concat!(stringify!($own) $(, ".", stringify!($part))?),)* $(stringify!($param),)*];
+            /// The name of every setting.
+            pub const KEYS: &[&str] = &[$(concat!(stringify!($field) $(, ".", stringify!($part))?),)* $(stringify!($param),)*];
 
-            /// `None` if there is no such key.
+            /// Parses and stores one setting. Returns `None` if there is no such key.
             pub(crate) fn set(&mut self, key: &str, value: &Value) -> Option<Result<(), String>> {
                 Some(match key {
-                    $(concat!(stringify!($own) $(, ".", stringify!($part))?) => {
-                        $own_form::read(value).map(|it| self.$own $(.$part)? = it)
+                    $(concat!(stringify!($field) $(, ".", stringify!($part))?) => {
+                        $field_format::parse(value).map(|it| self.$field $(.$part)? = it)
                     })*
-                    $(stringify!($param) => $param_form::read(value).map(|it| self.params.$param = it),)*
+                    $(stringify!($param) => $param_format::parse(value).map(|it| self.params.$param = it),)*
                     _ => return None,
                 })
             }
 
             fn values(&self) -> Vec<Option<Value>> {
-                vec![$($own_form::show(&self.$own $(.$part)?),)* $($param_form::show(&self.params.$param),)*]
+                vec![$($field_format::to_toml(&self.$field $(.$part)?),)* $($param_format::to_toml(&self.params.$param),)*]
             }
         }
     };
@@ -211,76 +213,76 @@ macro_rules! keys {
 
 keys! {
     daemon {
-        listen: Plain,
-        socket: Plain,
-        socket_mode: Mode,
-        socket_group: Plain,
-        state_dir: Plain,
-        key_file: Plain,
-        insecure: Plain,
-        shards: Plain,
-        cpus: Plain,
-        backend: Plain,
-        xdp.interface: Plain,
-        xdp.mode: Plain,
-        spin: Plain,
-        log: Plain,
-        log_format: Plain,
-        metrics: Plain,
-        socket_buffer: Bytes,
-        ring_size: Bytes,
-        max_clients: Plain,
-        senders_per_client: Plain,
-        max_memory: Bytes,
-        clients_per_user: Plain,
-        senders_per_user: Plain,
-        memory_per_user: Bytes,
-        max_streams: Plain,
-        streams_per_user: Plain,
-        max_stored: Bytes,
-        stored_per_user: Bytes,
-        service_hold: Plain,
-        drain_time: Plain,
-        rules: Plain,
+        listen: Standard,
+        socket: Standard,
+        socket_mode: FileMode,
+        socket_group: Standard,
+        state_dir: Standard,
+        key_file: Standard,
+        insecure: Standard,
+        shards: Standard,
+        cpus: Standard,
+        backend: Standard,
+        xdp.interface: Standard,
+        xdp.mode: Standard,
+        spin: Standard,
+        log: Standard,
+        log_format: Standard,
+        metrics: Standard,
+        socket_buffer: ByteSize,
+        ring_size: ByteSize,
+        max_clients: Standard,
+        senders_per_client: Standard,
+        max_memory: ByteSize,
+        clients_per_user: Standard,
+        senders_per_user: Standard,
+        memory_per_user: ByteSize,
+        max_streams: Standard,
+        streams_per_user: Standard,
+        max_stored: ByteSize,
+        stored_per_user: ByteSize,
+        service_hold: Standard,
+        drain_time: Standard,
+        rules: Standard,
     }
     protocol {
-        admission: Plain,
-        trust_packet_lifetime: Plain,
-        incarnation_modulus: Plain,
-        incarnation_interval: Plain,
-        guard: Plain,
-        sequence_modulus: Plain,
-        window: Plain,
-        segment_interval: Plain,
-        packet_lifetime: Plain,
-        wait: Plain,
-        cache_age: Plain,
-        reply_time: Plain,
-        initial_rtt: Plain,
-        drift_ppm: Plain,
-        startup_grace: Plain,
-        clock_skew: Plain,
-        clock_delay: Plain,
-        clock_lead: Plain,
-        datagram_size: Bytes,
-        ecn: Plain,
-        rekey_after: Plain,
-        handshake_rate: Plain,
-        max_message: Bytes,
-        send_buffer: Bytes,
-        receive_buffer: Bytes,
-        reply_buffer: Bytes,
-        max_unsettled: Plain,
-        max_senders: Plain,
-        max_connections: Plain,
-        max_links: Plain,
-        cache_entries: Plain,
-        spare_ids: Plain,
+        admission: Standard,
+        trust_packet_lifetime: Standard,
+        incarnation_modulus: Standard,
+        incarnation_interval: Standard,
+        guard: Standard,
+        sequence_modulus: Standard,
+        window: Standard,
+        segment_interval: Standard,
+        packet_lifetime: Standard,
+        wait: Standard,
+        cache_age: Standard,
+        reply_time: Standard,
+        initial_rtt: Standard,
+        drift_ppm: Standard,
+        startup_grace: Standard,
+        clock_skew: Standard,
+        clock_delay: Standard,
+        clock_lead: Standard,
+        datagram_size: ByteSize,
+        ecn: Standard,
+        rekey_after: Standard,
+        handshake_rate: Standard,
+        max_message: ByteSize,
+        send_buffer: ByteSize,
+        receive_buffer: ByteSize,
+        reply_buffer: ByteSize,
+        max_unsettled: Standard,
+        max_senders: Standard,
+        max_connections: Standard,
+        max_links: Standard,
+        cache_entries: Standard,
+        spare_ids: Standard,
     }
 }
 
 impl Config {
-    /// Every setting, as a config file that gives the same again.
+    /// Prints every setting as a config file, which loads as an equal `Config`.
     pub fn to_toml(&self) -> String {
         let line = |(key, value): (&&str, Option<Value>)| match value {
             Some(value) => format!("{key} = {value}\n"),
@@ -295,16 +297,16 @@ impl Config {
         Self::KEYS.iter().zip(values).filter(|(_, (a, b))| a != b).map(|(&key, _)| key).collect()
     }
 
-    /// Whether it may listen on, and send to, addresses other than loopback.
+    /// Whether the daemon may listen on, and send to, addresses other than loopback.
     pub fn reaches_out(&self) -> bool {
         self.key_file.is_some() || self.insecure
     }
 
-    /// Tests every bound.
+    /// Checks that each setting is in its range, and that the settings agree with one another.
     pub fn check(&self) -> Result<(), Violation> {
         self.params.check()?;
         self.check_ranges()?;
-        self.check_sense()
+        self.check_consistency()
     }
 
     fn check_ranges(&self) -> Result<(), Violation> {
@@ -332,27 +334,27 @@ impl Config {
         Ok(())
     }
 
-    fn check_sense(&self) -> Result<(), Violation> {
-        let broken = |settings, problem: String, fix: &str| {
+    fn check_consistency(&self) -> Result<(), Violation> {
+        let violation = |settings, problem: String, fix: &str| {
             Err(Violation { settings, problem, fix: fix.into() })
         };
         if !self.ring_size.is_power_of_two() {
             let fix = format!("write {}", self.ring_size.next_power_of_two());
-            return broken(
+            return violation(
                 &["ring_size"],
                 format!("{} is not a power of two", self.ring_size),
                 &fix,
             );
         }
-        for (key, len, most) in [
+        for (key, len, max) in [
             (&["listen"], self.listen.len(), MAX_ADDRESSES),
             (&["cpus"], self.cpus.len(), MAX_SHARDS),
         ] {
-            if len > most {
-                return broken(
+            if len > max {
+                return violation(
                     key,
                     format!("the list has {len} items"),
-                    &format!("give at most {most}"),
+                    &format!("give at most {max}"),
                 );
             }
         }
@@ -363,18 +365,18 @@ impl Config {
                 format!("{open} is not loopback, and with no key anyone could make calls");
             let fix = "give --key-file a key from `amo keygen`, or pass --insecure if you trust \
                        that network";
-            return broken(&["listen"], problem, fix);
+            return violation(&["listen"], problem, fix);
         }
         if self.backend == Backend::Xdp && self.xdp.interface.is_none() {
             let fix = "name it with --set xdp.interface=NAME; `ip address` lists them";
-            return broken(&["backend"], "xdp works on one network interface".into(), fix);
+            return violation(&["backend"], "xdp works on one network interface".into(), fix);
         }
-        if let Some(service) = rules::repeated(&self.rules) {
-            return broken(&["rules"], format!("two rules are for {service:?}"), "merge them");
+        if let Some(service) = rules::duplicate_service(&self.rules) {
+            return violation(&["rules"], format!("two rules are for {service:?}"), "merge them");
         }
         if self.params.admission == Admission::Clock && self.state_dir.is_none() {
             let problem = "\"clock\" admission keeps its `high` on disk".into();
-            return broken(
+            return violation(
                 &["admission"],
                 problem,
                 "give a directory with --state-dir or state_dir",

@@ -1,4 +1,4 @@
-//! Text files as editors really save them.
+//! Reads text files in any of the encodings and line endings that editors use.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -7,32 +7,33 @@ use std::path::Path;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use zeroize::Zeroizing;
 
-/// The largest file read.
-const MAX_FILE: usize = 1 << 20;
-const MAX_SECRET: usize = 64 << 10;
+/// The size limits of a config file and of a key file.
+const MAX_FILE_BYTES: usize = 1 << 20;
+const MAX_SECRET_BYTES: usize = 64 << 10;
 
 /// Reads a file in UTF-8 or UTF-16, with any line ending, as UTF-8 with line feeds.
 pub fn read(path: &Path) -> io::Result<String> {
     read_from(File::open(path)?)
 }
 
-/// [`read`] for a file that is open already.
+/// Like [`read`], for a file that is already open.
 pub fn read_from(file: impl Read) -> io::Result<String> {
-    decode(file, MAX_FILE).map(|mut text| std::mem::take(&mut *text))
+    decode(file, MAX_FILE_BYTES).map(|mut text| std::mem::take(&mut *text))
 }
 
-/// [`read_from`] for a small file, of which no copy is left in memory.
+/// Like [`read_from`], for a small secret file. It leaves no copy of the contents in memory.
 pub fn read_secret(file: impl Read) -> io::Result<Zeroizing<String>> {
-    decode(file, MAX_SECRET)
+    decode(file, MAX_SECRET_BYTES)
 }
 
-/// No buffer grows, since that would leave a copy behind.
+/// Reads and decodes a file. Every buffer is allocated at its full size, because growing one would
+/// leave a copy of a secret in freed memory.
 fn decode(file: impl Read, limit: usize) -> io::Result<Zeroizing<String>> {
     let mut bytes = Zeroizing::new(Vec::with_capacity(limit + 2));
     if file.take(limit as u64 + 1).read_to_end(&mut bytes)? > limit {
         return Err(io::Error::other(format!("it is larger than {} KiB", limit >> 10)));
     }
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
+    let (encoding, bom_len) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         [1..=255, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
@@ -40,7 +41,7 @@ fn decode(file: impl Read, limit: usize) -> io::Result<Zeroizing<String>> {
     let buffer = || Zeroizing::new(String::with_capacity(3 * bytes.len() + 16));
     let (mut decoded, mut text) = (buffer(), buffer());
     let mut decoder = encoding.new_decoder_without_bom_handling();
-    let (_, _, malformed) = decoder.decode_to_string(&bytes[mark..], &mut decoded, true);
+    let (_, _, malformed) = decoder.decode_to_string(&bytes[bom_len..], &mut decoded, true);
     for line in decoded.split_inclusive('\n') {
         let (line, end) = line.strip_suffix("\r\n").map_or((line, ""), |line| (line, "\n"));
         text.extend(line.chars().map(|c| if c == '\r' { '\n' } else { c }).chain(end.chars()));
@@ -55,6 +56,7 @@ fn decode(file: impl Read, limit: usize) -> io::Result<Zeroizing<String>> {
     }
 }
 
+/// The number, from 1, of the line that holds the byte at `offset`.
 pub(crate) fn line_at(text: &str, offset: usize) -> usize {
     text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
 }

@@ -1,4 +1,4 @@
-//! How each type of setting is written.
+//! Parses each type of setting from a TOML value, and turns it back into one.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
 use std::os::unix::net::UnixDatagram;
@@ -10,41 +10,48 @@ use toml::Value;
 
 use crate::{Backend, DEFAULT_PORT, LogFormat, LogLevel, XdpMode};
 
-/// A way to write a `T`. An error says what was expected.
-pub(crate) trait Form<T> {
-    fn read(value: &Value) -> Result<T, String>;
-    /// `None` if it is unset.
-    fn show(value: &T) -> Option<Value>;
+/// A format in which a config file can give a `T`. The `keys!` table in `settings.rs` names the
+/// format of each setting.
+pub(crate) trait Format<T> {
+    /// Parses a value. The error tells the user what to write instead.
+    fn parse(value: &Value) -> Result<T, String>;
+    /// Returns the value as TOML, or `None` if the setting is unset.
+    fn to_toml(value: &T) -> Option<Value>;
 }
 
-/// The one obvious way.
-pub(crate) struct Plain;
+/// The usual format of a type.
+pub(crate) struct Standard;
 /// A count of bytes, with or without a unit.
-pub(crate) struct Bytes;
+pub(crate) struct ByteSize;
 /// A file's mode, in octal.
-pub(crate) struct Mode;
+pub(crate) struct FileMode;
 
-/// A value as text, so that `"2"` and `2` are the same.
-pub(crate) fn text(value: &Value) -> String {
+/// Returns a value as text, so that `"2"` and `2` parse alike.
+pub(crate) fn as_text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), |text| text.trim().into())
 }
 
-fn choose<T: Copy>(value: &Value, all: &[T], name: fn(T) -> &'static str) -> Result<T, String> {
-    all.iter().copied().find(|&choice| name(choice).eq_ignore_ascii_case(&text(value))).ok_or_else(
-        || {
+fn parse_choice<T: Copy>(
+    value: &Value,
+    all: &[T],
+    name: fn(T) -> &'static str,
+) -> Result<T, String> {
+    all.iter()
+        .copied()
+        .find(|&choice| name(choice).eq_ignore_ascii_case(&as_text(value)))
+        .ok_or_else(|| {
             let names: Vec<_> = all.iter().map(|&choice| format!("{:?}", name(choice))).collect();
             format!("write one of {}", names.join(", "))
-        },
-    )
+        })
 }
 
 macro_rules! choices {
     ($($choice:ty),*) => {$(
-        impl Form<$choice> for Plain {
-            fn read(value: &Value) -> Result<$choice, String> {
-                choose(value, &<$choice>::ALL, <$choice>::name)
+        impl Format<$choice> for Standard {
+            fn parse(value: &Value) -> Result<$choice, String> {
+                parse_choice(value, &<$choice>::ALL, <$choice>::name)
             }
-            fn show(value: &$choice) -> Option<Value> {
+            fn to_toml(value: &$choice) -> Option<Value> {
                 Some(value.name().into())
             }
         }
@@ -54,11 +61,11 @@ choices!(Admission, Guard, Backend, XdpMode, LogLevel, LogFormat);
 
 macro_rules! numbers {
     ($($number:ty),*) => {$(
-        impl Form<$number> for Plain {
-            fn read(value: &Value) -> Result<$number, String> {
-                text(value).parse().map_err(|_| "write a whole number that is not negative, and not huge".into())
+        impl Format<$number> for Standard {
+            fn parse(value: &Value) -> Result<$number, String> {
+                as_text(value).parse().map_err(|_| "write a whole number that is not negative, and not huge".into())
             }
-            fn show(value: &$number) -> Option<Value> {
+            fn to_toml(value: &$number) -> Option<Value> {
                 Some((*value as i64).into())
             }
         }
@@ -66,26 +73,26 @@ macro_rules! numbers {
 }
 numbers!(u32, u64, usize);
 
-impl Form<bool> for Plain {
-    fn read(value: &Value) -> Result<bool, String> {
-        choose(value, &[true, false], |on| if on { "true" } else { "false" })
+impl Format<bool> for Standard {
+    fn parse(value: &Value) -> Result<bool, String> {
+        parse_choice(value, &[true, false], |on| if on { "true" } else { "false" })
             .map_err(|_| "write true or false".into())
     }
-    fn show(value: &bool) -> Option<Value> {
+    fn to_toml(value: &bool) -> Option<Value> {
         Some((*value).into())
     }
 }
 
-impl Form<Modulus> for Plain {
-    fn read(value: &Value) -> Result<Modulus, String> {
-        text(value)
+impl Format<Modulus> for Standard {
+    fn parse(value: &Value) -> Result<Modulus, String> {
+        as_text(value)
             .parse()
             .ok()
             .and_then(Modulus::new)
             .ok_or("write a number from 2 to 4294967296".into())
     }
-    fn show(value: &Modulus) -> Option<Value> {
-        Self::show(&value.get())
+    fn to_toml(value: &Modulus) -> Option<Value> {
+        Self::to_toml(&value.get())
     }
 }
 
@@ -97,27 +104,27 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         .map_err(|_| "write a time with its unit, such as \"5s\", \"200ms\" or \"50us\"".into())
 }
 
-impl Form<Span> for Plain {
-    fn read(value: &Value) -> Result<Span, String> {
-        parse_duration(&text(value)).map(Span::from)
+impl Format<Span> for Standard {
+    fn parse(value: &Value) -> Result<Span, String> {
+        parse_duration(&as_text(value)).map(Span::from)
     }
-    fn show(value: &Span) -> Option<Value> {
+    fn to_toml(value: &Span) -> Option<Value> {
         Some(humantime::format_duration((*value).into()).to_string().into())
     }
 }
 
-const UNITS: [(&str, u32); 4] = [("GiB", 30), ("MiB", 20), ("KiB", 10), ("B", 0)];
+const SIZE_UNITS: [(&str, u32); 4] = [("GiB", 30), ("MiB", 20), ("KiB", 10), ("B", 0)];
 
-impl Form<usize> for Bytes {
-    fn read(value: &Value) -> Result<usize, String> {
+impl Format<usize> for ByteSize {
+    fn parse(value: &Value) -> Result<usize, String> {
         let expected =
             || "write a whole number of bytes, or of KiB, MiB or GiB, such as \"16MiB\"".to_owned();
-        let text = text(value);
+        let text = as_text(value);
         let (digits, unit) =
             text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
         let count: usize = digits.parse().map_err(|_| expected())?;
         let unit = Some(unit.trim()).filter(|unit| !unit.is_empty()).unwrap_or("B");
-        for (name, shift) in UNITS {
+        for (name, shift) in SIZE_UNITS {
             if unit.eq_ignore_ascii_case(name) {
                 return count.checked_mul(1 << shift).ok_or_else(expected);
             }
@@ -133,47 +140,47 @@ impl Form<usize> for Bytes {
         Err(expected())
     }
 
-    fn show(value: &usize) -> Option<Value> {
+    fn to_toml(value: &usize) -> Option<Value> {
         let (name, shift) =
-            UNITS.into_iter().find(|&(_, shift)| value.trailing_zeros() >= shift)?;
+            SIZE_UNITS.into_iter().find(|&(_, shift)| value.trailing_zeros() >= shift)?;
         Some(format!("{}{name}", value >> shift).into())
     }
 }
 
-impl Form<Option<usize>> for Bytes {
-    fn read(value: &Value) -> Result<Option<usize>, String> {
-        <Self as Form<usize>>::read(value).map(Some)
+impl Format<Option<usize>> for ByteSize {
+    fn parse(value: &Value) -> Result<Option<usize>, String> {
+        <Self as Format<usize>>::parse(value).map(Some)
     }
-    fn show(value: &Option<usize>) -> Option<Value> {
-        value.as_ref().and_then(<Self as Form<usize>>::show)
+    fn to_toml(value: &Option<usize>) -> Option<Value> {
+        value.as_ref().and_then(<Self as Format<usize>>::to_toml)
     }
 }
 
-impl Form<Option<u32>> for Mode {
-    fn read(value: &Value) -> Result<Option<u32>, String> {
+impl Format<Option<u32>> for FileMode {
+    fn parse(value: &Value) -> Result<Option<u32>, String> {
         // The owner must have access, so TOML's 0o660 (432) cannot be mistaken for 660.
         let is_mode = |mode: &u32| (0o600..=0o777).contains(mode);
         let exact = value.as_integer().and_then(|mode| mode.try_into().ok()).filter(is_mode);
-        let digits = u32::from_str_radix(text(value).trim_start_matches("0o"), 8).ok();
+        let digits = u32::from_str_radix(as_text(value).trim_start_matches("0o"), 8).ok();
         let mode = exact.or(digits.filter(is_mode));
         mode.map(Some).ok_or("write a mode from \"0600\" to \"0777\", such as \"0660\"".into())
     }
-    fn show(value: &Option<u32>) -> Option<Value> {
+    fn to_toml(value: &Option<u32>) -> Option<Value> {
         value.map(|mode| format!("{mode:04o}").into())
     }
 }
 
-impl Form<String> for Plain {
-    fn read(value: &Value) -> Result<String, String> {
-        Some(text(value)).filter(|text| !text.is_empty()).ok_or("write a name in quotes".into())
+impl Format<String> for Standard {
+    fn parse(value: &Value) -> Result<String, String> {
+        Some(as_text(value)).filter(|text| !text.is_empty()).ok_or("write a name in quotes".into())
     }
-    fn show(value: &String) -> Option<Value> {
+    fn to_toml(value: &String) -> Option<Value> {
         Some(value.as_str().into())
     }
 }
 
-impl Form<PathBuf> for Plain {
-    fn read(value: &Value) -> Result<PathBuf, String> {
+impl Format<PathBuf> for Standard {
+    fn parse(value: &Value) -> Result<PathBuf, String> {
         if value.as_str().is_some_and(crate::keys::is_key) {
             return Err("that is a key; save it in a file, and name the file in key_file".into());
         }
@@ -185,7 +192,7 @@ impl Form<PathBuf> for Plain {
             path => Ok(path.into()),
         }
     }
-    fn show(value: &PathBuf) -> Option<Value> {
+    fn to_toml(value: &PathBuf) -> Option<Value> {
         Some(value.to_string_lossy().as_ref().into())
     }
 }
@@ -193,7 +200,7 @@ impl Form<PathBuf> for Plain {
 pub(crate) const NO_INTERFACE: &str = "this host has no network interface of that name";
 
 /// Reads an IPv6 address with a zone: `[fe80::1%eth0]:7461`, `[fe80::1%2]` or `fe80::1%eth0`.
-fn read_scoped(text: &str) -> Result<SocketAddr, String> {
+fn parse_scoped(text: &str) -> Result<SocketAddr, String> {
     let expected = || "write a link-local address as in \"[fe80::1%eth0]:7461\"".to_owned();
     let (host, port) = match text.strip_prefix('[').and_then(|rest| rest.split_once("]:")) {
         Some((host, port)) => (host, port.parse().map_err(|_| expected())?),
@@ -212,12 +219,12 @@ fn read_scoped(text: &str) -> Result<SocketAddr, String> {
     Ok(SocketAddrV6::new(ip, port, 0, index).into())
 }
 
-impl Form<SocketAddr> for Plain {
-    fn read(value: &Value) -> Result<SocketAddr, String> {
-        if text(value).contains('%') {
-            return read_scoped(&text(value));
+impl Format<SocketAddr> for Standard {
+    fn parse(value: &Value) -> Result<SocketAddr, String> {
+        if as_text(value).contains('%') {
+            return parse_scoped(&as_text(value));
         }
-        let text = text(value).replacen("localhost", &Ipv4Addr::LOCALHOST.to_string(), 1);
+        let text = as_text(value).replacen("localhost", &Ipv4Addr::LOCALHOST.to_string(), 1);
         let bare =
             || text.trim_matches(['[', ']']).parse().map(|ip: IpAddr| (ip, DEFAULT_PORT).into());
         let address: SocketAddr = text.parse().or_else(|_| bare()).map_err(|_| {
@@ -229,36 +236,39 @@ impl Form<SocketAddr> for Plain {
             address
         })
     }
-    fn show(value: &SocketAddr) -> Option<Value> {
+    fn to_toml(value: &SocketAddr) -> Option<Value> {
         Some(value.to_string().into())
     }
 }
 
-impl<T> Form<Option<T>> for Plain
+impl<T> Format<Option<T>> for Standard
 where
-    Plain: Form<T>,
+    Standard: Format<T>,
 {
-    fn read(value: &Value) -> Result<Option<T>, String> {
-        <Self as Form<T>>::read(value).map(Some)
+    fn parse(value: &Value) -> Result<Option<T>, String> {
+        <Self as Format<T>>::parse(value).map(Some)
     }
-    fn show(value: &Option<T>) -> Option<Value> {
-        value.as_ref().and_then(<Self as Form<T>>::show)
+    fn to_toml(value: &Option<T>) -> Option<Value> {
+        value.as_ref().and_then(<Self as Format<T>>::to_toml)
     }
 }
 
 /// An array, one value alone, or values with commas between them.
-impl<T> Form<Vec<T>> for Plain
+impl<T> Format<Vec<T>> for Standard
 where
-    Plain: Form<T>,
+    Standard: Format<T>,
 {
-    fn read(value: &Value) -> Result<Vec<T>, String> {
+    fn parse(value: &Value) -> Result<Vec<T>, String> {
         match value {
-            Value::Array(items) => items.iter().map(<Self as Form<T>>::read).collect(),
-            _ => text(value).split(',').map(|item| <Self as Form<T>>::read(&item.into())).collect(),
+            Value::Array(items) => items.iter().map(<Self as Format<T>>::parse).collect(),
+            _ => as_text(value)
+                .split(',')
+                .map(|item| <Self as Format<T>>::parse(&item.into()))
+                .collect(),
         }
     }
-    fn show(value: &Vec<T>) -> Option<Value> {
-        let items: Vec<_> = value.iter().filter_map(<Self as Form<T>>::show).collect();
+    fn to_toml(value: &Vec<T>) -> Option<Value> {
+        let items: Vec<_> = value.iter().filter_map(<Self as Format<T>>::to_toml).collect();
         (!items.is_empty()).then(|| items.into())
     }
 }
