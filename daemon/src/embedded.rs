@@ -17,11 +17,11 @@ use amo_ring::attach::{Reply, Request};
 use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 
-use amo_engine::attach::{Doorkeeper, refuse};
-use amo_engine::credentials::credentials_of;
+use amo_engine::attach::AttachHandler;
+use amo_engine::credentials::{Credentials, credentials_of};
 use amo_engine::node::Node;
-use amo_engine::policy::Credentials;
-use amo_engine::running::{Additions, Running};
+use amo_engine::response::Response;
+use amo_engine::runtime::{Extensions, NodeRuntime};
 use amo_engine::shard::Shard;
 use amo_engine::status;
 
@@ -90,7 +90,7 @@ pub struct Embedded {
     door: Arc<Door>,
     #[cfg(feature = "metrics")]
     _exporter: ProcessLocal<Option<crate::metrics::Exporter>>,
-    _running: ProcessLocal<Running>,
+    _runtime: ProcessLocal<NodeRuntime>,
     _this_thread: PhantomData<*const ()>,
 }
 
@@ -124,14 +124,14 @@ impl Embedded {
             cfg!(feature = "metrics") || config.metrics.is_none(),
             "this build cannot serve metrics; turn on the `metrics` feature, or unset metrics"
         );
-        let additions = Additions { streams: None, counters: log_counters::totals };
-        let mut running = Running::prepare(config, additions)?;
-        let node = running.node().clone();
+        let extensions = Extensions { streams: None, counters: log_counters::totals };
+        let mut runtime = NodeRuntime::prepare(config, extensions)?;
+        let node = runtime.node().clone();
         #[cfg(feature = "metrics")]
         let exporter = crate::metrics::Exporter::start(&node)?;
-        let shard = running.local_shard()?;
+        let shard = runtime.local_shard()?;
         let door = Door {
-            doorkeeper: Mutex::new(Doorkeeper::new(&node, None)?),
+            attach_handler: Mutex::new(AttachHandler::new(&node, None)?),
             who: credentials_of(&UnixStream::pair()?.0)?,
             is_open: AtomicBool::new(true),
             owner: OwnerProcess::current(),
@@ -143,7 +143,7 @@ impl Embedded {
 
             #[cfg(feature = "metrics")]
             _exporter: ProcessLocal::new(exporter),
-            _running: ProcessLocal::new(running),
+            _runtime: ProcessLocal::new(runtime),
             _this_thread: PhantomData,
         })
     }
@@ -208,7 +208,7 @@ impl fmt::Debug for Embedded {
 /// What handles know of the node, on any thread.
 struct Door {
     node: Arc<Node>,
-    doorkeeper: Mutex<Doorkeeper>,
+    attach_handler: Mutex<AttachHandler>,
     who: Credentials,
     is_open: AtomicBool,
     owner: OwnerProcess,
@@ -221,27 +221,35 @@ impl EmbeddedHost for Door {
 
     fn handle_request(&self, request: &Request) -> (Reply, Vec<OwnedFd>) {
         if !self.is_open.load(Relaxed) {
-            return refuse(false, "the embedded node has been dropped".into());
+            return Response::refused(false, "the embedded node has been dropped".into())
+                .into_parts();
         }
         let service = match request {
             Request::Send => None,
             Request::Listen(service) => Some(service.clone()),
             Request::Stream => {
-                return refuse(false, "an embedded node has no durable streams; use amod".into());
+                return Response::refused(
+                    false,
+                    "an embedded node has no durable streams; use amod".into(),
+                )
+                .into_parts();
             }
-            Request::Reload(_) => return refuse(false, "an embedded node has no files".into()),
+            Request::Reload(_) => {
+                return Response::refused(false, "an embedded node has no files".into())
+                    .into_parts();
+            }
             Request::Status => {
-                let users = self.doorkeeper.lock().users();
+                let users = self.attach_handler.lock().users();
                 let turn = || _ = self.is_shard_thread().then(|| self.step(Some(Instant::now())));
-                return status::answer(&self.node, users, turn);
+                return status::respond(&self.node, users, turn).into_parts();
             }
         };
-        self.doorkeeper.lock().welcome(&self.node, &self.who, service)
+        self.attach_handler.lock().attach(&self.node, &self.who, service).into_parts()
     }
 
     #[inline]
     fn is_shard_thread(&self) -> bool {
-        with_shard(|shard| shard.is_of(&self.node)).unwrap_or(false)
+        with_shard(|shard| shard.belongs_to(&self.node)).unwrap_or(false)
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd};
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
@@ -13,12 +13,14 @@ use amo_status::UserStatus;
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
-use crate::grant::{ClientChannel, Pass};
+use crate::credentials::{Credentials, DAEMON_UID};
+use crate::grant::{ClientChannel, ClientGrant};
 use crate::mailbox::Command;
 use crate::memory;
 use crate::node::Node;
-use crate::owners::Owners;
-use crate::policy::{Credentials, DAEMON, Policy};
+use crate::owners::ServiceOwners;
+use crate::policy::Policy;
+use crate::response::Response;
 use crate::usage::{Account, Event};
 
 /// The start of the names that the daemon keeps for its own services.
@@ -28,119 +30,131 @@ const SPARE_DESCRIPTORS: u64 = 16;
 /// The `streams` thread has a sender for each stream, and for each that it is closing.
 const OWN_SENDERS: usize = 1 << 18;
 
-/// A reply, and the descriptors that go with it.
-pub type Answer = (Reply, Vec<OwnedFd>);
-
-pub fn refuse(transient: bool, message: String) -> Answer {
-    (Reply::Refused { transient, message }, Vec::new())
-}
-
-pub fn exhausted(error: &io::Error) -> Answer {
-    let fix = match Errno::from_io_error(error) {
-        Some(Errno::MFILE | Errno::NFILE) => "descriptors; raise its limit on open files",
-        Some(Errno::NOMEM) => "memory; raise its limit, or lower max_message or ring_size",
-        _ => "resources",
-    };
-    refuse(true, format!("it is out of {fix} ({error})"))
-}
-
-pub struct Doorkeeper {
-    pub owners: Owners,
+pub struct AttachHandler {
+    owners: ServiceOwners,
     accounts: BTreeMap<u32, Weak<Account>>,
     passes: u64,
     senders: usize,
 }
 
-impl Doorkeeper {
+impl AttachHandler {
     /// `owners` names the file that keeps each service's user across a restart.
     pub fn new(node: &Node, owners: Option<PathBuf>) -> io::Result<Self> {
-        let owners = Owners::new(owners, node.config.service_hold.into())?;
+        let owners = ServiceOwners::new(owners, node.config.service_hold.into())?;
         Ok(Self { owners, accounts: BTreeMap::new(), passes: 0, senders: 0 })
     }
 
+    /// Which user has each service.
+    pub fn owners(&self) -> &ServiceOwners {
+        &self.owners
+    }
+
+    /// The same, for the control thread to keep up to date.
+    pub fn owners_mut(&mut self) -> &mut ServiceOwners {
+        &mut self.owners
+    }
+
     /// Attaches a listener on `service`, or else a client that sends.
-    pub fn welcome(&mut self, node: &Node, who: &Credentials, service: Option<String>) -> Answer {
-        self.answer(node, who, service, false)
+    pub fn attach(
+        &mut self,
+        node: &Node,
+        credentials: &Credentials,
+        service: Option<String>,
+    ) -> Response {
+        self.answer(node, credentials, service, false)
     }
 
     /// Attaches the writer of a durable stream.
-    pub fn welcome_writer(&mut self, node: &Node, who: &Credentials) -> Answer {
+    pub fn attach_writer(&mut self, node: &Node, credentials: &Credentials) -> Response {
         if node.streams.is_none() {
-            return refuse(
+            return Response::refused(
                 false,
                 "durable streams need a state directory; start it with --state-dir".into(),
             );
         }
-        self.answer(node, who, None, true)
+        self.answer(node, credentials, None, true)
     }
 
     fn answer(
         &mut self,
         node: &Node,
-        who: &Credentials,
+        credentials: &Credentials,
         service: Option<String>,
         is_writer: bool,
-    ) -> Answer {
-        let answer = match self.admit(node, who, service) {
-            Ok(pass) => self
-                .attach(node, Arc::new(pass), is_writer)
-                .unwrap_or_else(|error| exhausted(&error)),
+    ) -> Response {
+        let answer = match self.admit(node, credentials, service) {
+            Ok(grant) => self
+                .open_channels(node, Arc::new(grant), is_writer)
+                .unwrap_or_else(|error| Response::exhausted(&error)),
             Err(refusal) => refusal,
         };
-        match answer.0 {
+        match answer.reply {
             Reply::Denied(_) => node.usage.count(Event::ClientDenied),
             Reply::Refused { transient: true, .. } => node.usage.count(Event::ClientOverLimit),
             _ => {}
         }
-        tracing::debug!(pid = who.pid, uid = who.uid, answer = ?answer.0, "asked to attach");
+        tracing::debug!(pid = credentials.pid, uid = credentials.uid, answer = ?answer.reply, "asked to attach");
         answer
     }
 
     fn admit(
         &mut self,
         node: &Node,
-        who: &Credentials,
+        credentials: &Credentials,
         service: Option<String>,
-    ) -> Result<Pass, Answer> {
-        let (policy, uid) = (node.policy(), who.uid);
-        service.iter().try_for_each(|service| self.check_listener(&policy, who, service))?;
+    ) -> Result<ClientGrant, Response> {
+        let (policy, uid) = (node.policy(), credentials.uid);
+        service
+            .iter()
+            .try_for_each(|service| self.check_listener(&policy, credentials, service))?;
         let account = self.account(node, uid);
         let (all, own) = (policy.max_clients, policy.clients_per_user);
         let full = |whose: &str, limit, key| {
-            refuse(true, format!("{whose} has its limit of {limit} clients; raise {key}"))
+            Response::refused(
+                true,
+                format!("{whose} has its limit of {limit} clients; raise {key}"),
+            )
         };
         let take = || {
-            Ok([
+            Ok::<_, Response>([
                 node.usage.clients.take(all).ok_or_else(|| full("it", all, "max_clients"))?,
                 (account.clients.take(own))
                     .ok_or_else(|| full(&format!("user {uid}"), own, "clients_per_user"))?,
             ])
         };
-        let places = (uid != DAEMON).then(take).transpose()?;
+        let places = (uid != DAEMON_UID).then(take).transpose()?;
         let claim = service.as_ref().map(|service| self.owners.claim(service, uid));
         self.passes += 1;
-        let who = who.clone();
-        Ok(Pass { id: self.passes, who, service, account, _places: places, _claim: claim })
+        let credentials = credentials.clone();
+        Ok(ClientGrant {
+            id: self.passes,
+            credentials,
+            service,
+            account,
+            _places: places,
+            _claim: claim,
+        })
     }
 
     fn check_listener(
         &self,
         policy: &Policy,
-        who: &Credentials,
+        credentials: &Credentials,
         service: &str,
-    ) -> Result<(), Answer> {
-        amo_ring::check_service(service).map_err(|problem| refuse(false, problem.to_string()))?;
-        if service.starts_with(RESERVED) && who.uid != DAEMON {
+    ) -> Result<(), Response> {
+        amo_ring::check_service(service)
+            .map_err(|problem| Response::refused(false, problem.to_string()))?;
+        if service.starts_with(RESERVED) && credentials.uid != DAEMON_UID {
             let why = format!("service names that start with {RESERVED:?} are the daemon's own");
-            return Err(refuse(false, why));
+            return Err(Response::refused(false, why));
         }
-        let denial = if policy.may_listen(who, service) {
-            self.owners.obstacle(service, who.uid).filter(|_| !policy.is_shared(service))
+        let denial = if policy.may_listen(credentials, service) {
+            self.owners.obstacle(service, credentials.uid).filter(|_| !policy.is_shared(service))
         } else {
-            let uid = who.uid;
+            let uid = credentials.uid;
             Some(format!("user {uid} may not listen on {service:?}; add it to the service's rule"))
         };
-        denial.map_or(Ok(()), |why| Err((Reply::Denied(why), Vec::new())))
+        denial.map_or(Ok(()), |why| Err(Reply::Denied(why).into()))
     }
 
     /// An account lasts as long as any client or sender of its user does.
@@ -166,9 +180,14 @@ impl Doorkeeper {
         self.accounts.iter().filter_map(status).collect()
     }
 
-    fn attach(&mut self, node: &Node, pass: Arc<Pass>, is_writer: bool) -> io::Result<Answer> {
+    fn open_channels(
+        &mut self,
+        node: &Node,
+        grant: Arc<ClientGrant>,
+        is_writer: bool,
+    ) -> io::Result<Response> {
         let (config, policy) = (&node.config, node.policy());
-        let (is_own, listens) = (pass.who.uid == DAEMON, pass.service.is_some());
+        let (is_own, listens) = (grant.credentials.uid == DAEMON_UID, grant.service.is_some());
         let streams = node.streams.as_ref().filter(|_| is_writer || listens && !is_own);
         let (shards, slots) = if is_writer || listens {
             (0..if listens { node.mailboxes.len() } else { 0 }, 0)
@@ -189,8 +208,10 @@ impl Doorkeeper {
         let memory = Arc::new(memory);
         let mut doorbells: Vec<_> =
             (0..geometry.channels).map(|_| doorbell()).collect::<io::Result<_>>()?;
-        let presence =
-            streams.filter(|_| listens).map(|it| it.presence_file(pass.who.uid)).transpose()?;
+        let presence = streams
+            .filter(|_| listens)
+            .map(|it| it.presence_file(grant.credentials.uid))
+            .transpose()?;
         let durable = streams.and_then(|streams| Some((streams, doorbells.pop()?)));
         let mut descriptors = vec![file];
         // The shards hear of it before the client does, so a listener is live once it is welcomed.
@@ -199,7 +220,7 @@ impl Doorkeeper {
             let channel = ClientChannel {
                 rings,
                 doorbell: CloseOnFork::open(|| Ok(ours))?,
-                pass: pass.clone(),
+                grant: grant.clone(),
             };
             node.mailboxes[shard].send(Command::Attach(Box::new(channel)));
             descriptors.push(theirs.into());
@@ -209,12 +230,12 @@ impl Doorkeeper {
             streams.attach(ClientChannel {
                 rings,
                 doorbell: CloseOnFork::open(|| Ok(ours))?,
-                pass,
+                grant,
             });
             descriptors.extend([theirs.into()].into_iter().chain(presence));
         }
         let cpus = shards.map(|shard| node.cpus[shard] as u32).collect();
-        Ok((Reply::Welcome { geometry, cpus }, descriptors))
+        Ok(Response { reply: Reply::Welcome { geometry, cpus }, descriptors })
     }
 }
 

@@ -4,7 +4,18 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 
-use crate::policy::Credentials;
+/// The uid under which the daemon attaches to its own shards. The kernel gives it to no process.
+pub const DAEMON_UID: u32 = u32::MAX;
+
+/// Who a client is, as the kernel says.
+#[derive(Clone, Debug)]
+pub struct Credentials {
+    /// Zero for a process in a namespace that the daemon cannot see.
+    pub pid: i32,
+    pub uid: u32,
+    /// Its own group, and its supplementary ones.
+    pub groups: Vec<u32>,
+}
 
 /// What the peer was when it connected.
 pub fn credentials_of(socket: &UnixStream) -> io::Result<Credentials> {

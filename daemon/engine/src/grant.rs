@@ -5,14 +5,14 @@ use std::sync::Arc;
 use amo::host::CloseOnFork;
 use amo_ring::{Doorbell, RingPair};
 
+use crate::credentials::Credentials;
 use crate::owners::Claim;
-use crate::policy::Credentials;
 use crate::usage::{Account, Unit};
 
 /// One client's place among those attached. It is given up when its last channel closes.
-pub struct Pass {
+pub struct ClientGrant {
     pub id: u64,
-    pub who: Credentials,
+    pub credentials: Credentials,
     pub service: Option<String>,
     pub(crate) account: Arc<Account>,
     /// The daemon's own attachments take none.
@@ -27,5 +27,5 @@ pub struct ClientChannel {
     /// No fork may keep this open, or an embedded node's handles would not see the node end.
     pub doorbell: CloseOnFork<Doorbell>,
     /// Shared by all the channels of one attachment.
-    pub pass: Arc<Pass>,
+    pub grant: Arc<ClientGrant>,
 }

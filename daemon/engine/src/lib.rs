@@ -26,6 +26,7 @@ pub mod usage;
 pub mod grant;
 mod mailbox;
 mod report;
+pub mod response;
 pub mod stream_service;
 
 // The state that they share.
@@ -38,4 +39,4 @@ pub mod shutdown;
 pub mod status;
 
 // Starting and stopping them.
-pub mod running;
+pub mod runtime;

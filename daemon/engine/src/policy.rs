@@ -8,20 +8,8 @@ use amo_proto::durable::{self, SERVICE};
 use anyhow::{Context, Result, bail};
 use nix::unistd::{Group, User};
 
+use crate::credentials::{Credentials, DAEMON_UID};
 use crate::memory;
-
-/// The uid under which the daemon attaches to its own shards. The kernel gives it to no process.
-pub const DAEMON: u32 = u32::MAX;
-
-/// Who a client is, as the kernel says.
-#[derive(Clone, Debug)]
-pub struct Credentials {
-    /// Zero for a process in a namespace that the daemon cannot see.
-    pub pid: i32,
-    pub uid: u32,
-    /// Its own group, and its supplementary ones.
-    pub groups: Vec<u32>,
-}
 
 #[derive(Default)]
 struct Members {
@@ -104,24 +92,24 @@ impl Policy {
         })
     }
 
-    pub fn may_listen(&self, who: &Credentials, service: &str) -> bool {
-        self.allows(who, service, |rule| rule.listen.as_ref())
+    pub fn may_listen(&self, credentials: &Credentials, service: &str) -> bool {
+        self.allows(credentials, service, |rule| rule.listen.as_ref())
     }
 
-    pub fn may_send(&self, who: &Credentials, service: &str) -> bool {
-        self.allows(who, service, |rule| rule.send.as_ref())
+    pub fn may_send(&self, credentials: &Credentials, service: &str) -> bool {
+        self.allows(credentials, service, |rule| rule.send.as_ref())
     }
 
     /// Streams name their own users and services, so only the daemon may carry them.
     fn allows(
         &self,
-        who: &Credentials,
+        credentials: &Credentials,
         service: &str,
         field: fn(&Rule) -> Option<&Members>,
     ) -> bool {
         match service {
-            SERVICE => who.uid == DAEMON,
-            _ => self.about(service).find_map(field).is_none_or(|it| it.has(who)),
+            SERVICE => credentials.uid == DAEMON_UID,
+            _ => self.about(service).find_map(field).is_none_or(|it| it.has(credentials)),
         }
     }
 
@@ -153,8 +141,8 @@ impl Rule {
 impl Members {
     fn new(list: &[Who]) -> Result<Self> {
         let mut this = Self::default();
-        for who in list {
-            match who {
+        for credentials in list {
+            match credentials {
                 Who::Anyone => this.anyone = true,
                 Who::User(name) => this.users.push(user_id(name)?),
                 Who::Group(name) => this.groups.push(group_id(name)?),
@@ -164,10 +152,10 @@ impl Members {
         Ok(this)
     }
 
-    fn has(&self, who: &Credentials) -> bool {
+    fn has(&self, credentials: &Credentials) -> bool {
         self.anyone
-            || self.users.contains(&who.uid)
-            || self.groups.iter().any(|group| who.groups.contains(group))
+            || self.users.contains(&credentials.uid)
+            || self.groups.iter().any(|group| credentials.groups.contains(group))
     }
 }
 
@@ -210,8 +198,14 @@ mod tests {
             ("db2", [false, true], [false, true], true),
             ("db.open", [false, true], [true, true], false),
         ] {
-            assert_eq!([&root, &five].map(|who| policy.may_listen(who, service)), listen);
-            assert_eq!([&root, &five].map(|who| policy.may_send(who, service)), send);
+            assert_eq!(
+                [&root, &five].map(|credentials| policy.may_listen(credentials, service)),
+                listen
+            );
+            assert_eq!(
+                [&root, &five].map(|credentials| policy.may_send(credentials, service)),
+                send
+            );
             assert_eq!(policy.is_shared(service), shared, "{service}");
         }
     }

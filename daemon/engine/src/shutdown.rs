@@ -21,7 +21,7 @@ struct Stop<'a> {
 
 /// Lets what is in flight settle, for at most `drain_time` or until `is_hurried`, and tells the
 /// peers. Returns whether everything settled.
-pub fn leave(node: &Arc<Node>, is_hurried: impl Fn() -> bool) -> bool {
+pub fn drain(node: &Arc<Node>, is_hurried: impl Fn() -> bool) -> bool {
     let (start, drain_time, owner) = (Instant::now(), node.policy().drain_time, node.clone());
     let stop = Stop { node, own: Arc::new(move |client| owner.ids.contains(client)) };
     // Processes that keep one another busy are helped for half the time, and settle in the rest.
@@ -30,7 +30,7 @@ pub fn leave(node: &Arc<Node>, is_hurried: impl Fn() -> bool) -> bool {
     stop.stage(ShutdownStage::Finishing, help_ends.min(start + linger), help_ends, &is_hurried);
     let mut is_settled = stop.stage(ShutdownStage::Draining, recall_at, help_ends, &is_hurried);
     if !is_settled {
-        node.tell_all(|| Command::Recall);
+        node.broadcast(|| Command::Recall);
         stop.stage(ShutdownStage::Draining, start + drain_time, start, &is_hurried);
     }
     // This comes last, since a listener may need an answer from the absent peer in order to settle.
@@ -75,7 +75,7 @@ impl Stop<'_> {
     ) -> Option<(bool, Vec<i32>)> {
         let (reply, replies) = crossbeam_channel::bounded(self.node.mailboxes.len());
         let order = Order { stage, own: self.own.clone(), helped: helped.into(), reply };
-        self.node.tell_all(|| Command::Leave(order.clone()));
+        self.node.broadcast(|| Command::Leave(order.clone()));
         let (mut is_complete, mut awaited) = (true, Vec::new());
         for _ in &self.node.mailboxes {
             let progress = replies.recv_deadline(deadline).ok()?;

@@ -1,6 +1,5 @@
 //! Making the status: each shard copies out its part, and another thread adds them up.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use amo_proto::PeerReport;
@@ -9,23 +8,23 @@ use amo_status::{Limits, PeerStatus, Status, UserStatus};
 use anyhow::{Context, Result};
 use rustix::process::{Resource, getrlimit};
 
-use crate::attach::{Answer, refuse};
+use crate::credentials::DAEMON_UID;
 use crate::mailbox::Command;
 use crate::node::Node;
-use crate::policy::DAEMON;
 use crate::report::ShardStatus;
+use crate::response::Response;
 
 /// How long a shard has to report.
 const REPORT_WAIT: Duration = Duration::from_secs(2);
 
 /// Answers a request for the status. `meanwhile` runs once the shards have been asked.
-pub fn answer(node: &Node, users: Vec<UserStatus>, meanwhile: impl FnOnce()) -> Answer {
+pub fn respond(node: &Node, users: Vec<UserStatus>, meanwhile: impl FnOnce()) -> Response {
     match gather(node, meanwhile) {
         Ok(status) => {
             let json = serde_json::to_string(&Status { users, ..status });
-            (Reply::Status(json.expect("its keys are strings")), Vec::new())
+            Reply::Status(json.expect("its keys are strings")).into()
         }
-        Err(error) => refuse(true, error.to_string()),
+        Err(error) => Response::refused(true, error.to_string()),
     }
 }
 
@@ -43,14 +42,14 @@ pub fn gather(node: &Node, meanwhile: impl FnOnce()) -> Result<Status> {
     let mut status = of_node(node);
     status.count(node.usage.counters().chain((node.program_counters)()));
     shards.into_iter().for_each(|shard| add(&mut status, shard));
-    status.clients.retain(|client| client.uid != DAEMON);
+    status.clients.retain(|client| client.uid != DAEMON_UID);
     merge_listeners(&mut status);
     node.streams.iter().for_each(|streams| streams.report(&mut status));
     Ok(status)
 }
 
 fn of_node(node: &Node) -> Status {
-    let (params, keys, policy) = (&node.config.params, node.keys.load(Relaxed), node.policy());
+    let (params, keys, policy) = (&node.config.params, node.key_count(), node.policy());
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
         pid: std::process::id(),
@@ -58,7 +57,7 @@ fn of_node(node: &Node) -> Status {
         uptime_seconds: (crate::clock::now() - node.start).0 / 1_000_000_000,
         xdp: node.xdp.clone(),
         listen: node.addresses.iter().map(ToString::to_string).collect(),
-        metrics: node.metrics.get().map(|address| address.to_string()),
+        metrics: node.metrics_address.get().map(|address| address.to_string()),
         encrypted: keys > 0,
         keys,
         admission: params.admission.name().into(),

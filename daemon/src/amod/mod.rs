@@ -14,8 +14,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use amo_config::{Config, ConfigError, Loader, key_file};
-use amo_engine::running::{Additions, Running};
-use amo_engine::shutdown::leave;
+use amo_engine::runtime::{Extensions, NodeRuntime};
+use amo_engine::shutdown;
 use amo_status::escape;
 use amo_streams::Post;
 use anyhow::{Context, Result};
@@ -119,7 +119,7 @@ impl Arguments {
             None => ControlSocket::bind(&config)?,
         };
         let daemon = Daemon::start(config)?;
-        let node = daemon.running.node();
+        let node = daemon.runtime.node();
         let load = || self.load();
         let path = socket.path.clone();
         let mut control = Control::new(node, &mut socket, Reloader::new(node, &load))?;
@@ -146,7 +146,7 @@ impl Arguments {
         let (deadline, is_hurried) =
             (Instant::now() + node.policy().drain_time, || is_stopping.load(Relaxed));
         daemon.streams.iter().for_each(|streams| streams.leave(deadline));
-        let is_settled = leave(node, is_hurried);
+        let is_settled = shutdown::drain(node, is_hurried);
         daemon.streams.iter().for_each(|thread| thread.finish(deadline, is_hurried));
         if !is_settled {
             tracing::warn!("stopped before every message was settled; see drain_time");
@@ -159,21 +159,21 @@ impl Arguments {
 struct Daemon {
     _exporter: Option<Exporter>,
     streams: Option<amo_streams::Thread>,
-    running: Running,
+    runtime: NodeRuntime,
     backend: &'static str,
 }
 
 impl Daemon {
     fn start(config: Config) -> Result<Self> {
         let post = config.state_dir.as_deref().map(Post::new).transpose()?.map(Arc::new);
-        let additions =
-            Additions { streams: post.clone().map(|it| it as _), counters: log_counters::totals };
-        let mut running = Running::prepare(config, additions)?;
-        let exporter = Exporter::start(running.node())?;
+        let extensions =
+            Extensions { streams: post.clone().map(|it| it as _), counters: log_counters::totals };
+        let mut runtime = NodeRuntime::prepare(config, extensions)?;
+        let exporter = Exporter::start(runtime.node())?;
         // The shards obey the streams' attachments first, so they never turn a stream away.
-        let streams = post.map(|it| amo_streams::Thread::start(running.node(), it)).transpose()?;
-        let backend = running.start_shards()?;
-        Ok(Self { _exporter: exporter, streams, running, backend })
+        let streams = post.map(|it| amo_streams::Thread::start(runtime.node(), it)).transpose()?;
+        let backend = runtime.start_shards()?;
+        Ok(Self { _exporter: exporter, streams, runtime, backend })
     }
 }
 

@@ -8,9 +8,8 @@ use std::time::{Duration, Instant};
 use amo_ring::attach::{self, AttachError, MAX_REQUEST, Request};
 use rustix::event::{PollFd, PollFlags};
 
-use amo_engine::attach::{Answer, refuse};
-use amo_engine::credentials::credentials_of;
-use amo_engine::policy::Credentials;
+use amo_engine::credentials::{Credentials, credentials_of};
+use amo_engine::response::Response;
 
 /// How long a caller has to ask and to take its answer.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -45,14 +44,14 @@ impl Caller {
         PollFd::new(&self.socket, wanted)
     }
 
-    pub(super) fn answer(&mut self, (reply, descriptors): Answer) {
+    pub(super) fn answer(&mut self, Response { reply, descriptors }: Response) {
         self.stage = Stage::Answering { bytes: reply.encode(), sent: 0, descriptors };
     }
 
     /// Does what can be done now. Returns whether there is more to do later.
     pub(super) fn advance(
         &mut self,
-        mut serve: impl FnMut(&Credentials, Request) -> Answer,
+        mut serve: impl FnMut(&Credentials, Request) -> Response,
     ) -> bool {
         loop {
             match self.step(&mut serve) {
@@ -68,7 +67,7 @@ impl Caller {
 
     fn step(
         &mut self,
-        serve: &mut impl FnMut(&Credentials, Request) -> Answer,
+        serve: &mut impl FnMut(&Credentials, Request) -> Response,
     ) -> io::Result<bool> {
         match &mut self.stage {
             Stage::Asking(bytes) => {
@@ -87,12 +86,12 @@ impl Caller {
                             theirs,
                             "refused a client of another ring version"
                         );
-                        refuse(
+                        Response::refused(
                             false,
                             format!("it has ring version {ours}, and this program has {theirs}"),
                         )
                     }
-                    Err(error) => refuse(false, error.to_string()),
+                    Err(error) => Response::refused(false, error.to_string()),
                 };
                 self.answer(answer);
                 Ok(true)

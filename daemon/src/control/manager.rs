@@ -86,7 +86,7 @@ impl Watchdog {
         match Arc::strong_count(&self.pulse) - 1 {
             0 => {
                 notify(&[NotifyState::Watchdog]);
-                node.send_pulse(&self.pulse);
+                node.send_heartbeat(&self.pulse);
             }
             shards => tracing::error!(shards, "a shard is stuck, so the watchdog is not fed"),
         }

@@ -11,9 +11,9 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
-use amo_engine::attach::{Doorkeeper, exhausted};
+use amo_engine::attach::AttachHandler;
 use amo_engine::node::Node;
-use amo_engine::owners::ServiceFile;
+use amo_engine::response::Response;
 use amo_engine::usage::Event;
 use amo_engine::{files, status};
 use amo_ring::attach::Request;
@@ -36,7 +36,7 @@ pub(crate) struct Control<'a> {
     socket: &'a mut ControlSocket,
     watch: FileWatch,
     callers: Vec<Caller>,
-    doorkeeper: Doorkeeper,
+    attach_handler: AttachHandler,
     reloader: Reloader<'a>,
     watchdog: Option<Watchdog>,
     /// Given up when descriptors run out, so that a newcomer can be told so.
@@ -51,13 +51,13 @@ impl<'a> Control<'a> {
     ) -> Result<Self> {
         let owners = files::beside(&socket.path, ".services");
         let watch = FileWatch::new(vec![socket.path.clone(), socket.lock_path(), owners.clone()]);
-        let doorkeeper = Doorkeeper::new(node, Some(owners))?;
+        let attach_handler = AttachHandler::new(node, Some(owners))?;
         Ok(Self {
             node,
             socket,
             watch,
             callers: Vec::new(),
-            doorkeeper,
+            attach_handler,
             reloader,
             watchdog: Watchdog::new(),
             spare: spare(),
@@ -73,17 +73,17 @@ impl<'a> Control<'a> {
     pub(crate) fn serve(&mut self, interrupt: BorrowedFd<'_>) -> Result<()> {
         while !self.wait(interrupt)? {
             self.watchdog.iter_mut().for_each(|watchdog| watchdog.tick(self.node));
-            self.doorkeeper.owners.sweep();
+            self.attach_handler.owners_mut().remove_expired();
             self.restore_files();
             self.accept();
-            let Self { node, callers, doorkeeper, reloader, .. } = self;
+            let Self { node, callers, attach_handler, reloader, .. } = self;
             callers.retain_mut(|caller| {
                 caller.advance(|who, request| match request {
-                    Request::Send => doorkeeper.welcome(node, who, None),
-                    Request::Listen(service) => doorkeeper.welcome(node, who, Some(service)),
-                    Request::Stream => doorkeeper.welcome_writer(node, who),
+                    Request::Send => attach_handler.attach(node, who, None),
+                    Request::Listen(service) => attach_handler.attach(node, who, Some(service)),
+                    Request::Stream => attach_handler.attach_writer(node, who),
                     Request::Reload(keys) => reloader.answer(node, who, &Zeroizing::new(keys)),
-                    Request::Status => status::answer(node, doorkeeper.users(), || ()),
+                    Request::Status => status::respond(node, attach_handler.users(), || ()),
                 })
             });
         }
@@ -96,18 +96,16 @@ impl<'a> Control<'a> {
         if !self.watch.is_due(now) {
             return;
         }
-        let services = &mut self.doorkeeper.owners.file;
+        let owners = self.attach_handler.owners_mut();
         if self.socket.restore() {
-            services.iter_mut().for_each(ServiceFile::restore);
+            owners.restore_file();
         }
-        self.watch.rearm(now, || {
-            self.socket.is_in_place() && !services.iter().any(ServiceFile::is_displaced)
-        });
+        self.watch.rearm(now, || self.socket.is_in_place() && !owners.is_file_displaced());
     }
 
     /// Returns whether it was interrupted.
     fn wait(&self, interrupt: BorrowedFd<'_>) -> Result<bool> {
-        let own = [interrupt, self.doorkeeper.owners.as_fd()].into_iter();
+        let own = [interrupt, self.attach_handler.owners().as_fd()].into_iter();
         let listeners = self.socket.listeners().iter().map(AsFd::as_fd);
         let readable = own.chain(listeners).chain(self.watch.descriptor());
         let mut fds: Vec<_> = readable
@@ -116,7 +114,8 @@ impl<'a> Control<'a> {
             .collect();
         let oldest = self.callers.first().map(|oldest| oldest.deadline);
         let feed = self.watchdog.as_ref().map(|watchdog| watchdog.next);
-        let deadlines = [oldest, feed, self.doorkeeper.owners.deadline, self.watch.deadline()];
+        let deadlines =
+            [oldest, feed, self.attach_handler.owners().deadline(), self.watch.deadline()];
         let deadline = deadlines.into_iter().flatten().min();
         let timeout = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         match poll(&mut fds, timeout.map(Timespec::try_from).transpose()?.as_ref()) {
@@ -154,7 +153,7 @@ impl<'a> Control<'a> {
         match self.socket.accept().and_then(Caller::new) {
             Ok(mut caller) => {
                 self.node.usage.count(Event::ClientOverLimit);
-                caller.answer(exhausted(error));
+                caller.answer(Response::exhausted(error));
                 caller.advance(|_, _| unreachable!("it has been answered"));
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}

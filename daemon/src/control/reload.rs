@@ -1,7 +1,5 @@
 //! Reading the files again, at SIGHUP or when `amo reload` asks.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use amo_config::{Config, ConfigError};
 use amo_proto::Params;
 use amo_ring::attach::Reply;
@@ -9,9 +7,10 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::logging;
 use amo_config::key_file;
-use amo_engine::attach::{Answer, refuse};
+use amo_engine::credentials::Credentials;
 use amo_engine::node::Node;
-use amo_engine::policy::{Credentials, Policy};
+use amo_engine::policy::Policy;
+use amo_engine::response::Response;
 use amo_engine::usage::Event;
 use amo_status::Reloaded;
 
@@ -35,16 +34,16 @@ impl<'a> Reloader<'a> {
     }
 
     /// Answers `amo reload`, which may have `handed` over the text of a key file.
-    pub(super) fn answer(&mut self, node: &Node, who: &Credentials, handed: &str) -> Answer {
+    pub(super) fn answer(&mut self, node: &Node, who: &Credentials, handed: &str) -> Response {
         if ![0, rustix::process::geteuid().as_raw()].contains(&who.uid) {
             let why = "only root and the daemon's own user may reload it";
-            return (Reply::Denied(why.into()), Vec::new());
+            return Reply::Denied(why.into()).into();
         }
         match self.reload(node, Some(handed).filter(|text| !text.is_empty())) {
             Ok(done) => {
-                (Reply::Status(serde_json::to_string(&done).expect("it is plain data")), Vec::new())
+                Reply::Status(serde_json::to_string(&done).expect("it is plain data")).into()
             }
-            Err(error) => refuse(false, format!("{error:#}")),
+            Err(error) => Response::refused(false, format!("{error:#}")),
         }
     }
 
@@ -92,6 +91,6 @@ impl<'a> Reloader<'a> {
         let (changed, needs_restart) =
             (differences(&self.last, true), differences(&node.config, false));
         self.last = config;
-        Ok(Reloaded { keys: node.keys.load(Relaxed), changed, needs_restart })
+        Ok(Reloaded { keys: node.key_count(), changed, needs_restart })
     }
 }

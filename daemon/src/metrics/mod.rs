@@ -54,7 +54,7 @@ impl Exporter {
     pub(crate) fn start(node: &Arc<Node>) -> Result<Option<Self>> {
         let Some(listener) = node.config.metrics.map(bind).transpose()? else { return Ok(None) };
         let (node, address) = (node.clone(), listener.local_addr()?);
-        node.metrics.get_or_init(|| address);
+        node.metrics_address.get_or_init(|| address);
         let (stop, stopped) = UnixStream::pair()?;
         let server = Server { node, listener, visits: Vec::new(), next_report: Instant::now() };
         let thread = thread::Builder::new().name("amo-metrics".into());

@@ -16,15 +16,15 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use slab::Slab;
 
-use amo_engine::attach::Doorkeeper;
+use amo_engine::attach::AttachHandler;
+use amo_engine::credentials::{Credentials, DAEMON_UID};
 use amo_engine::node::Node;
-use amo_engine::policy::{Credentials, DAEMON};
 
 /// How many bytes of requests one turn takes.
 const TURN_BYTES: usize = 4 << 20;
 
 /// Attaches the thread to the shards, with no socket.
-struct Door(Arc<Node>, Mutex<Doorkeeper>);
+struct Door(Arc<Node>, Mutex<AttachHandler>);
 
 impl EmbeddedHost for Door {
     fn owner(&self) -> OwnerProcess {
@@ -32,9 +32,9 @@ impl EmbeddedHost for Door {
     }
 
     fn handle_request(&self, request: &Request) -> (Reply, Vec<OwnedFd>) {
-        let who = Credentials { pid: 0, uid: DAEMON, groups: Vec::new() };
+        let who = Credentials { pid: 0, uid: DAEMON_UID, groups: Vec::new() };
         let service = (*request != Request::Send).then(|| SERVICE.into());
-        self.1.lock().welcome(&self.0, &who, service)
+        self.1.lock().attach(&self.0, &who, service).into_parts()
     }
 
     fn is_shard_thread(&self) -> bool {
@@ -70,7 +70,7 @@ impl Carriage {
     pub(super) fn new(node: &Arc<Node>) -> Result<Self> {
         let options = amo::host::options(Arc::new(Door(
             node.clone(),
-            Mutex::new(Doorkeeper::new(node, None)?),
+            Mutex::new(AttachHandler::new(node, None)?),
         )));
         let cannot = "cannot start durable streams";
         let listener = options.listen(SERVICE).context(cannot)?;

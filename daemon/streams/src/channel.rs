@@ -12,7 +12,7 @@ use crate::carriage::Carriage;
 use crate::listening::Listening;
 use crate::writing::Writing;
 use amo::host::CloseOnFork;
-use amo_engine::grant::{ClientChannel, Pass};
+use amo_engine::grant::{ClientChannel, ClientGrant};
 
 /// Counts what one turn reads of a channel. None of it has been released, so it all fits the ring.
 pub(super) struct Allowance {
@@ -43,7 +43,7 @@ pub(super) enum Role {
 pub(crate) struct Channel {
     pub(super) rings: RingPair,
     pub(super) doorbell: CloseOnFork<Doorbell>,
-    pub(super) pass: Arc<Pass>,
+    pub(super) grant: Arc<ClientGrant>,
     pub(super) role: Role,
     /// When it last had anything to do.
     pub(super) active: Time,
@@ -55,12 +55,12 @@ pub(crate) struct Channel {
 
 impl Channel {
     /// It is a listener's if its pass names a service.
-    pub(crate) fn new(ClientChannel { rings, doorbell, pass }: ClientChannel) -> Self {
-        let role = match pass.service {
+    pub(crate) fn new(ClientChannel { rings, doorbell, grant }: ClientChannel) -> Self {
+        let role = match grant.service {
             Some(_) => Role::Listening(Listening::default()),
             None => Role::Writing(Writing::default()),
         };
-        Self { rings, doorbell, pass, role, active: Time(0), has_read: false, is_closed: false }
+        Self { rings, doorbell, grant, role, active: Time(0), has_read: false, is_closed: false }
     }
 
     pub(super) fn flush(&mut self) {

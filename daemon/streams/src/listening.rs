@@ -10,7 +10,7 @@ use amo_ring::{Corrupt, NoRoom, RingPair};
 
 use crate::channel::Allowance;
 use crate::worker::Engine;
-use amo_engine::grant::Pass;
+use amo_engine::grant::ClientGrant;
 
 #[derive(Default)]
 pub(super) struct Listening {
@@ -31,13 +31,13 @@ impl Listening {
     pub(super) fn serve(
         &mut self,
         rings: &mut RingPair,
-        pass: &Pass,
+        grant: &ClientGrant,
         engine: &mut Engine,
     ) -> Result<bool, Corrupt> {
         let Engine { cx, inbox, .. } = engine;
-        let key = pass.id;
+        let key = grant.id;
         if !std::mem::replace(&mut self.is_known, true) {
-            inbox.attach(key, pass.service.as_deref().unwrap_or_default());
+            inbox.attach(key, grant.service.as_deref().unwrap_or_default());
         }
         let mut any = rings.take_notification() | self.has_taken(rings);
         let stops = !self.is_stopped && rings.is_peer_stopped();
@@ -47,7 +47,7 @@ impl Listening {
             match frame.record {
                 FromListener::Hello { listener, epoch, redelivers } => {
                     let holder = *self.holder.get_or_insert(Holder {
-                        user: pass.who.uid,
+                        user: grant.credentials.uid,
                         id: listener.max(1),
                         redelivers,
                     });

@@ -9,8 +9,9 @@ use amo_ring::{Address, Corrupt, Reason, RingPair, Verdict};
 use crate::channel::Allowance;
 use crate::report::Counters;
 use crate::worker::Engine;
-use amo_engine::grant::Pass;
-use amo_engine::policy::{Credentials, Policy};
+use amo_engine::credentials::Credentials;
+use amo_engine::grant::ClientGrant;
+use amo_engine::policy::Policy;
 
 const _: () = assert!(OVERHEAD == amo_ring::durable::OVERHEAD);
 
@@ -82,7 +83,7 @@ impl Writing {
     pub(super) fn serve(
         &mut self,
         rings: &mut RingPair,
-        pass: &Pass,
+        grant: &ClientGrant,
         serving: &mut Serving<'_>,
     ) -> Result<bool, Corrupt> {
         let (mut any, mut is_allowed) = (rings.take_notification(), false);
@@ -94,10 +95,10 @@ impl Writing {
             let copy = || payload[..payload.len().min(MAX_TEXT)].to_vec();
             let result = match (frame.record, self.stream) {
                 (FromWriter::Open { stream, writer }, _) if is_first => {
-                    self.open((stream, writer), &copy(), pass, serving)
+                    self.open((stream, writer), &copy(), grant, serving)
                 }
                 (FromWriter::Drop { stream }, _) if is_first => {
-                    self.remove(stream, &copy(), &pass.who, serving)
+                    self.remove(stream, &copy(), &grant.credentials, serving)
                 }
                 (FromWriter::Open { .. } | FromWriter::Drop { .. }, _) => {
                     return Err(Corrupt("a stream was opened twice"));
@@ -108,7 +109,7 @@ impl Writing {
                     let allowed = if is_allowed {
                         Ok(())
                     } else {
-                        check_rules(serving.policy, &pass.who, &self.service)
+                        check_rules(serving.policy, &grant.credentials, &self.service)
                     };
                     is_allowed = allowed.is_ok();
                     let result = allowed.and_then(|()| self.append(id, call, payload, serving));
@@ -144,10 +145,10 @@ impl Writing {
         &mut self,
         (id, writer): (StreamId, u64),
         bytes: &[u8],
-        pass: &Pass,
+        grant: &ClientGrant,
         serving: &mut Serving<'_>,
     ) -> Result<(), Denial> {
-        let (Engine { cx, outbox, .. }, user) = (&mut *serving.engine, pass.who.uid);
+        let (Engine { cx, outbox, .. }, user) = (&mut *serving.engine, grant.credentials.uid);
         let is_sound = |it: &OpenRequest<'_>| {
             check_name(it.name).is_ok()
                 && (it.address.is_empty() || Address::parse(it.address).is_ok())
@@ -171,7 +172,7 @@ impl Writing {
                 ));
             }
             None if id == 0 && !address.is_empty() => {
-                check_rules(serving.policy, &pass.who, service_of(address))?
+                check_rules(serving.policy, &grant.credentials, service_of(address))?
             }
             _ => {}
         }
@@ -179,7 +180,7 @@ impl Writing {
         let id = outbox
             .open(cx, durable::Opening { user, name, address, writer, known })
             .map_err(denial)?;
-        serving.writers.insert(id, pass.id);
+        serving.writers.insert(id, grant.id);
         self.service =
             outbox.progress(id).map(|it| service_of(it.address).into()).unwrap_or_default();
         (self.stream, self.grant, self.next) = (Some(id), Some(id), outbox.next(id));

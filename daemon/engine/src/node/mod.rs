@@ -31,7 +31,7 @@ pub struct Node {
     pub addresses: Vec<SocketAddr>,
     pub(crate) xdp: Option<XdpStatus>,
     /// Where metrics are served, with any port 0 filled in.
-    pub metrics: OnceLock<SocketAddr>,
+    pub metrics_address: OnceLock<SocketAddr>,
     /// Gives the totals that the program around the node adds to the status.
     pub(crate) program_counters: fn() -> Vec<Counter>,
     /// By shard.
@@ -46,11 +46,11 @@ pub struct Node {
     pub(crate) streams: Option<Arc<dyn StreamService>>,
     pub(crate) policy: Mutex<Arc<Policy>>,
     /// How many keys are accepted.
-    pub keys: AtomicUsize,
+    pub(crate) keys: AtomicUsize,
 }
 
 impl Node {
-    pub fn boot(&self, shard: usize) -> Boot {
+    pub(crate) fn boot(&self, shard: usize) -> Boot {
         Boot {
             node: self.id,
             start: self.start,
@@ -70,24 +70,29 @@ impl Node {
     pub fn set_policy(&self, policy: Policy) {
         let policy = Arc::new(policy);
         *self.policy.lock() = policy.clone();
-        self.tell_all(|| Command::Policy(policy.clone()));
+        self.broadcast(|| Command::Policy(policy.clone()));
         self.streams.iter().for_each(|streams| streams.policy_changed());
+    }
+
+    /// How many keys the node accepts.
+    pub fn key_count(&self) -> usize {
+        self.keys.load(Relaxed)
     }
 
     /// With none, those in force stay.
     pub fn set_keys(&self, keys: &[Key]) {
         if !keys.is_empty() {
-            self.tell_all(|| Command::Keys(Keyring::new(keys, fill_random)));
+            self.broadcast(|| Command::Keys(Keyring::new(keys, fill_random)));
             self.keys.store(keys.len(), Relaxed);
         }
     }
 
     /// Gives each shard a copy of `token`, which it drops at its next turn.
-    pub fn send_pulse(&self, token: &Arc<()>) {
-        self.tell_all(|| Command::Pulse(token.clone()));
+    pub fn send_heartbeat(&self, token: &Arc<()>) {
+        self.broadcast(|| Command::Pulse(token.clone()));
     }
 
-    pub(crate) fn tell_all(&self, command: impl Fn() -> Command) {
+    pub(crate) fn broadcast(&self, command: impl Fn() -> Command) {
         self.mailboxes.iter().for_each(|mailbox| mailbox.send(command()));
     }
 }

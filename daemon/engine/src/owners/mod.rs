@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{EventfdFlags, eventfd};
 
 use service_file::Entry;
-pub use service_file::ServiceFile;
+use service_file::ServiceFile;
 
 /// Held by all of one user's listeners on one service.
 pub struct Claim {
@@ -34,16 +34,16 @@ enum Tenure {
     Kept,
 }
 
-pub struct Owners {
+pub struct ServiceOwners {
     table: BTreeMap<Entry, Tenure>,
-    pub file: Option<ServiceFile>,
+    file: Option<ServiceFile>,
     /// When what is kept is let go.
-    pub deadline: Option<Instant>,
+    deadline: Option<Instant>,
     /// Rings when a claim has ended.
     bell: Arc<OwnedFd>,
 }
 
-impl Owners {
+impl ServiceOwners {
     pub fn new(path: Option<PathBuf>, hold: Duration) -> io::Result<Self> {
         let file = path.map(ServiceFile::open);
         let entries = file.iter().flat_map(ServiceFile::entries);
@@ -85,8 +85,24 @@ impl Owners {
         claim
     }
 
+    /// When `remove_expired` must next be called, even if the descriptor is not readable.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    /// Writes the file again if it has been removed or replaced. The caller must hold the socket's
+    /// path, since the file that is there may otherwise be another daemon's.
+    pub fn restore_file(&mut self) {
+        self.file.iter_mut().for_each(ServiceFile::restore);
+    }
+
+    /// Whether the file has been removed or replaced since it was written.
+    pub fn is_file_displaced(&self) -> bool {
+        self.file.as_ref().is_some_and(ServiceFile::is_displaced)
+    }
+
     /// Forgets the claims that have ended.
-    pub fn sweep(&mut self) {
+    pub fn remove_expired(&mut self) {
         let has_rung = rustix::io::read(&self.bell, &mut [0; 8]).is_ok();
         if self.deadline.take_if(|deadline| *deadline <= Instant::now()).is_none() && !has_rung {
             return;
@@ -102,7 +118,7 @@ impl Owners {
     }
 }
 
-impl AsFd for Owners {
+impl AsFd for ServiceOwners {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.bell.as_fd()
     }

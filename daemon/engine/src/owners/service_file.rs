@@ -20,8 +20,8 @@ const MIN_BLANK_BYTES: usize = 4096;
 /// A service, and the uid that has it.
 pub(super) type Entry = (String, u32);
 
-/// Owns the file, and mirrors in it the entries that [`super::owners::Owners`] gives it.
-pub struct ServiceFile {
+/// Owns the file, and mirrors in it the entries that [`super::ServiceOwners`] gives it.
+pub(super) struct ServiceFile {
     path: PathBuf,
     /// `None` until it has first been written.
     file: Option<File>,
@@ -35,7 +35,7 @@ pub struct ServiceFile {
 
 impl ServiceFile {
     /// Takes over the entries that the last run left.
-    pub fn open(path: PathBuf) -> Self {
+    pub(super) fn open(path: PathBuf) -> Self {
         let text = read(&path).unwrap_or_default();
         let parse = |line: &str| {
             let (uid, service) = line.strip_suffix('\n')?.split_once(' ')?;
@@ -48,18 +48,18 @@ impl ServiceFile {
         this
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+    pub(super) fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.offsets.keys()
     }
 
-    pub fn add(&mut self, entry: &Entry) {
+    pub(super) fn add(&mut self, entry: &Entry) {
         let (line, offset) = (line(entry), self.len);
         self.offsets.insert(entry.clone(), offset);
         self.len += line.len();
         self.write_at(offset, &line);
     }
 
-    pub fn remove(&mut self, entry: &Entry) {
+    pub(super) fn remove(&mut self, entry: &Entry) {
         let Some(offset) = self.offsets.remove(entry) else { return };
         let len = line(entry).len();
         self.blank_bytes += len;
@@ -68,14 +68,14 @@ impl ServiceFile {
 
     /// Writes the file again if it has been removed or replaced. The caller must hold the socket's
     /// path, since the file that is there may otherwise be another daemon's.
-    pub fn restore(&mut self) {
+    pub(super) fn restore(&mut self) {
         if self.is_displaced() {
             self.rewrite();
         }
     }
 
     /// Whether it has been written, and its path no longer leads to it.
-    pub fn is_displaced(&self) -> bool {
+    pub(super) fn is_displaced(&self) -> bool {
         self.file.as_ref().is_some_and(|file| !FileId::is_at(file, &self.path))
     }
 

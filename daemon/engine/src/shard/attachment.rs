@@ -9,7 +9,7 @@ use amo_ring::{Corrupt, Doorbell, RingPair};
 use super::listening::Listening;
 use super::senders::SenderTable;
 use super::sending::Sending;
-use crate::grant::{ClientChannel, Pass};
+use crate::grant::{ClientChannel, ClientGrant};
 
 /// How much of one client's ring a turn takes, so that others get theirs.
 pub(super) const TURN_BYTES: usize = 256 << 10;
@@ -22,7 +22,7 @@ pub(super) enum Role {
 pub(super) struct Attachment {
     pub(super) rings: RingPair,
     pub(super) doorbell: CloseOnFork<Doorbell>,
-    pub(super) pass: Arc<Pass>,
+    pub(super) grant: Arc<ClientGrant>,
     pub(super) role: Role,
     /// When it was last active, while it is polled each turn. A cold one must ring.
     pub(super) hot: Option<Time>,
@@ -41,8 +41,8 @@ pub(super) struct Serving<'a> {
 
 impl Attachment {
     /// Its shard makes it a listener if its pass names a service.
-    pub(super) fn new(ClientChannel { rings, doorbell, pass }: ClientChannel) -> Self {
-        Self { rings, doorbell, pass, role: Role::Sending(Sending::default()), hot: None }
+    pub(super) fn new(ClientChannel { rings, doorbell, grant }: ClientChannel) -> Self {
+        Self { rings, doorbell, grant, role: Role::Sending(Sending::default()), hot: None }
     }
 
     /// Whether [`Attachment::serve`] would get anywhere.
@@ -72,7 +72,7 @@ impl Attachment {
     #[inline]
     pub(super) fn serve(&mut self, serving: &mut Serving<'_>) -> Result<bool, Corrupt> {
         match &mut self.role {
-            Role::Sending(sending) => sending.serve(&mut self.rings, &self.pass, serving),
+            Role::Sending(sending) => sending.serve(&mut self.rings, &self.grant, serving),
             Role::Listening(listening) => listening.serve(&mut self.rings, serving),
         }
     }

@@ -59,10 +59,10 @@ impl Clients {
     pub(super) fn attach(&mut self, endpoint: &mut Endpoint, mut attachment: Attachment) {
         let index = self.table.vacant_key();
         if let Err(error) = self.bells.add(&attachment.doorbell, index) {
-            tracing::warn!(%error, pid = attachment.pass.who.pid, "cannot watch a client");
+            tracing::warn!(%error, pid = attachment.grant.credentials.pid, "cannot watch a client");
             return;
         }
-        if let Some(service) = &attachment.pass.service {
+        if let Some(service) = &attachment.grant.service {
             let id = endpoint.listen(self.now, service);
             self.listeners.resize(self.listeners.len().max(id.0 + 1), usize::MAX);
             self.listeners[id.0] = index;
@@ -77,11 +77,15 @@ impl Clients {
     pub(super) fn set_policy(&mut self, endpoint: &mut Endpoint, policy: Arc<Policy>) {
         for info in self.senders.infos.iter_mut().flatten() {
             if let Some((index, _)) = info.home {
-                info.is_denied = !policy.may_send(&self.table[index].pass.who, &info.service);
+                info.is_denied =
+                    !policy.may_send(&self.table[index].grant.credentials, &info.service);
             }
         }
-        let is_denied = |(_, Attachment { pass, .. }): &(_, &Attachment)| {
-            pass.service.as_ref().is_some_and(|service| !policy.may_listen(&pass.who, service))
+        let is_denied = |(_, Attachment { grant, .. }): &(_, &Attachment)| {
+            grant
+                .service
+                .as_ref()
+                .is_some_and(|service| !policy.may_listen(&grant.credentials, service))
         };
         let denied: Vec<_> = self.table.iter().filter(is_denied).map(|(index, _)| index).collect();
         denied.into_iter().for_each(|index| self.detach(endpoint, index, false));
@@ -117,7 +121,7 @@ impl Clients {
         let attachment = self.table.remove(index);
         self.hot.retain(|&hot| hot != index);
         self.bells.remove(&attachment.doorbell);
-        tracing::debug!(pid = attachment.pass.who.pid, service = ?attachment.pass.service, "detached");
+        tracing::debug!(pid = attachment.grant.credentials.pid, service = ?attachment.grant.service, "detached");
         let mut serving =
             Serving { now: self.now, endpoint, senders: &mut self.senders, index, is_last: true };
         attachment.close(&mut serving, is_dead);
@@ -153,7 +157,7 @@ impl Clients {
                 Ok(true) => attachment.hot = Some(self.now),
                 Err(problem) => {
                     counters.clients_revoked += 1;
-                    tracing::warn!(pid = attachment.pass.who.pid, %problem, "cut off a client that broke its rings");
+                    tracing::warn!(pid = attachment.grant.credentials.pid, %problem, "cut off a client that broke its rings");
                     // Whatever has been submitted will be transmitted, so it must count as taken.
                     attachment.rings.release();
                     self.detach(endpoint, index, false);
@@ -219,12 +223,12 @@ impl Clients {
                     (0, holding.delivered, holding.unsettled)
                 }
             };
-            let pass = &attachment.pass;
+            let grant = &attachment.grant;
             Some(ClientStatus {
-                id: pass.id,
-                pid: pass.who.pid,
-                uid: pass.who.uid,
-                service: pass.service.clone(),
+                id: grant.id,
+                pid: grant.credentials.pid,
+                uid: grant.credentials.uid,
+                service: grant.service.clone(),
                 senders,
                 messages,
                 unsettled,

@@ -13,7 +13,7 @@ impl Shard {
     /// Asks each listener to take no more, so that what is left in its ring is not in doubt.
     #[cold]
     pub(super) fn recall(&mut self) {
-        let listeners = self.clients.table.iter().filter(|(_, it)| it.pass.service.is_some());
+        let listeners = self.clients.table.iter().filter(|(_, it)| it.grant.service.is_some());
         for index in listeners.map(|(index, _)| index).collect::<Vec<_>>() {
             self.clients.warm(index).rings.stop();
         }
@@ -25,9 +25,10 @@ impl Shard {
         let is_complete = self.endpoint.poll_shutdown(self.clients.now, stage, &own)
             && (stage < ShutdownStage::Closing || !self.network.has_sends());
         let awaited = self.clients.table.iter().filter_map(|(_, it)| match &it.role {
-            Role::Listening(listening) => {
-                self.endpoint.has_unsettled_deliveries(listening.id).then_some(it.pass.who.pid)
-            }
+            Role::Listening(listening) => self
+                .endpoint
+                .has_unsettled_deliveries(listening.id)
+                .then_some(it.grant.credentials.pid),
             Role::Sending(_) => None,
         });
         let _ = reply.try_send(Progress { is_complete, awaited: awaited.collect() });
@@ -37,9 +38,9 @@ impl Shard {
 impl Clients {
     /// What a held client writes stays in its ring, and its library gives that to the next daemon.
     fn hold_all_but(&mut self, helped: &[i32]) {
-        let is_held = |(index, Attachment { role, pass, .. }): (usize, &Attachment)| {
+        let is_held = |(index, Attachment { role, grant, .. }): (usize, &Attachment)| {
             let Role::Sending(sending) = role else { return None };
-            let pid = pass.who.pid;
+            let pid = grant.credentials.pid;
             Some((index, helped.binary_search(&pid).is_err() || self.feeds_itself(sending, pid)))
         };
         for (index, is_held) in self.table.iter().filter_map(is_held).collect::<Vec<_>>() {
@@ -54,8 +55,8 @@ impl Clients {
     /// Whether a client sends to a listener of its own process, which would never run out of work.
     fn feeds_itself(&self, sending: &Sending, pid: i32) -> bool {
         let listens = |service: &str| {
-            let mut own = self.table.iter().filter(|(_, it)| it.pass.who.pid == pid);
-            own.any(|(_, it)| it.pass.service.as_deref() == Some(service))
+            let mut own = self.table.iter().filter(|(_, it)| it.grant.credentials.pid == pid);
+            own.any(|(_, it)| it.grant.service.as_deref() == Some(service))
         };
         sending.open().filter_map(|sender| self.senders.infos[sender.0].as_ref()).any(|info| {
             let is_here = match &info.target {

@@ -9,7 +9,7 @@ use amo_ring::{Address, Corrupt, Reason, Verdict};
 use super::attachment::Serving;
 use super::routes::Target;
 use super::tab::Tab;
-use crate::grant::Pass;
+use crate::grant::ClientGrant;
 use crate::node::Node;
 use crate::policy::Policy;
 use crate::report::Tally;
@@ -136,13 +136,13 @@ impl Named {
     pub(super) fn open(
         &self,
         slot: u32,
-        Pass { who, account, .. }: &Pass,
+        ClientGrant { credentials, account, .. }: &ClientGrant,
         serving: &mut Serving<'_>,
     ) -> Result<SenderId, Reason> {
         let Address { host, service } =
             Address::parse(&self.address).expect("it was checked when it was named");
         let SenderTable { node, policy, infos, .. } = serving.senders;
-        if !policy.may_send(who, service) {
+        if !policy.may_send(credentials, service) {
             return Err(Reason::Denied);
         }
         if serving.endpoint.table_sizes().senders >= policy.limits.max_senders {
@@ -151,8 +151,9 @@ impl Named {
         let place = account.senders.take(policy.senders_per_user).ok_or(Reason::Quota)?;
         // Rule 1: a second claimant gets a fresh id, and so does another user.
         let returning =
-            self.returning.filter(|identity| node.ids.adopt(identity.initiator, who.uid));
-        let Ok(sender) = serving.endpoint.open_sender(serving.now, service, who.uid, returning)
+            self.returning.filter(|identity| node.ids.adopt(identity.initiator, credentials.uid));
+        let Ok(sender) =
+            serving.endpoint.open_sender(serving.now, service, credentials.uid, returning)
         else {
             returning.inspect(|identity| node.ids.retire(identity.initiator));
             return Err(Reason::Busy);

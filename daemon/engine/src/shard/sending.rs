@@ -6,7 +6,7 @@ use amo_ring::{Corrupt, Down, Frame, MESSAGE_OVERHEAD, Reason, RingPair, Up, Ver
 use super::attachment::{Serving, TURN_BYTES};
 use super::senders::Named;
 use super::tab::LOT;
-use crate::grant::Pass;
+use crate::grant::ClientGrant;
 use crate::usage::Event;
 
 const _: () = assert!(MESSAGE_OVERHEAD == amo_proto::MESSAGE_OVERHEAD);
@@ -60,7 +60,7 @@ impl Sending {
     pub(super) fn serve(
         &mut self,
         rings: &mut RingPair,
-        pass: &Pass,
+        grant: &ClientGrant,
         serving: &mut Serving<'_>,
     ) -> Result<bool, Corrupt> {
         let notified = rings.take_notification();
@@ -71,8 +71,8 @@ impl Sending {
                 serving.endpoint.wake_sender(sender);
             }
         }
-        let took = self.take_records(rings, pass, serving);
-        pass.account.charge(std::mem::take(&mut self.uncharged));
+        let took = self.take_records(rings, grant, serving);
+        grant.account.charge(std::mem::take(&mut self.uncharged));
         Ok(took? || notified)
     }
 
@@ -80,7 +80,7 @@ impl Sending {
     fn take_records(
         &mut self,
         rings: &mut RingPair,
-        pass: &Pass,
+        grant: &ClientGrant,
         serving: &mut Serving<'_>,
     ) -> Result<bool, Corrupt> {
         let mut bytes = 0;
@@ -89,7 +89,7 @@ impl Sending {
             && let Some(frame) = rings.peek()?
         {
             match frame.record {
-                Up::Send { slot, number, .. } => match self.admit(slot, pass, serving)? {
+                Up::Send { slot, number, .. } => match self.admit(slot, grant, serving)? {
                     Ok(sender) => {
                         bytes += self.take_lot(rings, frame, sender, serving)?;
                         continue;
@@ -102,7 +102,7 @@ impl Sending {
                         }
                     }
                 },
-                Up::Open { .. } => self.name(rings, &frame, pass, serving)?,
+                Up::Open { .. } => self.name(rings, &frame, grant, serving)?,
                 Up::Close { slot } => {
                     // Rule 1: a message that counts as untaken must find its sender's id still there.
                     rings.release();
@@ -162,7 +162,7 @@ impl Sending {
         &mut self,
         rings: &RingPair,
         frame: &Frame<Up>,
-        pass: &Pass,
+        grant: &ClientGrant,
         serving: &Serving<'_>,
     ) -> Result<(), Corrupt> {
         let Up::Open { slot, returning, takes_back } = frame.record else { return Ok(()) };
@@ -174,7 +174,7 @@ impl Sending {
             return Err(Corrupt("a slot was opened twice"));
         };
         let limit = serving.senders.policy.senders_per_user + rings.geometry().slots as usize;
-        self.slots[slot as usize] = match pass.account.waiting.take(limit) {
+        self.slots[slot as usize] = match grant.account.waiting.take(limit) {
             Some(place) => {
                 Slot::Named(Named::read(rings.payload(frame), returning, takes_back, place)?.into())
             }
@@ -188,7 +188,7 @@ impl Sending {
     fn admit(
         &mut self,
         slot: u32,
-        pass: &Pass,
+        grant: &ClientGrant,
         serving: &mut Serving<'_>,
     ) -> Result<Result<SenderId, Reason>, Corrupt> {
         let sender = match self.slots.get(slot as usize) {
@@ -196,7 +196,7 @@ impl Sending {
                 Err(Reason::Denied)
             }
             Some(&Slot::Open(sender)) => Ok(sender),
-            Some(Slot::Named(named)) => named.open(slot, pass, serving).inspect(|&sender| {
+            Some(Slot::Named(named)) => named.open(slot, grant, serving).inspect(|&sender| {
                 self.slots[slot as usize] = Slot::Open(sender);
                 self.senders += 1;
             }),
@@ -205,7 +205,7 @@ impl Sending {
                 return Err(Corrupt("a message names a slot that is not open"));
             }
         };
-        let memory = serving.senders.check_memory(&pass.account, self.uncharged);
+        let memory = serving.senders.check_memory(&grant.account, self.uncharged);
         Ok(sender.and_then(|sender| memory.map(|()| sender)))
     }
 

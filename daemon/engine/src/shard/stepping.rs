@@ -10,7 +10,7 @@ use crate::node::Node;
 const TURNS: usize = 3;
 
 impl Shard {
-    pub fn is_of(&self, node: &Arc<Node>) -> bool {
+    pub fn belongs_to(&self, node: &Arc<Node>) -> bool {
         Arc::ptr_eq(&self.node, node)
     }
 

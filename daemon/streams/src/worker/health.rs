@@ -121,7 +121,7 @@ impl Worker<'_> {
             match (&mut channel.role, &mut self.engine) {
                 (Role::Writing(writing), _) => writing.dismiss(&mut channel.rings, why),
                 (Role::Listening(listening), Some(engine)) if channel.is_closed => {
-                    let served = listening.serve(&mut channel.rings, &channel.pass, engine);
+                    let served = listening.serve(&mut channel.rings, &channel.grant, engine);
                     engine
                         .inbox
                         .detach(*key, served.map_or(u64::MAX, |_| channel.rings.peer_taken()));

@@ -236,10 +236,10 @@ impl<'a> Worker<'a> {
             let Some(channel) = table.get_mut(&key) else { return false };
             let served = match &mut channel.role {
                 Role::Writing(writing) => {
-                    writing.serve(&mut channel.rings, &channel.pass, &mut serving)
+                    writing.serve(&mut channel.rings, &channel.grant, &mut serving)
                 }
                 Role::Listening(listening) => {
-                    listening.serve(&mut channel.rings, &channel.pass, serving.engine)
+                    listening.serve(&mut channel.rings, &channel.grant, serving.engine)
                 }
             };
             if served != Ok(false) {
@@ -316,18 +316,18 @@ impl<'a> Worker<'a> {
 
 /// Ends a channel that its client has closed, or has broken.
 fn part(
-    Channel { role, rings, pass, .. }: Channel,
+    Channel { role, rings, grant, .. }: Channel,
     problem: Option<Corrupt>,
     serving: &mut Serving<'_>,
 ) {
     if let Some(problem) = problem {
-        tracing::warn!(pid = pass.who.pid, %problem, "cut off a client that broke its rings");
+        tracing::warn!(pid = grant.credentials.pid, %problem, "cut off a client that broke its rings");
     }
     match role {
-        Role::Writing(_) => serving.writers.retain(|_, key| *key != pass.id),
+        Role::Writing(_) => serving.writers.retain(|_, key| *key != grant.id),
         Role::Listening(listening) if problem.is_some() => {
-            listening.expel(pass.id, u64::MAX, serving.engine)
+            listening.expel(grant.id, u64::MAX, serving.engine)
         }
-        Role::Listening(_) => serving.engine.inbox.detach(pass.id, rings.peer_taken()),
+        Role::Listening(_) => serving.engine.inbox.detach(grant.id, rings.peer_taken()),
     }
 }

@@ -38,9 +38,9 @@ impl Worker<'_> {
     }
 
     fn attach(&mut self, channel: Channel) {
-        let (key, service) = (channel.pass.id, &channel.pass.service);
+        let (key, service) = (channel.grant.id, &channel.grant.service);
         if let Err(error) = watch(&self.bells, &channel.doorbell, key) {
-            tracing::warn!(%error, pid = channel.pass.who.pid, "cannot watch a client");
+            tracing::warn!(%error, pid = channel.grant.credentials.pid, "cannot watch a client");
             return;
         }
         // What a listener wrote to its last attachment must be read before its new greeting.
@@ -48,7 +48,7 @@ impl Worker<'_> {
             .channels
             .table
             .iter()
-            .filter(|(_, it)| service.is_some() && it.pass.service == *service);
+            .filter(|(_, it)| service.is_some() && it.grant.service == *service);
         self.channels.hot.extend(same.map(|(&key, _)| key));
         self.channels.table.insert(key, channel);
         self.channels.warm(key, self.now);
@@ -60,12 +60,14 @@ impl Worker<'_> {
         let limits = self.limits();
         let Some(engine) = &mut self.engine else { return };
         engine.cx.limits = limits;
-        self.channels.table.retain(|&key, Channel { rings, pass, role, .. }| {
-            let is_denied =
-                pass.service.as_ref().is_some_and(|it| !self.policy.may_listen(&pass.who, it));
+        self.channels.table.retain(|&key, Channel { rings, grant, role, .. }| {
+            let is_denied = grant
+                .service
+                .as_ref()
+                .is_some_and(|it| !self.policy.may_listen(&grant.credentials, it));
             if let (true, Role::Listening(listening)) = (is_denied, role) {
                 let taken = Listening::revoke(rings);
-                let served = listening.serve(rings, pass, engine);
+                let served = listening.serve(rings, grant, engine);
                 listening.expel(key, served.map_or(u64::MAX, |_| taken), engine);
             }
             !is_denied
@@ -100,10 +102,10 @@ impl Worker<'_> {
         self.leave_by = self.leave_by.into_iter().chain([deadline]).min();
         let Some(mut carriage) = self.carriage.take() else { return };
         if let Some(engine) = &mut self.engine {
-            for (&key, Channel { rings, pass, role, has_read, .. }) in &mut self.channels.table {
+            for (&key, Channel { rings, grant, role, has_read, .. }) in &mut self.channels.table {
                 if let Role::Listening(listening) = role {
                     let taken = Listening::revoke(rings);
-                    let served = listening.serve(rings, pass, engine);
+                    let served = listening.serve(rings, grant, engine);
                     engine.inbox.stop(key, served.map_or(u64::MAX, |_| taken));
                     *has_read = true;
                 }

@@ -25,7 +25,7 @@ use crate::stream_service::StreamService;
 use crate::usage::Usage;
 
 /// What the program around a node adds to it.
-pub struct Additions {
+pub struct Extensions {
     /// The durable streams, if it has them.
     pub streams: Option<Arc<dyn StreamService>>,
     /// Gives the program's own totals, for the status.
@@ -33,7 +33,7 @@ pub struct Additions {
 }
 
 /// Owns a node's threads, ports and state directory. The threads run until this is dropped.
-pub struct Running {
+pub struct NodeRuntime {
     node: Arc<Node>,
     threads: Vec<JoinHandle<()>>,
     /// Dropped to stop the thread that keeps `high`.
@@ -43,10 +43,10 @@ pub struct Running {
     state: Option<Arc<Mutex<StateDir>>>,
 }
 
-impl Running {
+impl NodeRuntime {
     /// Starts everything but the shards. Then call [`start_shards`](Self::start_shards) or
     /// [`local_shard`](Self::local_shard), once.
-    pub fn prepare(config: Config, additions: Additions) -> Result<Self> {
+    pub fn prepare(config: Config, extensions: Extensions) -> Result<Self> {
         let keys = config.key_file.as_deref().map(key_file::load).transpose()?.unwrap_or_default();
         let policy = Policy::new(&config)?;
         let cpus = choose_cpus(&config)?;
@@ -64,15 +64,15 @@ impl Running {
             high: state.as_ref().map_or(Stamp(0), |state| state.high),
             addresses: bound.addresses.clone(),
             xdp: bound.xdp.as_ref().map(|attached| attached.status.clone()),
-            metrics: OnceLock::new(),
-            program_counters: additions.counters,
+            metrics_address: OnceLock::new(),
+            program_counters: extensions.counters,
             mailboxes: cpus.iter().map(|_| Mailbox::new()).collect::<Result<_, _>>()?,
             cpus,
             first_lane: random() as u8,
             ids: Ids::default(),
             resolver,
             usage: Usage::default(),
-            streams: additions.streams,
+            streams: extensions.streams,
             policy: Mutex::new(Arc::new(policy)),
             keys: 0.into(),
             config,
@@ -138,7 +138,7 @@ impl Running {
         let raise = move |node: &Node| {
             let mut state = state.lock();
             state.store(node.config.params.high_at(clock::wall()))?;
-            node.tell_all(|| Command::High(state.high));
+            node.broadcast(|| Command::High(state.high));
             std::io::Result::Ok(())
         };
         raise(&self.node).context("cannot write to the state directory")?;
@@ -154,9 +154,9 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for NodeRuntime {
     fn drop(&mut self) {
-        self.node.tell_all(|| Command::Stop);
+        self.node.broadcast(|| Command::Stop);
         self.node.resolver.stop();
         self.stop = None;
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
