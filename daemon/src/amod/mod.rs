@@ -17,7 +17,7 @@ use amo_config::{Config, ConfigError, Loader, key_file};
 use amo_engine::runtime::{Extensions, NodeRuntime};
 use amo_engine::shutdown;
 use amo_status::escape;
-use amo_streams::Post;
+use amo_streams::Mailbox;
 use anyhow::{Context, Result};
 use rustix::process::{
     DumpableBehavior, Resource, Rlimit, getrlimit, set_dumpable_behavior, setrlimit,
@@ -145,9 +145,9 @@ impl Arguments {
         drop(control);
         let (deadline, is_hurried) =
             (Instant::now() + node.policy().drain_time, || is_stopping.load(Relaxed));
-        daemon.streams.iter().for_each(|streams| streams.leave(deadline));
+        daemon.streams.iter().for_each(|streams| streams.start_shutdown(deadline));
         let is_settled = shutdown::drain(node, is_hurried);
-        daemon.streams.iter().for_each(|thread| thread.finish(deadline, is_hurried));
+        daemon.streams.iter().for_each(|thread| thread.wait_for_shutdown(deadline, is_hurried));
         if !is_settled {
             tracing::warn!("stopped before every message was settled; see drain_time");
         }
@@ -165,13 +165,16 @@ struct Daemon {
 
 impl Daemon {
     fn start(config: Config) -> Result<Self> {
-        let post = config.state_dir.as_deref().map(Post::new).transpose()?.map(Arc::new);
-        let extensions =
-            Extensions { streams: post.clone().map(|it| it as _), counters: log_counters::totals };
+        let mailbox = config.state_dir.as_deref().map(Mailbox::new).transpose()?.map(Arc::new);
+        let extensions = Extensions {
+            streams: mailbox.clone().map(|it| it as _),
+            counters: log_counters::totals,
+        };
         let mut runtime = NodeRuntime::prepare(config, extensions)?;
         let exporter = Exporter::start(runtime.node())?;
         // The shards obey the streams' attachments first, so they never turn a stream away.
-        let streams = post.map(|it| amo_streams::Thread::start(runtime.node(), it)).transpose()?;
+        let streams =
+            mailbox.map(|it| amo_streams::Thread::start(runtime.node(), it)).transpose()?;
         let backend = runtime.start_shards()?;
         Ok(Self { _exporter: exporter, streams, runtime, backend })
     }
@@ -181,7 +184,7 @@ fn prepare_process(config: &Config) -> Result<()> {
     // A daemon that has lost a shard must not linger: its crash is one that the protocol survives.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        if !amo_streams::is_guarded() {
+        if !amo_streams::is_catching_panics() {
             report(panic);
             std::process::abort();
         }

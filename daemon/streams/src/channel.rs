@@ -3,83 +3,176 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use amo_proto::durable::{Offer, Ports, StreamId};
-use amo_proto::{Full, Span, Time};
-use amo_ring::durable::ToListener;
-use amo_ring::{Corrupt, Doorbell, Frame, RingPair};
-
-use crate::carriage::Carriage;
-use crate::listening::Listening;
-use crate::writing::Writing;
 use amo::host::CloseOnFork;
 use amo_engine::grant::{ClientChannel, ClientGrant};
+use amo_proto::durable::{Offer, StoreError, StreamId};
+use amo_proto::{Full, Span, Time};
+use amo_ring::durable::ToListener;
+use amo_ring::{Corrupt, Doorbell, RingPair};
 
-/// Counts what one turn reads of a channel. None of it has been released, so it all fits the ring.
-pub(super) struct Allowance {
-    ring: usize,
-    left: usize,
+use crate::Streams;
+use crate::listener::ListenerSession;
+use crate::writer::{WriterContext, WriterSession};
+
+enum Session {
+    Writer(WriterSession),
+    Listener(ListenerSession),
 }
 
-impl Allowance {
-    pub(super) fn of(rings: &RingPair) -> Self {
-        let ring = rings.geometry().ring_size as usize;
-        Self { ring, left: 2 * ring }
-    }
-
-    /// The record that passes the ring's end may be of any size.
-    #[inline]
-    pub(super) fn spend<R>(&mut self, frame: &Frame<R>) -> Result<(), Corrupt> {
-        let left = self.left.checked_sub(frame.size().min(self.ring));
-        self.left = left.ok_or(Corrupt("it wrote over records that were not released"))?;
-        Ok(())
-    }
-}
-
-pub(super) enum Role {
-    Writing(Writing),
-    Listening(Listening),
-}
-
+/// Owns one client's rings and doorbell, and its session as a writer or a listener. In each turn
+/// the worker calls [`Channel::read`] before the commit, and [`Channel::after_commit`] after it.
 pub(crate) struct Channel {
-    pub(super) rings: RingPair,
-    pub(super) doorbell: CloseOnFork<Doorbell>,
-    pub(super) grant: Arc<ClientGrant>,
-    pub(super) role: Role,
-    /// When it last had anything to do.
-    pub(super) active: Time,
-    /// Whether it has consumed records that it has not released.
-    pub(super) has_read: bool,
-    /// Its client has closed it, and touches it no more.
-    pub(super) is_closed: bool,
+    rings: RingPair,
+    doorbell: CloseOnFork<Doorbell>,
+    grant: Arc<ClientGrant>,
+    session: Session,
+    /// When the channel last had anything to do.
+    active: Time,
+    /// Whether records have been consumed and not yet released.
+    needs_release: bool,
+    /// Whether the client has closed the channel, and so touches it no more.
+    is_closed: bool,
 }
 
 impl Channel {
-    /// It is a listener's if its pass names a service.
+    /// The channel is a listener's if its grant names a service, and otherwise a writer's.
     pub(crate) fn new(ClientChannel { rings, doorbell, grant }: ClientChannel) -> Self {
-        let role = match grant.service {
-            Some(_) => Role::Listening(Listening::default()),
-            None => Role::Writing(Writing::default()),
+        let session = match grant.service {
+            Some(_) => Session::Listener(ListenerSession::default()),
+            None => Session::Writer(WriterSession::default()),
         };
-        Self { rings, doorbell, grant, role, active: Time(0), has_read: false, is_closed: false }
+        let active = Time(0);
+        Self { rings, doorbell, grant, session, active, needs_release: false, is_closed: false }
     }
 
-    pub(super) fn flush(&mut self) {
+    pub(crate) fn grant(&self) -> &ClientGrant {
+        &self.grant
+    }
+
+    pub(crate) fn doorbell(&self) -> &CloseOnFork<Doorbell> {
+        &self.doorbell
+    }
+
+    pub(crate) fn into_doorbell(self) -> CloseOnFork<Doorbell> {
+        self.doorbell
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.is_closed
+    }
+
+    /// Clears the doorbell after an event, and notices if the client has closed it.
+    pub(crate) fn on_doorbell(&mut self, has_hung_up: bool) {
+        self.is_closed = has_hung_up || self.doorbell.clear().is_err();
+    }
+
+    /// Reads all the client's records. Returns whether there was anything to do.
+    pub(crate) fn read(&mut self, now: Time, cx: &mut WriterContext<'_>) -> Result<bool, Corrupt> {
+        let Self { rings, grant, session, .. } = self;
+        let result = match session {
+            Session::Writer(writer) => writer.read(rings, grant, cx),
+            Session::Listener(listener) => listener.read(rings, grant, cx.streams),
+        };
+        if result != Ok(false) {
+            (self.active, self.needs_release) = (now, true);
+        }
+        result
+    }
+
+    /// Tells a writer its progress, and releases the records that were read.
+    pub(crate) fn after_commit(&mut self, streams: &Streams) -> Result<(), StoreError> {
+        let mut may_release = true;
+        if let Session::Writer(writer) = &mut self.session {
+            writer.write_progress(&mut self.rings, streams)?;
+            may_release = !writer.has_unsent_refusal();
+        }
+        // What these records said is on disk, and the replies to them are published first.
+        if may_release && std::mem::take(&mut self.needs_release) {
+            self.rings.release();
+        }
+        self.flush();
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn offer(&mut self, offer: Offer<'_>) -> Result<(), Full> {
+        let Session::Listener(listener) = &self.session else { return Err(Full) };
+        listener.offer(&mut self.rings, offer).map_err(|_| Full)
+    }
+
+    /// Tells a listener that a stream is gone. If its ring has no room now, it is told again at its
+    /// next greeting.
+    pub(crate) fn forget_stream(&mut self, stream: StreamId) {
+        let _ = self.rings.write(ToListener::Forget { stream }, &[]);
+    }
+
+    /// Takes the place of a turn while the store cannot be used: a writer is told `why`, and a
+    /// listener that has closed its channel is detached. Returns whether a listener was detached.
+    pub(crate) fn on_store_failure(&mut self, streams: Option<&mut Streams>, why: &str) -> bool {
+        let Self { rings, grant, session, is_closed, .. } = self;
+        let mut has_detached = false;
+        match (session, streams) {
+            (Session::Writer(writer), _) => writer.on_store_failure(rings, why),
+            (Session::Listener(listener), Some(streams)) if *is_closed => {
+                let read = listener.read(rings, grant, streams);
+                streams.inbox.detach(grant.id, read.map_or(u64::MAX, |_| rings.peer_taken()));
+                has_detached = true;
+            }
+            (Session::Listener(_), _) => {}
+        }
+        self.flush();
+        has_detached
+    }
+
+    /// For a shutdown: a listener may take no more messages, but may go on settling.
+    pub(crate) fn stop_listener(&mut self, streams: &mut Streams) {
+        if let Session::Listener(listener) = &mut self.session {
+            let cursor = listener.revoke(&mut self.rings, &self.grant, streams);
+            streams.inbox.stop(self.grant.id, cursor);
+            self.needs_release = true;
+        }
+    }
+
+    /// Treats a listener that has lost its right to listen as dead.
+    pub(crate) fn evict_listener(&mut self, streams: &mut Streams) {
+        if let Session::Listener(listener) = &mut self.session {
+            let cursor = listener.revoke(&mut self.rings, &self.grant, streams);
+            listener.evict(self.grant.id, cursor, streams);
+        }
+    }
+
+    /// Ends a channel that its client has closed, or has corrupted.
+    pub(crate) fn close(self, problem: Option<Corrupt>, cx: &mut WriterContext<'_>) {
+        let Self { session, rings, grant, .. } = self;
+        if let Some(problem) = problem {
+            tracing::warn!(pid = grant.credentials.pid, %problem, "cut off a client that broke its rings");
+        }
+        match session {
+            Session::Writer(_) => cx.writers.retain(|_, key| *key != grant.id),
+            Session::Listener(listener) if problem.is_some() => {
+                listener.evict(grant.id, u64::MAX, cx.streams)
+            }
+            Session::Listener(_) => cx.streams.inbox.detach(grant.id, rings.peer_taken()),
+        }
+    }
+
+    fn flush(&mut self) {
         if self.rings.flush() {
-            // A hang-up is seen through the bells.
+            // A hang-up is seen through epoll.
             let _ = self.doorbell.ring();
         }
     }
 
-    /// Asks for the doorbell. Returns whether there is news already.
+    /// Asks the client to ring the doorbell. Returns whether there is something to read already.
     fn arm(&mut self) -> bool {
         self.rings.request_wake();
-        let has_taken = match &self.role {
-            Role::Listening(listening) => {
+        let has_taken = match &self.session {
+            Session::Listener(listener) => {
                 // A listener that takes a message makes room, and so has to ring.
                 self.rings.request_room();
-                listening.has_taken(&self.rings)
+                listener.has_cursor_moved(&self.rings)
             }
-            Role::Writing(_) => false,
+            Session::Writer(_) => false,
         };
         has_taken || self.rings.has_input()
     }
@@ -118,53 +211,5 @@ impl Channels {
             }
             is_hot
         });
-    }
-}
-
-/// Where the protocol's output goes.
-pub(super) struct Outputs<'a> {
-    pub(super) now: Time,
-    pub(super) channels: &'a mut Channels,
-    /// `None` once the node is stopping.
-    pub(super) carriage: Option<&'a mut Carriage>,
-    pub(super) redelivered: &'a mut u64,
-}
-
-impl Ports for Outputs<'_> {
-    fn call(&mut self, stream: StreamId, address: &str, request: &[u8]) -> Result<(), Full> {
-        self.carriage.as_mut().ok_or(Full)?.call(stream, address, request)
-    }
-
-    fn hang_up(&mut self, stream: StreamId) {
-        self.carriage.iter_mut().for_each(|carriage| carriage.hang_up(stream));
-    }
-
-    fn answer(&mut self, ticket: usize, answer: &[u8]) {
-        self.carriage.iter_mut().for_each(|carriage| carriage.answer(ticket, answer));
-    }
-
-    #[inline]
-    fn offer(&mut self, listener: u64, offer: Offer<'_>) -> Result<(), Full> {
-        let Some(Channel { rings, role: Role::Listening(listening), .. }) =
-            self.channels.warm(listener, self.now)
-        else {
-            return Err(Full);
-        };
-        listening.offer(rings, offer).map_err(|_| Full)?;
-        *self.redelivered += u64::from(offer.again);
-        Ok(())
-    }
-
-    fn withdraw(&mut self, listener: u64, stream: StreamId) {
-        // One that has no room now is told again at its next greeting.
-        if let Some(channel) = self.channels.warm(listener, self.now) {
-            let _ = channel.rings.write(ToListener::Forget { stream }, &[]);
-        }
-    }
-
-    fn progress(&mut self, stream: StreamId) {
-        if let Some(&key) = self.channels.writers.get(&stream) {
-            self.channels.warm(key, self.now);
-        }
     }
 }

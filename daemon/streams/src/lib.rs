@@ -5,173 +5,88 @@
 //!
 //! This crate is internal to amo, and may change in any release.
 
-mod carriage;
 mod channel;
 mod disk;
-mod listening;
+mod listener;
+mod mailbox;
+mod output;
 mod presence;
+mod read_budget;
 mod report;
+mod transport;
 mod worker;
-mod writing;
+mod writer;
 
-use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use amo::host::CloseOnFork;
-use amo_engine::grant::ClientChannel;
-use amo_engine::stream_service::StreamService;
-use amo_ring::Doorbell;
-use amo_status::{Status, StreamsStatus};
-use anyhow::{Context, Result};
-use crossbeam_channel::{Receiver, Sender};
-use crossbeam_queue::SegQueue;
-use parking_lot::Mutex;
-use rustix::event::{EventfdFlags, eventfd};
-
 use amo_engine::node::Node;
-use channel::Channel;
-pub use disk::is_guarded;
-use report::Counters;
+use anyhow::{Context, Result};
+use crossbeam_channel::Receiver;
+
+pub use disk::is_catching_panics;
+use mailbox::Command;
+pub use mailbox::Mailbox;
+use transport::StreamTransport;
 use worker::Worker;
 
-/// How long a question waits for the thread, before the last answer is given in its place.
-const PATIENCE: Duration = Duration::from_millis(250);
-/// How long the thread has for its last commit.
-const LAST_COMMIT: Duration = Duration::from_secs(2);
+/// How long a dropped [`Thread`] is given for its last commit.
+const LAST_COMMIT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Each is bounded where it is made. A `Sender` is dropped once its command has been obeyed.
-enum Command {
-    Attach(Box<Channel>),
-    Report(Sender<()>),
-    /// Stop carrying at once, and end when the listeners have settled or at this time.
-    Leave(Instant, Sender<()>),
-}
+/// The protocol's state, on the real files.
+type Streams = amo_proto::durable::Streams<disk::Files>;
 
-/// The way to the thread.
-pub struct Post {
-    /// The state directory.
-    directory: PathBuf,
-    commands: SegQueue<Command>,
-    bell: OwnedFd,
-    last: Mutex<(StreamsStatus, Counters)>,
-    /// Whether it has failed to answer in time, and has not answered since.
-    is_stalled: AtomicBool,
-    /// The doorbells of a thread that has ended. A listener takes a closed one for the daemon's
-    /// death, and would desert the shards while they still have messages for it.
-    bequest: Mutex<Vec<CloseOnFork<Doorbell>>>,
-}
-
-impl Post {
-    /// For the streams in this state directory. It opens nothing there yet.
-    pub fn new(directory: &Path) -> io::Result<Self> {
-        Ok(Self {
-            directory: std::path::absolute(directory)?,
-            commands: SegQueue::new(),
-            bell: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
-            last: Mutex::default(),
-            is_stalled: AtomicBool::new(false),
-            bequest: Mutex::default(),
-        })
-    }
-
-    /// Has it take a turn, in which it also sees any new policy.
-    fn wake(&self) {
-        let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
-    }
-
-    fn ask(&self, command: impl FnOnce(Sender<()>) -> Command) {
-        let (done, obeyed) = crossbeam_channel::bounded(0);
-        self.commands.push(command(done));
-        self.wake();
-        if obeyed.recv_timeout(PATIENCE).is_err_and(|error| error.is_timeout()) {
-            self.is_stalled.store(true, Relaxed);
-        }
-    }
-}
-
-impl StreamService for Post {
-    fn attach(&self, channel: ClientChannel) {
-        self.commands.push(Command::Attach(Box::new(Channel::new(channel))));
-        self.wake();
-    }
-
-    fn presence_file(&self, uid: u32) -> io::Result<OwnedFd> {
-        presence::open(&self.directory, uid)
-    }
-
-    fn policy_changed(&self) {
-        self.wake();
-    }
-
-    fn report(&self, status: &mut Status) {
-        if !self.is_stalled.load(Relaxed) || self.commands.is_empty() {
-            self.ask(Command::Report);
-        }
-        let (streams, counters) = self.last.lock().clone();
-        status.count(counters.described());
-        status.streams = Some(StreamsStatus { stalled: self.is_stalled.load(Relaxed), ..streams });
-    }
-}
-
-impl AsFd for Post {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
-    }
-}
-
-/// The thread, which is stopped when this is dropped.
+/// The daemon's handle on the `streams` thread. Dropping it shuts the thread down.
 pub struct Thread {
-    post: Arc<Post>,
+    mailbox: Arc<Mailbox>,
+    /// Disconnects when the thread ends.
     ended: Receiver<()>,
 }
 
 impl Thread {
-    /// Starts it for a node that has `post` as its stream service. It opens the store by itself.
-    pub fn start(node: &Arc<Node>, post: Arc<Post>) -> Result<Self> {
-        // A file that reaches `ulimit -f` is then a failed write, and not the daemon's end.
+    /// Starts the thread for a node that has `mailbox` as its stream service. The thread then opens
+    /// the store, so this does not wait for the disk.
+    pub fn start(node: &Arc<Node>, mailbox: Arc<Mailbox>) -> Result<Self> {
+        // A file that reaches `ulimit -f` then causes a failed write, and does not end the daemon.
         signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::default())?;
-        let (carriage, owner, own_post) =
-            (carriage::Carriage::new(node)?, node.clone(), post.clone());
-        let (bells, (running, ended)) =
-            (worker::bells(&post, &carriage)?, crossbeam_channel::bounded(0));
+        let transport = StreamTransport::new(node)?;
+        let epoll_fd = worker::create_epoll(&mailbox, &transport)?;
+        let (running, ended) = crossbeam_channel::bounded(0);
+        let (node, thread_mailbox) = (node.clone(), mailbox.clone());
         let body = move || {
-            Worker::new(&owner, &own_post, carriage, bells).run();
+            Worker::new(&node, &thread_mailbox, transport, epoll_fd).run();
             drop(running);
         };
         std::thread::Builder::new()
             .name("amo-streams".into())
             .spawn(body)
             .context("cannot start a thread")?;
-        Ok(Self { post, ended })
+        Ok(Self { mailbox, ended })
     }
 
-    /// Starts a planned stop. Listeners have until `deadline` to settle what they hold.
-    pub fn leave(&self, deadline: Instant) {
-        self.post.ask(|done| Command::Leave(deadline, done));
+    /// Starts a shutdown. Listeners have until `deadline` to settle the messages that they hold.
+    pub fn start_shutdown(&self, deadline: Instant) {
+        self.mailbox.send_and_wait(|done| Command::Shutdown { deadline, done });
     }
 
-    /// Waits for the end of a planned stop.
-    pub fn finish(&self, deadline: Instant, is_hurried: impl Fn() -> bool) {
+    /// Waits until the thread has ended, `deadline` has passed, or `is_hurried` gives true.
+    pub fn wait_for_shutdown(&self, deadline: Instant, is_hurried: impl Fn() -> bool) {
         while Instant::now() < deadline && !is_hurried() && !self.wait(Duration::from_millis(10)) {}
     }
 
-    /// Returns whether it has ended within `time`.
-    fn wait(&self, time: Duration) -> bool {
-        self.ended.recv_timeout(time).is_err_and(|error| error.is_disconnected())
+    /// Returns whether the thread has ended within `timeout`.
+    fn wait(&self, timeout: Duration) -> bool {
+        self.ended.recv_timeout(timeout).is_err_and(|error| error.is_disconnected())
     }
 }
 
 impl Drop for Thread {
-    /// One that is stuck on its disk is left to die with the process, which is a crash like any.
+    /// A thread that is stuck on its disk is left to die with the process. To the store that is a
+    /// crash like any other.
     fn drop(&mut self) {
         if !self.wait(Duration::ZERO) {
-            self.leave(Instant::now());
-            self.wait(LAST_COMMIT);
+            self.start_shutdown(Instant::now());
+            self.wait(LAST_COMMIT_TIMEOUT);
         }
     }
 }

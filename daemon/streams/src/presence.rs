@@ -1,5 +1,5 @@
-//! The files in which listeners show that they live. Each user has one, so that none can make
-//! another's listener seem alive.
+//! The files in which listeners show that they are alive. Each user has its own file, so that no
+//! user can make another's listener seem alive.
 
 use std::fs::{DirBuilder, File};
 use std::io;
@@ -7,19 +7,19 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use amo_proto::durable::Holder;
+use amo_proto::durable::ListenerIdentity;
 use rustix::fs::{MemfdFlags, memfd_create};
 
-fn folder(directory: &Path) -> PathBuf {
-    directory.join("listeners")
+fn listeners_dir(state_dir: &Path) -> PathBuf {
+    state_dir.join("listeners")
 }
 
-/// It is open only for reading. If there can be none, the listener gets a file that nobody looks
-/// at: after a restart it is then taken for dead, which is safe.
-pub(super) fn open(directory: &Path, uid: u32) -> io::Result<OwnedFd> {
-    let path = folder(directory).join(uid.to_string());
+/// Opens a user's file, for reading only. If the file cannot be made, the listener gets one that
+/// nobody looks at: after a restart it is then taken for dead, which is safe.
+pub(crate) fn open(state_dir: &Path, uid: u32) -> io::Result<OwnedFd> {
+    let path = listeners_dir(state_dir).join(uid.to_string());
     let make = |_| {
-        DirBuilder::new().recursive(true).mode(0o700).create(folder(directory))?;
+        DirBuilder::new().recursive(true).mode(0o700).create(listeners_dir(state_dir))?;
         File::options().create(true).append(true).mode(0o600).open(&path)?;
         File::open(&path)
     };
@@ -29,10 +29,10 @@ pub(super) fn open(directory: &Path, uid: u32) -> io::Result<OwnedFd> {
     })
 }
 
-/// In doubt it is, and is asked about again later.
-pub(super) fn is_alive(directory: &Path, holder: Holder) -> bool {
-    match File::open(folder(directory).join(holder.user.to_string())) {
-        Ok(file) => amo_ring::durable::presence::is_present(file, holder.id),
+/// Whether a listener is alive. In doubt it counts as alive, and is checked again later.
+pub(crate) fn is_alive(state_dir: &Path, listener: ListenerIdentity) -> bool {
+    match File::open(listeners_dir(state_dir).join(listener.user.to_string())) {
+        Ok(file) => amo_ring::durable::presence::is_present(file, listener.id),
         Err(error) => error.kind() != io::ErrorKind::NotFound,
     }
 }

@@ -37,8 +37,8 @@ pub(crate) fn outgoing(
         bytes,
         age_seconds: (age.0 / 1_000_000) as f64 / 1e3,
         open,
-        trouble: progress.trouble.map(|trouble| trouble.why.clone()),
-        broken: progress.trouble.is_some_and(|trouble| trouble.is_broken),
+        trouble: progress.stall.map(|stall| stall.why.clone()),
+        broken: progress.stall.is_some_and(|stall| stall.is_broken),
     }
 }
 

@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 
 use crate::wire::varint;
 
+/// Appends fields to a buffer.
 pub(super) trait Put {
     fn number(&mut self, value: u64) -> &mut Self;
 
@@ -28,11 +29,22 @@ impl Put for Vec<u8> {
     }
 }
 
-/// The unread rest of some bytes. Each method gives `None` if they make no sense.
+/// Reads fields from the front of some bytes. Each method gives `None` if they are malformed.
 #[derive(Clone)]
-pub(super) struct Fields<'a>(pub(super) &'a [u8]);
+pub(super) struct Fields<'a>(&'a [u8]);
 
 impl<'a> Fields<'a> {
+    #[inline]
+    pub(super) fn new(bytes: &'a [u8]) -> Self {
+        Self(bytes)
+    }
+
+    /// The bytes that have not been read.
+    #[inline]
+    pub(super) fn rest(&self) -> &'a [u8] {
+        self.0
+    }
+
     #[inline]
     pub(super) fn number(&mut self) -> Option<u64> {
         varint::decode(&mut self.0).ok()

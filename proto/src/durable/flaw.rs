@@ -1,9 +1,10 @@
-//! Deliberate flaws in durable streams, under the same conditions as those of `sabotage`.
+//! Bugs that can be planted in durable streams, to show that the simulator finds them. They are
+//! compiled under the same conditions as those of `sabotage`.
 
 #[cfg(all(feature = "sabotage", debug_assertions))]
 macro_rules! flaws {
     ($($(#[$doc:meta])* $name:ident,)*) => {
-        /// One rule taken out.
+        /// One rule of the protocol, left out.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Flaw { $($(#[$doc])* $name,)* }
 
@@ -22,21 +23,21 @@ flaws! {
     HandOverBeforeSync,
     /// An outcome is reported, and the listener's record of it released, before it is synced.
     SettledBeforeSync,
-    /// The receiver is let discard an outcome before the sender has synced it.
+    /// The receiver is allowed to discard an outcome before the sender has synced it.
     ConfirmBeforeSync,
     /// A listener that outlived its daemon is not asked what it has taken.
     IgnoreGreeting,
-    /// What a dead listener may have seen is taken for unseen.
+    /// Messages that a dead listener may have seen are treated as unseen.
     ForgetDoubt,
     /// A receiver that has no record of a stream starts it afresh.
     IgnoreToken,
-    /// A receiver takes a stream of a name that it knows, from a store that it does not.
+    /// A receiver accepts a stream with a known name from an unknown store.
     IgnoreTwin,
     /// A sender does not check that the receiver's messages were its own.
     IgnoreTerm,
-    /// A frame of the journal is believed whatever its checksum.
+    /// A frame of the journal is accepted whatever its checksum.
     IgnoreChecksum,
-    /// The journal's last frame is believed to be synced, since it can be read.
+    /// The journal's last frame is assumed to be synced, since it can be read.
     TrustLastFrame,
     /// The watermark counts a frame before that is synced.
     WatermarkBeforeSync,

@@ -7,12 +7,12 @@ const PERIOD: Span = Span::secs(3);
 /// A smaller load leaves too little memory behind to be worth the work.
 const MIN_BURST_BYTES: u64 = 1 << 20;
 
-/// How much the streams have to do with memory, in bytes.
+/// The streams' use of memory, in bytes.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Load {
     /// All that has been stored, sent or received so far.
     pub(super) moved: u64,
-    /// The messages that are on their way now.
+    /// The messages that are in flight now.
     pub(super) buffered: u64,
 }
 
@@ -34,8 +34,8 @@ impl BurstDetector {
         self.period_end
     }
 
-    /// Whether a period has just ended with less than a quarter of the peak load. A steady load
-    /// never gives that, and so keeps the memory that it is about to use again.
+    /// Whether a period has just ended with less than a quarter of the peak load. That never
+    /// happens under a steady load, so memory that is about to be used again is kept.
     pub(super) fn has_ended(&mut self, now: Time, measure: impl FnOnce() -> Load) -> bool {
         if self.period_end.take_if(|end| *end <= now).is_none() {
             return false;

@@ -3,159 +3,169 @@
 use std::hash::Hasher;
 use std::path::PathBuf;
 
-use amo_proto::durable::{Fault, Limits, unavailable};
+use amo_engine::random::random;
+use amo_proto::durable::{Limits, StoreError, unavailable};
 use amo_proto::{Span, Time};
 use siphasher::sip::SipHasher;
 
-use super::{Engine, Worker};
-use crate::channel::Role;
+use super::Worker;
+use crate::Streams;
 use crate::disk::Files;
-use amo_engine::random::random;
 
 /// How often a disk that has failed is tried again.
-const RETRY: Span = Span::millis(250);
+const RETRY_DELAY: Span = Span::millis(250);
 
 /// Why the store cannot be used.
-pub(super) struct Ailment {
-    pub(super) why: String,
-    /// `None` if it needs an operator.
-    pub(super) retry_at: Option<Time>,
+pub(super) struct StoreFailure {
+    why: String,
+    /// `None` if the store needs an operator.
+    retry_at: Option<Time>,
+}
+
+impl StoreFailure {
+    pub(super) fn why(&self) -> &str {
+        &self.why
+    }
+
+    pub(super) fn retry_at(&self) -> Option<Time> {
+        self.retry_at
+    }
 }
 
 impl Worker<'_> {
-    pub(super) fn path(&self) -> PathBuf {
-        self.post.directory.join("streams")
+    pub(super) fn store_path(&self) -> PathBuf {
+        self.mailbox.state_dir().join("streams")
     }
 
     pub(super) fn limits(&self) -> Limits {
         Limits { max_message: self.node.config.params.max_message, ..self.policy.streams.clone() }
     }
 
-    /// What is left of this node's identity when its state directory is wiped.
-    fn host(&self) -> u64 {
+    /// An id for this machine and state directory that survives a wipe of the directory.
+    fn host_id(&self) -> u64 {
         let (mut hasher, system) = (SipHasher::new(), rustix::system::uname());
         hasher.write(&std::fs::read("/etc/machine-id").unwrap_or_default());
         hasher.write(system.nodename().to_bytes_with_nul());
-        hasher.write(self.post.directory.components().as_path().as_os_str().as_encoded_bytes());
+        hasher
+            .write(self.mailbox.state_dir().components().as_path().as_os_str().as_encoded_bytes());
         hasher.finish()
     }
 
-    pub(super) fn open(&mut self) {
+    pub(super) fn open_store(&mut self) {
         let open = |files| {
-            Engine::open(files, self.limits(), self.host(), [(); 3].map(|()| random() as u64))
+            Streams::open(files, self.limits(), self.host_id(), [(); 3].map(|()| random() as u64))
         };
-        match Files::open(self.path()).and_then(open) {
-            Ok(mut engine) => {
-                engine.inbox.lookahead = super::LOOKAHEAD;
-                (self.engine, self.watch_at) = (Some(engine), Some(self.now));
-                self.recover();
+        match Files::open(self.store_path()).and_then(open) {
+            Ok(mut streams) => {
+                streams.inbox.set_lookahead(super::MIN_LOOKAHEAD);
+                (self.streams, self.check_presence_at) = (Some(streams), Some(self.now));
+                self.on_store_working();
             }
-            Err(fault) => self.falter(&fault),
+            Err(error) => self.on_store_error(&error),
         }
     }
 
-    /// The next run then has no journal to replay.
-    pub(super) fn close(&mut self) {
-        if let Some(engine) = self.engine.as_mut().filter(|_| self.counters.stream_commits > 0) {
-            let saved = engine.flush().and_then(|()| {
-                engine.cx.store.empty_journal();
-                engine.flush()
+    /// Ends with a checkpoint, so that the next daemon has no journal to replay.
+    pub(super) fn close_store(&mut self) {
+        if let Some(streams) = self.streams.as_mut().filter(|_| self.counters.stream_commits > 0) {
+            let saved = streams.flush().and_then(|()| {
+                streams.cx.store.request_checkpoint();
+                streams.flush()
             });
-            saved.unwrap_or_else(|fault| self.falter(&fault));
+            saved.unwrap_or_else(|error| self.on_store_error(&error));
         }
     }
 
-    fn recover(&mut self) {
-        if self.ailment.take().is_some() {
-            tracing::info!(store = ?self.path(), "durable streams are working again");
+    fn on_store_working(&mut self) {
+        if self.failure.take().is_some() {
+            tracing::info!(store = ?self.store_path(), "durable streams are working again");
         }
         self.channels.warm_all();
     }
 
-    /// The store has failed to open, or to commit.
-    pub(super) fn falter(&mut self, fault: &Fault) {
-        self.counters.stream_commits_failed += u64::from(self.engine.is_some());
-        match fault {
-            Fault::Io(_) => self.suffer(fault, "it is tried again", Some(self.now + RETRY)),
-            _ => self.give_up(fault),
+    /// The store has failed to open or to commit. An I/O error is retried, and any other is final.
+    pub(super) fn on_store_error(&mut self, error: &StoreError) {
+        self.counters.stream_commits_failed += u64::from(self.streams.is_some());
+        match error {
+            StoreError::Io(_) => {
+                self.record_failure(error, "it is tried again", Some(self.now + RETRY_DELAY))
+            }
+            _ => self.abandon_store(error),
         }
     }
 
-    /// Listeners keep their channels, and will tell the next daemon what they have settled.
-    pub(super) fn give_up(&mut self, fault: &Fault) {
-        let fix = match fault {
-            Fault::Damaged(_) => "stop amod and move the store away; its streams are then lost",
-            Fault::Version(_) => "upgrade amod",
-            Fault::Io(_) => "mend the disk, and restart amod",
+    /// Closes the store for good. Listeners keep their channels, and will tell the next daemon what
+    /// they have settled.
+    pub(super) fn abandon_store(&mut self, error: &StoreError) {
+        let fix = match error {
+            StoreError::Damaged(_) => {
+                "stop amod and move the store away; its streams are then lost"
+            }
+            StoreError::Version(_) => "upgrade amod",
+            StoreError::Io(_) => "mend the disk, and restart amod",
         };
-        self.engine = None;
-        self.suffer(fault, fix, None);
+        self.streams = None;
+        self.record_failure(error, fix, None);
     }
 
-    fn suffer(&mut self, fault: &Fault, fix: &str, retry_at: Option<Time>) {
-        let why = format!("the store {:?} cannot be used: {fault}; {fix}", self.path());
-        if self.ailment.as_ref().is_none_or(|last| last.why != why) {
+    fn record_failure(&mut self, error: &StoreError, fix: &str, retry_at: Option<Time>) {
+        let why = format!("the store {:?} cannot be used: {error}; {fix}", self.store_path());
+        if self.failure.as_ref().is_none_or(|last| last.why != why) {
             tracing::error!("durable streams have stopped: {why}");
         }
-        self.ailment = Some(Ailment { why, retry_at });
+        self.failure = Some(StoreFailure { why, retry_at });
         self.channels.warm_all();
     }
 
-    /// A commit that has failed is written again in full: a second sync alone would prove nothing.
-    pub(super) fn heal(&mut self) {
-        if self.ailment.as_ref().and_then(|it| it.retry_at).is_some_and(|at| at <= self.now) {
-            match self.engine.as_mut().map(Engine::flush) {
-                None => self.open(),
-                Some(Ok(())) => self.recover(),
-                Some(Err(fault)) => self.falter(&fault),
+    /// Retries a store that has failed, if that is due. A failed commit is written again in full,
+    /// since a second sync alone would prove nothing.
+    pub(super) fn retry_store(&mut self) {
+        if self.failure.as_ref().and_then(|it| it.retry_at).is_some_and(|at| at <= self.now) {
+            match self.streams.as_mut().map(Streams::flush) {
+                None => self.open_store(),
+                Some(Ok(())) => self.on_store_working(),
+                Some(Err(error)) => self.on_store_error(&error),
             }
         }
     }
 
-    /// Tells writers and peers what is wrong, if anything is. Returns whether a peer had asked.
-    pub(super) fn ail(&mut self) -> bool {
-        let Some(Ailment { why, retry_at }) = &self.ailment else { return false };
+    /// Tells writers and peers of the store's failure, if there is one. Returns whether a peer had
+    /// called.
+    pub(super) fn report_failure(&mut self) -> bool {
+        let Some(StoreFailure { why, retry_at }) = &self.failure else { return false };
         self.channels.writers.clear();
         for key in &self.channels.hot {
             let Some(channel) = self.channels.table.get_mut(key) else { continue };
-            match (&mut channel.role, &mut self.engine) {
-                (Role::Writing(writing), _) => writing.dismiss(&mut channel.rings, why),
-                (Role::Listening(listening), Some(engine)) if channel.is_closed => {
-                    let served = listening.serve(&mut channel.rings, &channel.grant, engine);
-                    engine
-                        .inbox
-                        .detach(*key, served.map_or(u64::MAX, |_| channel.rings.peer_taken()));
-                    self.watch_at = Some(self.now);
-                }
-                (Role::Listening(_), _) => {}
+            if channel.on_store_failure(self.streams.as_mut(), why) {
+                self.check_presence_at = Some(self.now);
             }
-            channel.flush();
         }
-        self.channels.table.retain(|_, channel| !channel.is_closed);
-        self.engine.iter_mut().for_each(|engine| engine.inbox.abandon_calls());
-        let answer = unavailable(why, retry_at.is_none());
-        self.carriage.as_mut().is_some_and(|carriage| carriage.answer_all(&answer))
+        self.channels.table.retain(|_, channel| !channel.is_closed());
+        self.streams.iter_mut().for_each(|streams| streams.inbox.abandon_calls());
+        let response = unavailable(why, retry_at.is_none());
+        self.transport.as_mut().is_some_and(|transport| transport.respond_to_all(&response))
     }
 
-    /// Gives the file system back what a backlog took, once all is quiet.
+    /// Gives the space of a past backlog back to the file system, once commits have stopped.
     pub(super) fn compact(&mut self) {
-        if let Some(engine) = &mut self.engine
-            && self.quiet_at.take_if(|at| *at <= self.now).is_some()
-            && engine
+        if let Some(streams) = &mut self.streams
+            && self.compact_at.take_if(|at| *at <= self.now).is_some()
+            && streams
                 .cx
                 .store
-                .disk
-                .is_bloated(engine.outbox.bytes() + engine.cx.store.unconfirmed_bytes())
+                .disk()
+                .needs_compaction(streams.outbox.bytes() + streams.cx.store.unconfirmed_bytes())
         {
-            let checkpoint = |engine: &mut Engine| {
-                engine.cx.store.empty_journal();
-                engine.flush()
+            let checkpoint = |streams: &mut Streams| {
+                streams.cx.store.request_checkpoint();
+                streams.flush()
             };
-            // The second checkpoint saves what lets the table open at once after a crash.
-            let compacted = checkpoint(engine)
-                .and_then(|()| engine.cx.store.disk.compact())
-                .and_then(|()| checkpoint(engine));
-            compacted.unwrap_or_else(|fault| self.falter(&fault));
+            // The second checkpoint saves the state that lets redb open the table at once after a
+            // crash.
+            let compacted = checkpoint(streams)
+                .and_then(|()| streams.cx.store.disk_mut().compact())
+                .and_then(|()| checkpoint(streams));
+            compacted.unwrap_or_else(|error| self.on_store_error(&error));
         }
     }
 }

@@ -1,69 +1,30 @@
-//! A disk behind a page cache, and the fuse that strikes a host in the middle of its work.
+//! A simulated disk behind a page cache.
 
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
-use std::rc::Rc;
 
-use amo_proto::durable::{BLOCK, Changes, Disk, Fault, Key};
+use amo_proto::durable::{BLOCK, Changes, Disk, Key, StoreError};
 use fastrand::Rng;
 
-/// What a power cut keeps or loses as one. It is small, so that small frames are torn too.
+use super::Shared;
+use super::faults::FaultInjector;
+
+/// The unit that a power cut keeps or loses. It is small, so that small frames are torn too.
 const SECTOR: usize = 32;
 
-/// What strikes a host.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Blow {
-    /// All its processes end, and what is not synced is kept, lost or garbled.
-    PowerCut,
-    /// Its daemon ends.
-    Kill,
-    /// A write reports failure, and may have been made in part or in whole.
-    DiskError,
-}
-
-pub(super) struct Fuse {
-    pub(super) random: Rng,
-    pub(super) steps: u64,
-    pub(super) cut: Option<(u64, Blow)>,
-    /// The chance of each blow at any step.
-    pub(super) risks: [(Blow, f64); 3],
-    /// What has ended the daemon whose turn it is.
-    pub(super) blown: Option<Blow>,
-}
-
-pub(super) type Shared<T> = Rc<RefCell<T>>;
-
-impl Fuse {
-    /// Takes a step. Returns what stops it from being completed.
-    pub(super) fn step(&mut self) -> Option<Blow> {
-        let mut blow = self.cut.filter(|&(step, _)| step == self.steps).map(|(_, blow)| blow);
-        for (kind, risk) in self.risks {
-            blow = blow.or((self.random.f64() < risk).then_some(kind));
-        }
-        self.steps += 1;
-        self.blown = self.blown.or(blow.filter(|&blow| blow != Blow::DiskError));
-        self.blown.or(blow)
-    }
-
-    /// Takes a step that is not a write. Returns whether the daemon lives through it.
-    pub(super) fn survives(&mut self) -> bool {
-        self.step();
-        self.blown.is_none()
-    }
-}
-
+/// One host's store. The world owns it, so that it outlives the host's daemons.
 #[derive(Clone)]
 pub(super) struct Files {
-    /// Its engine makes a checkpoint atomic. It is empty until the store is made.
-    pub(super) table: BTreeMap<Key, Vec<u8>>,
-    /// The journal as it reads, and as it would after a power cut at best.
+    /// Stands for redb, whose commits are atomic. It is empty until the store is created.
+    table: BTreeMap<Key, Vec<u8>>,
+    /// The journal as a read sees it.
     cache: Vec<u8>,
-    platter: Vec<u8>,
+    /// The journal as far as it is synced.
+    synced: Vec<u8>,
     /// The watermark, and the one before it. Neither is ever synced.
     watermark: Vec<u8>,
     old_watermark: Vec<u8>,
-    pub(super) is_full: bool,
+    is_full: bool,
 }
 
 impl Files {
@@ -72,31 +33,39 @@ impl Files {
         Self {
             table: BTreeMap::new(),
             cache: journal.clone(),
-            platter: journal,
+            synced: journal,
             watermark: Vec::new(),
             old_watermark: Vec::new(),
             is_full: false,
         }
     }
 
+    pub(super) fn has_store(&self) -> bool {
+        !self.table.is_empty()
+    }
+
+    pub(super) fn set_full(&mut self, is_full: bool) {
+        self.is_full = is_full;
+    }
+
     pub(super) fn wipe(&mut self) {
         *self = Self::new(self.cache.len() / BLOCK);
     }
 
-    /// Returns whether any write was unsynced.
+    /// Keeps, loses or garbles each unsynced sector. Returns whether there were any.
     pub(super) fn cut_power(&mut self, random: &mut Rng) -> bool {
-        let (is_torn, keeps) =
-            (self.cache != self.platter, [0.0, 0.5, 0.9, 1.0][random.usize(..4)]);
-        for (new, old) in self.cache.chunks(SECTOR).zip(self.platter.chunks_mut(SECTOR)) {
-            if new != old && random.f64() < keeps {
+        let (is_torn, keep_rate) =
+            (self.cache != self.synced, [0.0, 0.5, 0.9, 1.0][random.usize(..4)]);
+        for (new, old) in self.cache.chunks(SECTOR).zip(self.synced.chunks_mut(SECTOR)) {
+            if new != old && random.f64() < keep_rate {
                 old.copy_from_slice(new);
             } else if new != old && random.u8(..4) == 0 {
                 random.fill(old);
             }
         }
-        self.cache.clone_from(&self.platter);
+        self.cache.clone_from(&self.synced);
         // The worse the cut, the more of the watermark is the old one: none, its start, or all.
-        let stale = match keeps {
+        let stale = match keep_rate {
             0.0 => usize::MAX,
             0.5 => SECTOR,
             _ => 0,
@@ -110,13 +79,20 @@ impl Files {
     }
 }
 
+/// One daemon's handle on its host's [`Files`]. Each write is a step at which a fault may strike.
 pub(super) struct SimDisk {
-    pub(super) files: Shared<Files>,
-    pub(super) fuse: Shared<Fuse>,
+    files: Shared<Files>,
+    injector: Shared<FaultInjector>,
 }
 
-fn failed() -> Fault {
-    Fault::Io("the disk failed".into())
+impl SimDisk {
+    pub(super) fn new(files: Shared<Files>, injector: Shared<FaultInjector>) -> Self {
+        Self { files, injector }
+    }
+}
+
+fn io_error() -> StoreError {
+    StoreError::Io("the disk failed".into())
 }
 
 impl Disk for SimDisk {
@@ -124,25 +100,25 @@ impl Disk for SimDisk {
         self.files.borrow().cache.len()
     }
 
-    fn read_journal(&self) -> Result<Option<Vec<u8>>, Fault> {
+    fn read_journal(&self) -> Result<Option<Vec<u8>>, StoreError> {
         let files = self.files.borrow();
-        Ok((!files.table.is_empty()).then(|| files.cache.clone()))
+        Ok(files.has_store().then(|| files.cache.clone()))
     }
 
-    /// It syncs only what it writes, as Linux does once an earlier sync has failed.
-    fn write_journal(&mut self, offset: usize, bytes: &[u8]) -> Result<(), Fault> {
-        let (mut files, mut fuse) = (self.files.borrow_mut(), self.fuse.borrow_mut());
-        if fuse.blown.is_some() {
-            return Err(failed());
+    /// Syncs only the bytes that it writes, as Linux does once an earlier sync has failed.
+    fn write_journal(&mut self, offset: usize, bytes: &[u8]) -> Result<(), StoreError> {
+        let (mut files, mut injector) = (self.files.borrow_mut(), self.injector.borrow_mut());
+        if injector.has_crashed() {
+            return Err(io_error());
         }
-        let blow = fuse.step();
-        let is_short = blow.is_some() && fuse.random.u8(..4) == 0;
-        let len = if is_short { fuse.random.usize(..8) * SECTOR } else { bytes.len() };
+        let fault = injector.step();
+        let is_short = fault.is_some() && injector.random().u8(..4) == 0;
+        let len = if is_short { injector.random().usize(..8) * SECTOR } else { bytes.len() };
         files.cache[offset..][..len].copy_from_slice(&bytes[..len]);
-        if blow.is_some() {
-            return Err(failed());
+        if fault.is_some() {
+            return Err(io_error());
         }
-        files.platter[offset..][..len].copy_from_slice(bytes);
+        files.synced[offset..][..len].copy_from_slice(bytes);
         Ok(())
     }
 
@@ -152,12 +128,12 @@ impl Disk for SimDisk {
 
     fn write_watermark(&mut self, bytes: &[u8]) {
         let files = &mut *self.files.borrow_mut();
-        if self.fuse.borrow().blown.is_none() {
+        if !self.injector.borrow().has_crashed() {
             files.old_watermark = std::mem::replace(&mut files.watermark, bytes.into());
         }
     }
 
-    fn seek(&self, keys: RangeInclusive<Key>) -> Result<Option<(Key, Vec<u8>)>, Fault> {
+    fn seek(&self, keys: RangeInclusive<Key>) -> Result<Option<(Key, Vec<u8>)>, StoreError> {
         Ok(self.files.borrow().table.range(keys).next().map(|(&key, value)| (key, value.clone())))
     }
 
@@ -165,13 +141,14 @@ impl Disk for SimDisk {
         &mut self,
         purged: &[RangeInclusive<Key>],
         changes: Changes<'_>,
-    ) -> Result<(), Fault> {
-        let (table, mut fuse) = (&mut self.files.borrow_mut().table, self.fuse.borrow_mut());
-        if fuse.blown.is_some() {
-            return Err(failed());
+    ) -> Result<(), StoreError> {
+        let (table, mut injector) =
+            (&mut self.files.borrow_mut().table, self.injector.borrow_mut());
+        if injector.has_crashed() {
+            return Err(io_error());
         }
-        let blow = fuse.step();
-        if blow.is_none() || fuse.random.bool() {
+        let fault = injector.step();
+        if fault.is_none() || injector.random().bool() {
             table.retain(|key, _| !purged.iter().any(|keys| keys.contains(key)));
             for (key, value) in changes {
                 match value {
@@ -180,7 +157,7 @@ impl Disk for SimDisk {
                 };
             }
         }
-        blow.map_or(Ok(()), |_| Err(failed()))
+        fault.map_or(Ok(()), |_| Err(io_error()))
     }
 
     fn room(&self, _: u64) -> u64 {

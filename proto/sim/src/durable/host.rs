@@ -1,90 +1,106 @@
-//! A daemon's turn, as its `streams` thread takes it.
+//! The parts of a daemon's turn that the real `streams` thread does outside `amo_proto`.
 
-use amo_proto::durable::{Fault, Offer, Ports, StreamId, Streams};
+use amo_proto::durable::{
+    AttachmentId, CallId, Offer, Output, Settlement, StoreError, StreamId, Streams,
+};
 use amo_proto::{Full, Reason, Verdict};
 
-use super::disk::{Fuse, Shared, SimDisk};
-use super::judge::Judge;
+use super::Shared;
+use super::checker::Checker;
+use super::disk::SimDisk;
+use super::faults::FaultInjector;
 use super::listener::{Channel, Channels, Delivery, Record};
 use super::network::Network;
 
 pub(super) type Daemon = Streams<SimDisk>;
 
-/// Each output is a step, and is lost if the daemon does not live through it.
+/// Where a daemon's output goes during one turn. Each output is a step, and is lost if the daemon
+/// does not live through it.
 pub(super) struct Outputs<'a> {
-    pub(super) fuse: &'a Shared<Fuse>,
+    pub(super) injector: &'a Shared<FaultInjector>,
     pub(super) network: &'a mut Network,
     pub(super) channels: &'a mut Channels,
     /// How many messages a ring holds.
-    pub(super) ring: usize,
+    pub(super) ring_capacity: usize,
     /// The streams whose calls found no room.
     pub(super) blocked: Vec<StreamId>,
 }
 
-impl Ports for Outputs<'_> {
+impl Output for Outputs<'_> {
     fn call(&mut self, stream: StreamId, _: &str, request: &[u8]) -> Result<(), Full> {
-        let mut fuse = self.fuse.borrow_mut();
-        if fuse.random.u8(..16) == 0 {
+        let mut injector = self.injector.borrow_mut();
+        if injector.random().u8(..16) == 0 {
             self.blocked.push(stream);
             return Err(Full);
         }
-        if fuse.survives() {
+        if injector.survives() {
             self.network.call(stream, request);
         }
         Ok(())
     }
 
-    fn hang_up(&mut self, stream: StreamId) {
-        self.network.hang_up(stream);
+    fn cancel_calls(&mut self, stream: StreamId) {
+        self.network.cancel_calls(stream);
     }
 
-    fn answer(&mut self, ticket: usize, answer: &[u8]) {
-        if self.fuse.borrow_mut().survives() {
-            self.network.answer(ticket, answer);
+    fn respond(&mut self, call: CallId, response: &[u8]) {
+        if self.injector.borrow_mut().survives() {
+            self.network.respond(call, response);
         }
     }
 
-    fn offer(&mut self, key: u64, offer: Offer<'_>) -> Result<(), Full> {
-        let Offer { stream, sequence, call, again, payload, .. } = offer;
-        let channel =
-            self.channels.get_mut(&key).filter(|it| it.down.len() < self.ring).ok_or(Full)?;
-        if self.fuse.borrow_mut().survives() {
-            let (epoch, place, payload) = (channel.epoch, (stream, sequence), payload.into());
-            channel.down.push_back(Delivery { epoch, place, call, again, payload });
+    fn offer(&mut self, key: AttachmentId, offer: Offer<'_>) -> Result<(), Full> {
+        let Offer { stream, sequence, call, redelivery, payload, .. } = offer;
+        let channel = self
+            .channels
+            .get_mut(&key)
+            .filter(|it| it.to_listener.len() < self.ring_capacity)
+            .ok_or(Full)?;
+        if self.injector.borrow_mut().survives() {
+            let (epoch, payload) = (channel.epoch, payload.into());
+            channel.to_listener.push_back(Delivery {
+                epoch,
+                stream,
+                sequence,
+                call,
+                redelivery,
+                payload,
+            });
         }
         Ok(())
     }
 
-    fn withdraw(&mut self, _: u64, _: StreamId) {}
+    fn forget_stream(&mut self, _: AttachmentId, _: StreamId) {}
 
-    fn progress(&mut self, _: StreamId) {}
+    fn notify_writer(&mut self, _: StreamId) {}
 }
 
 /// Reads up to `limit` of a listener's records, and notices if it has hung up.
 pub(super) fn serve(
     Daemon { cx, inbox, .. }: &mut Daemon,
-    key: u64,
+    key: AttachmentId,
     channel: &mut Channel,
     limit: usize,
 ) {
     if std::mem::take(&mut channel.is_new) {
         inbox.attach(key, "s");
     }
-    inbox.taken(key, channel.taken);
+    inbox.on_cursor(key, channel.taken);
     let limit = if channel.has_listener { limit } else { usize::MAX };
-    for record in channel.up[channel.read..].iter().take(limit) {
+    for record in channel.to_daemon[channel.read..].iter().take(limit) {
         match *record {
             Record::Hello(epoch) => {
-                inbox.hello(key, channel.holder);
+                inbox.on_hello(key, channel.identity);
                 channel.epoch = epoch;
             }
-            Record::Took(stream, sequence) => inbox.took(cx, key, stream, sequence),
-            Record::Holds(stream, sequence) => inbox.holds(key, stream, sequence),
-            Record::Ready => inbox.ready(cx, key),
-            Record::Settle(stream, sequence, _, ref reply) => {
+            Record::LastTaken(stream, sequence) => inbox.on_last_taken(cx, key, stream, sequence),
+            Record::Unsettled(stream, sequence) => inbox.on_unsettled(key, stream, sequence),
+            Record::Ready => inbox.on_ready(cx, key),
+            Record::Settle { stream, sequence, ref reply, .. } => {
                 let dropped = (Verdict::Unknown(Reason::Dropped), &[][..]);
-                let outcome = reply.as_deref().map_or(dropped, |reply| (Verdict::Done, reply));
-                inbox.settle(cx, key, (stream, sequence), outcome);
+                let (verdict, reply) =
+                    reply.as_deref().map_or(dropped, |reply| (Verdict::Done, reply));
+                inbox.settle(cx, key, Settlement { stream, sequence, verdict, reply });
             }
         }
         channel.read += 1;
@@ -95,21 +111,22 @@ pub(super) fn serve(
     }
 }
 
-/// Tells a listener that what has been read of its records is stable.
-pub(super) fn release(channel: &mut Channel, judge: &mut Judge) {
-    for record in &channel.up[channel.released..channel.read] {
-        if let Record::Settle(_, _, name, _) = record {
-            judge.released(*name);
+/// Tells a listener that the records which the daemon has read are stable.
+pub(super) fn release(channel: &mut Channel, checker: &mut Checker) {
+    for record in &channel.to_daemon[channel.released..channel.read] {
+        if let Record::Settle { tag, .. } = record {
+            checker.on_released(*tag);
         }
     }
     channel.released = channel.read;
 }
 
-/// A disk may fail. Nothing in a simulation damages it.
-pub(super) fn excuse<T>(result: Result<T, Fault>) -> Result<Option<T>, String> {
+/// Gives `None` for an I/O error, which is expected. Any other error fails the run, since nothing
+/// in a simulation damages a store.
+pub(super) fn allow_io_error<T>(result: Result<T, StoreError>) -> Result<Option<T>, String> {
     match result {
         Ok(value) => Ok(Some(value)),
-        Err(Fault::Io(_)) => Ok(None),
-        Err(fault) => Err(format!("of a sound store: {fault}")),
+        Err(StoreError::Io(_)) => Ok(None),
+        Err(error) => Err(format!("of a sound store: {error}")),
     }
 }

@@ -2,36 +2,47 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use amo_proto::durable::{Holder, StreamId};
+use amo_proto::durable::{ListenerIdentity, StreamId};
 use fastrand::Rng;
 
-use super::judge::{self, Judge, Judgement, Name};
+use super::checker::{self, CheckResult, Checker, MessageTag};
 
+/// What a listener writes to its daemon.
 #[derive(Clone)]
 pub(super) enum Record {
     Hello(u32),
-    Took(StreamId, u64),
-    Holds(StreamId, u64),
+    LastTaken(StreamId, u64),
+    Unsettled(StreamId, u64),
     Ready,
-    /// With no reply, it was dropped.
-    Settle(StreamId, u64, Name, Option<Vec<u8>>),
+    /// `reply` is `None` if the message was dropped.
+    Settle {
+        stream: StreamId,
+        sequence: u64,
+        tag: MessageTag,
+        reply: Option<Vec<u8>>,
+    },
 }
 
+/// A message in a listener's ring.
 pub(super) struct Delivery {
     pub(super) epoch: u32,
-    pub(super) place: (StreamId, u64),
+    pub(super) stream: StreamId,
+    pub(super) sequence: u64,
     pub(super) call: bool,
-    pub(super) again: bool,
+    pub(super) redelivery: bool,
     pub(super) payload: Vec<u8>,
 }
 
+/// The shared memory of one attachment, which both the listener and the daemon read and write.
 pub(super) struct Channel {
-    pub(super) holder: Holder,
-    pub(super) down: VecDeque<Delivery>,
+    pub(super) identity: ListenerIdentity,
+    pub(super) to_listener: VecDeque<Delivery>,
     pub(super) taken: u64,
-    /// What the listener has written; how much the daemon has read, and has released.
-    pub(super) up: Vec<Record>,
+    /// All that the listener has written.
+    pub(super) to_daemon: Vec<Record>,
+    /// How many of those records the daemon has read.
     pub(super) read: usize,
+    /// How many of them the daemon has said are stable.
     pub(super) released: usize,
     /// The epoch that the daemon knows.
     pub(super) epoch: u32,
@@ -40,60 +51,66 @@ pub(super) struct Channel {
     pub(super) is_new: bool,
 }
 
-/// By attachment.
+/// The channels, by attachment id.
 pub(super) type Channels = BTreeMap<u64, Channel>;
 
+/// A model listener, which the world steps at random. It outlives daemons, as a real one does.
 pub(super) struct Listener {
-    pub(super) holder: Holder,
+    identity: ListenerIdentity,
     channel: Option<u64>,
     epoch: u32,
-    took: BTreeMap<StreamId, u64>,
-    held: BTreeMap<(StreamId, u64), (Name, bool)>,
+    last_taken: BTreeMap<StreamId, u64>,
+    held: BTreeMap<(StreamId, u64), (MessageTag, bool)>,
     /// Settlements that wait for a channel.
     backlog: Vec<Record>,
 }
 
 impl Listener {
-    pub(super) fn new(holder: Holder) -> Self {
-        let (took, held, backlog) = Default::default();
-        Self { holder, channel: None, epoch: 0, took, held, backlog }
+    pub(super) fn new(identity: ListenerIdentity) -> Self {
+        let (last_taken, held, backlog) = Default::default();
+        Self { identity, channel: None, epoch: 0, last_taken, held, backlog }
     }
 
-    /// Lets go of its channel, as when it ends, is cut off, or sees that the daemon is gone.
+    pub(super) fn identity(&self) -> ListenerIdentity {
+        self.identity
+    }
+
+    /// Closes the channel, as when the listener ends, is cut off, or sees that the daemon is gone.
     pub(super) fn detach(&mut self, channels: &mut Channels) {
         if let Some(channel) = self.channel.take().and_then(|key| channels.get_mut(&key)) {
             channel.has_listener = false;
-            let is_settlement = |record: &&Record| matches!(record, Record::Settle(..));
-            self.backlog
-                .extend(channel.up[channel.released..].iter().filter(is_settlement).cloned());
+            let is_settlement = |record: &&Record| matches!(record, Record::Settle { .. });
+            self.backlog.extend(
+                channel.to_daemon[channel.released..].iter().filter(is_settlement).cloned(),
+            );
         }
     }
 
-    /// Does one thing. `key` names a new attachment, if a daemon is there to grant one.
+    /// Takes one random action. `key` names a new attachment, if a daemon is there to grant one.
     pub(super) fn step(
         &mut self,
         random: &mut Rng,
         channels: &mut Channels,
         key: Option<u64>,
-        drops: f64,
-        judge: &mut Judge,
-    ) -> Judgement {
+        drop_rate: f64,
+        checker: &mut Checker,
+    ) -> CheckResult {
         let mut channel = self.channel.and_then(|key| channels.get_mut(&key));
         match (random.u8(..5), &mut channel) {
-            (0 | 1, Some(channel)) => return self.take(channel, judge),
+            (0 | 1, Some(channel)) => return self.take(channel, checker),
             (0..=2, None) => key.into_iter().for_each(|key| self.attach(channels, key)),
             (2, Some(channel)) if !channel.has_daemon => self.detach(channels),
-            _ => self.settle(random, channel, drops, judge),
+            _ => self.settle(random, channel, drop_rate, checker),
         }
         Ok(())
     }
 
     fn attach(&mut self, channels: &mut Channels, key: u64) {
         let mut channel = Channel {
-            holder: self.holder,
-            down: VecDeque::new(),
+            identity: self.identity,
+            to_listener: VecDeque::new(),
             taken: 0,
-            up: Vec::new(),
+            to_daemon: Vec::new(),
             read: 0,
             released: 0,
             epoch: 0,
@@ -106,50 +123,59 @@ impl Listener {
         self.channel = Some(key);
     }
 
-    fn greet(&mut self, Channel { up, .. }: &mut Channel) {
+    fn greet(&mut self, Channel { to_daemon, .. }: &mut Channel) {
         self.epoch += 1;
-        up.push(Record::Hello(self.epoch));
-        up.append(&mut self.backlog);
-        up.extend(self.took.iter().map(|(&stream, &sequence)| Record::Took(stream, sequence)));
-        up.extend(self.held.keys().map(|&(stream, sequence)| Record::Holds(stream, sequence)));
-        up.push(Record::Ready);
+        to_daemon.push(Record::Hello(self.epoch));
+        to_daemon.append(&mut self.backlog);
+        to_daemon.extend(
+            self.last_taken.iter().map(|(&stream, &sequence)| Record::LastTaken(stream, sequence)),
+        );
+        to_daemon.extend(
+            self.held.keys().map(|&(stream, sequence)| Record::Unsettled(stream, sequence)),
+        );
+        to_daemon.push(Record::Ready);
     }
 
-    /// It may go on with the ring of a daemon that is dead.
-    fn take(&mut self, channel: &mut Channel, judge: &mut Judge) -> Judgement {
-        let Some(Delivery { epoch, place, call, again, payload }) = channel.down.pop_front() else {
+    /// Takes a message, even from the ring of a daemon that is dead.
+    fn take(&mut self, channel: &mut Channel, checker: &mut Checker) -> CheckResult {
+        let Some(Delivery { epoch, stream, sequence, call, redelivery, payload }) =
+            channel.to_listener.pop_front()
+        else {
             return Ok(());
         };
         channel.taken += 1;
         if epoch != self.epoch {
             return Ok(());
         }
-        let took = self.took.entry(place.0).or_default();
-        *took = place.1.max(*took);
-        self.held.insert(place, (judge::name(&payload), call));
-        judge.shown((self.holder.id, self.holder.redelivers), place.1, &payload, again)
+        let last_taken = self.last_taken.entry(stream).or_default();
+        *last_taken = sequence.max(*last_taken);
+        self.held.insert((stream, sequence), (checker::tag_of(&payload), call));
+        checker.on_shown(self.identity, sequence, &payload, redelivery)
     }
 
     fn settle(
         &mut self,
         random: &mut Rng,
         channel: Option<&mut Channel>,
-        drops: f64,
-        judge: &mut Judge,
+        drop_rate: f64,
+        checker: &mut Checker,
     ) {
-        let place = if random.u8(..4) == 0 { random.usize(..=self.held.len()) } else { 0 };
-        let Some((&(stream, sequence), &(name, call))) = self.held.iter().nth(place) else {
+        let index = if random.u8(..4) == 0 { random.usize(..=self.held.len()) } else { 0 };
+        let Some((&(stream, sequence), &(tag, call))) = self.held.iter().nth(index) else {
             return;
         };
         self.held.remove(&(stream, sequence));
-        let is_done = random.f64() >= drops;
-        judge.settled(name, is_done);
-        if !is_done && self.holder.redelivers {
+        let is_done = random.f64() >= drop_rate;
+        checker.on_settled(tag, is_done);
+        if !is_done && self.identity.redelivers {
             return channel.into_iter().for_each(|channel| self.greet(channel));
         }
-        let reply = is_done.then(|| if call { judge::reply(name) } else { Vec::new() });
-        channel
-            .map_or(&mut self.backlog, |it| &mut it.up)
-            .push(Record::Settle(stream, sequence, name, reply));
+        let reply = is_done.then(|| if call { checker::reply(tag) } else { Vec::new() });
+        channel.map_or(&mut self.backlog, |it| &mut it.to_daemon).push(Record::Settle {
+            stream,
+            sequence,
+            tag,
+            reply,
+        });
     }
 }

@@ -1,29 +1,30 @@
 //! A program that writes a stream, crashes, and comes back to replay its input.
 
-use amo_proto::durable::{Opening, Refusal, StreamId};
+use amo_proto::durable::{OpenRequest, Refusal, Reopen, StreamId};
 use fastrand::Rng;
 
+use super::checker::{CheckResult, Checker, MessageTag};
 use super::host::Daemon;
-use super::judge::{Judge, Judgement, Name};
 
+/// A model writer of one stream, which the world lets write and read in the sending daemon's turns.
 pub(super) struct Writer {
     index: u8,
     total: u64,
     /// Each message's version, once it has been submitted.
     versions: Vec<u8>,
     version: u8,
-    /// Its handle's id, and its stream's if that handle has had it open.
+    /// The id of the writer's handle, and the stream's id if that handle has had it open.
     handle: u64,
     stream: Option<StreamId>,
-    /// Whether the present daemon has opened it.
-    pub(super) is_open: bool,
+    /// Whether the present daemon has opened the stream.
+    is_open: bool,
     next: u64,
-    /// The last message that it has been told is stored, and the last outcome that it has.
+    /// The last message reported as stored, and the last outcome that the writer has read.
     stored: u64,
     collected: u64,
     forgotten: u64,
-    /// What it was told, if its stream needs an operator.
-    pub(super) broken: Option<String>,
+    /// What the writer was told, if its stream needs an operator.
+    broken: Option<String>,
 }
 
 fn is_call(sequence: u64) -> bool {
@@ -52,33 +53,46 @@ impl Writer {
         self.is_open && self.forgotten == self.total
     }
 
+    pub(super) fn broken(&self) -> Option<&str> {
+        self.broken.as_deref()
+    }
+
+    /// The writer lives on, and opens its stream again with the same handle.
+    pub(super) fn on_daemon_died(&mut self) {
+        self.is_open = false;
+    }
+
     pub(super) fn restart(&mut self) {
         (self.handle, self.stream, self.is_open, self.collected) =
             (self.handle + 1, None, false, 0);
     }
 
-    /// It is restarted, and trusts whatever the store says. With `rewrites` it has other messages.
+    /// Restarts the writer, which then trusts whatever the store says. With `rewrites`, it sends
+    /// other messages than before.
     pub(super) fn lose_memory(&mut self, rewrites: bool) {
         self.restart();
         (self.stored, self.forgotten, self.version) = (0, 0, rewrites.into());
     }
 
-    fn name(&self, sequence: u64) -> Name {
+    fn tag(&self, sequence: u64) -> MessageTag {
         [self.index, sequence as u8, self.versions[sequence as usize - 1]]
     }
 
-    /// The daemon takes what it has written.
+    /// Gives the daemon the writer's next requests.
     pub(super) fn write(
         &mut self,
         Daemon { cx, outbox, .. }: &mut Daemon,
         random: &mut Rng,
-        judge: &mut Judge,
-    ) -> Judgement {
-        let (name, known) = (format!("w{}", self.index), self.stream.map(|id| (id, self.stored)));
+        checker: &mut Checker,
+    ) -> CheckResult {
+        let (name, reopen) = (
+            format!("w{}", self.index),
+            self.stream.map(|stream| Reopen { stream, stored: self.stored }),
+        );
         if !self.is_open {
-            let opening =
-                Opening { user: 7, name: &name, address: "b/s", writer: self.handle, known };
-            match outbox.open(cx, opening) {
+            let request =
+                OpenRequest { user: 7, name: &name, address: "b/s", writer: self.handle, reopen };
+            match outbox.open(cx, request) {
                 Ok(_) => (self.is_open, self.next) = (true, 0),
                 Err(Refusal::Full(_)) => {}
                 Err(refusal) => return Err(format!("{refusal:?}")),
@@ -92,9 +106,9 @@ impl Writer {
                 self.versions.resize(self.versions.len().max(sequence as usize), 0);
                 self.versions[sequence as usize - 1] = self.version;
             }
-            let bytes = self.name(sequence).repeat(1 + sequence as usize * 37 % 11 * 9);
-            judge.submitted(&bytes);
-            if outbox.append(cx, id, (sequence, is_call(sequence)), &bytes).is_err() {
+            let bytes = self.tag(sequence).repeat(1 + sequence as usize * 37 % 11 * 9);
+            checker.on_submitted(&bytes);
+            if outbox.append(cx, id, sequence, is_call(sequence), &bytes).is_err() {
                 break;
             }
             self.next += 1;
@@ -102,13 +116,13 @@ impl Writer {
         Ok(())
     }
 
-    /// It hears what the daemon has to tell it, after a commit.
+    /// Reads the stream's progress and outcomes, after a commit.
     pub(super) fn read(
         &mut self,
         Daemon { cx, outbox, .. }: &Daemon,
         random: &mut Rng,
-        judge: &mut Judge,
-    ) -> Judgement {
+        checker: &mut Checker,
+    ) -> CheckResult {
         let Some(id) = outbox.find(7, &format!("w{}", self.index)).filter(|_| self.is_open) else {
             return Ok(());
         };
@@ -121,14 +135,14 @@ impl Writer {
         }
         (self.stream, self.stored, self.forgotten) =
             (Some(id), progress.stored, progress.forgotten);
-        self.broken = progress.trouble.filter(|it| it.is_broken).map(|it| it.why.clone());
+        self.broken = progress.stall.filter(|it| it.is_broken).map(|it| it.why.clone());
         self.collected = self.collected.max(progress.forgotten);
         while self.collected < progress.settled {
-            let lot =
-                outbox.outcomes(cx, id, self.collected + 1).map_err(|fault| fault.to_string())?;
-            for run in lot.runs(self.collected + 1) {
+            let batch =
+                outbox.outcomes(cx, id, self.collected + 1).map_err(|error| error.to_string())?;
+            for run in batch.runs(self.collected + 1) {
                 (run.first..=run.last).try_for_each(|n| {
-                    judge.outcome(self.name(n), is_call(n), run.verdict(), run.bytes)
+                    checker.on_outcome(self.tag(n), is_call(n), run.verdict(), run.bytes)
                 })?;
                 self.collected = run.last;
             }

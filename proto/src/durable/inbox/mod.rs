@@ -1,8 +1,9 @@
-//! The receiving end of streams: what their senders ask of it.
+//! The receiving end of streams: the senders' requests, and the scheduling of each stream's work.
 
-mod head;
+mod attachment;
 mod listeners;
-mod reception;
+mod log;
+mod stream;
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::format;
@@ -11,254 +12,335 @@ use alloc::vec::Vec;
 use core::net::SocketAddr;
 
 use super::flaw::flawed;
-use super::store::{Disk, INCOMING, SETTLEMENTS, Store};
-use super::wire::{Answer, Origin, Request, Standing};
-use super::{Context, Fault, Ports, StreamId};
-use crate::Span;
-pub use head::Holder;
-use head::{Head, Position};
-use listeners::Listener;
-use reception::Inflow;
+use super::key::{INCOMING, SETTLEMENTS};
+use super::store::{Disk, Store};
+use super::wire::{Origin, ReceiverStatus, Request, Response};
+use super::{AttachmentId, CallId, Context, Output, StoreError, StreamId};
+use crate::{Span, Verdict};
+use listeners::Attachments;
+pub use log::ListenerIdentity;
+use log::{IncomingLog, IncomingState};
+use stream::IncomingStream;
 
-/// The daemon that a stream comes from, unless it is this one.
+/// The address of the daemon that a stream comes from, or `None` for this daemon.
 pub type Source = Option<SocketAddr>;
+
+/// What a listener is told of a stream before its first message.
+#[derive(Clone, Copy, Debug)]
+pub struct Introduction<'a> {
+    /// Where the stream comes from.
+    pub source: Source,
+    /// The stream's owner at the sender.
+    pub user: u32,
+    /// The stream's name at the sender.
+    pub name: &'a str,
+}
+
+/// A listener's outcome for one message.
+#[derive(Clone, Copy, Debug)]
+pub struct Settlement<'a> {
+    /// The message's stream.
+    pub stream: StreamId,
+    /// The message's number.
+    pub sequence: u64,
+    /// The outcome.
+    pub verdict: Verdict,
+    /// The reply, which may be empty.
+    pub reply: &'a [u8],
+}
 
 /// A message for a listener.
 #[derive(Clone, Copy, Debug)]
 pub struct Offer<'a> {
-    /// Its stream.
+    /// The message's stream.
     pub stream: StreamId,
-    /// Where that comes from, who owns it there and under what name, if the listener may not know.
-    pub introduction: Option<(Source, u32, &'a str)>,
-    /// Its number.
+    /// Set if the listener may not know the stream.
+    pub introduction: Option<Introduction<'a>>,
+    /// The message's number.
     pub sequence: u64,
     /// Whether the sender wants a reply.
     pub call: bool,
     /// Whether a listener may have been shown it before.
-    pub again: bool,
-    /// Its bytes.
+    pub redelivery: bool,
+    /// The message's bytes.
     pub payload: &'a [u8],
 }
 
-/// A stream, for an operator.
+/// An incoming stream, as the status shows it.
 #[derive(Clone, Copy, Debug)]
 pub struct IncomingReport<'a> {
-    /// Its id.
+    /// The stream's id.
     pub id: StreamId,
-    /// Where it last came from.
+    /// Where the stream last came from.
     pub source: Source,
-    /// Its owner there.
+    /// The stream's owner at the sender.
     pub user: u32,
-    /// Its name there.
+    /// The stream's name at the sender.
     pub name: &'a str,
-    /// Where it leads.
+    /// The service that the stream leads to.
     pub service: &'a str,
     /// Every message up to this one has its outcome.
     pub settled: u64,
     /// No listener has been shown a later message than this.
     pub handed: u64,
-    /// Whether it waits for a listener that has some of its messages, and is not attached.
+    /// Whether the stream waits for a listener that has some of its messages, and is not attached.
     pub is_held: bool,
-    /// What the store holds of its outcomes, until its sender confirms them.
+    /// The size of the stream's outcomes that its sender has not confirmed.
     pub unconfirmed_bytes: u64,
 }
 
-/// The streams that end at this node.
+/// A response that waits only for the next commit.
+struct PendingResponse {
+    call: CallId,
+    bytes: Vec<u8>,
+}
+
+impl PendingResponse {
+    fn round_over(call: CallId) -> Self {
+        Self { call, bytes: Response::RoundOver.encode() }
+    }
+}
+
+/// A stream that no longer exists, and that a listener still remembers.
+struct StaleStream {
+    attachment: AttachmentId,
+    stream: StreamId,
+}
+
+/// Why an `Open` is refused.
+struct OpenError {
+    /// Whether only an operator can help.
+    is_broken: bool,
+    why: String,
+}
+
+/// Owns the streams that end at this node, and the listeners' attachments. The host gives it the
+/// senders' calls and the listeners' reports, and [`Streams`](super::Streams) has it hand over
+/// messages, save its changes and respond.
 #[derive(Default)]
 pub struct Inbox {
-    flows: BTreeMap<StreamId, Inflow>,
-    listeners: BTreeMap<u64, Listener>,
-    /// The streams with changes to commit, and those that may have something to do.
+    streams: BTreeMap<StreamId, IncomingStream>,
+    attachments: Attachments,
+    /// The streams with changes to commit.
     dirty: BTreeSet<StreamId>,
+    /// The streams that may have messages to hand over, or output.
     active: BTreeSet<StreamId>,
-    /// Answers that wait only for a commit, and streams that listeners may forget.
-    answers: Vec<(usize, Vec<u8>)>,
-    withdrawn: Vec<(u64, StreamId)>,
-    /// How much of a listener's work is handed over at a time. It is what a power cut may cost.
-    pub lookahead: Span,
+    responses: Vec<PendingResponse>,
+    stale: Vec<StaleStream>,
+    lookahead: Span,
 }
 
 impl Inbox {
+    /// How much of a listener's work is handed over at a time. A power cut may leave that many
+    /// messages in doubt.
+    pub fn lookahead(&self) -> Span {
+        self.lookahead
+    }
+
+    /// Changes [`Inbox::lookahead`], from the next hand-over on.
+    pub fn set_lookahead(&mut self, lookahead: Span) {
+        self.lookahead = lookahead;
+    }
+
     pub(super) fn load<D: Disk>(
         &mut self,
         cx: &mut Context<D>,
         id: StreamId,
-        head: &[u8],
-    ) -> Result<(), Fault> {
-        self.flows.insert(id, Inflow::new(Position::load(&mut cx.store, id, head)?));
+        state: &[u8],
+    ) -> Result<(), StoreError> {
+        self.streams.insert(id, IncomingStream::new(IncomingLog::load(&mut cx.store, id, state)?));
         Ok(())
     }
 
-    /// A call from a sender, which [`Ports::answer`] will answer.
-    pub fn request<D: Disk>(
+    /// Takes a call from a sender. Its response goes to [`Output::respond`].
+    pub fn on_request<D: Disk>(
         &mut self,
         cx: &mut Context<D>,
-        (ticket, source): (usize, Source),
+        call: CallId,
+        source: Source,
         request: &[u8],
-    ) -> Result<(), Fault> {
-        let refuse = |is_broken, why: String| Answer::Refused { is_broken, why: &why }.encode();
-        let answer = match Request::decode(request) {
+    ) -> Result<(), StoreError> {
+        let refuse = |is_broken, why: String| Response::Refused { is_broken, why: &why }.encode();
+        let response = match Request::decode(request) {
             Err(why) => refuse(false, why),
-            Ok((id, Request::Open { round, token, settled, limit, origin })) => {
-                match self.admit(cx, id, (token, settled), origin) {
-                    Ok(()) => self.open(cx, id, source, (round, settled, limit)),
-                    Err((is_broken, why)) => refuse(is_broken, why),
+            Ok((id, Request::Open { round, token, settled, max_message, origin })) => {
+                match self.admit(cx, id, token, settled, origin) {
+                    Ok(()) => self.open(cx, id, source, round, settled, max_message),
+                    Err(OpenError { is_broken, why }) => refuse(is_broken, why),
                 }
             }
             Ok((id, Request::Carry { round, confirmed, term, messages })) => {
-                let Some(flow) = self.flows.get_mut(&id).filter(|flow| flow.is_in(round)) else {
-                    self.answers.push((ticket, Answer::Again.encode()));
+                let Some(stream) =
+                    self.streams.get_mut(&id).filter(|stream| stream.is_in_round(round))
+                else {
+                    self.responses.push(PendingResponse::round_over(call));
                     return Ok(());
                 };
-                flow.calls.push_back(ticket);
-                if flow.position.confirm(&mut cx.store, confirmed)? {
+                stream.push_call(call);
+                if stream.log_mut().confirm(&mut cx.store, confirmed)? {
                     self.dirty.insert(id);
                 }
-                if !flow.receive(term, messages, cx.limits.window) {
-                    flow.end_round(&mut self.answers);
+                if !stream.receive(term, messages, cx.limits.window) {
+                    stream.end_round(&mut self.responses);
                 }
                 self.active.insert(id);
                 return Ok(());
             }
             Ok((id, Request::Pause)) => {
-                self.flows.get_mut(&id).into_iter().for_each(|it| it.end_round(&mut self.answers));
-                Answer::Again.encode()
+                self.streams
+                    .get_mut(&id)
+                    .into_iter()
+                    .for_each(|it| it.end_round(&mut self.responses));
+                Response::RoundOver.encode()
             }
             Ok((id, Request::Close)) => {
                 self.remove(cx, id);
-                Answer::Again.encode()
+                Response::RoundOver.encode()
             }
         };
-        self.answers.push((ticket, answer));
+        self.responses.push(PendingResponse { call, bytes: response });
         Ok(())
     }
 
-    /// Sees to it that the stream has a record which the sender can go on from, or says why not.
+    /// Finds or creates a record of the stream that the sender can go on from.
     fn admit<D: Disk>(
         &mut self,
         cx: &mut Context<D>,
         id: StreamId,
-        (token, settled): (u64, u64),
+        token: u64,
+        settled: u64,
         origin: Origin,
-    ) -> Result<(), (bool, String)> {
+    ) -> Result<(), OpenError> {
         let name = &origin.name;
         let lost = |what: &str| {
             let why = "it was dropped there, or that store has been wiped or rolled back";
-            Err((true, format!("it has {what} of stream {name:?}: {why}")))
+            Err(OpenError {
+                is_broken: true,
+                why: format!("it has {what} of stream {name:?}: {why}"),
+            })
         };
-        let heeds = token != 0 && !flawed!(cx.limits, IgnoreToken);
-        match self.flows.get(&id).map(|flow| &flow.position) {
-            Some(known) if heeds && known.head.token != token => return lost("another record"),
-            Some(known) if known.settled < settled => return lost("an older record"),
+        let checks_token = token != 0 && !flawed!(cx.limits, IgnoreToken);
+        match self.streams.get(&id).map(IncomingStream::log) {
+            Some(known) if checks_token && known.state().token != token => {
+                return lost("another record");
+            }
+            Some(known) if known.settled() < settled => return lost("an older record"),
             Some(_) => return Ok(()),
-            None if heeds || settled > 0 => return lost("no record"),
+            None if checks_token || settled > 0 => return lost("no record"),
             None => {}
         }
-        // A name is free again only if its store has dropped a stream since.
+        // A *twin* has the same machine, user, name and service. The name is free again only if the
+        // twin's own store has dropped a stream since the twin was opened.
         let is_twin = |it: &Origin| {
             (it.store != origin.store || it.drops >= origin.drops)
                 && *it == Origin { store: it.store, drops: it.drops, ..origin.clone() }
         };
-        let twin = self.flows.iter().find(|(_, flow)| is_twin(&flow.position.head.origin));
-        if let Some((twin, flow)) = twin.filter(|_| !flawed!(cx.limits, IgnoreTwin)) {
-            let had = flow.position.head.tip.0;
-            return Err((
-                true,
-                format!(
+        let twin = self.streams.iter().find(|(_, stream)| is_twin(&stream.state().origin));
+        if let Some((twin, stream)) = twin.filter(|_| !flawed!(cx.limits, IgnoreTwin)) {
+            let had = stream.state().max_handed.sequence;
+            return Err(OpenError {
+                is_broken: true,
+                why: format!(
                     "it has had {had} messages of a stream {name:?} from that host, whose store has been \
                  wiped or rolled back since; if none of the new ones repeats them, run `amo streams --drop \
                  {twin:016x}` at the receiver"
                 ),
-            ));
+            });
         }
-        if self.flows.len() >= cx.limits.max_streams {
+        if self.streams.len() >= cx.limits.max_streams {
             let limit = cx.limits.max_streams;
-            return Err((
-                false,
-                format!("it has its limit of {limit} streams; drop one, or raise max_streams"),
-            ));
+            return Err(OpenError {
+                is_broken: false,
+                why: format!("it has its limit of {limit} streams; drop one, or raise max_streams"),
+            });
         }
-        let head = Head { origin, token: cx.fresh(), ..Head::default() };
-        self.flows.insert(id, Inflow::new(Position::new(id, head)));
+        let state = IncomingState { origin, token: cx.random_id(), ..IncomingState::default() };
+        self.streams.insert(id, IncomingStream::new(IncomingLog::new(id, state)));
         self.dirty.insert(id);
-        cx.store.urge();
+        cx.store.require_commit();
         Ok(())
     }
 
+    /// Starts a round of a stream that has been admitted, and returns the response.
     fn open<D: Disk>(
         &mut self,
         cx: &Context<D>,
         id: StreamId,
         source: Source,
-        round: (u64, u64, u64),
+        round: u64,
+        settled: u64,
+        peer_max_message: u64,
     ) -> Vec<u8> {
-        let flow = self.flows.get_mut(&id).expect("it has been admitted");
-        flow.end_round(&mut self.answers);
-        flow.start_round(round);
-        if flow.set_source(source) {
+        let stream = self.streams.get_mut(&id).expect("it has been admitted");
+        stream.end_round(&mut self.responses);
+        stream.start_round(round, settled, peer_max_message);
+        if stream.set_source(source) {
             self.dirty.insert(id);
         }
-        let Head { token, tip, confirmed, .. } = flow.position.head;
-        let standing = Standing { token, tip, confirmed, limit: cx.limits.max_message as u64 };
-        let is_ready = flow.has_news() || listeners::choose(&self.listeners, flow).is_some();
-        Answer::Opened { standing, is_ready }.encode()
+        let IncomingState { token, max_handed, confirmed, .. } = *stream.state();
+        let status = ReceiverStatus {
+            token,
+            max_handed,
+            confirmed,
+            max_message: cx.limits.max_message as u64,
+        };
+        let is_ready = stream.has_unreported_outcomes()
+            || listeners::choose(&self.attachments, stream).is_some();
+        Response::Opened { status, is_ready }.encode()
     }
 
     /// Removes a stream's record. Returns whether there was one.
     pub fn remove<D: Disk>(&mut self, cx: &mut Context<D>, id: StreamId) -> bool {
-        let Some(mut flow) = self.flows.remove(&id) else { return false };
-        flow.end_round(&mut self.answers);
-        if let Some(key) = flow.listener {
-            self.listeners.get_mut(&key).into_iter().for_each(|it| _ = it.streams.remove(&id));
-            self.withdrawn.push((key, id));
+        let Some(mut stream) = self.streams.remove(&id) else { return false };
+        stream.end_round(&mut self.responses);
+        if let Some(key) = stream.attachment() {
+            self.attachments.get_mut(&key).into_iter().for_each(|it| it.remove_stream(id));
+            self.stale.push(StaleStream { attachment: key, stream: id });
         }
-        cx.store.unconfirmed_bytes -= flow.position.head.kept;
+        cx.store.remove_unconfirmed(stream.state().unconfirmed_bytes);
         cx.store.purge(&[INCOMING, SETTLEMENTS], id);
         true
     }
 
-    /// Ends every round. The host has answered all its calls itself, and may reuse their tickets.
+    /// Ends every round. The host has responded to all calls itself, and may reuse their ids.
     pub fn abandon_calls(&mut self) {
-        self.flows.values_mut().for_each(|flow| flow.end_round(&mut self.answers));
-        self.answers.clear();
+        self.streams.values_mut().for_each(|stream| stream.end_round(&mut self.responses));
+        self.responses.clear();
     }
 
-    /// Every stream.
+    /// Describes every incoming stream.
     pub fn report(&self) -> impl Iterator<Item = IncomingReport<'_>> {
-        self.flows.iter().map(|(&id, flow)| {
-            let Position { head: Head { origin, source, handed, kept, .. }, settled, .. } =
-                &flow.position;
-            let Origin { user, name, service, .. } = origin;
-            let (source, user, settled, handed) = (*source, *user, *settled, *handed);
-            let is_held = flow.absent_holder().is_some();
+        self.streams.iter().map(|(&id, stream)| {
+            let IncomingState { ref origin, source, handed, unconfirmed_bytes, .. } =
+                *stream.state();
             IncomingReport {
                 id,
                 source,
-                user,
-                name,
-                service,
-                settled,
+                user: origin.user,
+                name: &origin.name,
+                service: &origin.service,
+                settled: stream.log().settled(),
                 handed,
-                is_held,
-                unconfirmed_bytes: *kept,
+                is_held: stream.absent_holder().is_some(),
+                unconfirmed_bytes,
             }
         })
     }
 
     pub(super) fn buffered_bytes(&self) -> u64 {
-        self.flows.values().map(|flow| flow.buffered_bytes() as u64).sum()
+        self.streams.values().map(|stream| stream.buffered_bytes() as u64).sum()
     }
 
     /// Decides what is handed over in this turn, so that the commit records it.
-    pub(super) fn prepare<D: Disk>(&mut self, cx: &mut Context<D>) {
+    pub(super) fn hand_over<D: Disk>(&mut self, cx: &mut Context<D>) {
         for id in &self.active {
-            let Some(flow) = self.flows.get_mut(id) else { continue };
-            let is_bound = listeners::bind(&mut self.listeners, cx, flow);
-            let is_ready = flow.listener.is_some_and(|key| self.listeners[&key].is_ready);
-            if is_bound | (is_ready && flow.hand_over(cx, self.lookahead)) {
+            let Some(stream) = self.streams.get_mut(id) else { continue };
+            let is_assigned = listeners::assign(&mut self.attachments, cx, stream);
+            let is_ready = stream.attachment().is_some_and(|key| self.attachments[&key].is_ready());
+            if is_assigned | (is_ready && stream.hand_over(cx, self.lookahead)) {
                 self.dirty.insert(*id);
                 if !flawed!(cx.limits, HandOverBeforeSync) {
-                    cx.store.urge();
+                    cx.store.require_commit();
                 }
             }
         }
@@ -274,30 +356,30 @@ impl Inbox {
 
     pub(super) fn save<D: Disk>(&mut self, store: &mut Store<D>) {
         while let Some(id) = self.dirty.pop_first() {
-            self.flows.get_mut(&id).into_iter().for_each(|flow| flow.position.save(store));
+            self.streams.get_mut(&id).into_iter().for_each(|stream| stream.log_mut().save(store));
         }
     }
 
     pub(super) fn emit<D: Disk>(
         &mut self,
         cx: &mut Context<D>,
-        ports: &mut impl Ports,
-    ) -> Result<(), Fault> {
+        output: &mut impl Output,
+    ) -> Result<(), StoreError> {
         for id in core::mem::take(&mut self.active) {
-            let Some(flow) = self.flows.get_mut(&id) else { continue };
-            if let Some(key) = flow.listener
-                && let Some(listener) = self.listeners.get_mut(&key).filter(|it| it.is_ready)
+            let Some(stream) = self.streams.get_mut(&id) else { continue };
+            if let Some(key) = stream.attachment()
+                && let Some(attachment) = self.attachments.get_mut(&key).filter(|it| it.is_ready())
             {
-                flow.offer(cx.now, (key, listener), ports);
+                stream.offer(cx.now, key, attachment, output);
             }
-            let is_ready = listeners::choose(&self.listeners, flow).is_some();
-            flow.answer(cx, is_ready, ports)?;
+            let is_ready = listeners::choose(&self.attachments, stream).is_some();
+            stream.respond(cx, is_ready, output)?;
             if !is_ready {
-                flow.end_round(&mut self.answers);
+                stream.end_round(&mut self.responses);
             }
         }
-        self.answers.drain(..).for_each(|(ticket, answer)| ports.answer(ticket, &answer));
-        self.withdrawn.drain(..).for_each(|(listener, stream)| ports.withdraw(listener, stream));
+        self.responses.drain(..).for_each(|it| output.respond(it.call, &it.bytes));
+        self.stale.drain(..).for_each(|it| output.forget_stream(it.attachment, it.stream));
         Ok(())
     }
 }
