@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use amo_ring::{AddressError, VERSION, paths};
 
-use crate::session::Forked;
+use crate::fork::Forked;
 
 /// Why the library could not do what was asked.
 #[derive(Debug, thiserror::Error)]
@@ -14,7 +14,7 @@ pub enum Error {
     /// No daemon answers.
     #[error(
         "no amo daemon answers at {}; start one with `amod`, or name its socket in {}",
-        places(looked),
+        describe_attempts(looked),
         paths::SOCKET_VARIABLE
     )]
     #[non_exhaustive]
@@ -82,12 +82,12 @@ pub enum Error {
     Io(#[from] io::Error),
 }
 
-fn places(looked: &[(PathBuf, io::Error)]) -> String {
-    let place = |(path, error): &(PathBuf, io::Error)| match error.kind() {
+fn describe_attempts(looked: &[(PathBuf, io::Error)]) -> String {
+    let describe = |(path, error): &(PathBuf, io::Error)| match error.kind() {
         io::ErrorKind::NotFound => format!("{path:?} (no such socket)"),
         _ => format!("{path:?} ({error})"),
     };
-    looked.iter().map(place).collect::<Vec<_>>().join(" or ")
+    looked.iter().map(describe).collect::<Vec<_>>().join(" or ")
 }
 
 impl From<Forked> for Error {

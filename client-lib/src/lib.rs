@@ -65,11 +65,14 @@
 //! settle nothing and may be dropped; the child makes its own. Bytes that are lent from shared
 //! memory are not mapped in the child, so copy them before a fork.
 
+mod attach;
 mod client;
 #[doc(hidden)]
 pub mod driven;
 mod durable;
+mod embedded_host;
 mod error;
+mod fork;
 #[doc(hidden)]
 pub mod host;
 #[cfg(feature = "serde")]

@@ -4,11 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use amo_ring::attach::{Reply, Request};
-
-use crate::host::EmbeddedHost;
-use crate::session::ask;
-use crate::{Client, Error, Listener, Stream};
+use crate::embedded_host::EmbeddedHost;
 
 /// Settings for [`connect`](crate::connect) and [`listen`](crate::listen).
 ///
@@ -47,7 +43,7 @@ impl Options {
         Self::default()
     }
 
-    /// Such a node does not come back once it is gone.
+    /// Options for an embedded node. It never restarts, so nothing waits for it to.
     pub(crate) fn hosted(host: Arc<dyn EmbeddedHost>) -> Self {
         Self { host: Some(host), wait_for_restart: Duration::ZERO, ..Self::default() }
     }
@@ -99,41 +95,6 @@ impl Options {
     pub fn redeliver(mut self, redeliver: bool) -> Self {
         self.redeliver = redeliver;
         self
-    }
-
-    /// Attaches to the daemon, to send.
-    pub fn connect(&self) -> Result<Client, Error> {
-        Client::new(self)
-    }
-
-    /// Attaches to the daemon, and listens on `service`. Once this returns, messages arrive.
-    pub fn listen(&self, service: &str) -> Result<Listener, Error> {
-        amo_ring::check_service(service).map_err(Error::address(service))?;
-        Listener::new(self, service)
-    }
-
-    /// Opens this user's durable stream `name`, which leads to `address`, or makes it.
-    pub fn stream(&self, name: &str, address: &str) -> Result<Stream, Error> {
-        Stream::open(self, name, Some(address))
-    }
-
-    /// Opens this user's durable stream `name`, wherever it leads.
-    pub fn existing_stream(&self, name: &str) -> Result<Stream, Error> {
-        Stream::open(self, name, None)
-    }
-
-    /// Removes this user's durable stream `name`, with its outcomes and the messages that have
-    /// none. Those that are on their way may still be delivered.
-    pub fn drop_stream(&self, name: &str) -> Result<(), Error> {
-        crate::durable::drop_stream(self, name, 0)
-    }
-
-    /// The daemon's state as a JSON object, as `amo status --json` prints it.
-    pub fn status(&self) -> Result<String, Error> {
-        match ask(self, &Request::Status)?.reply {
-            Reply::Status(json) => Ok(json),
-            _ => Err(crate::session::nonsense().into()),
-        }
     }
 
     pub(crate) fn search_path(&self) -> Vec<PathBuf> {

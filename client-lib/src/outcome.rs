@@ -90,8 +90,8 @@ pub struct Outcomes {
 
 impl Outcomes {
     pub(crate) fn new(len: usize, mut failures: Vec<(Range<usize>, Verdict)>) -> Self {
-        failures.retain(|(places, _)| places.start < len);
-        failures.sort_unstable_by_key(|(places, _)| places.start);
+        failures.retain(|(indices, _)| indices.start < len);
+        failures.sort_unstable_by_key(|(indices, _)| indices.start);
         Self { len, failures }
     }
 
@@ -102,9 +102,9 @@ impl Outcomes {
 
     /// Each message's outcome.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Outcome> {
-        (0..self.len).map(|place| {
-            let next = self.failures.partition_point(|(places, _)| places.end <= place);
-            let failure = self.failures.get(next).filter(|(places, _)| places.contains(&place));
+        (0..self.len).map(|index| {
+            let next = self.failures.partition_point(|(indices, _)| indices.end <= index);
+            let failure = self.failures.get(next).filter(|(indices, _)| indices.contains(&index));
             Outcome::new(failure.map_or(Verdict::Done, |&(_, verdict)| verdict), || ())
         })
     }

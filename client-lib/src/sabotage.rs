@@ -8,7 +8,8 @@
 pub(crate) enum Flaw {
     /// `resume_at` always replays, even for a caller that only wants to go on after a refusal.
     ReplayAfterRefusal,
-    /// An event loop's turn reads a doorbell once, and does not look for a hang-up behind a ring.
+    /// An event loop's turn reads a doorbell once, and does not check for a hang-up that came right
+    /// after a wake-up.
     MissHangupBehindRing,
     /// A batch reads on while another thread closes the doorbells.
     ReadWithoutDoorbells,

@@ -50,7 +50,7 @@ impl Shared {
         let (driver, mut started) = (self.driver(), self.started());
         if flight.watch() == Stage::Ended {
             started.ended.push_back(key);
-            driver.remind(Duration::ZERO);
+            driver.set_timer(Duration::ZERO);
         }
         started.flights.insert(key, (flight, tag.expose_provenance()));
         Ok(())
@@ -88,7 +88,7 @@ impl Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.driver.get().inspect(|driver| driver.dismiss());
+        self.driver.get().inspect(|driver| driver.finish());
     }
 }
 

@@ -23,7 +23,7 @@ pub struct amo_listener {
 
 impl Drop for amo_listener {
     fn drop(&mut self) {
-        self.driver.get().inspect(|driver| driver.dismiss());
+        self.driver.get().inspect(|driver| driver.finish());
     }
 }
 

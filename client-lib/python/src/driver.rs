@@ -23,7 +23,7 @@ impl Driver {
     }
 
     fn prompt(&self) {
-        self.0.remind(Duration::ZERO);
+        self.0.set_timer(Duration::ZERO);
     }
 
     fn wait_for_room(&self, py: Python<'_>, wait: f64) -> PyResult<Option<bool>> {

@@ -28,9 +28,9 @@ pub enum Host<'a> {
 /// A service, and where it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address<'a> {
-    /// Where it is.
+    /// The host that the service is on.
     pub host: Host<'a>,
-    /// Its name.
+    /// The service's name.
     pub service: &'a str,
 }
 

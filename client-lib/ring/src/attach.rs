@@ -15,7 +15,7 @@ use rustix::net::{
 
 use crate::{Geometry, VERSION};
 
-const FRAME: usize = 6;
+const FRAME_HEADER_LEN: usize = 6;
 /// The longest request, frame included.
 pub const MAX_REQUEST: usize = 1024;
 /// The longest reply, frame included.
@@ -31,7 +31,8 @@ pub enum Request {
     Listen(String),
     /// The daemon's state.
     Status,
-    /// That it read its files again, and take these keys, if any, in place of its credential.
+    /// Reload the configuration files, and use these keys, if any, in place of the systemd
+    /// credential.
     Reload(String),
     /// One channel, for a durable stream's writer.
     Stream,
@@ -40,22 +41,23 @@ pub enum Request {
 /// The daemon's answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Reply {
-    /// The memory comes with it, then one doorbell for each channel. If a listener's last channel
-    /// is for durable messages, the file for its [presence](crate::durable::presence) follows.
+    /// The request is granted. The memory's descriptor comes with it, then one doorbell for each
+    /// channel. If a listener's last channel is for durable messages, the file for its
+    /// [presence](crate::durable::presence) follows.
     Welcome {
         /// The memory's sizes.
         geometry: Geometry,
         /// The processors that the channels' shards are pinned to.
         cpus: Vec<u32>,
     },
-    /// No, for this reason.
+    /// The request is refused.
     Refused {
         /// Whether asking again later may succeed.
         transient: bool,
         /// The cause and the fix.
         message: String,
     },
-    /// No, since this user may not. It has the cause and the fix.
+    /// This user may not do that. The text gives the cause and the fix.
     Denied(String),
     /// The daemon's state, or the result of a reload, as JSON.
     Status(String),
@@ -67,7 +69,7 @@ pub enum AttachError {
     /// The other side has this version.
     #[error("ring version {0} is not {VERSION}")]
     Version(u8),
-    /// The bytes make no sense.
+    /// The bytes are not a valid frame or body.
     #[error("the message is malformed")]
     Malformed,
 }
@@ -81,7 +83,7 @@ fn unframe(bytes: &[u8], limit: usize) -> Result<Option<(u8, &[u8])>, AttachErro
     match *bytes {
         [version, ..] if version != VERSION => Err(AttachError::Version(version)),
         [_, kind, a, b, c, d, ref rest @ ..] => match u32::from_le_bytes([a, b, c, d]) as usize {
-            len if len > limit - FRAME => Err(AttachError::Malformed),
+            len if len > limit - FRAME_HEADER_LEN => Err(AttachError::Malformed),
             len => Ok(rest.get(..len).map(|body| (kind, body))),
         },
         _ => Ok(None),
@@ -93,7 +95,7 @@ fn text(bytes: &[u8]) -> Result<String, AttachError> {
 }
 
 impl Request {
-    /// Its bytes.
+    /// Encodes it as one frame.
     pub fn encode(&self) -> Vec<u8> {
         match self {
             Self::Send => frame(1, &[]),
@@ -104,7 +106,7 @@ impl Request {
         }
     }
 
-    /// Reads the bytes that have arrived. `None` means that more must.
+    /// Decodes the bytes received so far. `None` means that the frame is not complete yet.
     pub fn decode(bytes: &[u8]) -> Result<Option<Self>, AttachError> {
         let Some((kind, body)) = unframe(bytes, MAX_REQUEST)? else { return Ok(None) };
         Ok(Some(match kind {
@@ -119,7 +121,7 @@ impl Request {
 }
 
 impl Reply {
-    /// Its bytes.
+    /// Encodes it as one frame.
     pub fn encode(&self) -> Vec<u8> {
         match self {
             Self::Welcome { geometry: g, cpus } => {
@@ -141,7 +143,7 @@ impl Reply {
         }
     }
 
-    /// Reads the bytes that have arrived. `None` means that more must.
+    /// Decodes the bytes received so far. `None` means that the frame is not complete yet.
     pub fn decode(bytes: &[u8]) -> Result<Option<Self>, AttachError> {
         let Some((kind, body)) = unframe(bytes, MAX_REPLY)? else { return Ok(None) };
         let words = || body.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word));

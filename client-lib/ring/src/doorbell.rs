@@ -1,4 +1,4 @@
-//! The socket by which a channel's sides wake each other. Its closing is the notice of death.
+//! The socket by which a channel's sides wake each other. Its closing tells that a side has died.
 //!
 //! It is not an eventfd, because the holder of one can make the other side's write block.
 
@@ -17,7 +17,7 @@ pub struct Hangup;
 pub struct Doorbell(OwnedFd);
 
 impl Doorbell {
-    /// Both ends.
+    /// Makes both ends.
     pub fn pair() -> io::Result<(Self, Self)> {
         let (a, b) =
             net::socketpair(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
@@ -41,7 +41,7 @@ impl Doorbell {
         }
     }
 
-    /// Clears the rings that have come.
+    /// Reads the wake-ups that have come, so that the socket stops being readable.
     pub fn clear(&self) -> Result<(), Hangup> {
         match net::recv(&self.0, &mut [0; 64], RecvFlags::DONTWAIT) {
             Ok((0, _)) | Err(Errno::CONNRESET) => Err(Hangup),

@@ -1,4 +1,4 @@
-//! What lies where in shared memory. `docs/internals/rings.md` draws it.
+//! The layout of shared memory. `docs/internals/rings.md` draws it.
 
 use crate::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::atomic::{AtomicU32, AtomicU64};
@@ -10,9 +10,9 @@ pub const VERSION: u8 = 1;
 pub const MESSAGE_OVERHEAD: u64 = 32;
 
 /// A record's header is three words.
-pub(crate) const HEADER: usize = 24;
+pub(crate) const RECORD_HEADER_LEN: usize = 24;
 /// The unit of layout, whatever the machine's page size.
-pub(crate) const BLOCK: usize = 4096;
+pub(crate) const BLOCK_SIZE: usize = 4096;
 
 /// One end of a channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,13 +27,13 @@ pub enum Side {
 pub struct Geometry {
     /// How many channels there are.
     pub channels: u32,
-    /// How many senders each can have.
+    /// How many senders each channel can have.
     pub slots: u32,
     /// How many bytes of a ring are cycled through: a power of two.
     pub ring_size: u32,
     /// The largest message. Each ring has a tail that such a record can run into.
     pub max_message: u32,
-    /// A sender may submit while less than this is not yet freed.
+    /// A sender may submit while fewer than this many of its bytes are waiting to be freed.
     pub send_buffer: u32,
 }
 
@@ -57,16 +57,16 @@ impl Geometry {
     }
 
     pub(crate) fn ring_bytes(&self) -> usize {
-        let bytes = self.ring_size as usize + HEADER + self.max_payload();
-        bytes.next_multiple_of(if cfg!(loom) { 8 } else { BLOCK })
+        let bytes = self.ring_size as usize + RECORD_HEADER_LEN + self.max_payload();
+        bytes.next_multiple_of(if cfg!(loom) { 8 } else { BLOCK_SIZE })
     }
 
     pub(crate) fn slot_bytes(&self) -> usize {
-        (self.slots as usize * size_of::<Slot>()).next_multiple_of(BLOCK)
+        (self.slots as usize * size_of::<Slot>()).next_multiple_of(BLOCK_SIZE)
     }
 
     pub(crate) fn channel_bytes(&self) -> usize {
-        BLOCK + self.slot_bytes() + 2 * self.ring_bytes()
+        BLOCK_SIZE + self.slot_bytes() + 2 * self.ring_bytes()
     }
 
     /// The size of the whole mapping. Only the pages that are used take memory.
@@ -92,33 +92,39 @@ pub(crate) struct SideHeader {
     pub(crate) wake_flags: WakeFlags,
 }
 
+/// What a side publishes as a writer. The other side polls these words.
 #[derive(Default)]
 #[repr(C, align(128))]
 pub(crate) struct ProducerCursor {
-    /// The end of the last whole record in its outgoing ring.
+    /// The end of the last whole record in this side's outgoing ring.
     pub(crate) written: AtomicU64,
-    /// Goes up when there is room that the other side wished for, or when it stops.
+    /// Incremented when this side makes room that the other side requested, and when it stops.
     pub(crate) notifications: AtomicU32,
-    /// Set by a listener that will take no more.
+    /// Set by a listener that will take no more messages, or by a daemon that asks it to stop.
     pub(crate) stopped: AtomicU32,
 }
 
+/// What a side publishes as a reader. The other side reads these words only when it needs them.
 #[derive(Default)]
 #[repr(C, align(128))]
 pub(crate) struct ConsumerCursor {
-    /// It is done with its incoming ring before this. The daemon's is its "taken" cursor.
+    /// This side has finished with its incoming ring up to here. The daemon moves it before it
+    /// transmits a message, so what lies beyond it was never sent.
     pub(crate) released: AtomicU64,
     /// How many messages a listener has shown to its application.
     pub(crate) taken: AtomicU64,
 }
 
-/// Set by their owner, and cleared by the side that grants them.
+/// Requests to the other side. Their owner sets them, and the other side clears them as it acts.
 #[derive(Default)]
 #[repr(C, align(128))]
 pub(crate) struct WakeFlags {
+    /// Ring the doorbell at the next input.
     pub(crate) wake: AtomicU32,
+    /// Send a notification when room is next made.
     pub(crate) room: AtomicU32,
-    /// It only waits for news, on the other side's processor, which that side may therefore keep.
+    /// A hint: this side is spinning for input on the other side's processor, so the other side
+    /// need not yield.
     pub(crate) idle: AtomicU32,
 }
 
@@ -140,7 +146,8 @@ impl Slot {
         self.freed.load(Acquire)
     }
 
-    /// What a sender must bring back to its next daemon. Read it once this one is gone.
+    /// The identity that the sender must present to its next daemon. Read it once this daemon is
+    /// gone.
     pub fn identity(&self) -> Option<Identity> {
         let is_set = self.has_identity.load(Acquire) != 0;
         is_set.then(|| self.identity.each_ref().map(|word| word.load(Relaxed)))
@@ -150,14 +157,14 @@ impl Slot {
         self.freed.store(total, Release);
     }
 
-    /// Only the number and stamp change later, so a crash in mid-write leaves one that was in use
-    /// or one that was about to be.
+    /// Publishes the sender's identity. Only its number and stamp change after the first call, so a
+    /// crash in mid-write leaves an identity that was in use or was about to be.
     pub fn set_identity(&self, identity: Identity) {
         self.identity.iter().zip(identity).for_each(|(word, value)| word.store(value, Relaxed));
         self.has_identity.store(1, Release);
     }
 
-    /// Makes it ready for another sender.
+    /// Clears the slot for its next sender.
     pub fn reset(&self) {
         self.has_identity.store(0, Release);
         self.identity.iter().for_each(|word| word.store(0, Release));

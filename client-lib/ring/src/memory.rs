@@ -9,10 +9,11 @@ use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 use crate::atomic::AtomicU64;
 use crate::atomic::Ordering::Relaxed;
-use crate::layout::{BLOCK, ControlBlock};
+use crate::layout::{BLOCK_SIZE, ControlBlock};
 use crate::{Geometry, Slot, VERSION};
 
-/// One attachment's shared memory.
+/// One attachment's shared memory. It owns the mapping, which the daemon creates and the library
+/// maps. Every `RingPair` and `RingWatcher` on it holds a reference.
 pub struct Memory {
     geometry: Geometry,
     channels: Vec<ChannelPointers>,
@@ -25,7 +26,7 @@ pub struct Memory {
 pub(crate) struct ChannelPointers {
     pub(crate) control: NonNull<ControlBlock>,
     pub(crate) slots: NonNull<[Slot]>,
-    /// By the side that writes it.
+    /// Indexed by the side that writes the ring.
     pub(crate) rings: [NonNull<[AtomicU64]>; 2],
 }
 
@@ -66,10 +67,11 @@ impl Memory {
             // SAFETY: these are the offsets that `Geometry::bytes` adds up, so they are in range.
             let at = |offset| unsafe { base.add(index * geometry.channel_bytes() + offset) };
             let ring = |side: usize| {
-                let start = at(BLOCK + geometry.slot_bytes() + side * geometry.ring_bytes());
+                let start = at(BLOCK_SIZE + geometry.slot_bytes() + side * geometry.ring_bytes());
                 NonNull::slice_from_raw_parts(start.cast(), geometry.ring_bytes() / 8)
             };
-            let slots = NonNull::slice_from_raw_parts(at(BLOCK).cast(), geometry.slots as usize);
+            let slots =
+                NonNull::slice_from_raw_parts(at(BLOCK_SIZE).cast(), geometry.slots as usize);
             ChannelPointers { control: at(0).cast(), slots, rings: [ring(0), ring(1)] }
         });
         let this = Self {
@@ -95,7 +97,7 @@ impl Memory {
         Self { geometry, channels, mapping: None }
     }
 
-    /// Its sizes.
+    /// The sizes that the memory was made with.
     pub fn geometry(&self) -> Geometry {
         self.geometry
     }
@@ -108,7 +110,8 @@ impl Memory {
 impl Drop for Memory {
     fn drop(&mut self) {
         if let Some((base, _)) = self.mapping.filter(|&(_, owner)| owner == std::process::id()) {
-            // SAFETY: every port and watch holds this value, so nothing points into the mapping.
+            // SAFETY: every ring pair and watcher holds this value, so nothing points into the
+            // mapping.
             let _ = unsafe { mm::munmap(base.as_ptr().cast(), self.geometry.bytes()) };
         }
     }

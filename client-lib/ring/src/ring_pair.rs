@@ -10,16 +10,16 @@ use std::sync::Arc;
 
 use crate::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::atomic::{AtomicU64, fence};
-use crate::layout::{HEADER, SideHeader};
+use crate::layout::{RECORD_HEADER_LEN, SideHeader};
 use crate::memory::ChannelPointers;
 use crate::record::Words;
 use crate::{Down, Geometry, Memory, Record, Side, Slot};
 
-/// The ring is full. The other side will nudge this one when it has made room.
+/// The ring is full. The other side will notify this one when it has made room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NoRoom;
 
-/// The other side has written something that makes no sense.
+/// The other side has written a cursor or a record that is invalid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Corrupt(pub &'static str);
@@ -34,13 +34,13 @@ pub struct Frame<R> {
 }
 
 impl<R> Frame<R> {
-    /// The size of its header and its payload.
+    /// The size of the record's header and payload.
     pub fn size(&self) -> usize {
-        HEADER + self.len
+        RECORD_HEADER_LEN + self.len
     }
 }
 
-/// A channel, from one side.
+/// A channel's shared memory, seen from one side. It keeps the memory mapped.
 #[derive(Clone)]
 struct ChannelView {
     memory: Arc<Memory>,
@@ -77,20 +77,31 @@ impl ChannelView {
     }
 }
 
-/// One side's end of a channel.
+/// One side's end of a channel. It owns that side's cursors, and copies of the other side's.
+///
+/// The library has one for each channel, under its session's lock; the daemon has the opposite one,
+/// on the thread that serves the channel.
+///
+/// To send, call [`write`](Self::write), then [`flush`](Self::flush), and ring the doorbell if
+/// `flush` says so. To receive, call [`peek`](Self::peek), [`consume`](Self::consume) and
+/// [`release`](Self::release), and flush too, since the other side may be waiting for room.
 pub struct RingPair {
     view: ChannelView,
     size: u64,
     max_payload: usize,
+    /// The end of the last record written. The peer sees it at the next flush or release.
     written: u64,
+    /// The end of the last record consumed. The peer sees it at the next release.
     read: u64,
     /// The last values seen of the other side's words.
     peer_written: u64,
     peer_released: u64,
     peer_notifications: u32,
+    /// How many notifications this side has sent, wrapping.
     notifications: u32,
-    /// What has changed since the last flush.
+    /// A record or a notification has been written since the last flush.
     needs_flush: bool,
+    /// Ring space or a sender's buffer has been freed since the last flush.
     made_room: bool,
 }
 
@@ -113,7 +124,7 @@ impl RingPair {
         }
     }
 
-    /// The sizes of its attachment.
+    /// The sizes of the attachment that this channel belongs to.
     #[inline]
     pub fn geometry(&self) -> Geometry {
         self.view.memory.geometry()
@@ -126,42 +137,43 @@ impl RingPair {
         unsafe { self.view.channel.slots.as_ref() }.get(index as usize)
     }
 
-    /// The word at which the record at `position` starts.
+    /// The index of the ring word at which the record at `position` starts.
     #[inline]
-    fn word(&self, position: u64) -> usize {
+    fn word_index(&self, position: u64) -> usize {
         (position & (self.size - 1)) as usize / 8
     }
 
     /// The position after a record with `len` bytes of payload.
     #[inline]
-    fn after(&self, position: u64, len: usize) -> u64 {
+    fn position_after(&self, position: u64, len: usize) -> u64 {
         let to_end = self.size - (position & (self.size - 1));
-        position + ((HEADER + len).next_multiple_of(8) as u64).min(to_end)
+        position + ((RECORD_HEADER_LEN + len).next_multiple_of(8) as u64).min(to_end)
     }
 
-    /// Whether a record with `len` bytes of payload fits. If not, a nudge will follow.
+    /// Whether a record with `len` bytes of payload fits. If not, room has been requested, and a
+    /// notification will follow.
     #[inline]
     pub fn has_room(&mut self, len: usize) -> bool {
-        let needed = self.after(self.written, len).saturating_sub(self.size);
-        self.peer_released >= needed || self.has_released(needed)
+        let needed = self.position_after(self.written, len).saturating_sub(self.size);
+        self.peer_released >= needed || self.has_room_slow(needed)
     }
 
     #[cold]
-    fn has_released(&mut self, needed: u64) -> bool {
+    fn has_room_slow(&mut self, needed: u64) -> bool {
         self.released() >= needed || {
             self.request_room();
             self.released() >= needed
         }
     }
 
-    /// Asks for a nudge when room is next made, in the ring or in a sender's buffer. The caller
-    /// must then look once more.
+    /// Requests a notification when room is next made, in the ring or in a sender's buffer. The
+    /// caller must then check for room once more.
     pub fn request_room(&self) {
         self.view.own().wake_flags.room.store(1, Relaxed);
         fence(SeqCst);
     }
 
-    /// The position before which the other side has taken what this one wrote.
+    /// The position up to which the other side has released what this side wrote.
     pub fn released(&mut self) -> u64 {
         let released = self.view.peer().consumer.released.load(Acquire);
         self.peer_released = released.clamp(self.peer_released, self.written);
@@ -188,8 +200,8 @@ impl RingPair {
         if !self.has_room(len) {
             return Err(NoRoom);
         }
-        let words = &self.view.ring(self.view.side)[self.word(self.written)..];
-        let (header, payload) = words.split_at(HEADER / 8);
+        let words = &self.view.ring(self.view.side)[self.word_index(self.written)..];
+        let (header, payload) = words.split_at(RECORD_HEADER_LEN / 8);
         assert!(len <= payload.len() * 8);
         // SAFETY: the range is in the ring, and the other side has released it. One that breaks
         // that rule can change only which bytes it gets itself.
@@ -198,7 +210,7 @@ impl RingPair {
             .iter()
             .zip(record.encode().pack(len))
             .for_each(|(word, value)| word.store(value, Relaxed));
-        self.written = self.after(self.written, len);
+        self.written = self.position_after(self.written, len);
         self.needs_flush = true;
         Ok(())
     }
@@ -211,9 +223,9 @@ impl RingPair {
 
     #[inline(always)]
     fn frame<R: Record>(&self, side: usize, position: u64, end: u64) -> Result<Frame<R>, Corrupt> {
-        let header = &self.view.ring(side)[self.word(position)..][..HEADER / 8];
+        let header = &self.view.ring(side)[self.word_index(position)..][..RECORD_HEADER_LEN / 8];
         let (words, len) = Words::unpack([0, 1, 2].map(|index| header[index].load(Relaxed)));
-        if len > self.max_payload || self.after(position, len) > end {
+        if len > self.max_payload || self.position_after(position, len) > end {
             return Err(Corrupt("a record's length is out of range"));
         }
         Ok(Frame {
@@ -225,7 +237,8 @@ impl RingPair {
 
     #[inline]
     fn bytes<R>(&self, side: usize, frame: &Frame<R>) -> &[u8] {
-        let words = &self.view.ring(side)[self.word(frame.position) + HEADER / 8..];
+        let words =
+            &self.view.ring(side)[self.word_index(frame.position) + RECORD_HEADER_LEN / 8..];
         assert!(frame.len <= words.len() * 8);
         // SAFETY: the range is in the ring, and a side that keeps the rules leaves it alone until it
         // is released. The daemon assumes no more than the range: it copies these bytes once, and
@@ -258,11 +271,11 @@ impl RingPair {
     /// Moves past the record that [`RingPair::peek`] gave.
     #[inline]
     pub fn consume<R>(&mut self, frame: &Frame<R>) {
-        self.read = self.after(frame.position, frame.len);
+        self.read = self.position_after(frame.position, frame.len);
     }
 
-    /// A way to read on from here without holding this port, which must not be read or released
-    /// until [`RingPair::resume`].
+    /// A reader that goes on from here without borrowing this pair. The pair must not be read or
+    /// released until [`RingPair::resume`].
     pub fn reader(&self) -> BatchReader {
         BatchReader(Self { view: self.view.clone(), ..*self })
     }
@@ -283,13 +296,14 @@ impl RingPair {
         self.made_room = true;
     }
 
-    /// The records that this side wrote and the other, which is gone, never took.
+    /// The records that this side wrote and the other side never released. Call it once the other
+    /// side is gone.
     pub fn unreleased<R: Record>(&mut self) -> impl Iterator<Item = (R, &[u8])> {
         let mut position = self.released();
         let this = &*self;
         std::iter::from_fn(move || {
             let frame = this.frame::<R>(this.view.side, position, this.written).ok()?;
-            position = this.after(position, frame.len);
+            position = this.position_after(position, frame.len);
             Some((frame.record, this.bytes(this.view.side, &frame)))
         })
     }
@@ -315,13 +329,13 @@ impl RingPair {
         self.view.peer().consumer.taken.load(Acquire)
     }
 
-    /// Promises to take no more.
+    /// Publishes that this side takes no more messages, and notifies the other side.
     pub fn stop(&mut self) {
         self.view.own().producer.stopped.store(1, Release);
         self.notify();
     }
 
-    /// Whether the other side has promised to take no more.
+    /// Whether the other side has called [`stop`](Self::stop).
     pub fn is_peer_stopped(&self) -> bool {
         self.view.peer().producer.stopped.load(Acquire) != 0
     }
@@ -332,14 +346,15 @@ impl RingPair {
         self.needs_flush = true;
     }
 
-    /// Whether there has been a nudge since the last call.
+    /// Whether the other side has sent a notification since the last call. It sends one when it
+    /// makes room that was requested, and when it stops.
     #[inline]
     pub fn take_notification(&mut self) -> bool {
         let notifications = self.view.peer().producer.notifications.load(Acquire);
         std::mem::replace(&mut self.peer_notifications, notifications) != notifications
     }
 
-    /// Whether there is a nudge to take.
+    /// Whether there is a notification to take.
     pub fn has_notification(&self) -> bool {
         self.view.peer().producer.notifications.load(Relaxed) != self.peer_notifications
     }
@@ -353,7 +368,8 @@ impl RingPair {
         } else if !self.made_room {
             return false;
         }
-        // With the fence after each wish: either the wisher sees the news, or this sees the wish.
+        // This pairs with the fence after each request: either the requester sees what was
+        // published here, or this side sees the request.
         fence(SeqCst);
         let take_flag =
             |flag: &crate::atomic::AtomicU32| flag.load(Relaxed) != 0 && flag.swap(0, Relaxed) != 0;
@@ -368,29 +384,30 @@ impl RingPair {
         std::mem::take(&mut self.needs_flush) && take_flag(&self.view.peer().wake_flags.wake)
     }
 
-    /// Whether the other side says that it has no use for this processor. It is only a hint.
+    /// Whether the other side hints that it is only waiting, and so does not need this processor.
     #[inline]
     pub fn is_peer_idle(&self) -> bool {
         self.view.peer().wake_flags.idle.load(Relaxed) != 0
     }
 
-    /// Whether there is a record to read, or a nudge to take.
+    /// Whether there is *input*: a record to read, or a notification to take.
     #[inline]
     pub fn has_input(&self) -> bool {
         self.view.has_moved(self.read, self.peer_notifications)
     }
 
-    /// Asks for the doorbell at the next news. The caller must then look once more.
+    /// Requests the doorbell at the next input. The caller must then check for input once more
+    /// before it sleeps.
     pub fn request_wake(&self) {
         self.view.request_wake();
     }
 
-    /// Spares the other side the doorbell.
+    /// Withdraws the request for the doorbell, which saves the other side a system call.
     pub fn cancel_wake_request(&self) {
         self.view.own().wake_flags.wake.store(0, Relaxed);
     }
 
-    /// A way to wait for news without holding this port.
+    /// A watcher, with which a thread can wait for input without borrowing this pair.
     pub fn watcher(&self) -> RingWatcher {
         RingWatcher {
             view: self.view.clone(),
@@ -399,11 +416,11 @@ impl RingPair {
         }
     }
 
-    /// Makes `watcher` wait for what comes after the news that this port has seen. With `records`,
-    /// any that are unread count as news.
-    pub fn reset_watcher(&self, watcher: &mut RingWatcher, records: bool) {
+    /// Makes `watcher` wait for input that this pair has not seen yet. Records that are already in
+    /// the ring and unread count as input only if `wants_records`.
+    pub fn reset_watcher(&self, watcher: &mut RingWatcher, wants_records: bool) {
         let written =
-            if records { self.read } else { self.view.peer().producer.written.load(Acquire) };
+            if wants_records { self.read } else { self.view.peer().producer.written.load(Acquire) };
         (watcher.written, watcher.notifications) = (written, self.peer_notifications);
     }
 }
@@ -422,11 +439,13 @@ impl ChannelView {
     }
 }
 
-/// Takes a listener's messages while other threads write to its port. It keeps the memory mapped.
+/// Takes a listener's messages, with no lock, while other threads write to its [`RingPair`].
+/// `recv_batch` uses it. It keeps the memory mapped.
 pub struct BatchReader(RingPair);
 
 impl BatchReader {
-    /// Takes the next record if it is a message that wants no reply, as the `count`th.
+    /// Takes the next record if it is a message that wants no reply, and publishes `count` as the
+    /// number of messages taken.
     #[inline(always)]
     pub fn take_message(&mut self, count: u64) -> Option<&[u8]> {
         let frame = self.0.peek().ok()??;
@@ -437,7 +456,8 @@ impl BatchReader {
     }
 }
 
-/// Waits for news on a channel while other threads use its port. It keeps the memory mapped.
+/// Lets a thread spin or sleep for a channel's input while other threads use its [`RingPair`]. It
+/// only reads the other side's cursor and sets this side's flags. It keeps the memory mapped.
 #[derive(Clone)]
 pub struct RingWatcher {
     view: ChannelView,
@@ -446,19 +466,21 @@ pub struct RingWatcher {
 }
 
 impl RingWatcher {
-    /// Whether there is news.
+    /// Whether input has come since the watcher was made or reset.
     #[inline]
     pub fn has_input(&self) -> bool {
         self.view.has_moved(self.written, self.notifications)
     }
 
-    /// Says whether this side has any use for its processor before the next news.
+    /// Hints that this side does not need its processor until the next input, or withdraws the
+    /// hint.
     #[inline]
     pub fn set_idle(&self, is_idle: bool) {
         self.view.own().wake_flags.idle.store(is_idle.into(), Relaxed);
     }
 
-    /// Asks for the doorbell at the next news. The caller must then look once more.
+    /// Requests the doorbell at the next input. The caller must then check for input once more
+    /// before it sleeps.
     pub fn request_wake(&self) {
         self.view.request_wake();
     }

@@ -42,7 +42,7 @@ impl Flight {
         session.pump(&mut state);
         let (draft, deadline) = (sender.draft(call, message.len()), sender.deadline());
         let room = if state.role.queue.has_sender(draft.slot) {
-            state.role.obstacle(&state.tie, draft).map(Err)
+            state.role.obstacle(&state.connection, draft).map(Err)
         } else {
             room_for(&mut state, draft)
         };
@@ -54,7 +54,7 @@ impl Flight {
         let ticket = sender.issue(&mut state, 1, deadline);
         let place = state.role.queue.push((draft, deadline), ticket, message);
         if deadline.is_some() && deadline == state.role.queue.first_deadline() {
-            session.prompt(Duration::ZERO);
+            session.wake_event_loop(Duration::ZERO);
         }
         // The sender's `Open` may have been written, and must be taken to make room.
         session.pump(&mut state);
@@ -127,7 +127,7 @@ impl Flight {
             && !state.role.queue.has_sender(place.0)
         {
             // A task may be waiting for just that.
-            self.pending.claim.handle.session.prompt(Duration::ZERO);
+            self.pending.claim.handle.session.wake_event_loop(Duration::ZERO);
         }
     }
 }

@@ -33,7 +33,7 @@ pub struct Client {
 
 impl Client {
     pub(crate) fn new(options: &Options) -> Result<Self, Error> {
-        let role = |tie: &_| Senders::new(tie, options);
+        let role = |connection: &_| Senders::new(connection, options);
         Ok(Self { session: Arc::new(Session::new(options, Request::Send, role)?) })
     }
 
@@ -43,7 +43,7 @@ impl Client {
         Address::parse(address).map_err(Error::address(address))?;
         let mut state = self.session.lock()?;
         self.session.pump(&mut state);
-        if let Some(Error::Version(version)) = state.tie.refusal {
+        if let Some(version) = state.connection.mismatched_version() {
             return Err(Error::Version(version));
         }
         let slot = state
@@ -56,7 +56,7 @@ impl Client {
 
     /// Listens on `service`, at the same daemon.
     pub fn listen(&self, service: &str) -> Result<Listener, Error> {
-        self.session.options.listen(service)
+        self.session.options().listen(service)
     }
 
     /// The largest message that the daemon takes, in bytes.

@@ -7,8 +7,8 @@ use amo_ring::{Reason, Verdict};
 
 use super::pending::GRACE;
 use super::senders::{Draft, Senders};
-use crate::driven::Drivable;
-use crate::session::Tie;
+
+use crate::session::DaemonConnection;
 
 /// The least time between two searches for overdue tickets.
 const SWEEP_PAUSE: Duration = Duration::from_millis(50);
@@ -61,7 +61,7 @@ impl Queue {
     }
 
     /// How soon an event loop must call again, if any message has a deadline.
-    pub(super) fn tick(&self) -> Duration {
+    pub(super) fn next_timeout(&self) -> Duration {
         let alarm = self.first_deadline().into_iter().chain(self.next_sweep).min();
         alarm.map_or(GRACE, |alarm| alarm.saturating_duration_since(Instant::now()).min(GRACE))
     }
@@ -119,16 +119,21 @@ impl Senders {
     /// Writes the queued messages that fit, one of each sender in turn. Returns whether any has
     /// left the queue.
     #[cold]
-    pub(super) fn advance_queue(&mut self, tie: &mut Tie, has_news: bool) -> bool {
+    pub(super) fn advance_queue(
+        &mut self,
+        connection: &mut DaemonConnection,
+        has_news: bool,
+    ) -> bool {
         let mut any = self.withdraw_late();
-        let asked = (tie.attachment.is_some() && self.is_handed_over()).then_some(tie.generation);
+        let asked =
+            (connection.is_attached() && self.is_handed_over()).then_some(connection.generation());
         let refused_by = std::mem::replace(&mut self.queue.refused_by, asked);
         if asked.is_some() && refused_by == asked && !has_news {
             return any;
         }
         let mut rota = self.queue.rota();
         while let Some(slot) = rota.pop_front() {
-            if self.advance_sender(tie, slot) {
+            if self.advance_sender(connection, slot) {
                 (any, self.queue.turn) = (true, slot + 1);
                 rota.push_back(slot);
             }
@@ -136,29 +141,29 @@ impl Senders {
         any
     }
 
-    fn advance_sender(&mut self, tie: &mut Tie, slot: usize) -> bool {
+    fn advance_sender(&mut self, connection: &mut DaemonConnection, slot: usize) -> bool {
         let Some((place, next)) = self.queue.first_from(slot).filter(|(at, _)| at.0 == slot) else {
             return false;
         };
         let timeout = next.deadline.map(|it| it.saturating_duration_since(Instant::now()));
         let draft = Draft { slot, call: next.call, timeout, len: next.payload.len() };
-        if let Some(reason) = self.obstacle(tie, draft) {
+        if let Some(reason) = self.obstacle(connection, draft) {
             return self.withdraw(place, reason);
         }
-        if !self.has_room(tie, draft) {
+        if !self.has_room(connection, draft) {
             return false;
         }
         let Waiting { ticket, payload, .. } = self.queue.remove(place).expect("it was just seen");
-        self.write(tie, draft, (ticket, 0), |to| to.copy_from_slice(&payload));
+        self.write(connection, draft, (ticket, 0), |to| to.copy_from_slice(&payload));
         self.tickets.report(ticket);
         true
     }
 }
 
-impl Drivable for Senders {
+impl Senders {
     /// Ends the tickets whose deadlines the daemon has not kept. A thread that blocks does that
     /// for its own ticket, but nobody comes for a watched one until it is reported.
-    fn sweep(&mut self) {
+    pub(super) fn sweep(&mut self) {
         if self.tickets.timed == 0 {
             return self.queue.next_sweep = None;
         }
@@ -177,13 +182,5 @@ impl Drivable for Senders {
         }
         overdue.into_iter().for_each(|key| self.expire(key));
         self.queue.next_sweep = Some(next.max(now + SWEEP_PAUSE));
-    }
-
-    fn take_reports(&mut self, keys: &mut Vec<usize>) {
-        keys.append(&mut self.tickets.reports);
-    }
-
-    fn is_flushed(&self, _: &mut Tie) -> bool {
-        self.is_handed_over()
     }
 }

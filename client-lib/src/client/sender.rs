@@ -10,7 +10,7 @@ use amo_ring::{Reason, Verdict};
 use super::pending::{Batch, Claim, GRACE, Pending, Stake, collect};
 use super::senders::{Draft, Senders};
 use crate::Outcome;
-use crate::session::{Attachment, Guard, Session, State};
+use crate::session::{Guard, Session, State};
 
 /// There is no room for the message now. It has not been sent, and has no outcome.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -34,8 +34,8 @@ impl Drop for Handle {
         }
         // Nobody may wait for these messages, so this is the last chance to see that their daemon
         // has gone and to give them to the next.
-        self.session.check(&mut state);
-        if !state.is_driven {
+        self.session.check_daemon(&mut state);
+        if !state.is_driven() {
             drop(self.session.wait(state, None, |state| state.role.is_handed_over().then_some(())));
         }
     }
@@ -132,9 +132,11 @@ impl Sender {
             draft.len = message.as_ref().len();
             let room;
             (state, room) = self.make_room(state, &mut draft, deadline);
-            let State { role, tie, .. } = &mut *state;
+            let State { role, connection, .. } = &mut *state;
             match room {
-                Ok(()) => place += role.write_run(tie, draft, (ticket, place), &messages[place..]),
+                Ok(()) => {
+                    place += role.write_run(connection, draft, (ticket, place), &messages[place..])
+                }
                 Err(reason) => {
                     let verdict = Verdict::NotDelivered(reason);
                     role.tickets.decide(ticket, place..place + 1, verdict, &[]);
@@ -142,7 +144,7 @@ impl Sender {
                 }
             }
         }
-        state.tie.attachment.iter_mut().for_each(Attachment::flush);
+        state.connection.flush();
         Batch { claim: self.claim(Stake::Ticket(ticket)), len }
     }
 
@@ -173,7 +175,7 @@ impl Sender {
         deadline: Option<Instant>,
     ) -> usize {
         if deadline.is_some() && state.role.tickets.timed == 0 {
-            self.handle.session.prompt_within(GRACE);
+            self.handle.session.wake_event_loop_if_no_timer(GRACE);
         }
         state.role.tickets.issue(self.handle.slot, len, deadline)
     }
@@ -189,8 +191,8 @@ impl Sender {
     ) -> usize {
         if room.is_ok() {
             let ticket = state.role.tickets.table.vacant_key();
-            state.role.write(&mut state.tie, draft, (ticket, 0), fill);
-            state.tie.attachment.iter_mut().for_each(Attachment::flush);
+            state.role.write(&mut state.connection, draft, (ticket, 0), fill);
+            state.connection.flush();
         }
         let ticket = self.issue(state, 1, deadline);
         if let Err(reason) = room {
@@ -238,7 +240,7 @@ impl Sender {
         self.handle.session.pump(&mut state);
         let draft = self.draft(call, message.len());
         let Some(room) = room_for(&mut state, draft) else {
-            state.tie.attachment.iter_mut().for_each(Attachment::flush);
+            state.connection.flush();
             return Err(WouldBlock);
         };
         let fill = |place: &mut [u8]| place.copy_from_slice(message);
@@ -263,10 +265,12 @@ impl Sender {
 /// `None` if the message must wait.
 #[inline]
 pub(super) fn room_for(
-    State { role, tie, .. }: &mut State<Senders>,
+    State { role, connection, .. }: &mut State<Senders>,
     draft: Draft,
 ) -> Option<Result<(), Reason>> {
-    role.obstacle(tie, draft).map(Err).or_else(|| role.has_room(tie, draft).then_some(Ok(())))
+    role.obstacle(connection, draft)
+        .map(Err)
+        .or_else(|| role.has_room(connection, draft).then_some(Ok(())))
 }
 
 impl fmt::Debug for Sender {

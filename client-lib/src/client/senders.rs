@@ -9,7 +9,7 @@ use slab::Slab;
 use super::queue::Queue;
 use super::tickets::{Awaited, Tickets};
 use crate::Options;
-use crate::session::{Attachment, Role, Tie};
+use crate::session::{Attachment, DaemonConnection, Role};
 
 /// A table of senders that has grown beyond this is given back once it is empty.
 const KEPT_LINES: usize = 1024;
@@ -127,12 +127,12 @@ impl Line {
 }
 
 impl Senders {
-    pub(super) fn new(tie: &Tie, options: &Options) -> Self {
+    pub(super) fn new(connection: &DaemonConnection, options: &Options) -> Self {
         Self {
             lines: Slab::new(),
             tickets: Tickets::default(),
             queue: Queue::default(),
-            geometry: tie.attachment.as_ref().expect("a session starts attached").channels[0]
+            geometry: connection.attachment().expect("a session starts attached").channels[0]
                 .geometry(),
             patience: options.wait_for_restart,
             first_number: 0,
@@ -170,24 +170,22 @@ impl Senders {
 
     /// Why a message cannot be sent, however long it waits.
     #[inline]
-    pub(super) fn obstacle(&self, tie: &Tie, draft: Draft) -> Option<Reason> {
+    pub(super) fn obstacle(&self, connection: &DaemonConnection, draft: Draft) -> Option<Reason> {
         if draft.len > self.geometry.max_message as usize {
             Some(Reason::TooLarge)
         } else if draft.slot >= self.geometry.slots as usize {
             Some(Reason::Busy)
-        } else if tie.attachment.is_none() && matches!(tie.refusal, Some(crate::Error::Version(_)))
-        {
+        } else if !connection.is_attached() && connection.mismatched_version().is_some() {
             Some(Reason::VersionMismatch)
         } else {
-            (tie.attachment.is_none() && tie.broken_at.elapsed() >= self.patience)
-                .then_some(Reason::NoDaemon)
+            connection.has_been_down_for(self.patience).then_some(Reason::NoDaemon)
         }
     }
 
     /// Whether a message can be written now. If not, the session's wait will end when it may.
     #[inline]
-    pub(super) fn has_room(&mut self, tie: &mut Tie, draft: Draft) -> bool {
-        let Some(attachment) = &mut tie.attachment else { return false };
+    pub(super) fn has_room(&mut self, connection: &mut DaemonConnection, draft: Draft) -> bool {
+        let Some(attachment) = connection.attachment_mut() else { return false };
         let (rings, budget) = (&mut attachment.channels[0], self.geometry.send_buffer.into());
         self.carried.is_empty()
             && self.lines[draft.slot].has_room(rings, draft.slot, draft.len, budget)
@@ -197,13 +195,13 @@ impl Senders {
     #[inline]
     pub(super) fn write(
         &mut self,
-        tie: &mut Tie,
+        connection: &mut DaemonConnection,
         draft: Draft,
         (ticket, place): (usize, usize),
         fill: impl FnOnce(&mut [u8]),
     ) {
         let (line, attachment) =
-            (&mut self.lines[draft.slot], tie.attachment.as_mut().expect("there was room"));
+            (&mut self.lines[draft.slot], connection.attachment_mut().expect("there was room"));
         line.write(&mut attachment.channels[0], draft, line.next_number, fill);
         line.awaited.push(line.next_number, ticket, place);
         line.next_number += 1;
@@ -214,12 +212,12 @@ impl Senders {
     #[inline]
     pub(super) fn write_run(
         &mut self,
-        tie: &mut Tie,
+        connection: &mut DaemonConnection,
         draft: Draft,
         (ticket, place): (usize, usize),
         messages: &[impl AsRef<[u8]>],
     ) -> usize {
-        let rings = &mut tie.attachment.as_mut().expect("there was room").channels[0];
+        let rings = &mut connection.attachment_mut().expect("there was room").channels[0];
         let (line, Geometry { max_message, send_buffer, .. }) =
             (&mut self.lines[draft.slot], self.geometry);
         for (count, message) in messages.iter().map(AsRef::as_ref).enumerate() {
@@ -316,7 +314,7 @@ impl Senders {
 
     /// Writes, or ends, the messages that the last daemon left.
     #[cold]
-    fn carry(&mut self, tie: &mut Tie) {
+    fn carry(&mut self, connection: &mut DaemonConnection) {
         while let Some(&Carried { slot, number, call, ref payload }) = self.carried.front() {
             let ticket = self.lines[slot].awaited.ticket_of(number);
             let deadline = ticket.and_then(|ticket| self.tickets.table[ticket].deadline);
@@ -324,7 +322,7 @@ impl Senders {
                 deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
             let draft = Draft { slot, call, timeout, len: payload.len() };
             let late = ticket.is_none() || timeout == Some(Duration::ZERO);
-            let obstacle = late.then_some(Reason::Deadline).or(self.obstacle(tie, draft));
+            let obstacle = late.then_some(Reason::Deadline).or(self.obstacle(connection, draft));
             let line = &mut self.lines[slot];
             if let Some(reason) = obstacle {
                 self.tickets.resolve(
@@ -334,7 +332,7 @@ impl Senders {
                     &[],
                 );
             } else if let Some(rings) =
-                tie.attachment.as_mut().map(|attachment| &mut attachment.channels[0])
+                connection.attachment_mut().map(|attachment| &mut attachment.channels[0])
                 && line.has_room(rings, slot, draft.len, self.geometry.send_buffer.into())
             {
                 line.write(rings, draft, number, |place| place.copy_from_slice(payload));
@@ -345,9 +343,9 @@ impl Senders {
         }
     }
 
-    fn write_closes(&mut self, tie: &mut Tie) {
+    fn write_closes(&mut self, connection: &mut DaemonConnection) {
         while let Some(&slot) = self.closing.front().filter(|_| self.carried.is_empty()) {
-            match tie.attachment.as_mut().filter(|_| self.lines[slot].opened) {
+            match connection.attachment_mut().filter(|_| self.lines[slot].opened) {
                 None => self.remove(slot),
                 Some(Attachment { channels, .. }) => {
                     if channels[0].write(Up::Close { slot: slot as u32 }, &[]).is_err() {
@@ -363,23 +361,23 @@ impl Senders {
 
 impl Role for Senders {
     #[inline]
-    fn pump(&mut self, tie: &mut Tie) -> bool {
+    fn pump(&mut self, connection: &mut DaemonConnection) -> bool {
         let mut changed = false;
-        if let Some(attachment) = &mut tie.attachment {
+        if let Some(attachment) = connection.attachment_mut() {
             let rings = &mut attachment.channels[0];
             self.geometry = rings.geometry();
             changed = rings.take_notification() | self.catch_up(rings);
         }
         if !self.carried.is_empty() {
             let before = self.carried.len();
-            self.carry(tie);
+            self.carry(connection);
             changed |= self.carried.len() < before;
         }
         if !self.queue.is_empty() {
-            changed |= self.advance_queue(tie, changed);
+            changed |= self.advance_queue(connection, changed);
         }
-        self.write_closes(tie);
-        tie.attachment.iter_mut().for_each(Attachment::flush);
+        self.write_closes(connection);
+        connection.flush();
         changed
     }
 
@@ -426,11 +424,19 @@ impl Role for Senders {
         }
     }
 
-    fn wants_records(&self) -> bool {
-        true
+    fn expire_overdue(&mut self) {
+        self.sweep();
     }
 
-    fn tick(&self) -> Option<Duration> {
-        (self.tickets.timed > 0).then(|| self.queue.tick())
+    fn take_ready_keys(&mut self, keys: &mut Vec<usize>) {
+        keys.append(&mut self.tickets.reports);
+    }
+
+    fn is_flushed(&self, _: &mut DaemonConnection) -> bool {
+        self.is_handed_over()
+    }
+
+    fn next_timeout(&self) -> Option<Duration> {
+        (self.tickets.timed > 0).then(|| self.queue.next_timeout())
     }
 }

@@ -15,7 +15,7 @@ struct Run {
     last: u64,
     verdict: Verdict,
     reply: Vec<u8>,
-    /// It is of one message, and a caller has been given its outcome.
+    /// The run has one message, and a caller has been given its outcome.
     is_read: bool,
 }
 
@@ -35,11 +35,13 @@ fn find(runs: &VecDeque<Run>, sequence: u64) -> Option<usize> {
     runs.get(index).filter(|run| run.first <= sequence).map(|_| index)
 }
 
+/// The outcomes that the outbox has received and not yet discarded, as runs in order.
 #[derive(Default)]
 pub(super) struct FetchedOutcomes {
     runs: VecDeque<Run>,
-    /// The last outcome that the daemon need not send, and the last that it need not keep.
+    /// The last outcome that the daemon need not send.
     fetched: u64,
+    /// The last outcome that the daemon need not keep.
     discarded: u64,
     /// Discarded outcomes that a caller may still come for. The oldest go when there is no room.
     unread: VecDeque<Run>,
@@ -96,7 +98,7 @@ impl FetchedOutcomes {
         }
     }
 
-    /// Discards those up to this one that have come, but keeps a copy of any that is unread.
+    /// Discards the fetched outcomes up to this one, but keeps a copy of any that is unread.
     pub(super) fn discard_keeping_unread(&mut self, through: u64) {
         self.discarded = self.discarded.max(through.min(self.fetched));
         let count = self.runs.partition_point(|run| run.last <= self.discarded);

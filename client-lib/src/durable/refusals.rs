@@ -15,9 +15,9 @@ use crate::Error;
 /// How many void numbers, and how many callers, are remembered from earlier refusals.
 const MAX_REMEMBERED: usize = 1 << 16;
 
-/// The daemon's word that it stores no more.
+/// The daemon's notice that it stores no more of a stream's messages.
 pub(super) struct Refusal {
-    pub(super) problem: RefusalKind,
+    pub(super) kind: RefusalKind,
     pub(super) text: String,
     /// The last message that is not void.
     pub(super) last_kept: u64,
@@ -29,7 +29,7 @@ pub(super) struct Refusal {
 
 impl Refusal {
     pub(super) fn error(&self) -> Error {
-        let kind = match self.problem {
+        let kind = match self.kind {
             RefusalKind::Full => Error::Full,
             RefusalKind::Denied => Error::Denied,
             RefusalKind::Busy => Error::Busy,
@@ -40,10 +40,11 @@ impl Refusal {
     }
 
     fn can_be_cleared(&self) -> bool {
-        matches!(self.problem, RefusalKind::Full | RefusalKind::Denied)
+        matches!(self.kind, RefusalKind::Full | RefusalKind::Denied)
     }
 }
 
+/// Which callers have lost messages to a refusal, and which of them know it. The outbox owns it.
 #[derive(Default)]
 pub(super) struct Refusals {
     /// The refusal that stops all new messages.
@@ -52,16 +53,17 @@ pub(super) struct Refusals {
     holders: VecDeque<(u64, Caller)>,
     /// Void numbers whose holders have neither waited for them nor been given them again.
     void: BTreeMap<(Caller, u64), Arc<Refusal>>,
-    /// Callers that have lost messages and do not know. Their next message fails, so that it
-    /// cannot overtake those.
-    untold: BTreeMap<Caller, Arc<Refusal>>,
-    /// Callers that have been told and have not yet gone on, each with the refusal's `last_kept`.
-    told: BTreeMap<Caller, u64>,
-    /// Messages have been sent side by side. One caller may then stand for several, as futures in
-    /// one task do, and the one that resumes need not be the one that was told.
+    /// Callers that have lost messages and have not been told. Their next message fails, so that it
+    /// cannot overtake the lost ones.
+    uninformed: BTreeMap<Caller, Arc<Refusal>>,
+    /// Callers that have been told and have not sent or resumed since, each with the refusal's
+    /// `last_kept`.
+    informed: BTreeMap<Caller, u64>,
+    /// Messages have been sent concurrently. One caller may then stand for several, as futures in
+    /// one task do, and the caller that resumes need not be the one that was told.
     is_concurrent: bool,
     /// The `last_kept` of the first refusal since the daemon was last given up on.
-    first: Option<u64>,
+    first_last_kept: Option<u64>,
 }
 
 impl Refusals {
@@ -71,46 +73,48 @@ impl Refusals {
 
     /// The refusal that `caller` must get in place of a number for its next message.
     #[inline]
-    pub(super) fn stopping(&self, caller: Caller) -> Option<Arc<Refusal>> {
-        self.current.as_ref().or_else(|| self.untold.get(&caller)).cloned()
+    pub(super) fn blocking_refusal(&self, caller: Caller) -> Option<Arc<Refusal>> {
+        self.current.as_ref().or_else(|| self.uninformed.get(&caller)).cloned()
     }
 
-    /// `caller` is about to submit, and `is_beside_another` if a `send` or a `call` is in progress.
+    /// Notes that `caller` is about to submit. `is_during_another` says that a `send` or a `call`
+    /// is in progress.
     #[inline]
-    pub(super) fn submitting(&mut self, caller: Caller, is_beside_another: bool) {
+    pub(super) fn before_submit(&mut self, caller: Caller, is_during_another: bool) {
         let follows_another = self.holders.back().is_some_and(|&(_, holder)| holder != caller);
-        self.is_concurrent |= is_beside_another || follows_another;
+        self.is_concurrent |= is_during_another || follows_another;
     }
 
-    /// `caller` has gone on from any refusal that it was told of.
+    /// Notes that `caller` has submitted, and so has moved on from any refusal that it was told of.
     #[inline]
-    pub(super) fn submitted(&mut self, caller: Caller) {
-        self.told.remove(&caller);
+    pub(super) fn after_submit(&mut self, caller: Caller) {
+        self.informed.remove(&caller);
     }
 
-    /// `caller` may ask about this message later, by its number alone.
+    /// Notes that `caller` was given this number, and may ask about the message by the number
+    /// alone.
     #[inline]
-    pub(super) fn hold(&mut self, caller: Caller, sequence: u64) {
-        let place = self.holders.partition_point(|&(earlier, _)| earlier < sequence);
-        self.holders.insert(place, (sequence, caller));
+    pub(super) fn record_holder(&mut self, caller: Caller, sequence: u64) {
+        let index = self.holders.partition_point(|&(earlier, _)| earlier < sequence);
+        self.holders.insert(index, (sequence, caller));
     }
 
-    /// The message that `caller` knows by this number has been refused.
+    /// Notes that the message which `caller` knows by this number has been refused.
     pub(super) fn make_void(&mut self, caller: Caller, sequence: u64, refusal: &Arc<Refusal>) {
         self.void.insert((caller, sequence), refusal.clone());
-        self.untold.insert(caller, refusal.clone());
+        self.uninformed.insert(caller, refusal.clone());
     }
 
-    pub(super) fn stored(&mut self, through: u64) {
+    pub(super) fn on_stored(&mut self, through: u64) {
         self.holders.drain(..self.holders.partition_point(|&(sequence, _)| sequence <= through));
     }
 
     pub(super) fn refuse(&mut self, refusal: &Arc<Refusal>) {
         if self.void.len() > MAX_REMEMBERED {
-            self.void.retain(|(caller, _), _| self.untold.contains_key(caller));
+            self.void.retain(|(caller, _), _| self.uninformed.contains_key(caller));
         }
         if self.void.len() > MAX_REMEMBERED {
-            (self.void, self.untold) = Default::default();
+            (self.void, self.uninformed) = Default::default();
         }
         while let Some(&(sequence, caller)) =
             self.holders.back().filter(|it| it.0 > refusal.last_kept)
@@ -118,7 +122,7 @@ impl Refusals {
             self.holders.pop_back();
             self.make_void(caller, sequence, refusal);
         }
-        self.first.get_or_insert(refusal.last_kept);
+        self.first_last_kept.get_or_insert(refusal.last_kept);
         self.current = Some(refusal.clone());
     }
 
@@ -129,36 +133,38 @@ impl Refusals {
 
     /// The error to give `caller`, who then knows of the refusal.
     #[cold]
-    pub(super) fn tell(&mut self, caller: Caller, refusal: &Refusal) -> Error {
-        self.untold.remove(&caller);
-        if self.told.len() >= MAX_REMEMBERED {
-            (self.told, self.is_concurrent) = (BTreeMap::new(), true);
+    pub(super) fn report(&mut self, caller: Caller, refusal: &Refusal) -> Error {
+        self.uninformed.remove(&caller);
+        if self.informed.len() >= MAX_REMEMBERED {
+            (self.informed, self.is_concurrent) = (BTreeMap::new(), true);
         }
-        self.told.entry(caller).or_insert(refusal.last_kept);
+        self.informed.entry(caller).or_insert(refusal.last_kept);
         refusal.error()
     }
 
-    /// Whether `resume_at(sequence)` is an answer to a refusal. Any messages from that number on
-    /// are then others', who resumed sooner, and a replay would skip new messages for them.
-    pub(super) fn is_answered_by(&self, caller: Caller, sequence: u64) -> bool {
-        let own = self.told.get(&caller).copied();
-        let anyones = self.first.filter(|_| self.is_concurrent);
-        own.into_iter().chain(anyones).any(|last_kept| last_kept < sequence)
+    /// Whether `resume_at(sequence)` is this caller's response to a refusal, and not a replay. Any
+    /// messages from that number on are then those of callers that resumed sooner, and a replay
+    /// would skip this caller's new messages as if they were stored.
+    pub(super) fn is_response_to_refusal(&self, caller: Caller, sequence: u64) -> bool {
+        let own = self.informed.get(&caller).copied();
+        let any_callers = self.first_last_kept.filter(|_| self.is_concurrent);
+        own.into_iter().chain(any_callers).any(|last_kept| last_kept < sequence)
     }
 
     /// The daemon has been given up on, so messages are in doubt and a replay is to be expected.
     pub(super) fn expect_replay(&mut self) {
-        self.first = None;
+        self.first_last_kept = None;
     }
 
-    /// `caller` wants the stream to take messages again.
+    /// Lets the stream take messages again, at `caller`'s request, if the refusal is of a kind that
+    /// can pass.
     pub(super) fn clear(&mut self, caller: Caller) {
         self.current.take_if(|refusal| refusal.can_be_cleared());
-        self.told.remove(&caller);
+        self.informed.remove(&caller);
     }
 
     /// `caller` has named its next number, and so knows what is stored.
-    pub(super) fn count_as_told(&mut self, caller: Caller) {
-        self.untold.remove(&caller);
+    pub(super) fn mark_informed(&mut self, caller: Caller) {
+        self.uninformed.remove(&caller);
     }
 }

@@ -13,7 +13,7 @@ use amo_ring::durable::check_name;
 use super::caller::Caller;
 use super::outbox::Outbox;
 use super::writer::{StreamWriter, wait};
-use crate::session::{Session, silent_daemon};
+use crate::session::{Session, timeout_error};
 use crate::{Error, Options, Outcome};
 
 const FOREVER: Duration = Duration::MAX;
@@ -50,17 +50,17 @@ pub struct Stream {
     id: u64,
 }
 
-fn endless<T>(result: Result<Option<T>, Error>) -> Result<T, Error> {
+fn expect_result<T>(result: Result<Option<T>, Error>) -> Result<T, Error> {
     Ok(result?.expect("a wait with no timeout ends with a result"))
 }
 
 /// Attaches, and waits until the daemon has granted what `outbox` asks.
 fn attach(options: &Options, outbox: Outbox) -> Result<Session<Outbox>, Error> {
     let session = Session::new(options, Request::Stream, |_| outbox)?;
-    let grant = wait(&session, options.attach_timeout.unwrap_or(FOREVER), None, |state| {
-        state.role.grant()
+    let opened = wait(&session, options.attach_timeout.unwrap_or(FOREVER), None, |state| {
+        state.role.open_result()
     })?;
-    grant.ok_or_else(|| silent_daemon(session.options.search_path()))?;
+    opened.ok_or_else(|| timeout_error(session.options().search_path()))?;
     Ok(session)
 }
 
@@ -69,14 +69,14 @@ pub(crate) fn drop_stream(options: &Options, name: &str, id: u64) -> Result<(), 
     if id == 0 {
         check_name(name).map_err(Error::address(name))?;
     }
-    attach(options, Outbox::to_drop(name, id)).map(drop)
+    attach(options, Outbox::for_drop(name, id)).map(drop)
 }
 
 impl Stream {
     pub(crate) fn open(options: &Options, name: &str, to: Option<&str>) -> Result<Self, Error> {
         check_name(name).map_err(Error::address(name))?;
         to.map(|to| Address::parse(to).map_err(Error::address(to))).transpose()?;
-        let session = attach(options, Outbox::to_open(name, to.unwrap_or_default()))?;
+        let session = attach(options, Outbox::for_open(name, to.unwrap_or_default()))?;
         let state = session.lock()?;
         let (address, id) = (state.role.address().into(), state.role.id());
         drop(state);
@@ -88,19 +88,19 @@ impl Stream {
         &self.name
     }
 
-    /// Where it leads.
+    /// The address that its messages go to.
     pub fn address(&self) -> &str {
         &self.address
     }
 
-    /// What a listener knows it by: [`Durable::stream`](crate::Durable::stream).
+    /// The id by which a listener knows it: [`Durable::stream`](crate::Durable::stream).
     pub fn id(&self) -> u64 {
         self.id
     }
 
     /// The largest message that it takes, in bytes.
     pub fn max_message(&self) -> usize {
-        self.look(|outbox| outbox.max_message())
+        self.pump_and_read(|outbox| outbox.max_message())
     }
 
     /// The number of the last message that is known to be stored, or 0.
@@ -110,12 +110,12 @@ impl Stream {
 
     /// The number that the next message gets.
     pub fn next_sequence(&self) -> u64 {
-        self.look(|outbox| outbox.next_sequence())
+        self.pump_and_read(|outbox| outbox.next_sequence())
     }
 
     /// The stored messages whose outcomes have not been forgotten. Some may have none yet.
     pub fn uncollected(&self) -> RangeInclusive<u64> {
-        self.look(|outbox| Some(outbox.uncollected())).unwrap_or(RangeInclusive::new(1, 0))
+        self.pump_and_read(|outbox| Some(outbox.uncollected())).unwrap_or(RangeInclusive::new(1, 0))
     }
 
     /// Takes messages again after [`Error::Full`] or [`Error::Denied`]. Any thread may call it at
@@ -140,26 +140,28 @@ impl Stream {
     ///
     /// After [`Error::Unconfirmed`] or [`Error::Broken`] the message may yet be delivered.
     pub fn send(&self, message: impl AsRef<[u8]>) -> Result<u64, Error> {
-        let wait = endless(self.writer(None).submit_and_wait(false, message.as_ref(), FOREVER))?;
-        endless(wait.stored(FOREVER)).map(|()| wait.sequence())
+        let wait =
+            expect_result(self.writer(None).submit_and_wait(false, message.as_ref(), FOREVER))?;
+        expect_result(wait.stored(FOREVER)).map(|()| wait.sequence())
     }
 
     /// Makes a call, and waits for its outcome. Returns its number too, to [forget](Self::forget).
     ///
     /// After [`Error::Unconfirmed`] or [`Error::Broken`] the message may yet be delivered.
     pub fn call(&self, message: impl AsRef<[u8]>) -> Result<(u64, Outcome<Vec<u8>>), Error> {
-        let wait = endless(self.writer(None).submit_and_wait(true, message.as_ref(), FOREVER))?;
-        endless(wait.outcome(FOREVER)).map(|outcome| (wait.sequence(), outcome))
+        let wait =
+            expect_result(self.writer(None).submit_and_wait(true, message.as_ref(), FOREVER))?;
+        expect_result(wait.outcome(FOREVER)).map(|outcome| (wait.sequence(), outcome))
     }
 
     /// Submits a message, which is not stored yet. It waits only for room. Returns its number.
     pub fn start_send(&self, message: impl AsRef<[u8]>) -> Result<u64, Error> {
-        endless(self.writer(None).submit(false, message.as_ref(), FOREVER))
+        expect_result(self.writer(None).submit(false, message.as_ref(), FOREVER))
     }
 
     /// [`start_send`](Self::start_send) for a call.
     pub fn start_call(&self, message: impl AsRef<[u8]>) -> Result<u64, Error> {
-        endless(self.writer(None).submit(true, message.as_ref(), FOREVER))
+        expect_result(self.writer(None).submit(true, message.as_ref(), FOREVER))
     }
 
     /// [`start_send`](Self::start_send) if there is room now.
@@ -184,7 +186,7 @@ impl Stream {
 
     /// Waits for a message's outcome, with its reply if it is a call. Outcomes come in order.
     pub fn outcome(&self, sequence: u64) -> Result<Outcome<Vec<u8>>, Error> {
-        endless(self.outcome_timeout(sequence, FOREVER))
+        expect_result(self.outcome_timeout(sequence, FOREVER))
     }
 
     /// Waits at most `timeout` for a message's outcome. The message goes on after `None`.
@@ -215,27 +217,26 @@ impl Stream {
         self.session.poll_fd()
     }
 
-    /// Takes in the daemon's news, and clears [`poll_fd`](Self::poll_fd) until there is more.
+    /// Reads what the daemon has written, and clears [`poll_fd`](Self::poll_fd) until there is
+    /// more.
     pub fn process(&self) {
         if let Ok(mut state) = self.session.lock() {
             self.session.rearm(&mut state);
         }
     }
 
-    /// In the child of a fork, everything is zero.
-    fn look<T: Default>(&self, read: impl FnOnce(&Outbox) -> T) -> T {
+    /// Reads the outbox's latest state. In the child of a fork it gives the default value.
+    fn pump_and_read<T: Default>(&self, read: impl FnOnce(&Outbox) -> T) -> T {
         let Ok(mut state) = self.session.lock() else { return T::default() };
         self.session.pump(&mut state);
         read(&state.role)
     }
 
-    /// `task` names a task of a binding's own event loop.
+    /// The stream as the calling thread or tokio task uses it; or as `task` does, which is a task
+    /// of a binding's own event loop.
     #[inline]
     pub(crate) fn writer(&self, task: Option<u64>) -> StreamWriter<'_> {
-        StreamWriter {
-            session: &self.session,
-            caller: task.map_or_else(Caller::current, Caller::Task),
-        }
+        StreamWriter::new(&self.session, task.map_or_else(Caller::current, Caller::Task))
     }
 }
 
@@ -244,12 +245,12 @@ impl Drop for Stream {
     fn drop(&mut self) {
         let Ok(mut state) = self.session.lock() else { return };
         state.role.close();
-        self.session.check(&mut state);
-        if state.is_driven {
+        self.session.check_daemon(&mut state);
+        if state.is_driven() {
             if state.role.is_handed_over() {
-                // The driver lasts a little longer, and must not keep the next handle out.
-                state.tie.end();
-                state.tie.attachment = None;
+                // The driver keeps the session a little longer. Its attachment must not keep the
+                // stream busy for the next handle.
+                state.connection.close();
             }
             return;
         }

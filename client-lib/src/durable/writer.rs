@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use super::caller::Caller;
-use super::outbox::{Attempt, NewMessage, Outbox};
+use super::outbox::{Attempt, NewMessage, Outbox, Waiter};
 use super::waits::WaitKey;
 use crate::session::{Session, State};
 use crate::{Error, Options, Outcome};
@@ -15,22 +15,24 @@ use crate::{Error, Options, Outcome};
 pub(super) fn wait<T>(
     session: &Session<Outbox>,
     timeout: Duration,
-    waiter: Option<(Caller, WaitKey)>,
+    waiter: Option<Waiter>,
     mut attempt: impl FnMut(&mut State<Outbox>) -> Attempt<T>,
 ) -> Result<Option<T>, Error> {
     let deadline =
         (timeout != Duration::MAX).then(|| Instant::now().checked_add(timeout)).flatten();
     let attempt = |state: &mut State<Outbox>| {
         attempt(state).or_else(|| {
-            let is_given_up = state.tie.is_given_up(session.options.wait_for_restart);
-            let gone = || is_given_up.then(|| gone(&session.options));
-            Some(Err(state.role.give_up(waiter, state.tie.refusal.take().or_else(gone)?)))
+            let has_given_up = state.connection.has_given_up(session.options().wait_for_restart);
+            let gone = || has_given_up.then(|| daemon_gone_error(session.options()));
+            Some(Err(state
+                .role
+                .give_up(waiter, state.connection.take_fatal_error().or_else(gone)?)))
         })
     };
     session.wait(session.lock()?, deadline, attempt).1.transpose()
 }
 
-fn gone(options: &Options) -> Error {
+fn daemon_gone_error(options: &Options) -> Error {
     let why = || io::Error::new(io::ErrorKind::TimedOut, "it went away, and has not come back");
     Error::NoDaemon { looked: options.search_path().into_iter().map(|it| (it, why())).collect() }
 }
@@ -39,11 +41,16 @@ fn gone(options: &Options) -> Error {
 /// gives `None` if its timeout passes.
 #[derive(Clone, Copy)]
 pub struct StreamWriter<'a> {
-    pub(super) session: &'a Arc<Session<Outbox>>,
-    pub(super) caller: Caller,
+    session: &'a Arc<Session<Outbox>>,
+    caller: Caller,
 }
 
-impl StreamWriter<'_> {
+impl<'a> StreamWriter<'a> {
+    #[inline]
+    pub(super) fn new(session: &'a Arc<Session<Outbox>>, caller: Caller) -> Self {
+        Self { session, caller }
+    }
+
     /// Submits a message, and returns its number.
     #[inline]
     pub fn submit(
@@ -53,7 +60,7 @@ impl StreamWriter<'_> {
         timeout: Duration,
     ) -> Result<Option<u64>, Error> {
         let message = NewMessage { caller: self.caller, is_call, bytes };
-        wait(self.session, timeout, None, |state| state.role.submit(&mut state.tie, message))
+        wait(self.session, timeout, None, |state| state.role.submit(&mut state.connection, message))
     }
 
     /// Submits a message, and returns a wait for it.
@@ -65,7 +72,7 @@ impl StreamWriter<'_> {
     ) -> Result<Option<MessageWait>, Error> {
         let message = NewMessage { caller: self.caller, is_call, bytes };
         let submit =
-            |state: &mut State<Outbox>| state.role.submit_and_wait(&mut state.tie, message);
+            |state: &mut State<Outbox>| state.role.submit_and_wait(&mut state.connection, message);
         let key = wait(self.session, timeout, None, submit)?;
         Ok(key.map(|key| self.message_wait(key)))
     }
@@ -92,8 +99,8 @@ impl StreamWriter<'_> {
         let mut state = self.session.lock()?;
         state.role.resume_at(self.caller, sequence)?;
         // A message that waits for room needs none if it is now a replay.
-        self.session.announce(&state);
-        self.session.prompt(Duration::ZERO);
+        self.session.wake_followers(&state);
+        self.session.wake_event_loop(Duration::ZERO);
         Ok(())
     }
 }
@@ -107,6 +114,10 @@ pub struct MessageWait {
 }
 
 impl MessageWait {
+    fn waiter(&self) -> Waiter {
+        Waiter { caller: self.caller, key: self.key }
+    }
+
     /// The message's number.
     pub fn sequence(&self) -> u64 {
         self.key.sequence
@@ -115,24 +126,24 @@ impl MessageWait {
     /// Waits at most `timeout` until the message is stored.
     pub fn stored(&self, timeout: Duration) -> Result<Option<()>, Error> {
         let poll = |state: &mut State<Outbox>| state.role.poll_stored(self.caller, self.key);
-        wait(&self.session, timeout, Some((self.caller, self.key)), poll)
+        wait(&self.session, timeout, Some(self.waiter()), poll)
     }
 
     /// Waits at most `timeout` for the message's outcome.
     pub fn outcome(&self, timeout: Duration) -> Result<Option<Outcome<Vec<u8>>>, Error> {
         let poll = |state: &mut State<Outbox>| {
-            if state.role.want(self.key.sequence) {
+            if state.role.request_outcome(self.key.sequence) {
                 self.session.pump(state);
             }
             state.role.poll_outcome(self.caller, self.key)
         };
-        wait(&self.session, timeout, Some((self.caller, self.key)), poll)
+        wait(&self.session, timeout, Some(self.waiter()), poll)
     }
 
     /// The error for a wait that `cause` ends while the message may still be delivered.
     #[cfg(feature = "tokio")]
-    pub(crate) fn cut_short(&self, cause: Error) -> Error {
-        self.key.cut_short(cause)
+    pub(crate) fn interrupted_error(&self, cause: Error) -> Error {
+        self.key.interrupted_error(cause)
     }
 }
 

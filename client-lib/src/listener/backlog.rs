@@ -2,54 +2,36 @@
 
 use std::collections::VecDeque;
 
-use amo_ring::Up;
+use super::delivery::Settlement;
+use crate::session::DaemonConnection;
 
-use super::inbox::{Inbox, Token, is_ready, write};
-use crate::driven::Drivable;
-use crate::session::Tie;
-
-/// While it holds any, the listener takes no message. So it holds at most one for each message
-/// that the application had.
+/// Settlements with their replies, oldest first. While there are any, the listener takes no
+/// message, so there is at most one for each message that the application had.
 #[derive(Default)]
-pub(super) struct Backlog(VecDeque<(Token, Up, Vec<u8>)>);
+pub(super) struct SettlementBacklog(VecDeque<(Settlement, Vec<u8>)>);
 
-impl Backlog {
+impl SettlementBacklog {
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
     #[cold]
-    pub(super) fn push(
-        &mut self,
-        token: Token,
-        (record, len): (Up, usize),
-        fill: impl FnOnce(&mut [u8]),
-    ) {
-        let mut payload = vec![0; len];
-        fill(&mut payload);
-        self.0.push_back((token, record, payload));
+    pub(super) fn push(&mut self, settlement: Settlement, fill: impl FnOnce(&mut [u8])) {
+        let mut reply = vec![0; settlement.reply_len];
+        fill(&mut reply);
+        self.0.push_back((settlement, reply));
     }
 
-    /// Writes those that fit. Returns whether that was all.
+    /// Writes the settlements that fit. Returns whether none is left.
     #[cold]
-    pub(super) fn advance(&mut self, tie: &mut Tie) -> bool {
-        while let Some((token, record, payload)) = self.0.front()
-            && is_ready(tie, *token, payload.len())
+    pub(super) fn write(&mut self, connection: &mut DaemonConnection) -> bool {
+        while let Some((settlement, reply)) = self.0.front()
+            && settlement.is_writable(connection)
         {
-            write(tie, *token, (*record, payload.len()), |to| to.copy_from_slice(payload));
+            settlement.write(connection, |buffer| buffer.copy_from_slice(reply));
             self.0.pop_front();
         }
         self.is_empty()
-    }
-}
-
-impl Drivable for Inbox {
-    fn is_held_up(&self) -> bool {
-        !self.backlog.is_empty() || self.ledger.is_blocked()
-    }
-
-    fn is_flushed(&self, tie: &mut Tie) -> bool {
-        self.backlog.is_empty() && self.ledger.is_stable(tie)
     }
 }

@@ -4,121 +4,146 @@ use std::sync::Arc;
 
 use amo_ring::{BatchReader, Reason, Up};
 
-use super::inbox::{Inbox, Token, settle};
+use super::delivery::{DeliveryId, Settlement};
+use super::inbox::Inbox;
+use super::settle::settle;
 use crate::sabotage::{Flaw, flawed};
-use crate::session::{Bells, Guard, Session, State};
+use crate::session::{DoorbellSet, Guard, Session, State};
 
 /// The most messages that are read with no lock, before their room is given back.
-const RUN: usize = 512;
+const MAX_UNLOCKED_READS: usize = 512;
 
-/// The settlements that a batch owes. It pays them even if its handler panics.
-pub(super) struct Owed<'a> {
+/// Settles the messages of one `recv_batch`, with one `Ack` for each run of them. It writes what is
+/// outstanding even if the handler panics.
+pub(super) struct BatchSettler<'a> {
     session: &'a Session<Inbox>,
-    /// The first of a run of messages that are done, and how many.
-    acks: Option<(Token, u64)>,
+    /// The first of a run of messages that are done and not yet acknowledged, and the run's length.
+    acks: Option<(DeliveryId, u64)>,
     /// The message that the handler has, and how many right before it are done and not in `acks`.
-    in_hand: Option<(Token, u64)>,
+    current: Option<(DeliveryId, u64)>,
     /// Where the channel has been read to, if that is beyond what the session knows.
     reader: Option<BatchReader>,
     /// Keeps the channel open while `reader` moves its cursor, even if another thread detaches.
-    bells: Option<Arc<Bells>>,
+    doorbells: Option<Arc<DoorbellSet>>,
 }
 
-impl<'a> Owed<'a> {
+impl<'a> BatchSettler<'a> {
     pub(super) fn new(session: &'a Session<Inbox>) -> Self {
-        Self { session, acks: None, in_hand: None, reader: None, bells: None }
+        Self { session, acks: None, current: None, reader: None, doorbells: None }
     }
 
-    /// The handler is about to get a message. With `goes_on`, it may then get those that follow.
+    /// The handler is about to get a message, so this unlocks the session. With `may_read_on`, the
+    /// messages that follow it on its channel may be taken with no lock.
     #[inline]
-    pub(super) fn begin(&mut self, state: Guard<'a, Inbox>, token: Token, goes_on: bool) {
-        let attachment = state.tie.attachment.as_ref();
+    pub(super) fn begin(
+        &mut self,
+        state: Guard<'a, Inbox>,
+        delivery: DeliveryId,
+        may_read_on: bool,
+    ) {
+        let attachment = state.connection.attachment();
         if let Some(attachment) =
-            attachment.filter(|it| goes_on && it.channels[token.channel].has_input())
+            attachment.filter(|it| may_read_on && it.channels[delivery.channel].has_input())
         {
-            self.reader = Some(attachment.channels[token.channel].reader());
-            self.bells = (!flawed(Flaw::ReadWithoutDoorbells)).then(|| attachment.bells.clone());
+            self.reader = Some(attachment.channels[delivery.channel].reader());
+            self.doorbells =
+                (!flawed(Flaw::ReadWithoutDoorbells)).then(|| attachment.doorbells().clone());
         }
-        self.in_hand = Some((token, 0));
+        self.current = Some((delivery, 0));
     }
 
-    /// Hands over at most `limit` more messages that want no reply. Returns how many.
+    /// Takes and handles, with no lock, at most `limit` more messages that want no reply. Returns
+    /// how many.
     #[inline]
-    pub(super) fn go_on(&mut self, limit: usize, mut handle: impl FnMut(&[u8])) -> usize {
-        let (Some(reader), Some((token, done))) = (&mut self.reader, &mut self.in_hand) else {
+    pub(super) fn take_following(&mut self, limit: usize, mut handle: impl FnMut(&[u8])) -> usize {
+        let (Some(reader), Some((delivery, done))) = (&mut self.reader, &mut self.current) else {
             return 0;
         };
-        while *done < limit.min(RUN) as u64
+        while *done < limit.min(MAX_UNLOCKED_READS) as u64
             && !self.session.is_forked()
-            && let Some(payload) = reader.take_message(token.index + 2)
+            && let Some(payload) = reader.take_message(delivery.index + 2)
         {
-            (token.index, *done) = (token.index + 1, *done + 1);
+            (delivery.index, *done) = (delivery.index + 1, *done + 1);
             handle(payload);
         }
         *done as usize
     }
 
-    /// The handler has returned; a call has a reply.
+    /// Settles the messages that the handler has finished. `reply` is given if the last was a call.
     #[inline]
     pub(super) fn handled(
         &mut self,
         state: Guard<'a, Inbox>,
         reply: Option<&[u8]>,
     ) -> Guard<'a, Inbox> {
-        let (state, token) = self.catch_up(state);
-        match (token, reply) {
+        let (state, delivery) = self.finish_unlocked_reads(state);
+        match (delivery, reply) {
             (None, _) => state,
-            (Some(token), None) => self.owe(state, token, 1),
-            (Some(token), Some(reply)) => {
-                let record = (Up::Reply { index: token.index }, reply.len());
-                let fill = |place: &mut [u8]| place.copy_from_slice(reply);
-                settle(self.session, self.pay(state), token, record, fill)
+            (Some(delivery), None) => self.add_acks(state, delivery, 1),
+            (Some(delivery), Some(reply)) => {
+                let record = Up::Reply { index: delivery.index };
+                let settlement = Settlement { delivery, record, reply_len: reply.len() };
+                let fill = |buffer: &mut [u8]| buffer.copy_from_slice(reply);
+                settle(self.session, self.write_acks(state), settlement, fill)
             }
         }
     }
 
-    /// Books what was read with no lock, and returns the message in hand.
+    /// Tells the inbox what was read with no lock, and returns the last message that the handler
+    /// had.
     #[inline]
-    fn catch_up(&mut self, mut state: Guard<'a, Inbox>) -> (Guard<'a, Inbox>, Option<Token>) {
-        let Some((token, done)) = self.in_hand.take() else { return (state, None) };
-        self.bells = None;
+    fn finish_unlocked_reads(
+        &mut self,
+        mut state: Guard<'a, Inbox>,
+    ) -> (Guard<'a, Inbox>, Option<DeliveryId>) {
+        let Some((delivery, done)) = self.current.take() else { return (state, None) };
+        self.doorbells = None;
         if let Some(reader) = self.reader.take().filter(|_| done > 0) {
-            let State { role, tie, .. } = &mut *state;
-            role.resume(tie, reader, token);
-            state = self.owe(state, Token { index: token.index - done, ..token }, done);
+            let State { role, connection, .. } = &mut *state;
+            role.resume(connection, reader, delivery);
+            state =
+                self.add_acks(state, DeliveryId { index: delivery.index - done, ..delivery }, done);
         }
-        (state, Some(token))
+        (state, Some(delivery))
     }
 
+    /// Adds `count` done messages to the run, or writes the run and starts another.
     #[inline]
-    fn owe(&mut self, state: Guard<'a, Inbox>, token: Token, count: u64) -> Guard<'a, Inbox> {
-        if let Some((first, owed)) = &mut self.acks
-            && token == (Token { index: first.index + *owed, ..*first })
+    fn add_acks(
+        &mut self,
+        state: Guard<'a, Inbox>,
+        delivery: DeliveryId,
+        count: u64,
+    ) -> Guard<'a, Inbox> {
+        if let Some((first, pending)) = &mut self.acks
+            && delivery == (DeliveryId { index: first.index + *pending, ..*first })
         {
-            *owed += count;
+            *pending += count;
             return state;
         }
-        let state = self.pay(state);
-        self.acks = Some((token, count));
+        let state = self.write_acks(state);
+        self.acks = Some((delivery, count));
         state
     }
 
-    pub(super) fn pay(&mut self, state: Guard<'a, Inbox>) -> Guard<'a, Inbox> {
-        let Some((token, count)) = self.acks.take() else { return state };
-        settle(self.session, state, token, (Up::Ack { first: token.index, count }, 0), |_| ())
+    pub(super) fn write_acks(&mut self, state: Guard<'a, Inbox>) -> Guard<'a, Inbox> {
+        let Some((delivery, count)) = self.acks.take() else { return state };
+        let record = Up::Ack { first: delivery.index, count };
+        settle(self.session, state, Settlement { delivery, record, reply_len: 0 }, |_| ())
     }
 }
 
-impl Drop for Owed<'_> {
+impl Drop for BatchSettler<'_> {
     fn drop(&mut self) {
-        if (self.in_hand.is_some() || self.acks.is_some())
+        if (self.current.is_some() || self.acks.is_some())
             && let Ok(state) = self.session.lock()
         {
-            let (state, in_hand) = self.catch_up(state);
-            let state = self.pay(state);
-            if let Some(token) = in_hand {
-                let record = (Up::Abandon { index: token.index, reason: Reason::Dropped }, 0);
-                drop(settle(self.session, state, token, record, |_| ()));
+            let (state, current) = self.finish_unlocked_reads(state);
+            let state = self.write_acks(state);
+            if let Some(delivery) = current {
+                let record = Up::Abandon { index: delivery.index, reason: Reason::Dropped };
+                let settlement = Settlement { delivery, record, reply_len: 0 };
+                drop(settle(self.session, state, settlement, |_| ()));
             }
         }
     }

@@ -1,27 +1,22 @@
-//! A listener's place in its channels.
+//! Taking messages from a listener's channels.
 
 use std::net::SocketAddr;
 use std::ptr::NonNull;
-use std::time::Duration;
 
-use amo_ring::{BatchReader, Down, Reason, RingPair, Up};
+use amo_ring::{BatchReader, Down};
 
-use super::backlog::Backlog;
-use crate::Durable;
-use crate::durable::Ledger;
-use crate::session::{Attachment, Guard, Role, Session, State, Tie};
+use super::backlog::SettlementBacklog;
+use super::delivery::{DeliveryId, Settlement};
+use crate::durable::{Durable, DurableInbox, DurableMessage};
+use crate::session::{Attachment, DaemonConnection, Role};
 
-/// Names a delivery, so that it can be settled only on the channel that brought it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Token {
-    pub(super) generation: u64,
-    pub(super) channel: usize,
-    pub(super) index: u64,
-}
+/// How many messages one channel gives before the next has its turn.
+const MESSAGES_PER_TURN: u64 = 64;
 
-/// A message that has been taken. Its bytes stay in the ring until the next is.
-pub(super) struct Taken {
-    pub(super) token: Token,
+/// A message that has been taken. Its bytes stay in the ring until they are released, which taking
+/// the next message does too.
+pub(super) struct TakenMessage {
+    pub(super) delivery: DeliveryId,
     pub(super) from: Option<SocketAddr>,
     pub(super) user: u32,
     pub(super) call: bool,
@@ -29,65 +24,111 @@ pub(super) struct Taken {
     pub(super) durable: Option<Durable>,
 }
 
-/// Whether a daemon that is stopping wants back what has not been taken.
+/// A daemon whose shutdown is running out of time asks its listeners to stop taking messages, so
+/// that it can report the untaken ones as `NotDelivered`.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Recall {
+enum StopRequest {
     #[default]
-    No,
-    Asked,
-    Granted,
+    None,
+    Received,
+    /// The listener has told the daemon that it has stopped.
+    Honoured,
 }
 
+/// The state of one [`Listener`](super::Listener), behind its session's lock: how far it has read
+/// each channel, and the settlements that it is yet to write. The listener and its receipts call it.
 #[derive(Default)]
 pub(crate) struct Inbox {
-    recall: Recall,
-    /// How many messages each channel has given.
+    stop_request: StopRequest,
+    /// How many messages have been taken from each channel.
     taken: Vec<u64>,
     /// The channel to try first.
-    turn: usize,
-    /// The channel that holds the last message taken, until its bytes are given back.
+    next_channel: usize,
+    /// The channel that holds the last message taken, until its bytes are released.
     unreleased: Option<usize>,
     /// How many threads wait for a message, and not only for room.
-    pub(super) receivers: usize,
-    /// The buffer that batches lend to their handlers.
-    pub(super) reply: Vec<u8>,
-    pub(super) backlog: Backlog,
-    pub(super) ledger: Ledger,
+    receivers: usize,
+    reply_buffer: Vec<u8>,
+    backlog: SettlementBacklog,
+    durable: DurableInbox,
 }
 
 impl Inbox {
-    /// How many messages one channel gives before the next has its turn.
-    const TURN: u64 = 64;
-
     pub(super) fn new(redelivers: bool) -> Self {
-        Self { ledger: Ledger::new(redelivers), ..Self::default() }
+        Self { durable: DurableInbox::new(redelivers), ..Self::default() }
+    }
+
+    /// A thread starts to wait for a message.
+    #[inline]
+    pub(super) fn add_receiver(&mut self) {
+        self.receivers += 1;
+    }
+
+    #[inline]
+    pub(super) fn remove_receiver(&mut self) {
+        self.receivers -= 1;
+    }
+
+    /// The buffer that a batch lends to its handler. It is kept here to save an allocation.
+    #[inline]
+    pub(super) fn reply_buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.reply_buffer
+    }
+
+    #[inline]
+    pub(super) fn durable(&mut self) -> &mut DurableInbox {
+        &mut self.durable
+    }
+
+    /// Keeps a settlement that has no room, for a later pump to write.
+    #[inline]
+    pub(super) fn defer(&mut self, settlement: Settlement, fill: impl FnOnce(&mut [u8])) {
+        self.backlog.push(settlement, fill);
     }
 
     /// Gives back the ring space of the last message taken.
     #[inline]
-    pub(super) fn release(&mut self, tie: &mut Tie) {
-        if let (Some(channel), Some(attachment)) = (self.unreleased.take(), &mut tie.attachment) {
+    pub(super) fn release(&mut self, connection: &mut DaemonConnection) {
+        if let (Some(channel), Some(attachment)) =
+            (self.unreleased.take(), connection.attachment_mut())
+        {
             attachment.channels[channel].release();
         }
     }
 
+    /// Releases the last message, and takes the next from whichever channel has one. The `taken`
+    /// cursor is published here, before the application can see the message.
     #[inline]
-    pub(super) fn take(&mut self, tie: &mut Tie) -> Option<Taken> {
-        self.release(tie);
-        if self.recall != Recall::No {
-            self.grant_recall(tie);
+    pub(super) fn take(&mut self, connection: &mut DaemonConnection) -> Option<TakenMessage> {
+        self.release(connection);
+        if self.stop_request != StopRequest::None {
+            self.honour_stop_request(connection);
             return None;
         }
-        let channels = &mut tie.attachment.as_mut().filter(|_| self.backlog.is_empty())?.channels;
+        let generation = connection.generation();
+        let channels =
+            &mut connection.attachment_mut().filter(|_| self.backlog.is_empty())?.channels;
         self.taken.resize(channels.len(), 0);
-        for channel in (self.turn..channels.len()).chain(0..self.turn.min(channels.len())) {
+        for channel in
+            (self.next_channel..channels.len()).chain(0..self.next_channel.min(channels.len()))
+        {
             let rings = &mut channels[channel];
-            if Some(channel) == self.ledger.channel {
-                let Some((place, call, payload)) = self.ledger.take(rings) else { continue };
-                (self.turn, self.unreleased) = (channel + 1, Some(channel));
-                let token = Token { generation: tie.generation, channel, index: 0 };
-                let (from, user) = (place.origin.source, place.origin.user);
-                return Some(Taken { token, from, user, call, payload, durable: Some(place) });
+            if Some(channel) == self.durable.channel() {
+                let Some(DurableMessage { position, call, payload }) = self.durable.take(rings)
+                else {
+                    continue;
+                };
+                (self.next_channel, self.unreleased) = (channel + 1, Some(channel));
+                let delivery = DeliveryId { generation, channel, index: 0 };
+                let (from, user) = (position.origin().source, position.origin().user);
+                return Some(TakenMessage {
+                    delivery,
+                    from,
+                    user,
+                    call,
+                    payload,
+                    durable: Some(position),
+                });
             }
             let Ok(Some(frame)) = rings.peek() else { continue };
             let Down::Message { from, user, call } = frame.record else { continue };
@@ -95,125 +136,84 @@ impl Inbox {
             self.taken[channel] += 1;
             rings.set_taken(index + 1);
             rings.consume(&frame);
-            self.turn = channel + usize::from((index + 1).is_multiple_of(Self::TURN));
+            self.next_channel =
+                channel + usize::from((index + 1).is_multiple_of(MESSAGES_PER_TURN));
             self.unreleased = Some(channel);
-            let token = Token { generation: tie.generation, channel, index };
+            let delivery = DeliveryId { generation, channel, index };
             let payload = rings.payload(&frame).into();
-            return Some(Taken { token, from, user, call, payload, durable: None });
+            return Some(TakenMessage { delivery, from, user, call, payload, durable: None });
         }
         None
     }
 
-    /// The streams' channel says nothing of the others: it stops as soon as the daemon begins to.
-    fn is_recalled(&self, tie: &Tie) -> bool {
-        let mut channels = tie.attachment.iter().flat_map(|it| &it.channels).enumerate();
-        channels
-            .any(|(channel, rings)| Some(channel) != self.ledger.channel && rings.is_peer_stopped())
+    /// The durable channel is left out, since the daemon stops it as soon as a shutdown begins.
+    fn is_stop_requested(&self, connection: &DaemonConnection) -> bool {
+        let mut channels =
+            connection.attachment().into_iter().flat_map(|it| &it.channels).enumerate();
+        channels.any(|(channel, rings)| {
+            Some(channel) != self.durable.channel() && rings.is_peer_stopped()
+        })
     }
 
-    /// Only a thread that is about to take can promise that none will: a batch takes with no lock.
+    /// This runs in `take` and not in `pump`. Any thread may pump while a batch is taking messages
+    /// with no lock, but a thread that is about to take knows that no batch is.
     #[cold]
-    fn grant_recall(&mut self, tie: &mut Tie) {
-        if std::mem::replace(&mut self.recall, Recall::Granted) == Recall::Asked
-            && let Some(attachment) = &mut tie.attachment
+    fn honour_stop_request(&mut self, connection: &mut DaemonConnection) {
+        if std::mem::replace(&mut self.stop_request, StopRequest::Honoured) == StopRequest::Received
+            && let Some(attachment) = connection.attachment_mut()
         {
-            attachment.channels.iter_mut().for_each(RingPair::stop);
-            attachment.flush();
+            attachment.stop_taking();
         }
     }
 
-    /// Moves past what `reader` has taken, of which `last` was the last.
-    pub(super) fn resume(&mut self, tie: &mut Tie, reader: BatchReader, last: Token) {
-        if tie.generation == last.generation
-            && let Some(attachment) = &mut tie.attachment
-        {
+    /// Moves past the messages that `reader` has taken, up to and including `last`.
+    pub(super) fn resume(
+        &mut self,
+        connection: &mut DaemonConnection,
+        reader: BatchReader,
+        last: DeliveryId,
+    ) {
+        if let Some(attachment) = connection.attachment_of(last.generation) {
             attachment.channels[last.channel].resume(reader);
             self.taken[last.channel] = last.index + 1;
-            self.turn = last.channel + 1;
+            self.next_channel = last.channel + 1;
         }
     }
 }
 
 impl Role for Inbox {
     #[inline]
-    fn pump(&mut self, tie: &mut Tie) -> bool {
-        let channels = tie.attachment.iter_mut().flat_map(|attachment| &mut attachment.channels);
+    fn pump(&mut self, connection: &mut DaemonConnection) -> bool {
+        let channels = connection.attachment_mut().into_iter().flat_map(|it| &mut it.channels);
         let notified = channels.fold(false, |notified, rings| notified | rings.take_notification());
-        let has_written = self.ledger.pump(tie);
-        if tie.is_ending() {
-            self.ledger.leave_if_settled(tie);
+        let has_written = self.durable.pump(connection);
+        if connection.is_closing() {
+            self.durable.close_if_settled(connection);
         }
-        if notified && self.recall == Recall::No && self.is_recalled(tie) {
-            self.recall = Recall::Asked;
+        if notified && self.stop_request == StopRequest::None && self.is_stop_requested(connection)
+        {
+            self.stop_request = StopRequest::Received;
         }
-        notified | has_written | (!self.backlog.is_empty() && self.backlog.advance(tie))
+        notified | has_written | (!self.backlog.is_empty() && self.backlog.write(connection))
     }
 
-    /// The old rings go unread: what they hold is `Unknown` to its senders, and must not overtake
-    /// what comes next.
+    /// The old rings are left unread. Their messages are `Unknown` to the senders, and must not be
+    /// shown after messages that come through the next daemon.
     fn detach(&mut self, mut attachment: Attachment) {
-        self.ledger.detach(&mut attachment);
-        let ledger = std::mem::take(&mut self.ledger);
-        *self = Self { receivers: self.receivers, ledger, ..Self::default() };
+        self.durable.detach(&mut attachment);
+        let durable = std::mem::take(&mut self.durable);
+        *self = Self { receivers: self.receivers, durable, ..Self::default() };
     }
 
     fn wants_records(&self) -> bool {
-        self.receivers > 0 && self.recall == Recall::No && self.backlog.is_empty()
+        self.receivers > 0 && self.stop_request == StopRequest::None && self.backlog.is_empty()
     }
 
-    fn tick(&self) -> Option<Duration> {
-        None
+    fn is_waiting_for_room(&self) -> bool {
+        !self.backlog.is_empty() || self.durable.is_waiting_for_room()
     }
-}
 
-/// Writes a settlement, waiting for room unless the session is driven. It is void if the daemon
-/// that delivered is gone.
-#[inline]
-pub(super) fn settle<'a>(
-    session: &'a Session<Inbox>,
-    mut state: Guard<'a, Inbox>,
-    token: Token,
-    (record, len): (Up, usize),
-    fill: impl FnOnce(&mut [u8]),
-) -> Guard<'a, Inbox> {
-    if !is_ready(&mut state.tie, token, len) {
-        if state.is_driven {
-            state.role.backlog.push(token, (record, len), fill);
-            return state;
-        }
-        let is_ready = |state: &mut State<_>| is_ready(&mut state.tie, token, len).then_some(());
-        state = session.wait(state, None, is_ready).0;
+    fn is_flushed(&self, connection: &mut DaemonConnection) -> bool {
+        self.backlog.is_empty() && self.durable.is_on_disk(connection)
     }
-    write(&mut state.tie, token, (record, len), fill);
-    state
-}
-
-/// Whether a settlement of this size has room, or is void. If not, a nudge will follow.
-#[inline]
-pub(super) fn is_ready(tie: &mut Tie, token: Token, len: usize) -> bool {
-    let attachment = tie.attachment.as_mut().filter(|_| tie.generation == token.generation);
-    attachment.is_none_or(|attachment| {
-        let rings = &mut attachment.channels[token.channel];
-        rings.has_room(if len > rings.geometry().max_message as usize { 0 } else { len })
-    })
-}
-
-/// Writes a settlement that is ready.
-#[inline]
-pub(super) fn write(
-    tie: &mut Tie,
-    token: Token,
-    (record, len): (Up, usize),
-    fill: impl FnOnce(&mut [u8]),
-) {
-    let attachment = tie.attachment.as_mut().filter(|_| tie.generation == token.generation);
-    let Some(attachment) = attachment else { return };
-    let rings = &mut attachment.channels[token.channel];
-    let written = if len > rings.geometry().max_message as usize {
-        rings.write(Up::Abandon { index: token.index, reason: Reason::ReplyTooLarge }, &[])
-    } else {
-        rings.write_with(record, len, fill)
-    };
-    written.expect("there was room");
-    attachment.flush();
 }

@@ -1,4 +1,4 @@
-//! A received message, and the duty to settle it.
+//! A received message, and the receipt by which it is settled.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -8,8 +8,9 @@ use std::sync::Arc;
 use amo_ring::durable::SettleKind;
 use amo_ring::{Reason, Up};
 
-use super::inbox::{Inbox, Taken, Token, settle};
-use super::settling;
+use super::delivery::{DeliveryId, Settlement};
+use super::inbox::{Inbox, TakenMessage};
+use super::settle::{settle, settle_durable};
 use crate::Durable;
 use crate::session::Session;
 
@@ -20,7 +21,7 @@ use crate::session::Session;
 pub struct Receipt {
     session: Arc<Session<Inbox>>,
     /// `None` once settled.
-    token: Option<Token>,
+    delivery: Option<DeliveryId>,
     from: Option<SocketAddr>,
     user: u32,
     call: bool,
@@ -28,10 +29,10 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    pub(super) fn new(session: &Arc<Session<Inbox>>, taken: &Taken) -> Self {
+    pub(super) fn new(session: &Arc<Session<Inbox>>, taken: &TakenMessage) -> Self {
         Self {
             session: session.clone(),
-            token: Some(taken.token),
+            delivery: Some(taken.delivery),
             from: taken.from,
             user: taken.user,
             call: taken.call,
@@ -69,7 +70,7 @@ impl Receipt {
     /// makes the outcome `Unknown`.
     pub fn reply(self, reply: impl AsRef<[u8]>) {
         let reply = reply.as_ref();
-        self.reply_with(reply.len(), |place| place.copy_from_slice(reply));
+        self.reply_with(reply.len(), |buffer| buffer.copy_from_slice(reply));
     }
 
     /// [`reply`](Self::reply) with `len` bytes that `fill` writes straight into shared memory. It
@@ -83,18 +84,21 @@ impl Receipt {
     }
 
     fn settle(&mut self, record: impl FnOnce(u64) -> Up, len: usize, fill: impl FnOnce(&mut [u8])) {
-        if let Some(token) = self.token
+        if let Some(delivery) = self.delivery
             && let Ok(state) = self.session.lock()
         {
-            match (record(token.index), &self.durable) {
-                (record, None) => drop(settle(&self.session, state, token, (record, len), fill)),
-                (record, Some(place)) => {
+            match (record(delivery.index), &self.durable) {
+                (record, None) => {
+                    let settlement = Settlement { delivery, record, reply_len: len };
+                    drop(settle(&self.session, state, settlement, fill));
+                }
+                (record, Some(position)) => {
                     let is_dropped = matches!(record, Up::Abandon { .. });
                     let how = if is_dropped { SettleKind::Dropped } else { SettleKind::Done };
-                    settling::settle(&self.session, state, place, (how, len), fill);
+                    settle_durable(&self.session, state, position, how, len, fill);
                 }
             }
-            self.token = None;
+            self.delivery = None;
         }
     }
 }
@@ -111,11 +115,15 @@ impl Drop for Receipt {
 #[derive(Debug)]
 #[must_use = "dropping a message unsettled makes its outcome Unknown"]
 pub struct Incoming {
-    pub(super) payload: Vec<u8>,
-    pub(super) receipt: Receipt,
+    payload: Vec<u8>,
+    receipt: Receipt,
 }
 
 impl Incoming {
+    pub(super) fn new(payload: Vec<u8>, receipt: Receipt) -> Self {
+        Self { payload, receipt }
+    }
+
     /// Its bytes.
     pub fn payload(&self) -> &[u8] {
         &self.payload

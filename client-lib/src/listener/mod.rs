@@ -2,22 +2,23 @@
 
 mod backlog;
 mod batch;
+mod delivery;
 mod inbox;
 mod incoming;
-mod settling;
+mod settle;
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use amo_ring::Memory;
 use amo_ring::attach::Request;
-use amo_ring::{Memory, RingPair};
 
 use crate::session::{Attachment, Guard, Session, State};
 use crate::{Error, Options};
-use batch::Owed;
-use inbox::{Inbox, Taken};
+use batch::BatchSettler;
+use inbox::{Inbox, TakenMessage};
 pub use incoming::{Incoming, Receipt};
 
 /// Takes the messages sent to one service.
@@ -32,7 +33,7 @@ pub struct Listener {
     pub(crate) session: Arc<Session<Inbox>>,
     service: String,
     /// Keeps the bytes of the last borrowed message mapped, even if the daemon goes.
-    lent: Option<Arc<Memory>>,
+    borrowed_memory: Option<Arc<Memory>>,
 }
 
 impl Listener {
@@ -40,7 +41,7 @@ impl Listener {
         let role = |_: &_| Inbox::new(options.redeliver);
         let session = Session::new(options, Request::Listen(service.into()), role)?;
         session.pump(&mut *session.lock()?);
-        Ok(Self { session: Arc::new(session), service: service.into(), lent: None })
+        Ok(Self { session: Arc::new(session), service: service.into(), borrowed_memory: None })
     }
 
     /// The service that it listens on.
@@ -50,21 +51,21 @@ impl Listener {
 
     /// Waits for a message.
     pub fn recv(&self) -> Result<Incoming, Error> {
-        Ok(self.recv_by(None)?.expect("a wait with no deadline ends with a message"))
+        Ok(self.recv_until(None)?.expect("a wait with no deadline ends with a message"))
     }
 
     /// Waits at most `timeout` for a message.
     pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<Incoming>, Error> {
-        self.recv_by(Instant::now().checked_add(timeout))
+        self.recv_until(Instant::now().checked_add(timeout))
     }
 
     /// A message, if one is there now.
     pub fn try_recv(&self) -> Result<Option<Incoming>, Error> {
         let mut state = self.session.lock()?;
         self.session.pump(&mut state);
-        let taken = attempt(&mut state).or_else(|| {
+        let taken = try_take(&mut state).or_else(|| {
             self.session.rearm(&mut state);
-            attempt(&mut state)
+            try_take(&mut state)
         });
         Ok(taken.transpose()?.map(|taken| self.copy(&mut state, &taken)))
     }
@@ -73,8 +74,8 @@ impl Listener {
     pub fn recv_ref(&mut self) -> Result<(&[u8], Receipt), Error> {
         let (state, taken) = take(&self.session, None)?;
         let taken = taken.expect("a wait with no deadline ends with a message");
-        keep_mapped(&mut self.lent, &state);
-        // SAFETY: `lent` keeps the bytes mapped, and only taking the next message releases them.
+        keep_mapped(&mut self.borrowed_memory, &state);
+        // SAFETY: `borrowed_memory` keeps the bytes mapped, and only taking the next message releases them.
         // The borrow of `self` rules that out.
         Ok((unsafe { taken.payload.as_ref() }, Receipt::new(&self.session, &taken)))
     }
@@ -95,13 +96,13 @@ impl Listener {
         let session = &*self.session;
         let (mut state, mut next) = take(session, None)?;
         let mut count = 0;
-        let mut reply = std::mem::take(&mut state.role.reply);
-        let mut owed = Owed::new(session);
+        let mut reply = std::mem::take(state.role.reply_buffer());
+        let mut settler = BatchSettler::new(session);
         while let Some(taken) = next {
-            keep_mapped(&mut self.lent, &state);
+            keep_mapped(&mut self.borrowed_memory, &state);
             let receipt = taken.durable.is_some().then(|| Receipt::new(&self.session, &taken));
             match receipt {
-                None => owed.begin(state, taken.token, !taken.call),
+                None => settler.begin(state, taken.delivery, !taken.call),
                 Some(_) => drop(state),
             }
             reply.clear();
@@ -111,16 +112,16 @@ impl Listener {
             if let Some(receipt) = receipt {
                 receipt.reply(&reply);
             }
-            count += owed.go_on(limit - count, |message| {
+            count += settler.take_following(limit - count, |message| {
                 reply.clear();
                 handle(message, &mut reply);
             });
-            state = owed.handled(session.lock()?, taken.call.then_some(&reply));
-            let State { role, tie, .. } = &mut *state;
-            next = if count < limit { role.take(tie) } else { None };
+            state = settler.handled(session.lock()?, taken.call.then_some(&reply));
+            let State { role, connection, .. } = &mut *state;
+            next = if count < limit { role.take(connection) } else { None };
         }
-        state.role.reply = reply;
-        give_back(&mut owed.pay(state));
+        *state.role.reply_buffer() = reply;
+        release_and_flush(&mut settler.write_acks(state));
         Ok(count)
     }
 
@@ -131,58 +132,61 @@ impl Listener {
         self.session.poll_fd()
     }
 
-    fn recv_by(&self, deadline: Option<Instant>) -> Result<Option<Incoming>, Error> {
+    fn recv_until(&self, deadline: Option<Instant>) -> Result<Option<Incoming>, Error> {
         let (mut state, taken) = take(&self.session, deadline)?;
         Ok(taken.map(|taken| self.copy(&mut state, &taken)))
     }
 
-    fn copy(&self, state: &mut State<Inbox>, taken: &Taken) -> Incoming {
+    fn copy(&self, state: &mut State<Inbox>, taken: &TakenMessage) -> Incoming {
         // SAFETY: the lock has been held since the message was taken, so it is still in its ring.
         let payload = unsafe { taken.payload.as_ref() }.to_vec();
-        give_back(state);
-        Incoming { payload, receipt: Receipt::new(&self.session, taken) }
+        release_and_flush(state);
+        Incoming::new(payload, Receipt::new(&self.session, taken))
     }
 }
 
-fn attempt(State { role, tie, .. }: &mut State<Inbox>) -> Option<Result<Taken, Error>> {
-    let taken = role.take(tie);
-    tie.attachment.iter_mut().for_each(Attachment::flush);
-    taken.map(Ok).or_else(|| tie.refusal.take().map(Err))
+fn try_take(
+    State { role, connection, .. }: &mut State<Inbox>,
+) -> Option<Result<TakenMessage, Error>> {
+    let taken = role.take(connection);
+    connection.flush();
+    taken.map(Ok).or_else(|| connection.take_fatal_error().map(Err))
 }
 
+/// Waits until a message has been taken, or until the deadline.
 fn take(
     session: &Session<Inbox>,
     deadline: Option<Instant>,
-) -> Result<(Guard<'_, Inbox>, Option<Taken>), Error> {
+) -> Result<(Guard<'_, Inbox>, Option<TakenMessage>), Error> {
     let mut state = session.lock()?;
-    state.role.receivers += 1;
-    let (mut state, taken) = session.wait(state, deadline, attempt);
-    state.role.receivers -= 1;
+    state.role.add_receiver();
+    let (mut state, taken) = session.wait(state, deadline, try_take);
+    state.role.remove_receiver();
     Ok((state, taken.transpose()?))
 }
 
-fn give_back(State { role, tie, .. }: &mut State<Inbox>) {
-    role.release(tie);
-    tie.attachment.iter_mut().for_each(Attachment::flush);
+fn release_and_flush(State { role, connection, .. }: &mut State<Inbox>) {
+    role.release(connection);
+    connection.flush();
 }
 
+/// Holds the present attachment's memory in `borrowed_memory`.
 #[inline]
-fn keep_mapped(lent: &mut Option<Arc<Memory>>, state: &State<Inbox>) {
-    let memory = state.tie.attachment.as_ref().map(|attachment| &attachment.memory);
-    if lent.as_ref().map(Arc::as_ptr) != memory.map(Arc::as_ptr) {
-        *lent = memory.cloned();
+fn keep_mapped(borrowed_memory: &mut Option<Arc<Memory>>, state: &State<Inbox>) {
+    let memory = state.connection.attachment().map(Attachment::memory);
+    if borrowed_memory.as_ref().map(Arc::as_ptr) != memory.map(Arc::as_ptr) {
+        *borrowed_memory = memory.cloned();
     }
 }
 
 impl Drop for Listener {
-    /// Receipts may outlive it, and keep the attachment for their settlements.
+    /// Receipts may outlive the listener. They keep the attachment open for their settlements.
     fn drop(&mut self) {
         let Ok(state) = self.session.lock() else { return };
-        let mut state = settling::finish(&self.session, state);
-        state.tie.end();
-        if let Some(attachment) = &mut state.tie.attachment {
-            attachment.channels.iter_mut().for_each(RingPair::stop);
-            attachment.flush();
+        let mut state = settle::wait_until_on_disk(&self.session, state);
+        state.connection.stop_reconnecting();
+        if let Some(attachment) = state.connection.attachment_mut() {
+            attachment.stop_taking();
         }
         self.session.pump(&mut state);
     }

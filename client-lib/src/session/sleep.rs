@@ -1,4 +1,4 @@
-//! Ways to wait: sleeping on descriptors, and lending one to the caller's own loop.
+//! Sleeping on descriptors, and the one descriptor that an event loop watches.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -34,7 +34,8 @@ pub(super) fn coarse_now() -> Duration {
     time::clock_gettime(time::ClockId::MonotonicCoarse).try_into().unwrap_or_default()
 }
 
-/// One descriptor that stands for whichever sockets a session has, and for its timer.
+/// An epoll descriptor over a session's doorbells and a timer. It stays the same when the daemon
+/// restarts and the doorbells change.
 pub(super) struct Poller {
     epoll: OwnedFd,
     timer: OwnedFd,
@@ -64,7 +65,8 @@ impl Poller {
         self.has_timer.load(Relaxed)
     }
 
-    /// Makes the descriptor readable after `delay`, and not by an earlier setting.
+    /// Makes the descriptor readable after `delay`, in place of any earlier setting. `None` turns
+    /// the timer off.
     pub(super) fn set_timer(&self, delay: Option<Duration>) {
         if !self.has_timer.swap(delay.is_some(), Relaxed) && delay.is_none() {
             return;

@@ -21,8 +21,8 @@ pub(super) fn connect(socket: &OwnedFd, path: &Path) -> io::Result<()> {
     }
 }
 
-/// Explains an error from [`connect`] if no new daemon can mend it. A mount shows the same file for
-/// as long as it lasts, even after the host has put a new one in its place.
+/// Explains an error from [`connect`] if starting a new daemon cannot cure it. A mount shows the
+/// same file for as long as it lasts, even after the host has put a new one in its place.
 pub(super) fn stale_mount(path: &Path, error: &io::Error) -> Option<io::Error> {
     let is_mount = || {
         let status = fs::statx(fs::CWD, path, AtFlags::empty(), StatxFlags::empty());

@@ -1,60 +1,62 @@
-//! Waiting for news without sleeping, on a processor that may be the daemon's too.
+//! Waiting for input without sleeping, on a processor that may be the daemon's too.
 
 use std::time::Instant;
 
 use amo_ring::RingWatcher;
 
-/// A wait with more yields than this has not left the processor to the daemon.
-const FEW_YIELDS: u32 = 4;
+/// A wait that yields more often than this shows that the idle hint is not helping.
+const MAX_YIELDS_WITH_HINT: u32 = 4;
 /// For how many waits the hint is then left out.
-const RESPITE: u32 = 64;
+const WAITS_WITHOUT_HINT: u32 = 64;
 
+/// Spins for the session's leader, and decides whether to give the daemon the idle hint.
+///
 /// On a shared processor each side yields to the other, and a switch costs about as much as a
-/// datagram. So a thread that only waits says so, and the daemon keeps the processor until it has
-/// news. Some schedulers then make the thread use up as much time before a yield has any effect:
-/// that shows as many yields, and the hint is dropped for a while.
+/// datagram. So a thread that only waits sets the hint, and the daemon keeps the processor until it
+/// has input for that thread. Some schedulers then make the thread use up as much time before a
+/// yield has any effect. That shows as many yields, and the hint is left out for a while.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Spinner {
-    respite: u32,
+    waits_without_hint: u32,
 }
 
 impl Spinner {
-    /// Spins until there is news, or until `end`. Returns whether there is. One that `is_patient`
-    /// may come back some microseconds after `end`.
+    /// Spins until there is input, or until `end`. Returns whether there is. With `may_hint_idle`
+    /// it may return some microseconds after `end`.
     pub(super) fn spin(
         &mut self,
         watchers: &[RingWatcher],
         daemon_cpus: &[u32],
         end: Instant,
-        is_patient: bool,
+        may_hint_idle: bool,
     ) -> bool {
-        let has_news = || watchers.iter().any(RingWatcher::has_input);
-        self.respite = self.respite.saturating_sub(1);
+        let has_input = || watchers.iter().any(RingWatcher::has_input);
+        self.waits_without_hint = self.waits_without_hint.saturating_sub(1);
         let mut yields = 0;
-        while !has_news() {
+        while !has_input() {
             let cpu = rustix::thread::sched_getcpu() as u32;
-            let shared =
+            let same_cpu =
                 daemon_cpus.iter().position(|&it| it == cpu).and_then(|it| watchers.get(it));
-            if shared.is_none() {
+            if same_cpu.is_none() {
                 for _ in 0..64 {
                     std::hint::spin_loop();
-                    if has_news() {
+                    if has_input() {
                         return true;
                     }
                 }
             }
-            let idle = shared.filter(|_| is_patient && self.respite == 0);
-            idle.inspect(|watch| watch.set_idle(true));
+            let idle = same_cpu.filter(|_| may_hint_idle && self.waits_without_hint == 0);
+            idle.inspect(|watcher| watcher.set_idle(true));
             // On the daemon's core nothing can happen until this thread gives way.
-            if !has_news() {
+            if !has_input() {
                 std::thread::yield_now();
             }
-            idle.inspect(|watch| watch.set_idle(false));
+            idle.inspect(|watcher| watcher.set_idle(false));
             yields += 1;
-            if idle.is_some() && yields > FEW_YIELDS {
-                self.respite = RESPITE;
+            if idle.is_some() && yields > MAX_YIELDS_WITH_HINT {
+                self.waits_without_hint = WAITS_WITHOUT_HINT;
             }
-            if !has_news() && Instant::now() >= end {
+            if !has_input() && Instant::now() >= end {
                 return false;
             }
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use super::task::{Task, blocking};
+use super::task::{DriverTask, run_blocking};
 use crate::driven::{Driver, Flight, Stage};
 use crate::{Error, Options, Outcome, Reason};
 
@@ -16,7 +16,7 @@ use crate::{Error, Options, Outcome, Reason};
 #[derive(Clone)]
 pub struct Client {
     client: crate::Client,
-    task: Arc<Task>,
+    task: Arc<DriverTask>,
 }
 
 impl Client {
@@ -26,8 +26,8 @@ impl Client {
     /// Outside a tokio runtime, or in one with no I/O driver.
     pub async fn connect(options: &Options) -> Result<Self, Error> {
         let options = options.clone();
-        let client = blocking(move || options.connect()).await?;
-        Ok(Self { task: Arc::new(Task::spawn(Driver::for_client(&client))?), client })
+        let client = run_blocking(move || options.connect()).await?;
+        Ok(Self { task: Arc::new(DriverTask::spawn(Driver::for_client(&client))?), client })
     }
 
     /// Makes a sender to `host[:port]/service`, or to `/service` on this host. Nothing is looked up
@@ -53,7 +53,7 @@ impl Client {
 #[derive(Clone)]
 pub struct Sender {
     pub(super) sender: crate::Sender,
-    pub(super) task: Arc<Task>,
+    pub(super) task: Arc<DriverTask>,
 }
 
 impl Sender {
@@ -73,7 +73,7 @@ impl Sender {
     ///
     /// If the future is [dropped](super#dropping-a-future), take the outcome for `Unknown`.
     pub async fn send(&self, message: impl AsRef<[u8]>) -> Outcome {
-        let pending = self.launch(false, message.as_ref(), drop);
+        let pending = self.start(false, message.as_ref(), drop);
         pending.await
     }
 
@@ -81,29 +81,30 @@ impl Sender {
     ///
     /// If the future is [dropped](super#dropping-a-future), take the outcome for `Unknown`.
     pub async fn call(&self, message: impl AsRef<[u8]>) -> Outcome<Vec<u8>> {
-        let pending = self.launch(true, message.as_ref(), identity);
+        let pending = self.start(true, message.as_ref(), identity);
         pending.await
     }
 
     /// Sends a message without waiting for its outcome. It waits only for room.
     pub async fn start_send(&self, message: impl AsRef<[u8]>) -> Pending {
-        let pending = self.launch(false, message.as_ref(), drop);
+        let pending = self.start(false, message.as_ref(), drop);
         pending.sent().await
     }
 
     /// Makes a call without waiting for its reply. It waits only for room.
     pub async fn start_call(&self, message: impl AsRef<[u8]>) -> Pending<Vec<u8>> {
-        let pending = self.launch(true, message.as_ref(), identity);
+        let pending = self.start(true, message.as_ref(), identity);
         pending.sent().await
     }
 
-    pub(super) fn launch<T>(
+    pub(super) fn start<T>(
         &self,
         call: bool,
         message: &[u8],
         reply: fn(Vec<u8>) -> T,
     ) -> Pending<T> {
-        let flight = (!self.task.is_gone()).then(|| Flight::start(&self.sender, call, message));
+        let flight =
+            (!self.task.is_runtime_gone()).then(|| Flight::start(&self.sender, call, message));
         Pending { flight, reply, task: self.task.clone() }
     }
 }
@@ -114,7 +115,7 @@ pub struct Pending<T = ()> {
     /// `None` if nothing was sent, since the runtime had gone.
     flight: Option<Flight>,
     reply: fn(Vec<u8>) -> T,
-    task: Arc<Task>,
+    task: Arc<DriverTask>,
 }
 
 impl<T> Pending<T> {
@@ -125,11 +126,11 @@ impl<T> Pending<T> {
         if let Some(flight) = &self.flight
             && let Some(key) = flight.key()
         {
-            self.task.enlist(key, context.waker());
-            if flight.watch() < stage && !self.task.is_gone() {
+            self.task.register_waker(key, context.waker());
+            if flight.watch() < stage && !self.task.is_runtime_gone() {
                 return Poll::Pending;
             }
-            self.task.delist(key);
+            self.task.remove_waker(key);
         }
         budget.made_progress();
         Poll::Ready(())
@@ -149,7 +150,8 @@ impl<T> Future for Pending<T> {
         let Some(flight) = &mut self.flight else {
             return Poll::Ready(Outcome::NotDelivered(Reason::RuntimeGone));
         };
-        // Unless the runtime has gone, it has ended, and this does nothing.
+        // This matters only if the runtime has gone. Otherwise the message has ended, and is not
+        // queued.
         flight.withdraw(Reason::RuntimeGone);
         let outcome = flight.wait_timeout(Duration::ZERO);
         Poll::Ready(outcome.unwrap_or(Outcome::Unknown(Reason::RuntimeGone)).map(self.reply))
@@ -159,7 +161,7 @@ impl<T> Future for Pending<T> {
 impl<T> Drop for Pending<T> {
     fn drop(&mut self) {
         if let Some(key) = self.flight.as_ref().and_then(Flight::key) {
-            self.task.delist(key);
+            self.task.remove_waker(key);
         }
     }
 }

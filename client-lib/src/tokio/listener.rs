@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use super::task::{Task, blocking};
+use super::task::{DriverTask, run_blocking};
 use crate::driven::Driver;
 use crate::{Error, Incoming, Options};
 
@@ -24,7 +24,7 @@ pub struct Listener {
 
 struct Shared {
     listener: Arc<crate::Listener>,
-    task: Task,
+    task: DriverTask,
 }
 
 impl Shared {
@@ -35,7 +35,7 @@ impl Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.task.see_off(&self.listener);
+        self.task.keep_until_flushed(&self.listener);
     }
 }
 
@@ -47,8 +47,8 @@ impl Listener {
     /// Outside a tokio runtime, or in one with no I/O driver.
     pub async fn listen(options: &Options, service: &str) -> Result<Self, Error> {
         let (options, service) = (options.clone(), service.to_owned());
-        let listener = Arc::new(blocking(move || options.listen(&service)).await?);
-        let task = Task::spawn(Driver::for_listener(&listener))?;
+        let listener = Arc::new(run_blocking(move || options.listen(&service)).await?);
+        let task = DriverTask::spawn(Driver::for_listener(&listener))?;
         Ok(Self { shared: Arc::new(Shared { listener, task }), next: None })
     }
 

@@ -15,9 +15,9 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Each client, listener and stream has one task, which sleeps until the daemon has news. Nothing spins,
-//! and any number of tasks may share a handle. The runtime needs its I/O driver. Once it has shut
-//! down, its handles give [`Reason::RuntimeGone`](crate::Reason) or [`Error::RuntimeGone`].
+//! Each client, listener and stream has one task, which sleeps until the daemon wakes it. Nothing
+//! spins, and any number of tasks may share a handle. The runtime needs its I/O driver. Once it has
+//! shut down, its handles give [`Reason::RuntimeGone`](crate::Reason) or [`Error::RuntimeGone`].
 //!
 //! # Dropping a future
 //!

@@ -45,14 +45,14 @@ impl RetryNotDelivered {
         Self { pause: first.min(longest), longest, ..self }
     }
 
-    fn after(&mut self, error: &(dyn Error + 'static)) -> Option<Sleep> {
+    fn delay_after(&mut self, error: &(dyn Error + 'static)) -> Option<Sleep> {
         let Failure::NotDelivered(reason) = error.downcast_ref()? else { return None };
         if matches!(reason, Reason::TooLarge | Reason::Forked | Reason::RuntimeGone) {
             return None;
         }
         self.retries = self.retries.checked_sub(1)?;
-        let cut = self.pause / 1024 * (RandomState::new().hash_one(()) % 512) as u32;
-        let pause = sleep(self.pause - cut);
+        let jitter = self.pause / 1024 * (RandomState::new().hash_one(()) % 512) as u32;
+        let pause = sleep(self.pause - jitter);
         self.pause = self.pause.saturating_mul(2).min(self.longest);
         Some(pause)
     }
@@ -62,7 +62,7 @@ impl<M: Clone, R> Policy<M, R, Failure> for RetryNotDelivered {
     type Future = Sleep;
 
     fn retry(&mut self, _: &mut M, result: &mut Result<R, Failure>) -> Option<Sleep> {
-        self.after(result.as_ref().err()?)
+        self.delay_after(result.as_ref().err()?)
     }
 
     fn clone_request(&mut self, message: &M) -> Option<M> {
@@ -75,7 +75,7 @@ impl<M: Clone, R> Policy<M, R, BoxError> for RetryNotDelivered {
     type Future = Sleep;
 
     fn retry(&mut self, _: &mut M, result: &mut Result<R, BoxError>) -> Option<Sleep> {
-        self.after(&**result.as_ref().err()?)
+        self.delay_after(&**result.as_ref().err()?)
     }
 
     fn clone_request(&mut self, message: &M) -> Option<M> {

@@ -48,7 +48,7 @@ impl<M: AsRef<[u8]>> tower::Service<M> for CallService {
     }
 
     fn call(&mut self, message: M) -> Self::Future {
-        let pending = self.sender.launch(true, message.as_ref(), identity);
+        let pending = self.sender.start(true, message.as_ref(), identity);
         Box::pin(async move { pending.await.into_result() })
     }
 }

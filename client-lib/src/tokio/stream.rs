@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::task::{Task, blocking};
+use super::task::{DriverTask, run_blocking};
 use crate::driven::{Driver, MessageWait};
 use crate::{Error, Options, Outcome};
 
@@ -15,7 +15,7 @@ use crate::{Error, Options, Outcome};
 /// may happen, use [`start_send`](Self::start_send), which gives the number as soon as there is one.
 pub struct Stream {
     stream: crate::Stream,
-    task: Task,
+    task: DriverTask,
 }
 
 impl Stream {
@@ -25,23 +25,23 @@ impl Stream {
     /// Outside a tokio runtime, or in one with no I/O driver.
     pub async fn open(options: &Options, name: &str, address: &str) -> Result<Self, Error> {
         let (options, name, address) = (options.clone(), name.to_owned(), address.to_owned());
-        Self::new(blocking(move || options.stream(&name, &address)).await?)
+        Self::new(run_blocking(move || options.stream(&name, &address)).await?)
     }
 
     /// Opens a stream that exists, wherever it leads.
     pub async fn open_existing(options: &Options, name: &str) -> Result<Self, Error> {
         let (options, name) = (options.clone(), name.to_owned());
-        Self::new(blocking(move || options.existing_stream(&name)).await?)
+        Self::new(run_blocking(move || options.existing_stream(&name)).await?)
     }
 
     /// Removes the stream of this name: see [`Options::drop_stream`].
     pub async fn drop_stream(options: &Options, name: &str) -> Result<(), Error> {
         let (options, name) = (options.clone(), name.to_owned());
-        blocking(move || options.drop_stream(&name)).await
+        run_blocking(move || options.drop_stream(&name)).await
     }
 
     fn new(stream: crate::Stream) -> Result<Self, Error> {
-        Ok(Self { task: Task::spawn(Driver::for_stream(&stream))?, stream })
+        Ok(Self { task: DriverTask::spawn(Driver::for_stream(&stream))?, stream })
     }
 
     /// Its name.
@@ -49,12 +49,12 @@ impl Stream {
         self.stream.name()
     }
 
-    /// Where it leads.
+    /// The address that its messages go to.
     pub fn address(&self) -> &str {
         self.stream.address()
     }
 
-    /// What a listener knows it by.
+    /// The id by which a listener knows it.
     pub fn id(&self) -> u64 {
         self.stream.id()
     }
@@ -143,7 +143,7 @@ impl Stream {
         attempt: fn(&MessageWait, Duration) -> Result<Option<T>, Error>,
     ) -> Result<T, Error> {
         self.task.until(|| attempt(wait, Duration::ZERO)).await.map_err(|error| match error {
-            Error::RuntimeGone => wait.cut_short(error),
+            Error::RuntimeGone => wait.interrupted_error(error),
             _ => error,
         })
     }

@@ -14,11 +14,11 @@ use tokio::sync::Notify;
 use crate::driven::Driver;
 use crate::{Error, Listener};
 
-/// How often a task whose handle is gone looks whether its last receipts have gone too.
-const LINGER: Duration = Duration::from_millis(100);
+/// How often a task whose handle has been dropped checks whether the last receipts have gone too.
+const CLOSING_POLL_PERIOD: Duration = Duration::from_millis(100);
 
-/// Runs something that may block on a thread that may.
-pub(super) async fn blocking<T: Send + 'static>(
+/// Runs `work` on tokio's pool of blocking threads.
+pub(super) async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
     tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| match error.try_into_panic() {
@@ -27,25 +27,27 @@ pub(super) async fn blocking<T: Send + 'static>(
     })
 }
 
+/// What the task shares with its handles.
 #[derive(Debug, Default)]
-struct Signals {
-    /// Told of every turn.
-    news: Notify,
-    /// By a flight's key. No waker is woken or dropped under this lock, since that may run any code.
+struct TaskShared {
+    /// Notified after every turn of the driver.
+    turned: Notify,
+    /// Indexed by a message's key. No waker is woken or dropped under this lock, since that may run
+    /// any code.
     wakers: Mutex<Vec<Option<Waker>>>,
-    /// One that its owner has dropped, which lasts until the daemon has its settlements.
-    parting: Mutex<Option<Arc<Listener>>>,
+    /// A listener that its owner has dropped. It is kept until the daemon has its settlements.
+    closing_listener: Mutex<Option<Arc<Listener>>>,
     is_closing: AtomicBool,
-    is_gone: AtomicBool,
+    is_runtime_gone: AtomicBool,
 }
 
-impl Signals {
+impl TaskShared {
     fn wakers(&self) -> MutexGuard<'_, Vec<Option<Waker>>> {
         self.wakers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn set_parting(&self, listener: Option<Arc<Listener>>) {
-        *self.parting.lock().unwrap_or_else(PoisonError::into_inner) = listener;
+    fn set_closing_listener(&self, listener: Option<Arc<Listener>>) {
+        *self.closing_listener.lock().unwrap_or_else(PoisonError::into_inner) = listener;
     }
 
     fn take_waker(&self, key: usize) -> Option<Waker> {
@@ -53,74 +55,75 @@ impl Signals {
     }
 }
 
-/// The task's own end. A runtime that shuts down drops it, and so ends every wait.
-struct Running(Arc<Signals>);
+/// The spawned task's state. A runtime that shuts down drops it, which ends every wait.
+struct TaskBody(Arc<TaskShared>);
 
-impl Running {
+impl TaskBody {
     async fn run(self, descriptor: AsyncFd<OwnedFd>, driver: Driver) {
         let mut keys = Vec::new();
         while let Ok(mut readiness) = descriptor.readable().await {
             readiness.clear_ready();
             driver.turn(&mut keys);
             keys.drain(..).filter_map(|key| self.0.take_waker(key)).for_each(Waker::wake);
-            self.0.news.notify_waiters();
+            self.0.turned.notify_waiters();
             if self.0.is_closing.load(SeqCst) {
                 if driver.flush(Duration::ZERO) {
-                    self.0.set_parting(None);
+                    self.0.set_closing_listener(None);
                     // A receipt may have been settled just before it went.
-                    if driver.is_alone() && driver.flush(Duration::ZERO) {
+                    if driver.is_last_reference() && driver.flush(Duration::ZERO) {
                         return;
                     }
                 }
-                driver.remind(LINGER);
+                driver.set_timer(CLOSING_POLL_PERIOD);
             }
         }
     }
 }
 
-impl Drop for Running {
+impl Drop for TaskBody {
     fn drop(&mut self) {
-        self.0.is_gone.store(true, SeqCst);
+        self.0.is_runtime_gone.store(true, SeqCst);
         let wakers = std::mem::take(&mut *self.0.wakers());
         wakers.into_iter().flatten().for_each(Waker::wake);
-        self.0.news.notify_waiters();
+        self.0.turned.notify_waiters();
     }
 }
 
-/// The handles' end. Once it is dropped, the task hands the daemon what is left, and ends.
+/// The handles' reference to the task that runs their [`Driver`]. Once this is dropped, the task
+/// hands the daemon what is left, and ends.
 #[derive(Debug)]
-pub(super) struct Task {
-    pub(super) driver: Driver,
-    signals: Arc<Signals>,
+pub(super) struct DriverTask {
+    driver: Driver,
+    shared: Arc<TaskShared>,
 }
 
-impl Task {
+impl DriverTask {
     pub(super) fn spawn(driver: Driver) -> Result<Self, Error> {
         let descriptor = driver.poll_fd()?.try_clone_to_owned()?;
         // SAFETY: an `OwnedFd` keeps one descriptor open for as long as it lasts.
         let descriptor = unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) };
         let descriptor = descriptor.map_err(std::io::Error::from)?;
-        let signals = Arc::<Signals>::default();
-        tokio::spawn(Running(signals.clone()).run(descriptor, driver.clone()));
-        Ok(Self { driver, signals })
+        let shared = Arc::<TaskShared>::default();
+        tokio::spawn(TaskBody(shared.clone()).run(descriptor, driver.clone()));
+        Ok(Self { driver, shared })
     }
 
     /// Keeps a listener that is being dropped, if the daemon is yet to get its settlements.
-    pub(super) fn see_off(&self, listener: &Arc<Listener>) {
+    pub(super) fn keep_until_flushed(&self, listener: &Arc<Listener>) {
         if !self.driver.flush(Duration::ZERO) {
-            self.signals.set_parting(Some(listener.clone()));
+            self.shared.set_closing_listener(Some(listener.clone()));
         }
     }
 
     /// Whether the runtime has shut down.
-    pub(super) fn is_gone(&self) -> bool {
-        self.signals.is_gone.load(SeqCst)
+    pub(super) fn is_runtime_gone(&self) -> bool {
+        self.shared.is_runtime_gone.load(SeqCst)
     }
 
-    /// Wakes `waker` when the flight with this key is next reported.
-    pub(super) fn enlist(&self, key: usize, waker: &Waker) {
+    /// Wakes `waker` when the driver next reports the message with this key.
+    pub(super) fn register_waker(&self, key: usize, waker: &Waker) {
         let waker = waker.clone();
-        let mut wakers = self.signals.wakers();
+        let mut wakers = self.shared.wakers();
         if wakers.len() <= key {
             wakers.resize(key + 1, None);
         }
@@ -129,9 +132,9 @@ impl Task {
         drop(old);
     }
 
-    /// This must come before the flight gives up its key, which another may then get.
-    pub(super) fn delist(&self, key: usize) {
-        self.signals.take_waker(key);
+    /// Call this before the message gives up its key, which another message may then get.
+    pub(super) fn remove_waker(&self, key: usize) {
+        self.shared.take_waker(key);
     }
 
     /// Tries `attempt` now and after each turn, until it gives something. The future may be
@@ -143,14 +146,14 @@ impl Task {
         // A loop that always finds something must still let the other tasks run.
         tokio::task::coop::consume_budget().await;
         loop {
-            let news = self.signals.news.notified();
-            if self.is_gone() {
+            let turned = self.shared.turned.notified();
+            if self.is_runtime_gone() {
                 return Err(Error::RuntimeGone);
             }
             if let Some(result) = attempt()? {
                 return Ok(result);
             }
-            news.await;
+            turned.await;
         }
     }
 
@@ -160,9 +163,9 @@ impl Task {
     }
 }
 
-impl Drop for Task {
+impl Drop for DriverTask {
     fn drop(&mut self) {
-        self.signals.is_closing.store(true, SeqCst);
-        self.driver.remind(Duration::ZERO);
+        self.shared.is_closing.store(true, SeqCst);
+        self.driver.set_timer(Duration::ZERO);
     }
 }

@@ -8,31 +8,33 @@ use crate::record::Words;
 /// How a listener has settled a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SettleKind {
-    /// It is done. The payload is the reply.
+    /// The message is done. The payload is the reply.
     Done,
-    /// The application let go of it.
+    /// The application dropped the message unsettled.
     Dropped,
-    /// It is done, and its reply cannot be carried.
+    /// The message is done, but its reply is over the size limit.
     ReplyTooLarge,
 }
 
-/// From a listener. A *greeting* runs from `Hello` to `Ready`, and tells all that it remembers.
+/// A record from a listener. The records from `Hello` to `Ready` are a *state report*, which tells
+/// the daemon all that the listener remembers of its streams.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the variants describe their fields")]
 pub enum FromListener {
-    /// It will take no message of another epoch. Its id lasts as long as it does.
+    /// Starts a state report. The listener will take no message of another epoch. Its id stays the
+    /// same for its whole life.
     Hello { listener: u64, epoch: u32, redelivers: bool },
-    /// The highest of a stream's messages that it has shown.
+    /// The highest message of this stream that the listener has shown to its application.
     LastTaken { stream: u64, sequence: u64 },
-    /// A message that it has shown, and will settle.
+    /// A message that the listener has shown, and is yet to settle.
     Unsettled { stream: u64, sequence: u64 },
-    /// The end of the greeting.
+    /// Ends the state report.
     Ready,
-    /// Settles a message, whichever daemon brought it.
+    /// Settles a message, even one that an earlier daemon delivered.
     Settle { stream: u64, sequence: u64, how: SettleKind },
 }
 
-/// To a listener.
+/// A record to a listener.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the variants describe their fields")]
 pub enum ToListener {
@@ -40,7 +42,7 @@ pub enum ToListener {
     Introduce { stream: u64 },
     /// A delivery. With `redelivery`, a listener may have been shown it before.
     Message { stream: u64, sequence: u64, epoch: u32, call: bool, redelivery: bool },
-    /// The stream is no more.
+    /// The stream has been dropped, so the listener need not remember it.
     Forget { stream: u64 },
 }
 
@@ -54,20 +56,20 @@ impl ToListener {
 pub struct StreamOrigin {
     /// The sending daemon, unless it is this one.
     pub source: Option<SocketAddr>,
-    /// The stream's owner, there.
+    /// The stream's owner on the sending host.
     pub user: u32,
-    /// The stream's name, there.
+    /// The stream's name on the sending host.
     pub name: String,
 }
 
 impl StreamOrigin {
-    /// Its bytes.
+    /// Encodes it as a record's payload.
     pub fn encode(&self) -> Vec<u8> {
         let source = self.source.map(|source| source.to_string()).unwrap_or_default();
         format!("{source} {} {}", self.user, self.name).into()
     }
 
-    /// Reads it.
+    /// Decodes a record's payload.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let (source, rest) = str::from_utf8(bytes).ok()?.split_once(' ')?;
         let (user, name) = rest.split_once(' ')?;

@@ -1,8 +1,8 @@
 //! The channels to the daemon's `streams` thread: one for each open stream, and one more for each
 //! listener. `docs/internals/rings.md` says how they are used.
 //!
-//! The daemon releases a record only once what it says is on disk. So what a dead daemon had not
-//! released is all that a client must say again.
+//! The daemon releases a record only once its effect is on disk. So a client must repeat to a new
+//! daemon only the records that the old one had not released.
 
 mod listening;
 pub mod presence;
@@ -26,7 +26,7 @@ mod tests {
     use super::*;
     use crate::{Reason, Record, Verdict};
 
-    fn survive<R: Record + PartialEq + Debug>(records: &[R]) {
+    fn assert_round_trip<R: Record + PartialEq + Debug>(records: &[R]) {
         for &record in records {
             let words = crate::record::Words::unpack(record.encode().pack(0)).0;
             assert_eq!(R::decode(words), Some(record));
@@ -36,26 +36,26 @@ mod tests {
     #[test]
     fn every_record_reads_as_it_was_written() {
         let (stream, sequence, epoch) = (u64::MAX - 1, u64::MAX - 2, ToListener::EPOCH_MODULUS - 1);
-        survive(&[
+        assert_round_trip(&[
             FromListener::Hello { listener: stream, epoch, redelivers: true },
             FromListener::LastTaken { stream, sequence },
             FromListener::Unsettled { stream, sequence },
             FromListener::Ready,
             FromListener::Settle { stream, sequence, how: SettleKind::ReplyTooLarge },
         ]);
-        survive(&[
+        assert_round_trip(&[
             ToListener::Introduce { stream },
             ToListener::Message { stream, sequence, epoch, call: false, redelivery: true },
             ToListener::Forget { stream },
         ]);
-        survive(&[
+        assert_round_trip(&[
             FromWriter::Open { stream, writer: 7 },
             FromWriter::Append { sequence, call: true },
             FromWriter::Fetch { through: sequence },
             FromWriter::Forget { through: sequence },
             FromWriter::Drop { stream },
         ]);
-        survive(&[
+        assert_round_trip(&[
             ToWriter::Opened { stream },
             ToWriter::Stored { through: sequence },
             ToWriter::Outcome { last: sequence, verdict: Verdict::Unknown(Reason::Dropped) },

@@ -1,7 +1,8 @@
 //! How a daemon tells a listener that is busy from one that is gone, with no channel to it.
 //!
-//! A listener locks the byte that has its id in a file of the daemon's. The lock belongs to the
-//! open file, so it outlasts the daemon and ends with the listener, whatever their namespaces.
+//! A listener locks one byte, at the offset of its id, in a file that the daemon provides. The lock
+//! belongs to the open file, so it outlasts the daemon and ends with the listener, whatever their
+//! namespaces.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -26,7 +27,8 @@ pub fn announce(file: impl AsFd, id: u64) -> io::Result<()> {
     fcntl(file, libc::F_OFD_SETLK, libc::F_RDLCK, id).map(drop)
 }
 
-/// Whether listener `id` lives. `file` must have been opened apart from the listener's.
+/// Whether listener `id` lives. `file` must not share its open file description with the
+/// listener's.
 pub fn is_present(file: impl AsFd, id: u64) -> bool {
     let lock = fcntl(file, libc::F_OFD_GETLK, libc::F_WRLCK, id);
     lock.is_ok_and(|lock| i32::from(lock.l_type) != libc::F_UNLCK)

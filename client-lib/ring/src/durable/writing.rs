@@ -3,7 +3,7 @@
 use crate::record::Words;
 use crate::{Record, Verdict};
 
-/// From a writer. Its first record is `Open` or `Drop`.
+/// A record from a writer. The first is `Open` or `Drop`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the variants describe their fields")]
 pub enum FromWriter {
@@ -19,11 +19,11 @@ pub enum FromWriter {
     Drop { stream: u64 },
 }
 
-/// To a writer.
+/// A record to a writer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the variants describe their fields")]
 pub enum ToWriter {
-    /// The first record is granted. For an `Open`, the payload is an [`OpenReply`].
+    /// The writer's `Open` or `Drop` has succeeded. For an `Open`, the payload is an [`OpenReply`].
     Opened { stream: u64 },
     /// The messages up to this one are on disk.
     Stored { through: u64 },
@@ -43,33 +43,33 @@ pub enum RefusalKind {
     Denied,
     /// Another writer has the stream.
     Busy,
-    /// The request makes no sense for this stream.
+    /// The request is not valid for this stream.
     Invalid,
     /// The stream or the store needs an operator.
     Broken,
 }
 
-/// What a writer opens, and what it knows already.
+/// The payload of [`FromWriter::Open`]: which stream to open, and what the writer knows already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OpenRequest<'a> {
-    /// The last message that it has been told is stored.
+    /// The last message that the writer knows to be stored.
     pub stored: u64,
-    /// The last outcome that it has.
+    /// The last outcome that the writer has received.
     pub fetched: u64,
     /// The stream's name.
     pub name: &'a str,
-    /// Where it leads. If this is empty, the stream must exist.
+    /// The stream's destination. If this is empty, the stream must exist.
     pub address: &'a str,
 }
 
-/// How a stream stands when it is opened.
+/// The payload of [`ToWriter::Opened`]: the stream's state when it is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OpenReply<'a> {
-    /// Its last stored message.
+    /// The last stored message.
     pub stored: u64,
-    /// Its last forgotten outcome.
+    /// The last outcome that has been forgotten.
     pub forgotten: u64,
-    /// Where it leads.
+    /// The stream's destination.
     pub address: &'a str,
 }
 
@@ -84,12 +84,12 @@ fn split(bytes: &[u8]) -> Option<([u64; 2], &str)> {
 }
 
 impl<'a> OpenRequest<'a> {
-    /// Its bytes.
+    /// Encodes it as a record's payload.
     pub fn encode(&self) -> Vec<u8> {
         join([self.stored, self.fetched], &format!("{} {}", self.name, self.address))
     }
 
-    /// Reads it.
+    /// Decodes a record's payload.
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
         let ([stored, fetched], text) = split(bytes)?;
         text.split_once(' ').map(|(name, address)| Self { stored, fetched, name, address })
@@ -97,12 +97,12 @@ impl<'a> OpenRequest<'a> {
 }
 
 impl<'a> OpenReply<'a> {
-    /// Its bytes.
+    /// Encodes it as a record's payload.
     pub fn encode(&self) -> Vec<u8> {
         join([self.stored, self.forgotten], self.address)
     }
 
-    /// Reads it.
+    /// Decodes a record's payload.
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
         split(bytes).map(|([stored, forgotten], address)| Self { stored, forgotten, address })
     }

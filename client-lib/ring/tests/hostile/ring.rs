@@ -1,7 +1,7 @@
-//! The daemon's end of a channel, while its client writes records and scribbles on the memory.
+//! The daemon's end of a channel, while its client writes records and corrupts the memory.
 //!
-//! Until the first scribble, every record must arrive as written. After it, the daemon may read
-//! nonsense or an error, but it must not panic, go round for ever, or touch another channel.
+//! Until the first corruption, every record must arrive as written. After it, the daemon may read
+//! garbage or an error, but it must not panic, loop for ever, or touch another channel.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -15,12 +15,12 @@ const MAX_MESSAGE: usize = 4072;
 /// With this `max_message`, the longest record of the larger ring ends where its channel does.
 const RING_SIZES: [u32; 3] = [32, 256, 4096];
 
-struct Bench {
+struct Fixture {
     file: File,
     geometry: Geometry,
     client: RingPair,
     daemon: RingPair,
-    /// The records on their way, by number and length. `None` once the client has scribbled.
+    /// The records on their way, by number and length. `None` once the memory has been corrupted.
     expected: Option<VecDeque<(u64, usize)>>,
     sent: u64,
     reached: [u64; 3],
@@ -31,7 +31,7 @@ fn message(number: u64, len: usize) -> (Up, Vec<u8>) {
     (Up::Send { slot: 0, number, call: false, timeout: None }, bytes)
 }
 
-impl Bench {
+impl Fixture {
     fn new(ring_size: u32) -> Self {
         let max_message = MAX_MESSAGE as u32;
         let geometry = Geometry { channels: 3, slots: 2, ring_size, max_message, send_buffer: 1 };
@@ -55,21 +55,21 @@ impl Bench {
         })
     }
 
-    fn step(&mut self, input: &mut Unstructured<'_>, may_scribble: bool) -> Result<()> {
+    fn step(&mut self, input: &mut Unstructured<'_>, may_corrupt: bool) -> Result<()> {
         let len = |input: &mut Unstructured<'_>| {
             Ok((input.int_in_range(0..=8191)? >> input.int_in_range(0..=9)?).min(MAX_MESSAGE))
         };
         match input.int_in_range(0..=4)? {
             0 => self.send(len(input)?),
             1 => self.serve(input.int_in_range(0..=255)?),
-            2 => self.answer(len(input)?, input.int_in_range(0..=2)?),
+            2 => self.write_outcome(len(input)?, input.int_in_range(0..=2)?),
             3 => {
                 while let Ok(Some(frame)) = self.client.peek::<Down>() {
                     self.client.consume(&frame);
                 }
                 self.client.release();
             }
-            _ if may_scribble => self.scribble(input)?,
+            _ if may_corrupt => self.corrupt(input)?,
             _ => {}
         }
         Ok(())
@@ -84,7 +84,7 @@ impl Bench {
         let _ = self.client.flush();
     }
 
-    fn answer(&mut self, len: usize, slot: u32) {
+    fn write_outcome(&mut self, len: usize, slot: u32) {
         let outcome = Down::Outcome { slot, first: 0, count: 1, verdict: Verdict::Done };
         let _ = self.daemon.write(outcome, &vec![0xff; len]);
         self.daemon.slot(slot).inspect(|slot| slot.set_identity([u64::MAX; 4]));
@@ -94,7 +94,7 @@ impl Bench {
     }
 
     /// Changes one word, most often near the front of a block, where cursors and headers are.
-    fn scribble(&mut self, input: &mut Unstructured<'_>) -> Result<()> {
+    fn corrupt(&mut self, input: &mut Unstructured<'_>) -> Result<()> {
         let value = match input.int_in_range(0..=2)? {
             0 => input.arbitrary()?,
             1 => input.int_in_range(0..=0xffff)?,
@@ -132,22 +132,22 @@ impl Bench {
     }
 }
 
-/// Returns how many records were read before a scribble and after one, and how many were refused.
+/// Returns how many records were read before a corruption and after one, and how many were refused.
 pub(crate) fn run(input: &[u8]) -> [u64; 3] {
     let mut input = Unstructured::new(input);
-    let mut bench = Bench::new(*input.choose(&RING_SIZES).unwrap());
-    let (honest_steps, before) = (input.int_in_range(0..=255).unwrap(), bench.neighbours());
+    let mut fixture = Fixture::new(*input.choose(&RING_SIZES).unwrap());
+    let (honest_steps, before) = (input.int_in_range(0..=255).unwrap(), fixture.neighbours());
     let mut steps = 0;
-    while !input.is_empty() && bench.step(&mut input, steps >= honest_steps).is_ok() {
+    while !input.is_empty() && fixture.step(&mut input, steps >= honest_steps).is_ok() {
         steps += 1;
     }
     // What a library would give to the next daemon, if this one died now.
     let copies =
-        bench.client.unreleased().map(|(record, payload): (Up, _)| (record, payload.to_vec()));
-    let untaken: Vec<_> = copies.collect();
-    if let Some(queue) = &bench.expected {
-        assert!(queue.iter().map(|&(number, len)| message(number, len)).eq(untaken));
+        fixture.client.unreleased().map(|(record, payload): (Up, _)| (record, payload.to_vec()));
+    let unreleased: Vec<_> = copies.collect();
+    if let Some(queue) = &fixture.expected {
+        assert!(queue.iter().map(|&(number, len)| message(number, len)).eq(unreleased));
     }
-    assert!(bench.neighbours() == before, "another channel was written to");
-    bench.reached
+    assert!(fixture.neighbours() == before, "another channel was written to");
+    fixture.reached
 }

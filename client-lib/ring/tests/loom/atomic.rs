@@ -14,22 +14,22 @@ pub type Site = &'static Location<'static>;
 thread_local! {
     /// The places reached that asked for more than `Relaxed`.
     pub static REACHED: RefCell<BTreeSet<Site>> = const { RefCell::new(BTreeSet::new()) };
-    /// The place that does not get it. A fence there is left out.
+    /// The place whose ordering is made `Relaxed`. A fence there is left out.
     pub static WEAKENED: Cell<Option<Site>> = const { Cell::new(None) };
 }
 
 #[track_caller]
-fn granted(asked: Ordering) -> Ordering {
+fn effective(requested: Ordering) -> Ordering {
     let site = Location::caller();
-    if asked != Ordering::Relaxed {
+    if requested != Ordering::Relaxed {
         REACHED.with_borrow_mut(|reached| reached.insert(site));
     }
-    if WEAKENED.get() == Some(site) { Ordering::Relaxed } else { asked }
+    if WEAKENED.get() == Some(site) { Ordering::Relaxed } else { requested }
 }
 
 #[track_caller]
 pub fn fence(ordering: Ordering) {
-    if granted(ordering) != Ordering::Relaxed {
+    if effective(ordering) != Ordering::Relaxed {
         loom::sync::atomic::fence(ordering);
     }
 }
@@ -42,17 +42,17 @@ macro_rules! atomic {
         impl $name {
             #[track_caller]
             pub fn load(&self, ordering: Ordering) -> $int {
-                self.0.load(granted(ordering))
+                self.0.load(effective(ordering))
             }
 
             #[track_caller]
             pub fn store(&self, value: $int, ordering: Ordering) {
-                self.0.store(value, granted(ordering));
+                self.0.store(value, effective(ordering));
             }
 
             #[track_caller]
             pub fn swap(&self, value: $int, ordering: Ordering) -> $int {
-                self.0.swap(value, granted(ordering))
+                self.0.swap(value, effective(ordering))
             }
         }
     };

@@ -10,7 +10,7 @@ use amo_ring::atomic::{REACHED, Site, WEAKENED};
 use models::MODELS;
 
 /// The orderings that no model needs, by the end of their line.
-const SPARE: [&str; 8] = [
+const UNNEEDED: [&str; 8] = [
     // A count that publishes nothing but itself.
     "freed.load(Acquire)",
     "freed.store(total, Release);",
@@ -22,7 +22,7 @@ const SPARE: [&str; 8] = [
     // The cursor is read only after `stopped`, or after a death.
     "taken.store(count, Release);",
     "taken.load(Acquire)",
-    // A watch reads no record.
+    // A watcher reads no record.
     "written.load(Acquire) };",
 ];
 
@@ -45,21 +45,21 @@ fn every_model_holds_and_some_model_fails_without_each_ordering() {
         assert!(holds(model), "{name}");
     }
     let sites = REACHED.take();
-    let asked = ["Acquire)", "Release)", " fence(SeqCst)"];
+    let orderings = ["Acquire)", "Release)", " fence(SeqCst)"];
     let code = source("src/ring_pair.rs") + &source("src/layout.rs");
-    let in_source: usize = asked.iter().map(|ordering| code.matches(ordering).count()).sum();
+    let in_source: usize = orderings.iter().map(|ordering| code.matches(ordering).count()).sum();
     assert_eq!(sites.len(), in_source, "no model reaches some ordering; these do: {sites:#?}");
 
     std::panic::set_hook(Box::new(|_| ()));
-    let mut spare = Vec::new();
+    let mut unneeded = Vec::new();
     for site in sites {
         WEAKENED.set(Some(site));
         match MODELS.iter().find(|(_, model)| !holds(*model)) {
             Some((name, _)) => println!("{site} is needed: {name}"),
-            None => spare.push(text(site)),
+            None => unneeded.push(text(site)),
         }
     }
     drop(std::panic::take_hook());
-    let as_listed = spare.iter().zip(SPARE).all(|(line, end)| line.ends_with(end));
-    assert!(as_listed && spare.len() == SPARE.len(), "no model needs these: {spare:#?}");
+    let as_listed = unneeded.iter().zip(UNNEEDED).all(|(line, end)| line.ends_with(end));
+    assert!(as_listed && unneeded.len() == UNNEEDED.len(), "no model needs these: {unneeded:#?}");
 }

@@ -18,7 +18,7 @@ macro_rules! models {
 models! {
     records_arrive_whole_and_their_space_is_reused_only_once_released,
     a_sleeping_reader_is_woken,
-    a_sleeping_watch_is_woken,
+    a_sleeping_watcher_is_woken,
     a_writer_that_sleeps_for_room_is_woken,
     a_sender_that_sleeps_for_its_buffer_is_woken,
     a_refusal_is_seen_before_its_slot_is_free,
@@ -30,7 +30,7 @@ models! {
 /// Two records fill a ring: the second runs into its tail.
 const CAPACITY: u64 = 2;
 
-/// The client's port and the daemon's.
+/// The client's end of a channel, and the daemon's.
 fn channel() -> (RingPair, RingPair) {
     let geometry =
         Geometry { channels: 1, slots: 1, ring_size: 32, max_message: 0, send_buffer: 1 };
@@ -38,13 +38,16 @@ fn channel() -> (RingPair, RingPair) {
     (RingPair::new(memory.clone(), 0, Side::Client), RingPair::new(memory, 0, Side::Daemon))
 }
 
-fn both<A: 'static, B>(a: impl FnOnce() -> A + 'static, b: impl FnOnce() -> B) -> (A, B) {
+fn run_concurrently<A: 'static, B>(
+    a: impl FnOnce() -> A + 'static,
+    b: impl FnOnce() -> B,
+) -> (A, B) {
     let other = loom::thread::spawn(a);
     let b = b();
     (other.join().unwrap(), b)
 }
 
-/// No word of it is zero, or the same as another record's.
+/// A record none of whose words is zero, or the same as another record's.
 fn record(number: u64) -> Up {
     Up::Ack { first: number + 1, count: number + 100 }
 }
@@ -66,16 +69,16 @@ fn next<R: amo_ring::Record>(rings: &mut RingPair) -> Option<R> {
 fn records_arrive_whole_and_their_space_is_reused_only_once_released() {
     let (mut client, mut daemon) = channel();
     let payloads = Arc::new([(); CAPACITY as usize].map(|()| Cell::new(u64::MAX)));
-    let places = payloads.clone();
+    let slots = payloads.clone();
     let write = move || {
         for number in 0..=CAPACITY {
-            let fill = |_: &mut [u8]| places[(number % CAPACITY) as usize].set(number);
+            let fill = |_: &mut [u8]| slots[(number % CAPACITY) as usize].set(number);
             if client.write_with(record(number), 0, fill).is_ok() && number != 1 {
                 let _ = client.flush();
             }
         }
     };
-    both(write, move || {
+    run_concurrently(write, move || {
         for number in 0..=CAPACITY {
             let Some(read) = next::<Up>(&mut daemon) else { return };
             assert_eq!(read, record(number));
@@ -95,35 +98,35 @@ fn write_and_flush(rings: &mut RingPair) -> bool {
 fn a_sleeping_reader_is_woken() {
     let (mut client, daemon) = channel();
     let sleep = move || {
-        // It has been idle, and busy again, before.
+        // The reader has requested a wake-up and cancelled it once before.
         daemon.request_wake();
         daemon.cancel_wake_request();
         daemon.request_wake();
         !daemon.has_input()
     };
-    let (sleeps, rang) = both(sleep, || write_and_flush(&mut client));
+    let (sleeps, rang) = run_concurrently(sleep, || write_and_flush(&mut client));
     assert!(rang || !sleeps);
 }
 
-/// A listener's thread that waits for room only is aimed past the records that it has not read.
-fn a_sleeping_watch_is_woken() {
+/// A listener's thread that waits only for room resets its watcher to ignore the unread records.
+fn a_sleeping_watcher_is_woken() {
     let (mut client, daemon) = channel();
     assert!(!write_and_flush(&mut client));
-    let mut watch = daemon.watcher();
+    let mut watcher = daemon.watcher();
     for records in [true, false] {
-        daemon.reset_watcher(&mut watch, records);
-        assert_eq!(watch.has_input(), records);
+        daemon.reset_watcher(&mut watcher, records);
+        assert_eq!(watcher.has_input(), records);
     }
     let sleep = move || {
-        watch.request_wake();
-        !watch.has_input()
+        watcher.request_wake();
+        !watcher.has_input()
     };
-    let (sleeps, rang) = both(sleep, || write_and_flush(&mut client));
+    let (sleeps, rang) = run_concurrently(sleep, || write_and_flush(&mut client));
     assert!(rang || !sleeps);
 }
 
-/// The library's wait: take any nudge, try, and sleep unless another nudge has come. Returns
-/// whether it sleeps. A nudge must never be taken without the room that it tells of.
+/// The library's wait: take any notification, try, and sleep unless another notification has come.
+/// Returns whether it sleeps. A notification must never be seen before the room that it announces.
 fn sleeps_for(mut rings: RingPair, mut fits: impl FnMut(&mut RingPair) -> bool) -> bool {
     if fits(&mut rings) {
         return false;
@@ -143,7 +146,8 @@ fn a_writer_that_sleeps_for_room_is_woken() {
         daemon.release();
         daemon.flush()
     };
-    let (rang, sleeps) = both(make_room, || sleeps_for(client, |rings| rings.has_room(0)));
+    let (rang, sleeps) =
+        run_concurrently(make_room, || sleeps_for(client, |rings| rings.has_room(0)));
     assert!(rang || !sleeps);
 }
 
@@ -160,11 +164,11 @@ fn a_sender_that_sleeps_for_its_buffer_is_woken() {
             is_freed(rings)
         }
     };
-    let (rang, sleeps) = both(free, || sleeps_for(client, fits));
+    let (rang, sleeps) = run_concurrently(free, || sleeps_for(client, fits));
     assert!(rang || !sleeps);
 }
 
-/// Else the slot's next sender would read the refusal as the outcome of its own message.
+/// Without this order, a slot's next sender would read the refusal as its own message's outcome.
 fn a_refusal_is_seen_before_its_slot_is_free() {
     let (mut client, mut daemon) = filled();
     let verdict = Verdict::NotDelivered(Reason::Busy);
@@ -175,7 +179,7 @@ fn a_refusal_is_seen_before_its_slot_is_free() {
         next::<Up>(&mut daemon).unwrap();
         daemon.release();
     };
-    both(serve, move || {
+    run_concurrently(serve, move || {
         let is_free = client.released() == client.written();
         let outcome = next(&mut client);
         assert!(outcome == Some(refusal) || (outcome.is_none() && !is_free));
@@ -189,7 +193,7 @@ fn a_stopped_listeners_cursor_is_final() {
         client.set_taken(1);
         client.stop();
     };
-    both(stop, move || {
+    run_concurrently(stop, move || {
         let (notified, stopped) = (daemon.take_notification(), daemon.is_peer_stopped());
         assert!(stopped || !notified);
         assert!(daemon.peer_taken() == 1 || !stopped);
@@ -200,11 +204,11 @@ fn a_stopped_listeners_cursor_is_final() {
 fn an_identity_is_read_whole() {
     let (client, daemon) = channel();
     let record = move || daemon.slot(0).unwrap().set_identity([1, 2, 3, 4]);
-    let ((), read) = both(record, || client.slot(0).unwrap().identity());
+    let ((), read) = run_concurrently(record, || client.slot(0).unwrap().identity());
     assert!(matches!(read, None | Some([1, 2, 3, 4])));
 }
 
-/// Else the slot's next sender would bring another's id to the next daemon.
+/// Without this order, a slot's next sender would present the last sender's id to the next daemon.
 fn an_erased_slot_is_seen_before_it_is_free() {
     let (mut client, mut daemon) = filled();
     daemon.slot(0).unwrap().set_identity([1, 2, 3, 4]);
@@ -214,7 +218,7 @@ fn an_erased_slot_is_seen_before_it_is_free() {
         daemon.slot(0).unwrap().reset();
         daemon.release();
     };
-    both(close, move || {
+    run_concurrently(close, move || {
         if client.released() > 0 {
             let slot = client.slot(0).unwrap();
             assert_eq!((slot.identity(), slot.freed()), (None, 0));

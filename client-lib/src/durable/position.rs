@@ -7,13 +7,28 @@ use amo_ring::durable::StreamOrigin;
 /// A message's place in a durable [`Stream`](crate::Stream). Only the daemon can give it one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Durable {
-    pub(crate) origin: Arc<StreamOrigin>,
-    pub(crate) stream: u64,
-    pub(crate) sequence: u64,
-    pub(super) redelivery: bool,
+    origin: Arc<StreamOrigin>,
+    stream: u64,
+    sequence: u64,
+    redelivery: bool,
 }
 
 impl Durable {
+    #[inline]
+    pub(super) fn new(
+        origin: Arc<StreamOrigin>,
+        stream: u64,
+        sequence: u64,
+        redelivery: bool,
+    ) -> Self {
+        Self { origin, stream, sequence, redelivery }
+    }
+
+    #[inline]
+    pub(crate) fn origin(&self) -> &StreamOrigin {
+        &self.origin
+    }
+
     /// The stream's id, which is random, below 2⁶³, and the same for as long as the stream lasts.
     /// Keep positions under this, since names are unique only for one user of one host.
     pub fn stream(&self) -> u64 {

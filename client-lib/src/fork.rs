@@ -19,16 +19,16 @@ use slab::Slab;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Forked;
 
-/// The number of this process, which reads as zero in a new child. A pid would cost a system
-/// call, and can be the same in another namespace.
-static MARK: LazyLock<&AtomicU64> = LazyLock::new(|| {
+/// A number that identifies this process, and reads as zero in a new child. A pid would cost a
+/// system call, and can be the same in another namespace.
+static PROCESS_NUMBER: LazyLock<&AtomicU64> = LazyLock::new(|| {
     // SAFETY: the handlers are plain functions, and `in_child` only closes descriptors and unlocks.
     unsafe { libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child)) };
-    wiped_word().unwrap_or_else(|| Box::leak(Box::default()))
+    wipe_on_fork_word().unwrap_or_else(|| Box::leak(Box::default()))
 });
 
 /// A word that the kernel clears in a child, even after a `clone` that runs no fork handler.
-fn wiped_word() -> Option<&'static AtomicU64> {
+fn wipe_on_fork_word() -> Option<&'static AtomicU64> {
     let (len, access) = (size_of::<AtomicU64>(), ProtFlags::READ | ProtFlags::WRITE);
     // SAFETY: a new mapping aliases nothing, is aligned and zeroed, and is never unmapped.
     unsafe {
@@ -38,68 +38,70 @@ fn wiped_word() -> Option<&'static AtomicU64> {
     }
 }
 
-/// Tells a process from its forks.
+/// The process that made a handle. A handle keeps one, to tell whether it is now used in a fork.
 #[derive(Clone, Copy, Debug)]
 pub struct OwnerProcess {
-    mark: &'static AtomicU64,
+    current: &'static AtomicU64,
     number: u64,
 }
 
 impl OwnerProcess {
-    /// This process.
+    /// The calling process.
     pub fn current() -> Self {
         // A child inherits this, and so takes a number that no ancestor has.
         static NEXT: AtomicU64 = AtomicU64::new(1);
-        let _ = MARK.compare_exchange(0, NEXT.fetch_add(1, Relaxed), Relaxed, Relaxed);
-        Self { mark: *MARK, number: MARK.load(Relaxed) }
+        let _ = PROCESS_NUMBER.compare_exchange(0, NEXT.fetch_add(1, Relaxed), Relaxed, Relaxed);
+        Self { current: *PROCESS_NUMBER, number: PROCESS_NUMBER.load(Relaxed) }
     }
 
-    /// Whether the caller is in a fork of that process.
+    /// Whether the caller is in a fork of the owner.
     #[inline]
     pub fn is_forked(self) -> bool {
-        self.mark.load(Relaxed) != self.number
+        self.current.load(Relaxed) != self.number
     }
 
     #[inline]
-    pub(super) fn check(self) -> Result<(), Forked> {
+    pub(crate) fn check(self) -> Result<(), Forked> {
         if self.is_forked() { Err(Forked) } else { Ok(()) }
     }
 }
 
-/// The descriptors that a child closes. No fork happens while this is locked.
-pub(super) struct Register {
+/// The descriptors that a forked child closes. No fork happens while the registry is locked.
+pub(crate) struct DescriptorRegistry {
     owner: Option<OwnerProcess>,
     descriptors: Slab<RawFd>,
 }
 
-impl Register {
-    /// Lock it before opening a descriptor, so that no child gets one that is not yet listed.
-    pub(super) fn lock() -> MutexGuard<'static, Self> {
-        static REGISTER: Mutex<Register> =
-            Mutex::new(Register { owner: None, descriptors: Slab::new() });
+impl DescriptorRegistry {
+    /// Lock the registry before opening a descriptor, so that no child gets one that is not yet
+    /// listed.
+    pub(crate) fn lock() -> MutexGuard<'static, Self> {
+        static REGISTRY: Mutex<DescriptorRegistry> =
+            Mutex::new(DescriptorRegistry { owner: None, descriptors: Slab::new() });
         let here = OwnerProcess::current();
-        let mut this = REGISTER.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut this = REGISTRY.lock().unwrap_or_else(PoisonError::into_inner);
         if this.owner.replace(here).is_some_and(OwnerProcess::is_forked) {
             this.descriptors.clear();
         }
         this
     }
 
-    /// What this returns must not be dropped until the register is unlocked.
-    pub(super) fn keep<T: AsFd>(&mut self, inner: T) -> CloseOnFork<T> {
+    /// Lists a descriptor. The result must not be dropped until the registry is unlocked.
+    pub(crate) fn register<T: AsFd>(&mut self, inner: T) -> CloseOnFork<T> {
         let key = self.descriptors.insert(inner.as_fd().as_raw_fd());
         CloseOnFork { inner: Some(inner), key, owner: OwnerProcess::current() }
     }
 }
 
 thread_local! {
-    /// The lock, while this thread forks. It has no destructor, so it can always be reached.
-    static FORKING: Cell<Option<ManuallyDrop<MutexGuard<'static, Register>>>> =
+    /// Holds the registry's lock while this thread forks. It has no destructor, so it can always be
+    /// reached.
+    static FORKING: Cell<Option<ManuallyDrop<MutexGuard<'static, DescriptorRegistry>>>> =
         const { Cell::new(None) };
 }
 
 extern "C" fn before_fork() {
-    FORKING.set(Some(ManuallyDrop::new(Register::lock())));
+    FORKING.set(Some(ManuallyDrop::new(DescriptorRegistry::lock())));
 }
 
 extern "C" fn in_parent() {
@@ -107,16 +109,16 @@ extern "C" fn in_parent() {
 }
 
 extern "C" fn in_child() {
-    MARK.store(0, Relaxed);
-    if let Some(mut register) = FORKING.take().map(ManuallyDrop::into_inner) {
-        for descriptor in register.descriptors.drain() {
+    PROCESS_NUMBER.store(0, Relaxed);
+    if let Some(mut registry) = FORKING.take().map(ManuallyDrop::into_inner) {
+        for descriptor in registry.descriptors.drain() {
             // SAFETY: it is open, and in this process its owner neither uses it nor closes it.
             unsafe { rustix::io::close(descriptor) };
         }
     }
 }
 
-/// The owner of a descriptor that no child keeps.
+/// Owns a descriptor that is closed in a forked child, as `O_CLOEXEC` closes one at an `exec`.
 #[derive(Debug)]
 pub struct CloseOnFork<T> {
     inner: Option<T>,
@@ -125,10 +127,10 @@ pub struct CloseOnFork<T> {
 }
 
 impl<T: AsFd> CloseOnFork<T> {
-    /// Keeps what `open` gives. No fork happens meanwhile, so `open` must be quick.
+    /// Opens a descriptor and registers it. No fork happens meanwhile, so `open` must be quick.
     pub fn open(open: impl FnOnce() -> io::Result<T>) -> io::Result<Self> {
-        let mut register = Register::lock();
-        Ok(register.keep(open()?))
+        let mut registry = DescriptorRegistry::lock();
+        Ok(registry.register(open()?))
     }
 }
 
@@ -139,7 +141,7 @@ impl<T: AsFd> AsFd for CloseOnFork<T> {
 }
 
 impl CloseOnFork<OwnedFd> {
-    pub(super) fn into<T: From<OwnedFd> + AsFd>(mut self) -> CloseOnFork<T> {
+    pub(crate) fn into<T: From<OwnedFd> + AsFd>(mut self) -> CloseOnFork<T> {
         CloseOnFork { inner: self.inner.take().map(T::from), key: self.key, owner: self.owner }
     }
 }
@@ -155,11 +157,11 @@ impl<T> Drop for CloseOnFork<T> {
     fn drop(&mut self) {
         let Some(inner) = self.inner.take() else { return };
         if self.owner.is_forked() {
-            // By now its number may be another file's.
+            // The fork handler has closed the descriptor, and its number may now be another file's.
             return std::mem::forget(inner);
         }
-        let mut register = Register::lock();
-        register.descriptors.remove(self.key);
+        let mut registry = DescriptorRegistry::lock();
+        registry.descriptors.remove(self.key);
         drop(inner);
     }
 }
