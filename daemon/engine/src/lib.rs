@@ -9,6 +9,7 @@
 pub mod clock;
 pub mod counters;
 pub mod cpus;
+pub mod doorbells;
 pub mod files;
 pub mod memory;
 pub mod random;
@@ -25,6 +26,7 @@ pub mod usage;
 // What threads hand to each other.
 pub mod grant;
 mod mailbox;
+pub mod poller;
 mod report;
 pub mod response;
 pub mod stream_service;

@@ -1,12 +1,12 @@
-//! The thread's channels to writers and listeners, and which of them it polls.
+//! One channel to a writer or a listener.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use amo::host::CloseOnFork;
 use amo_engine::grant::{ClientChannel, ClientGrant};
+use amo_engine::poller::Pollable;
+use amo_proto::Full;
 use amo_proto::durable::{Offer, StoreError, StreamId};
-use amo_proto::{Full, Span, Time};
 use amo_ring::durable::ToListener;
 use amo_ring::{Corrupt, Doorbell, RingPair};
 
@@ -26,8 +26,6 @@ pub(crate) struct Channel {
     doorbell: CloseOnFork<Doorbell>,
     grant: Arc<ClientGrant>,
     session: Session,
-    /// When the channel last had anything to do.
-    active: Time,
     /// Whether records have been consumed and not yet released.
     needs_release: bool,
     /// Whether the client has closed the channel, and so touches it no more.
@@ -41,16 +39,11 @@ impl Channel {
             Some(_) => Session::Listener(ListenerSession::default()),
             None => Session::Writer(WriterSession::default()),
         };
-        let active = Time(0);
-        Self { rings, doorbell, grant, session, active, needs_release: false, is_closed: false }
+        Self { rings, doorbell, grant, session, needs_release: false, is_closed: false }
     }
 
     pub(crate) fn grant(&self) -> &ClientGrant {
         &self.grant
-    }
-
-    pub(crate) fn doorbell(&self) -> &CloseOnFork<Doorbell> {
-        &self.doorbell
     }
 
     pub(crate) fn into_doorbell(self) -> CloseOnFork<Doorbell> {
@@ -61,20 +54,20 @@ impl Channel {
         self.is_closed
     }
 
-    /// Clears the doorbell after an event, and notices if the client has closed it.
-    pub(crate) fn on_doorbell(&mut self, has_hung_up: bool) {
-        self.is_closed = has_hung_up || self.doorbell.clear().is_err();
+    /// Notes that the client has closed the channel.
+    pub(crate) fn set_closed(&mut self) {
+        self.is_closed = true;
     }
 
     /// Reads all the client's records. Returns whether there was anything to do.
-    pub(crate) fn read(&mut self, now: Time, cx: &mut WriterContext<'_>) -> Result<bool, Corrupt> {
+    pub(crate) fn read(&mut self, cx: &mut WriterContext<'_>) -> Result<bool, Corrupt> {
         let Self { rings, grant, session, .. } = self;
         let result = match session {
             Session::Writer(writer) => writer.read(rings, grant, cx),
             Session::Listener(listener) => listener.read(rings, grant, cx.streams),
         };
         if result != Ok(false) {
-            (self.active, self.needs_release) = (now, true);
+            self.needs_release = true;
         }
         result
     }
@@ -162,9 +155,18 @@ impl Channel {
             let _ = self.doorbell.ring();
         }
     }
+}
 
-    /// Asks the client to ring the doorbell. Returns whether there is something to read already.
-    fn arm(&mut self) -> bool {
+impl Pollable for Channel {
+    fn rings(&self) -> &RingPair {
+        &self.rings
+    }
+
+    fn doorbell(&self) -> &Doorbell {
+        &self.doorbell
+    }
+
+    fn request_wake(&self) -> bool {
         self.rings.request_wake();
         let has_taken = match &self.session {
             Session::Listener(listener) => {
@@ -175,41 +177,5 @@ impl Channel {
             Session::Writer(_) => false,
         };
         has_taken || self.rings.has_input()
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Channels {
-    /// By the id of their passes, and so from the oldest.
-    pub(super) table: BTreeMap<u64, Channel>,
-    /// Those that are served each turn. The others must ring.
-    pub(super) hot: BTreeSet<u64>,
-    /// The channel of each stream's writer.
-    pub(super) writers: BTreeMap<StreamId, u64>,
-}
-
-impl Channels {
-    pub(super) fn warm(&mut self, key: u64, now: Time) -> Option<&mut Channel> {
-        let channel = self.table.get_mut(&key)?;
-        if std::mem::replace(&mut channel.active, now) != now && self.hot.insert(key) {
-            channel.rings.cancel_wake_request();
-        }
-        Some(channel)
-    }
-
-    pub(super) fn warm_all(&mut self) {
-        self.hot.extend(self.table.keys());
-    }
-
-    /// Stops polling those that have been idle for `idle`, or all if they cannot be served.
-    pub(super) fn cool(&mut self, now: Time, idle: Option<Span>) {
-        self.hot.retain(|key| {
-            let Some(channel) = self.table.get_mut(key) else { return false };
-            let is_hot = idle.is_some_and(|idle| now - channel.active < idle || channel.arm());
-            if !is_hot {
-                channel.active = Time(0);
-            }
-            is_hot
-        });
     }
 }

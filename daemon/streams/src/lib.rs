@@ -6,6 +6,7 @@
 //! This crate is internal to amo, and may change in any release.
 
 mod channel;
+mod channels;
 mod disk;
 mod listener;
 mod mailbox;
@@ -50,11 +51,11 @@ impl Thread {
         // A file that reaches `ulimit -f` then causes a failed write, and does not end the daemon.
         signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::default())?;
         let transport = StreamTransport::new(node)?;
-        let epoll_fd = worker::create_epoll(&mailbox, &transport)?;
+        let doorbells = worker::create_doorbells(&mailbox, &transport)?;
         let (running, ended) = crossbeam_channel::bounded(0);
         let (node, thread_mailbox) = (node.clone(), mailbox.clone());
         let body = move || {
-            Worker::new(&node, &thread_mailbox, transport, epoll_fd).run();
+            Worker::new(&node, &thread_mailbox, transport, doorbells).run();
             drop(running);
         };
         std::thread::Builder::new()

@@ -3,7 +3,7 @@
 use amo_proto::durable::{AttachmentId, CallId, Offer, Output, StreamId};
 use amo_proto::{Full, Time};
 
-use crate::channel::Channels;
+use crate::channels::Channels;
 use crate::transport::StreamTransport;
 
 /// What the worker lends to the protocol for one turn's output.
@@ -30,20 +30,20 @@ impl Output for TurnOutput<'_> {
 
     #[inline]
     fn offer(&mut self, attachment: AttachmentId, offer: Offer<'_>) -> Result<(), Full> {
-        self.channels.warm(attachment, self.now).ok_or(Full)?.offer(offer)?;
+        self.channels.activate(attachment, self.now).ok_or(Full)?.offer(offer)?;
         *self.redeliveries += u64::from(offer.redelivery);
         Ok(())
     }
 
     fn forget_stream(&mut self, attachment: AttachmentId, stream: StreamId) {
-        if let Some(channel) = self.channels.warm(attachment, self.now) {
+        if let Some(channel) = self.channels.activate(attachment, self.now) {
             channel.forget_stream(stream);
         }
     }
 
     fn notify_writer(&mut self, stream: StreamId) {
         if let Some(&key) = self.channels.writers.get(&stream) {
-            self.channels.warm(key, self.now);
+            self.channels.activate(key, self.now);
         }
     }
 }

@@ -10,6 +10,7 @@ use super::listening::Listening;
 use super::senders::SenderTable;
 use super::sending::Sending;
 use crate::grant::{ClientChannel, ClientGrant};
+use crate::poller::Pollable;
 
 /// How much of one client's ring a turn takes, so that others get theirs.
 pub(super) const TURN_BYTES: usize = 256 << 10;
@@ -24,8 +25,6 @@ pub(super) struct Attachment {
     pub(super) doorbell: CloseOnFork<Doorbell>,
     pub(super) grant: Arc<ClientGrant>,
     pub(super) role: Role,
-    /// When it was last active, while it is polled each turn. A cold one must ring.
-    pub(super) hot: Option<Time>,
 }
 
 /// What serving a client works on.
@@ -42,7 +41,7 @@ pub(super) struct Serving<'a> {
 impl Attachment {
     /// Its shard makes it a listener if its pass names a service.
     pub(super) fn new(ClientChannel { rings, doorbell, grant }: ClientChannel) -> Self {
-        Self { rings, doorbell, grant, role: Role::Sending(Sending::default()), hot: None }
+        Self { rings, doorbell, grant, role: Role::Sending(Sending::default()) }
     }
 
     /// Whether [`Attachment::serve`] would get anywhere.
@@ -55,9 +54,13 @@ impl Attachment {
         }
     }
 
-    /// Whether it waits on the network for room, and must be tried each turn.
-    pub(super) fn is_stalled(&self) -> bool {
-        matches!(&self.role, Role::Listening(listening) if listening.is_stalled)
+    /// Publishes what has been written to the client.
+    #[inline]
+    pub(super) fn flush(&mut self) {
+        if self.rings.flush() {
+            // A hang-up is reported by the doorbell set.
+            let _ = self.doorbell.ring();
+        }
     }
 
     /// It has been handed `count` messages.
@@ -86,5 +89,27 @@ impl Attachment {
                 serving.endpoint.close_listener(listening.id, taken);
             }
         }
+    }
+}
+
+impl Pollable for Attachment {
+    #[inline]
+    fn rings(&self) -> &RingPair {
+        &self.rings
+    }
+
+    fn doorbell(&self) -> &Doorbell {
+        &self.doorbell
+    }
+
+    #[inline]
+    fn request_wake(&self) -> bool {
+        self.rings.request_wake();
+        self.has_input()
+    }
+
+    #[inline]
+    fn is_stalled(&self) -> bool {
+        matches!(&self.role, Role::Listening(listening) if listening.is_stalled)
     }
 }

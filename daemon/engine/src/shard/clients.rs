@@ -3,28 +3,25 @@
 use std::sync::Arc;
 
 use amo_proto::{Endpoint, ListenerId, Settlement, Span, Time};
-use slab::Slab;
 
 use super::attachment::{Attachment, Role, Serving, TURN_BYTES};
-use super::bells::Bells;
 use super::listening::Listening;
 use super::routes::Routes;
 use super::senders::SenderTable;
 use crate::counters::Counters;
+use crate::doorbells::{DoorbellEvent, DoorbellSet};
 use crate::node::Node;
 use crate::policy::Policy;
+use crate::poller::RingPoller;
 use crate::report::Tally;
 use amo_status::{ClientStatus, PING_SERVICE};
 
 pub(super) struct Clients {
-    pub(super) table: Slab<Attachment>,
-    /// The attachments that are polled each turn.
-    pub(super) hot: Vec<usize>,
+    pub(super) table: RingPoller<Attachment>,
     pub(super) senders: SenderTable,
     /// Each listener's attachment.
     pub(super) listeners: Vec<usize>,
     pub(super) routes: Routes,
-    pub(super) bells: Bells,
     /// The daemon's own listener, and its deliveries that are yet to be settled.
     pub(super) ping: (ListenerId, std::ops::Range<u64>),
     /// The time of this turn.
@@ -35,13 +32,12 @@ impl Clients {
     pub(super) fn new(
         node: &Arc<Node>,
         shard: usize,
-        bells: Bells,
+        doorbells: DoorbellSet,
         endpoint: &mut Endpoint,
         now: Time,
     ) -> Self {
         Self {
-            table: Slab::new(),
-            hot: Vec::new(),
+            table: RingPoller::new(doorbells),
             senders: SenderTable {
                 node: node.clone(),
                 policy: node.policy(),
@@ -50,26 +46,24 @@ impl Clients {
             },
             listeners: Vec::new(),
             routes: Routes::new(node.clone(), shard),
-            bells,
             ping: (endpoint.listen(now, PING_SERVICE), 0..0),
             now,
         }
     }
 
-    pub(super) fn attach(&mut self, endpoint: &mut Endpoint, mut attachment: Attachment) {
-        let index = self.table.vacant_key();
-        if let Err(error) = self.bells.add(&attachment.doorbell, index) {
-            tracing::warn!(%error, pid = attachment.grant.credentials.pid, "cannot watch a client");
-            return;
-        }
+    pub(super) fn attach(&mut self, endpoint: &mut Endpoint, attachment: Attachment) {
+        let pid = attachment.grant.credentials.pid;
+        let index = match self.table.insert(attachment, self.now) {
+            Ok(index) => index,
+            Err(error) => return tracing::warn!(%error, pid, "cannot watch a client"),
+        };
+        let attachment = &mut self.table[index];
         if let Some(service) = &attachment.grant.service {
             let id = endpoint.listen(self.now, service);
             self.listeners.resize(self.listeners.len().max(id.0 + 1), usize::MAX);
             self.listeners[id.0] = index;
             attachment.role = Role::Listening(Listening::new(id));
         }
-        self.table.insert(attachment);
-        self.warm(index);
     }
 
     /// Applies new rules to those who are attached already. A listener that is cut off asks
@@ -95,19 +89,13 @@ impl Clients {
     /// Has an attachment polled, and flushed, each turn for a while.
     #[inline]
     pub(super) fn warm(&mut self, index: usize) -> &mut Attachment {
-        let attachment = &mut self.table[index];
-        if attachment.hot.replace(self.now).is_none() {
-            attachment.rings.cancel_wake_request();
-            self.hot.push(index);
-        }
-        attachment
+        self.table.activate(index, self.now)
     }
 
     /// A client's doorbell has rung.
-    pub(super) fn answer(&mut self, endpoint: &mut Endpoint, index: usize, hung_up: bool) {
-        if !self.table.contains(index) || (!hung_up && self.warm(index).doorbell.clear().is_ok()) {
-            return;
-        }
+    pub(super) fn answer(&mut self, endpoint: &mut Endpoint, event: DoorbellEvent) {
+        let Some(true) = self.table.on_doorbell(event, self.now) else { return };
+        let index = event.key;
         // What it published before it died stands. The limit is for one that only closed its socket.
         let mut serving =
             Serving { now: self.now, endpoint, senders: &mut self.senders, index, is_last: true };
@@ -119,8 +107,6 @@ impl Clients {
 
     fn detach(&mut self, endpoint: &mut Endpoint, index: usize, is_dead: bool) {
         let attachment = self.table.remove(index);
-        self.hot.retain(|&hot| hot != index);
-        self.bells.remove(&attachment.doorbell);
         tracing::debug!(pid = attachment.grant.credentials.pid, service = ?attachment.grant.service, "detached");
         let mut serving =
             Serving { now: self.now, endpoint, senders: &mut self.senders, index, is_last: true };
@@ -129,22 +115,22 @@ impl Clients {
 
     #[inline]
     pub(super) fn has_input(&self) -> bool {
-        self.hot.iter().any(|&index| self.table[index].has_input())
+        self.table.polled().iter().any(|&index| self.table[index].has_input())
     }
 
     /// Whether every active client has said that it only waits, on this shard's processor.
     #[inline]
     pub(super) fn are_idle(&self) -> bool {
-        !self.hot.is_empty() && self.hot.iter().all(|&index| self.table[index].rings.is_peer_idle())
+        !self.table.polled().is_empty()
+            && self.table.polled().iter().all(|&index| self.table[index].rings.is_peer_idle())
     }
 
     /// Takes the hot clients' records. Returns whether there were any.
     #[inline]
     pub(super) fn serve(&mut self, endpoint: &mut Endpoint, counters: &mut Counters) -> bool {
         let mut any = false;
-        for place in (0..self.hot.len()).rev() {
-            let index = self.hot[place];
-            let attachment = &mut self.table[index];
+        for place in (0..self.table.polled().len()).rev() {
+            let index = self.table.polled()[place];
             let mut serving = Serving {
                 now: self.now,
                 endpoint,
@@ -152,11 +138,12 @@ impl Clients {
                 index,
                 is_last: false,
             };
-            match attachment.serve(&mut serving) {
+            match self.table.serve(index, self.now, |attachment| attachment.serve(&mut serving)) {
                 Ok(false) => continue,
-                Ok(true) => attachment.hot = Some(self.now),
+                Ok(true) => {}
                 Err(problem) => {
                     counters.clients_revoked += 1;
+                    let attachment = &mut self.table[index];
                     tracing::warn!(pid = attachment.grant.credentials.pid, %problem, "cut off a client that broke its rings");
                     // Whatever has been submitted will be transmitted, so it must count as taken.
                     attachment.rings.release();
@@ -182,33 +169,16 @@ impl Clients {
     /// Returns whether one of those has just written something.
     #[inline]
     pub(super) fn flush(&mut self, idle: Span) -> bool {
-        let mut any = false;
-        self.hot.retain(|&index| {
-            let attachment = &mut self.table[index];
-            if attachment.rings.flush() {
-                // A hang-up is seen through the bells.
-                let _ = attachment.doorbell.ring();
-            }
-            if attachment.hot.is_some_and(|active| self.now - active < idle) {
-                return true;
-            }
-            attachment.rings.request_wake();
-            let has_input = attachment.has_input();
-            any |= has_input;
-            attachment.hot = attachment.hot.filter(|_| has_input || attachment.is_stalled());
-            attachment.hot.is_some()
-        });
-        any
+        self.table.park_idle(self.now, idle, Attachment::flush)
     }
 
     /// Gives back the room that its tables no longer need.
     pub(super) fn shrink(&mut self) {
-        self.table.shrink_to_fit();
-        for (_, attachment) in &mut self.table {
+        self.table.shrink(|attachment| {
             if let Role::Sending(sending) = &mut attachment.role {
                 sending.shrink();
             }
-        }
+        });
         let infos = &mut self.senders.infos;
         while infos.pop_if(|last| last.is_none()).is_some() {}
         infos.shrink_to_fit();

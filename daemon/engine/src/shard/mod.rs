@@ -5,7 +5,6 @@
 mod apps;
 mod attachment;
 mod batches;
-mod bells;
 mod clients;
 mod failover;
 mod holding;
@@ -33,15 +32,18 @@ use anyhow::Result;
 use crate::backend::{Network, Sockets};
 use crate::clock;
 use crate::counters::Counters;
+use crate::doorbells::{DoorbellSet, EventBuffer};
 use crate::mailbox::{Command, Mailbox, Parcel};
 use crate::node::Node;
 use attachment::Attachment;
-use bells::Bells;
 use clients::Clients;
 use routes::SELF;
 use strays::Strays;
 use tidy::Tidy;
 
+/// The keys, in the shard's doorbell set, of its mailbox and of any socket.
+const MAILBOX_KEY: usize = usize::MAX;
+const SOCKET_KEY: usize = usize::MAX - 1;
 /// How often a reply that waits for room is tried again, if nothing else happens.
 const STALL_RETRY: Duration = Duration::from_millis(10);
 /// How many batches for this daemon itself one turn builds.
@@ -61,7 +63,6 @@ pub struct Shard {
     /// Scratch space, kept between turns.
     parcels: Vec<Parcel>,
     strays: Strays,
-    rung: Vec<(usize, bool)>,
     /// When it last had anything to do.
     active: Time,
     yielded: Time,
@@ -76,9 +77,9 @@ pub struct Shard {
 impl Shard {
     /// It must be made on the thread that will run it.
     pub(crate) fn new(node: Arc<Node>, index: usize, sockets: Sockets) -> Result<Self> {
-        let bells = Bells::new()?;
-        bells.add(&node.mailboxes[index], bells::MAIL)?;
-        sockets.seldom_read().try_for_each(|socket| bells.add(socket, bells::DATAGRAMS))?;
+        let bells = DoorbellSet::new()?;
+        bells.add(&node.mailboxes[index], MAILBOX_KEY)?;
+        sockets.seldom_read().try_for_each(|socket| bells.add(socket, SOCKET_KEY))?;
         let network = Network::new(node.config.backend, sockets, bells.as_fd())?;
         let (mut endpoint, now) =
             (Endpoint::new(node.config.params.clone(), node.boot(index)), clock::now());
@@ -92,7 +93,6 @@ impl Shard {
             tidy: Tidy::new(),
             parcels: Vec::new(),
             strays: Strays::default(),
-            rung: Vec::new(),
             active: now,
             yielded: now,
             skipped_exchange: false,
@@ -174,12 +174,12 @@ impl Shard {
     }
 
     fn answer_bells(&mut self) {
-        self.clients.bells.rung(&mut self.rung);
-        for (key, hung_up) in self.rung.drain(..) {
-            match key {
-                bells::MAIL => self.node.mailboxes[self.index].answer(),
-                bells::DATAGRAMS => {}
-                _ => self.clients.answer(&mut self.endpoint, key, hung_up),
+        let mut buffer = EventBuffer::default();
+        for event in self.clients.table.doorbells().wait(&mut buffer, Some(Duration::ZERO)) {
+            match event.key {
+                MAILBOX_KEY => self.node.mailboxes[self.index].answer(),
+                SOCKET_KEY => {}
+                _ => self.clients.answer(&mut self.endpoint, event),
             }
         }
     }
@@ -291,7 +291,7 @@ impl Shard {
                 .chain(self.tidy.deadline)
                 .min();
             let timeout = deadline.map(|deadline| Duration::from(deadline - clock::now()));
-            let stalled = (!self.clients.hot.is_empty()).then_some(STALL_RETRY);
+            let stalled = (!self.clients.table.polled().is_empty()).then_some(STALL_RETRY);
             self.network
                 .sleep(timeout.into_iter().chain(stalled).chain(most).min(), &mut self.counters)?;
         }

@@ -7,7 +7,7 @@ use amo_engine::clock;
 use amo_proto::durable::unavailable;
 use amo_status::StreamsStatus;
 
-use super::{Worker, register};
+use super::Worker;
 use crate::channel::Channel;
 use crate::mailbox::Command;
 use crate::output::TurnOutput;
@@ -36,20 +36,10 @@ impl Worker<'_> {
     }
 
     fn attach(&mut self, channel: Channel) {
-        let (key, service) = (channel.grant().id, &channel.grant().service);
-        if let Err(error) = register(&self.epoll_fd, channel.doorbell(), key) {
-            tracing::warn!(%error, pid = channel.grant().credentials.pid, "cannot watch a client");
-            return;
+        let pid = channel.grant().credentials.pid;
+        if let Err(error) = self.channels.insert(channel, self.now) {
+            tracing::warn!(%error, pid, "cannot watch a client");
         }
-        // What a listener wrote to its last attachment must be read before its new greeting.
-        let same = self
-            .channels
-            .table
-            .iter()
-            .filter(|(_, it)| service.is_some() && it.grant().service == *service);
-        self.channels.hot.extend(same.map(|(&key, _)| key));
-        self.channels.table.insert(key, channel);
-        self.channels.warm(key, self.now);
     }
 
     /// Takes up the node's new policy. A listener that it forbids is cut off, as it is by the
@@ -59,7 +49,7 @@ impl Worker<'_> {
         let limits = self.limits();
         let Some(streams) = &mut self.streams else { return };
         streams.cx.limits = limits;
-        self.channels.table.retain(|_, channel| {
+        self.channels.retain(|channel| {
             let grant = channel.grant();
             let is_denied = grant
                 .service
@@ -101,8 +91,7 @@ impl Worker<'_> {
         self.shutdown_deadline = self.shutdown_deadline.into_iter().chain([deadline]).min();
         let Some(mut transport) = self.transport.take() else { return };
         if let Some(streams) = &mut self.streams {
-            self.channels.table.values_mut().for_each(|channel| channel.stop_listener(streams));
-            self.channels.warm_all();
+            self.channels.poll_all_once(|channel| channel.stop_listener(streams));
             let Self { channels, counters, now, .. } = self;
             let redeliveries = &mut counters.stream_redeliveries;
             streams.outbox.pause(&mut TurnOutput {

@@ -80,7 +80,7 @@ impl Worker<'_> {
         if self.failure.take().is_some() {
             tracing::info!(store = ?self.store_path(), "durable streams are working again");
         }
-        self.channels.warm_all();
+        self.channels.poll_all_once(|_| ());
     }
 
     /// The store has failed to open or to commit. An I/O error is retried, and any other is final.
@@ -114,7 +114,7 @@ impl Worker<'_> {
             tracing::error!("durable streams have stopped: {why}");
         }
         self.failure = Some(StoreFailure { why, retry_at });
-        self.channels.warm_all();
+        self.channels.poll_all_once(|_| ());
     }
 
     /// Retries a store that has failed, if that is due. A failed commit is written again in full,
@@ -134,13 +134,14 @@ impl Worker<'_> {
     pub(super) fn report_failure(&mut self) -> bool {
         let Some(StoreFailure { why, retry_at }) = &self.failure else { return false };
         self.channels.writers.clear();
-        for key in &self.channels.hot {
-            let Some(channel) = self.channels.table.get_mut(key) else { continue };
+        self.channels.sort_polled();
+        let Ok(()) = self.channels.poller.try_for_each_polled(|channel| {
             if channel.on_store_failure(self.streams.as_mut(), why) {
                 self.check_presence_at = Some(self.now);
             }
-        }
-        self.channels.table.retain(|_, channel| !channel.is_closed());
+            Ok::<_, std::convert::Infallible>(())
+        });
+        self.channels.retain(|channel| !channel.is_closed());
         self.streams.iter_mut().for_each(|streams| streams.inbox.abandon_calls());
         let response = unavailable(why, retry_at.is_none());
         self.transport.as_mut().is_some_and(|transport| transport.respond_to_all(&response))

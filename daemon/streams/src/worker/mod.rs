@@ -6,19 +6,18 @@ mod commands;
 mod health;
 
 use std::io;
-use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use amo_engine::doorbells::{DoorbellSet, EventBuffer};
 use amo_engine::node::Node;
 use amo_engine::policy::Policy;
+use amo_engine::poller::Pollable;
 use amo_engine::{clock, memory};
 use amo_proto::durable::StoreError;
 use amo_proto::{Span, Time};
-use rustix::event::{Timespec, epoll};
 
-use crate::channel::Channels;
+use crate::channels::Channels;
 use crate::mailbox::Mailbox;
 use crate::output::TurnOutput;
 use crate::report::Counters;
@@ -29,8 +28,8 @@ use bursts::{BurstDetector, Load};
 use health::StoreFailure;
 
 /// The epoll keys of the descriptors that are not a channel's doorbell.
-const MAILBOX_KEY: u64 = u64::MAX;
-const TRANSPORT_KEY: u64 = u64::MAX - 1;
+const MAILBOX_KEY: usize = usize::MAX;
+const TRANSPORT_KEY: usize = usize::MAX - 1;
 /// How often the thread checks whether a listener that streams wait for is still alive.
 const PRESENCE_POLL_PERIOD: Span = Span::millis(20);
 /// The least of a listener's work that is handed over at a time.
@@ -43,19 +42,14 @@ const COMMIT_SPINS: u64 = 5;
 /// How long after the last commit the table may be compacted.
 const COMPACT_AFTER: Span = Span::secs(1);
 
-pub(super) fn create_epoll(mailbox: &Mailbox, transport: &StreamTransport) -> io::Result<OwnedFd> {
-    let epoll_fd = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-    register(&epoll_fd, mailbox, MAILBOX_KEY)?;
-    transport
-        .descriptors()?
-        .into_iter()
-        .try_for_each(|it| register(&epoll_fd, it, TRANSPORT_KEY))?;
-    Ok(epoll_fd)
-}
-
-fn register(epoll_fd: &OwnedFd, fd: impl AsFd, key: u64) -> io::Result<()> {
-    let flags = epoll::EventFlags::IN | epoll::EventFlags::RDHUP;
-    Ok(epoll::add(epoll_fd, fd, epoll::EventData::new_u64(key), flags)?)
+pub(super) fn create_doorbells(
+    mailbox: &Mailbox,
+    transport: &StreamTransport,
+) -> io::Result<DoorbellSet> {
+    let doorbells = DoorbellSet::new()?;
+    doorbells.add(mailbox, MAILBOX_KEY)?;
+    transport.descriptors()?.into_iter().try_for_each(|it| doorbells.add(it, TRANSPORT_KEY))?;
+    Ok(doorbells)
 }
 
 /// Owns all the state of the `streams` thread: the store, the transport and the clients' channels.
@@ -70,7 +64,6 @@ pub(super) struct Worker<'a> {
     /// `None` once the node is shutting down.
     transport: Option<StreamTransport>,
     channels: Channels,
-    epoll_fd: OwnedFd,
     counters: Counters,
     now: Time,
     /// When to check on absent listeners, and when to see whether the table should be compacted.
@@ -85,7 +78,7 @@ impl<'a> Worker<'a> {
         node: &'a Node,
         mailbox: &'a Mailbox,
         transport: StreamTransport,
-        epoll_fd: OwnedFd,
+        doorbells: DoorbellSet,
     ) -> Self {
         let mut this = Self {
             node,
@@ -94,8 +87,7 @@ impl<'a> Worker<'a> {
             streams: None,
             failure: None,
             transport: Some(transport),
-            channels: Channels::default(),
-            epoll_fd,
+            channels: Channels::new(doorbells),
             counters: Counters::default(),
             now: clock::now(),
             check_presence_at: None,
@@ -128,7 +120,7 @@ impl<'a> Worker<'a> {
         }
         self.close_store();
         self.mailbox
-            .retain_doorbells(self.channels.table.into_values().map(|it| it.into_doorbell()));
+            .retain_doorbells(self.channels.poller.into_channels().map(|it| it.into_doorbell()));
     }
 
     /// A burst's memory has been freed by now, here and in the shards, but the allocator keeps it.
@@ -152,7 +144,7 @@ impl<'a> Worker<'a> {
             |compact_at: Time| self.now + COMPACT_AFTER < compact_at + spin * COMMIT_SPINS;
         self.now - last_active < spin
             || self.compact_at.is_some_and(follows_commit)
-            || !self.channels.hot.is_empty()
+            || !self.channels.poller.polled().is_empty()
     }
 
     fn time_to_sleep(&self) -> Option<Duration> {
@@ -189,28 +181,30 @@ impl<'a> Worker<'a> {
             }
         }
         any |= self.report_failure();
-        self.channels.cool(self.now, self.failure.is_none().then_some(self.node.config.spin));
+        match self.failure {
+            None => _ = self.channels.poller.park_idle(self.now, self.node.config.spin, |_| ()),
+            Some(_) => self.channels.poller.park_all(),
+        }
         any
     }
 
     /// Waits for events for at most `sleep`. Returns whether a channel's doorbell had rung.
     fn poll_events(&mut self, mut sleep: Option<Duration>) -> bool {
-        let (mut any, mut events) = (false, [MaybeUninit::<epoll::Event>::uninit(); 64]);
+        let (mut any, mut buffer) = (false, EventBuffer::default());
+        let poller = &mut self.channels.poller;
         loop {
-            let timeout = sleep.replace(Duration::ZERO).and_then(|it| Timespec::try_from(it).ok());
-            let ready = epoll::wait(&self.epoll_fd, &mut events, timeout.as_ref())
-                .map_or(&[][..], |it| it.0);
+            let events = poller.doorbells().wait(&mut buffer, sleep.replace(Duration::ZERO));
             self.now = clock::now();
             let mut has_closed = false;
-            for &epoll::Event { flags, data, .. } in ready {
-                if data.u64() == MAILBOX_KEY {
+            for event in events {
+                if event.key == MAILBOX_KEY {
                     self.mailbox.clear_wake();
-                } else if let Some(channel) = self.channels.warm(data.u64(), self.now) {
-                    channel.on_doorbell(flags != epoll::EventFlags::IN);
-                    if channel.is_closed() {
-                        let _ = epoll::delete(&self.epoll_fd, channel.doorbell());
+                } else if let Some(has_hung_up) = poller.on_doorbell(event, self.now) {
+                    if has_hung_up {
+                        poller[event.key].set_closed();
+                        poller.doorbells().remove(poller[event.key].doorbell());
                     }
-                    (any, has_closed) = (true, has_closed || channel.is_closed());
+                    (any, has_closed) = (true, has_closed || has_hung_up);
                 }
             }
             if !has_closed {
@@ -242,24 +236,25 @@ impl<'a> Worker<'a> {
     }
 
     fn read_channels(&mut self) -> bool {
-        let Self { streams: Some(streams), channels: Channels { table, hot, writers }, .. } = self
-        else {
+        let Self { streams: Some(streams), channels, policy, counters, .. } = self else {
             return false;
         };
-        let mut context =
-            WriterContext { streams, policy: &self.policy, writers, counters: &mut self.counters };
-        let mut any = false;
-        hot.retain(|&key| {
-            let Some(channel) = table.get_mut(&key) else { return false };
-            let result = channel.read(self.now, &mut context);
+        let (mut any, mut position) = (false, 0);
+        channels.sort_polled();
+        while let Some(&index) = channels.poller.polled().get(position) {
+            let mut cx =
+                WriterContext { streams, policy, writers: &mut channels.writers, counters };
+            let result = channels.poller.serve(index, self.now, |channel| channel.read(&mut cx));
             any |= result != Ok(false);
-            if result.is_ok() && !channel.is_closed() {
-                return true;
+            if result.is_ok() && !channels.poller[index].is_closed() {
+                position += 1;
+            } else {
+                let (channel, writers) = (channels.remove(index), &mut channels.writers);
+                channel
+                    .close(result.err(), &mut WriterContext { streams, policy, writers, counters });
+                self.check_presence_at = Some(self.now);
             }
-            table.remove(&key).into_iter().for_each(|it| it.close(result.err(), &mut context));
-            self.check_presence_at = Some(self.now);
-            false
-        });
+        }
         any
     }
 
@@ -306,10 +301,6 @@ impl<'a> Worker<'a> {
             transport: transport.as_mut(),
             redeliveries,
         })?;
-        for key in &channels.hot {
-            let Some(channel) = channels.table.get_mut(key) else { continue };
-            channel.after_commit(streams)?;
-        }
-        Ok(())
+        channels.poller.try_for_each_polled(|channel| channel.after_commit(streams))
     }
 }
