@@ -20,7 +20,7 @@ pub struct Violation {
     pub fix: String,
 }
 
-/// The longest `wait`. A responder bears an initiator's own wait up to this.
+/// The longest `wait`. A responder honours an initiator's own `wait` up to this.
 pub(crate) const MAX_WAIT: Span = Span::secs(3600);
 
 impl Violation {
@@ -48,7 +48,7 @@ macro_rules! ranges {
 }
 
 impl Params {
-    /// Tests every bound that the promise rests on.
+    /// Tests every bound on which the correctness of outcomes depends.
     pub fn check(&self) -> Result<(), Violation> {
         self.check_ranges()?;
         self.check_cache()?;
@@ -109,11 +109,11 @@ impl Params {
         Ok(())
     }
 
-    /// Shankar's T2′.
+    /// Shankar's condition T2′: an incarnation number is not reused while it could be misread.
     fn check_incarnations(&self) -> Result<(), Violation> {
         let (n, alpha) = (self.incarnation_modulus.get(), self.incarnation_interval);
         let (l, wc) = (self.packet_lifetime, self.wait);
-        let (ws, cs) = (self.responder_wait(wc), self.compared_for());
+        let (ws, cs) = (self.responder_wait(wc), self.max_compared_age());
         let needed = self.padded(l * 2 + wc * 2 + ws + cs.max(l * 2 + ws));
         if alpha * n > needed {
             return Ok(());

@@ -4,6 +4,8 @@ use crate::collections::TimerWheel;
 use crate::ids::LinkIndex;
 use crate::{Counters, Params, Time};
 
+/// The time, and the parts of an endpoint that every layer uses. The endpoint makes one for each
+/// call from its host, and passes it down.
 pub(crate) struct Cx<'a> {
     pub(crate) now: Time,
     pub(crate) params: &'a Params,
@@ -11,7 +13,7 @@ pub(crate) struct Cx<'a> {
     pub(crate) timers: &'a mut Timers,
 }
 
-/// Whose timer it is. A timer may fire early: its owner looks at the clock and sets it again.
+/// The owner of a timer. A timer may fire early: its owner looks at the clock and sets it again.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Timer {
     Sender(usize),
@@ -45,6 +47,7 @@ impl Timer {
     }
 }
 
+/// An endpoint's timers, at most one for each owner.
 #[derive(Clone)]
 pub(crate) struct Timers(TimerWheel);
 

@@ -11,6 +11,9 @@
 //!
 //! "Rule N" in a comment is the numbered rule in `docs/internals/protocol.md`.
 //!
+//! With the `trace` feature, each layer emits `tracing` events by which one connection can be
+//! followed. Without it they generate no code.
+//!
 //! This crate serves `amo-daemon` and `amo-sim`. Applications link `amo`.
 
 #![cfg_attr(not(test), no_std)]
@@ -38,6 +41,7 @@ mod responder;
 mod sabotage;
 mod shutdown;
 mod time;
+mod trace;
 mod window;
 pub mod wire;
 
@@ -48,11 +52,11 @@ pub use bounds::Violation;
 pub use counters::Counters;
 pub use endpoint::{Boot, Endpoint, Submitter, TableSizes};
 pub use ids::{Identity, InitiatorId, LinkId, ListenerId, NodeId, ResponderIncarnation, SenderId};
-pub use link::{Key, Keyring, PeerReport, Transmit};
+pub use link::{Key, Keyring, PeerReport};
 pub use modular::{Incarnation, Modulus, Seq};
 pub use outcome::{Reason, Verdict};
 pub use params::{Admission, Guard, Params};
-pub use path::{Arrival, Path};
+pub use path::{Arrival, Path, Transmit};
 #[cfg(all(feature = "sabotage", debug_assertions))]
 pub use sabotage::Flaw;
 pub use shutdown::{IsLocalId, ShutdownStage};

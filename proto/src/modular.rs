@@ -21,7 +21,7 @@ impl Modulus {
         if n >= 2 && n <= Self::MAX.0 { Some(Self(n)) } else { None }
     }
 
-    /// N.
+    /// N, the size of the space.
     pub const fn get(self) -> u64 {
         self.0
     }

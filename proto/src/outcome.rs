@@ -3,11 +3,11 @@
 /// An outcome, without the reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Verdict {
-    /// The receiving application took it and settled it.
+    /// The receiving application took the message and settled it.
     Done,
-    /// No application has seen it, and none ever will.
+    /// No application has seen the message, and none ever will.
     NotDelivered(Reason),
-    /// It was or will be seen once, or never.
+    /// An application may have seen the message, or may yet see it, but at most once.
     Unknown(Reason),
 }
 

@@ -3,7 +3,7 @@
 use crate::sabotage::flawed;
 use crate::{Modulus, Span, Stamp};
 
-/// When a receiver delivers the data in a connection's first flight.
+/// When a responder delivers the data in a connection's first flight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(u8)]
 pub enum Admission {
@@ -57,21 +57,21 @@ pub struct Params {
     pub admission: Admission,
     /// Whether an entry older than `L + W_C` admits any number (Shankar's `old` mark).
     pub trust_packet_lifetime: bool,
-    /// N for incarnation numbers.
+    /// N: the size of the space of incarnation numbers.
     pub incarnation_modulus: Modulus,
     /// α: the least time between two incarnations of one initiator id.
     pub incarnation_interval: Span,
-    /// The reuse guard.
+    /// The guard against reusing a sequence number too soon.
     pub guard: Guard,
-    /// N for sequence numbers.
+    /// N: the size of the space of sequence numbers.
     pub sequence_modulus: Modulus,
-    /// SW and RW, in segments.
+    /// SW and RW: the sizes of the send window and the receive window, in segments.
     pub window: u32,
     /// δ of the `rate` guard: the least mean time between new segments.
     pub segment_interval: Span,
     /// L: the longest that the network holds a packet.
     pub packet_lifetime: Span,
-    /// W_C: how long an initiator bears silence.
+    /// W_C: how long an initiator waits for a silent peer before it gives up.
     pub wait: Span,
     /// C_S: how long an idle entry, or an idle initiator id, is kept.
     pub cache_age: Span,
@@ -107,7 +107,7 @@ pub struct Params {
     pub send_buffer: usize,
     /// The credit of one connection, in bytes.
     pub receive_buffer: usize,
-    /// How many bytes of replies may wait for one caller before the listener does.
+    /// How many bytes of replies may wait for one caller before the listener must wait too.
     pub reply_buffer: usize,
     /// How many messages of one connection a listener may hold unsettled.
     pub max_unsettled: u64,
@@ -121,7 +121,7 @@ pub struct Params {
     pub cache_entries: usize,
     /// How many idle initiator ids are kept warm.
     pub spare_ids: usize,
-    /// The rule to take out.
+    /// The rule to disable, so that a checker can be shown to fail.
     #[cfg(all(feature = "sabotage", debug_assertions))]
     pub flaw: Option<crate::Flaw>,
 }
@@ -181,7 +181,8 @@ impl Params {
         "spare_ids",
     ];
 
-    /// Copies those from `other`. No peer relies on them, and no bound ties them to the rest.
+    /// Copies the [`Params::LIMITS`] from `other`. No peer relies on them, and no bound ties them
+    /// to the other settings.
     pub fn take_limits(&mut self, other: &Self) {
         let Self {
             handshake_rate,
@@ -205,7 +206,7 @@ impl Params {
         };
     }
 
-    /// How far two clocks may part over `span`: one fast, one slow, with room for rounding.
+    /// How far two clocks may drift apart over `span`: one fast, one slow, with room for rounding.
     pub(crate) fn drift(&self, span: Span) -> Span {
         Span(span.0.div_ceil(1_000_000)) * (3 * u64::from(self.drift_ppm))
     }
@@ -215,7 +216,7 @@ impl Params {
         span + self.drift(span)
     }
 
-    /// The longest gap between two tries, which leaves several to each wait.
+    /// The longest gap between two retries, which leaves room for several in each `wait`.
     pub(crate) fn retry_cap(&self) -> Span {
         self.wait / 10
     }
@@ -225,8 +226,9 @@ impl Params {
         self.padded(initiator_wait + initiator_wait / 10)
     }
 
-    /// W_S: how long a responder bears silence. Its initiator may have last been heard a whole wait
-    /// before it fell idle, and may take another to get through at the end of its idle time.
+    /// W_S: how long a responder waits for a silent initiator. That may have last been heard a
+    /// whole `wait` before it fell idle, and may take another to get through at the end of its idle
+    /// time.
     pub(crate) fn responder_wait(&self, initiator_wait: Span) -> Span {
         if flawed!(self, DropIdleEarly) {
             return initiator_wait / 2;
@@ -244,12 +246,13 @@ impl Params {
         self.padded(self.packet_lifetime + self.wait)
     }
 
-    /// The longest that the cache's numbers are compared with a request's: the paper's C_S.
-    pub(crate) fn compared_for(&self) -> Span {
+    /// The greatest age at which a cached number is still compared with a request's: the paper's
+    /// C_S.
+    pub(crate) fn max_compared_age(&self) -> Span {
         if self.trust_packet_lifetime { self.old_age() } else { self.cache_age }
     }
 
-    /// How long an idle entry is kept.
+    /// How long an idle entry is kept in the responder's cache.
     pub(crate) fn entry_age(&self) -> Span {
         match self.admission {
             // Lampson's clean-up: by then the floor has passed the entry's stamp.
@@ -262,12 +265,14 @@ impl Params {
 
     /// How far ahead of a known number a newer one can be: `(L + W_C + C_S + W_S) / α`.
     pub(crate) fn reach(&self) -> u64 {
-        let span =
-            self.packet_lifetime + self.wait + self.compared_for() + self.responder_wait(self.wait);
+        let span = self.packet_lifetime
+            + self.wait
+            + self.max_compared_age()
+            + self.responder_wait(self.wait);
         span.0 / self.incarnation_interval.0
     }
 
-    /// Schoone's `tp`, which exceeds `mds + mdr + mrt`.
+    /// The `block` guard's retransmission timeout: Schoone's `tp`, which exceeds `mds + mdr + mrt`.
     pub(crate) fn block_timeout(&self) -> Span {
         self.padded(self.packet_lifetime * 2 + self.reply_time) + Span(1)
     }
@@ -277,7 +282,7 @@ impl Params {
         self.padded(self.packet_lifetime).0.div_ceil(self.segment_interval.0)
     }
 
-    /// The `high` to make stable when the wall clock reads `wall`: `wall + 2ε + β`.
+    /// The `high` to write to disk when the wall clock reads `wall`: `wall + 2ε + β`.
     pub fn high_at(&self, wall: Stamp) -> Stamp {
         wall + (self.clock_skew * 2 + self.clock_lead)
     }

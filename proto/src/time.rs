@@ -12,7 +12,7 @@ pub struct Time(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Span(pub u64);
 
-/// A reading of the wall clock, in nanoseconds since 1970. Only `clock` admission heeds it.
+/// A reading of the wall clock, in nanoseconds since 1970. Only `clock` admission uses it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stamp(pub u64);
 

@@ -1,21 +1,21 @@
 //! Containers that the protocol is built from.
 
-mod aging;
-mod line;
+mod index_list;
+mod linked_map;
 mod runs;
 mod wheel;
 
 use alloc::vec::Vec;
 
-pub(crate) use aging::LinkedMap;
-pub(crate) use line::{IndexList, IndexQueue, ListNodes};
+pub(crate) use index_list::{IndexList, IndexQueue, ListNodes};
+pub(crate) use linked_map::LinkedMap;
 pub(crate) use runs::{Run, RunList, RunValue};
 pub(crate) use wheel::TimerWheel;
 
 /// Keyed by a seed from the host, so that a peer cannot pick ids that collide.
 pub(crate) type Hasher = foldhash::fast::FixedState;
 
-/// Never iterated, so that a run is the same whatever the hashes are.
+/// No such map is ever iterated, so the protocol behaves the same whatever the hashes are.
 pub(crate) type Map<K, V> = hashbrown::HashMap<K, V, Hasher>;
 
 pub(crate) fn map<K, V>(seed: u64) -> Map<K, V> {

@@ -28,7 +28,8 @@ impl<T: RunValue> Run<T> {
         self.numbers.end - self.numbers.start
     }
 
-    /// Appends `numbers` if they and their first `value` continue this run. Returns whether they do.
+    /// Appends `numbers` if they and their first `value` continue this run. Returns whether they
+    /// do.
     #[inline]
     pub(crate) fn try_extend(&mut self, numbers: &Range<u64>, value: T) -> bool {
         let continues = self.numbers.end == numbers.start && self.value.step(self.len()) == value;

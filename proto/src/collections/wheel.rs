@@ -23,6 +23,7 @@ struct Timer {
     next: u32,
 }
 
+/// Owns every timer of one endpoint. Setting, cancelling and firing take constant time.
 #[derive(Clone)]
 pub(crate) struct TimerWheel {
     /// Every slot that starts at or before this tick has been emptied.
@@ -39,8 +40,8 @@ impl TimerWheel {
         Self { elapsed, timers: Vec::new(), heads: [NIL; DUE + 1], occupied: [0; LEVELS + 1] }
     }
 
-    /// Makes `key` fire no later than `deadline`. A timer never moves back: a busy connection
-    /// pushes its deadline out with every packet, and one early wake-up is cheaper than that.
+    /// Makes `key` fire no later than `deadline`. A timer is never postponed: a busy connection
+    /// moves its deadline with every packet, and one early wake-up is cheaper than following that.
     #[inline]
     pub(crate) fn wake_by(&mut self, key: usize, deadline: Time) {
         let tick = deadline.0.div_ceil(1 << TICK_BITS);

@@ -1,5 +1,5 @@
-//! Chunks in parts. A segment keeps the length at which it was cut, so once a link's datagrams have
-//! shrunk, one that must go again may not fit.
+//! Fragmenting and reassembling chunks. A segment keeps the length at which it was cut, so once a
+//! link's datagrams have shrunk, a retransmission may not fit one.
 
 use alloc::boxed::Box;
 use alloc::vec;
@@ -7,30 +7,29 @@ use alloc::vec::Vec;
 
 use crate::wire::{Fragment, Frame, Writer};
 
-/// The longest chunk.
-const MAX_WHOLE: usize = 1 << 16;
+const MAX_CHUNK_LEN: usize = 1 << 16;
 
-/// A chunk on its way out.
+/// A chunk that is being sent in fragments.
 #[derive(Clone, Debug, Hash)]
-pub(super) struct Splitting {
+pub(super) struct Fragmenter {
     id: u64,
     chunk: Vec<u8>,
-    /// The length of each part but the last.
-    each: usize,
+    /// The length of each fragment but the last.
+    fragment_len: usize,
     sent: u8,
 }
 
-impl Splitting {
+impl Fragmenter {
     /// `room` is what an empty datagram has.
     pub(super) fn new(id: u64, chunk: Vec<u8>, room: usize) -> Self {
-        Self { id, chunk, each: room - Fragment::OVERHEAD, sent: 0 }
+        Self { id, chunk, fragment_len: room - Fragment::OVERHEAD, sent: 0 }
     }
 
-    /// Writes the next part, if it fits. Returns whether that was the last.
+    /// Writes the next fragment, if it fits. Returns whether that was the last.
     pub(super) fn write(&mut self, out: &mut Writer<'_>) -> bool {
-        let mut parts = self.chunk.chunks(self.each);
+        let mut parts = self.chunk.chunks(self.fragment_len);
         let (id, index, count) = (self.id, self.sent, parts.len() as u8);
-        let bytes = parts.nth(index.into()).expect("it is dropped after its last part");
+        let bytes = parts.nth(index.into()).expect("a fragmenter is dropped after its last part");
         if Fragment::OVERHEAD + bytes.len() <= out.room() {
             Frame::Fragment(Fragment { id, index, count, bytes }).write(out);
             self.sent += 1;
@@ -39,24 +38,22 @@ impl Splitting {
     }
 }
 
-/// The one chunk on its way in. A part of any other takes its place.
+/// The fragments so far of one incoming chunk. A fragment of any other chunk discards them.
 #[derive(Clone, Debug, Default, Hash)]
-pub(super) struct Joining {
+pub(super) struct Reassembler {
     id: u64,
     parts: Vec<Option<Box<[u8]>>>,
 }
 
-impl Joining {
+impl Reassembler {
     /// Returns the chunk once it is whole.
-    pub(super) fn add(
-        &mut self,
-        Fragment { id, index, count, bytes }: Fragment<'_>,
-    ) -> Option<Vec<u8>> {
+    pub(super) fn add(&mut self, fragment: Fragment<'_>) -> Option<Vec<u8>> {
+        let Fragment { id, index, count, bytes } = fragment;
         if (id, count.into()) != (self.id, self.parts.len()) {
             *self = Self { id, parts: vec![None; count.into()] };
         }
         let held: usize = self.parts.iter().flatten().map(|part| part.len()).sum();
-        if held + bytes.len() <= MAX_WHOLE {
+        if held + bytes.len() <= MAX_CHUNK_LEN {
             self.parts[usize::from(index)] = Some(bytes.into());
         }
         let is_whole = self.parts.iter().all(Option::is_some);

@@ -9,15 +9,24 @@ use zeroize::Zeroizing;
 
 /// A cluster key. It is wiped when dropped, and never printed.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Key(pub(super) Zeroizing<[u8; Self::SIZE]>);
+pub struct Key(Zeroizing<[u8; Self::SIZE]>);
 
 impl Key {
-    /// Its length in bytes.
+    /// The length of a key, in bytes.
     pub const SIZE: usize = 32;
 
     /// The key made of these random bytes.
     pub fn from_bytes(bytes: &[u8; Self::SIZE]) -> Self {
         Self(Zeroizing::new(*bytes))
+    }
+
+    /// Takes over bytes that a handshake has derived.
+    pub(super) fn from_secret(bytes: [u8; Self::SIZE]) -> Self {
+        Self(Zeroizing::new(bytes))
+    }
+
+    pub(super) fn bytes(&self) -> &[u8; Self::SIZE] {
+        &self.0
     }
 
     fn filled(fill: impl FnOnce(&mut [u8])) -> Self {
@@ -33,19 +42,19 @@ impl fmt::Debug for Key {
     }
 }
 
-/// Tells one cluster key from another. It stays in this process.
+/// Tells one cluster key from another. It is never sent or stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct KeyId(u64);
 
-/// What one cluster key gives, each part for one use.
+/// The subkeys derived from one cluster key, each for one use.
 pub(super) struct Secret {
     pub(super) id: KeyId,
     /// Noise's pre-shared key.
     pub(super) psk: Key,
-    /// Signs handshake datagrams, so that a stranger's costs no key exchange.
+    /// Signs handshake datagrams, so that one from a stranger costs no key exchange.
     pub(super) mac: hmac::Key,
     /// Makes session ids.
-    pub(super) namer: hmac::Key,
+    pub(super) session_id_key: hmac::Key,
 }
 
 impl Secret {
@@ -62,7 +71,7 @@ impl Secret {
             id: KeyId(u64::from_le_bytes(prefix(&*expand(b"id").0))),
             psk: expand(b"psk"),
             mac: signer(b"mac"),
-            namer: signer(b"session"),
+            session_id_key: signer(b"session"),
         }
     }
 }
@@ -95,7 +104,8 @@ impl Keyring {
         Self { secrets, entropy: Arc::new(entropy) }
     }
 
-    pub(super) fn used(&self) -> &Secret {
+    /// The key for new handshakes.
+    pub(super) fn primary(&self) -> &Secret {
         &self.secrets[0]
     }
 

@@ -1,90 +1,82 @@
-//! Links: the papers' channel between two shards, and the table of them.
+//! Links, and the table of them. A link is the papers' channel between two shards.
+//!
+//! All connections from one shard to one shard of a peer share a link. It frames and encrypts their
+//! datagrams, and keeps what is known of their path: round-trip time, congestion window and MTU.
 
+mod acceptor;
 mod congestion;
 mod cubic;
-mod dialler;
 mod fragments;
-mod gate;
+mod go_away;
+mod handshake;
 mod keys;
+mod mtu;
 mod noise;
-mod parting;
 mod receive;
 mod rtt;
+mod scheduler;
 mod security;
 mod session;
+mod shutdown;
 mod silence;
-mod size;
 mod state;
-mod transmit;
 
 use core::net::SocketAddr;
 use core::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-use crate::collections::{IndexQueue, ListNodes, Map, map};
+use crate::collections::{IndexQueue, Map, map};
 use crate::context::{Cx, Timer};
 pub(crate) use crate::ids::LinkIndex;
+use crate::trace::trace;
 use crate::wire::{Direction, Envelope, Header};
-use crate::{Arrival, LinkId, Path, Route, Span, Time};
+use crate::{LinkId, Path, Route, Time, Transmit};
+use acceptor::HandshakeAcceptor;
 pub(crate) use congestion::CongestionState;
-use gate::Gate;
 pub use keys::{Key, Keyring};
 pub(crate) use receive::Received;
+use scheduler::SchedulerNodes;
+pub(crate) use scheduler::{ChunkSource, Sendable};
 pub(crate) use session::SEAL_LIMIT;
-use state::Link;
-pub use transmit::Transmit;
-pub(crate) use transmit::{ChunkSource, Sendable};
+pub use state::PeerReport;
+use state::{BatchContext, Link};
 
-/// How many stateless answers may wait on one link. A dropped one is asked for again.
-const MAX_ANSWERS: usize = 4096;
+/// A counter that names links and fragmented chunks. It starts at a random value.
+#[derive(Clone, Hash)]
+struct IdCounter(u64);
 
-/// One link, as an operator sees it.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct PeerReport {
-    /// The peer.
-    pub address: SocketAddr,
-    /// Whether the senders are at this end.
-    pub outgoing: bool,
-    /// Whether it is encrypted.
-    pub encrypted: bool,
-    /// The smoothed round-trip time, once one has been measured.
-    pub rtt: Option<Span>,
-    /// The size of a full datagram, in bytes of UDP payload.
-    pub datagram_size: usize,
-    /// The congestion window, in bytes.
-    pub window: u64,
-    /// The bytes sent and not yet acknowledged.
-    pub in_flight: u64,
-    /// The bytes that the peer has yet to acknowledge, sent or not.
-    pub queued: u64,
-    /// Segments sent, repeats included.
-    pub segments_sent: u64,
-    /// Segments taken for lost.
-    pub segments_lost: u64,
+impl IdCounter {
+    fn allocate(&mut self) -> u64 {
+        let next = self.0.wrapping_add(1);
+        core::mem::replace(&mut self.0, next)
+    }
 }
 
+/// All links of one endpoint, and the keys that they use.
+///
+/// The endpoint passes it each datagram ([`Links::receive`]) and asks it for the next ones to send
+/// ([`Links::poll_transmit`]). A connection holds a link from [`Links::dial`] or [`Links::retain`]
+/// until [`Links::release`], and asks for turns on it with [`Links::schedule`].
 #[derive(Clone)]
 pub(crate) struct Links {
     links: Slab<Link>,
-    /// By the direction in which this end sends.
+    /// Keyed by the direction in which this end sends, and the link's id.
     by_id: Map<(Direction, LinkId), LinkIndex>,
     /// The outgoing links, by peer and lane.
     by_route: Map<(SocketAddr, u8), LinkIndex>,
-    urgent: ListNodes,
-    sending: ListNodes,
+    scheduler_nodes: SchedulerNodes,
     /// The links that may have a datagram to send.
     ready: IndexQueue,
     /// The links with no users, by direction, the longest idle first.
     idle: [IndexQueue; 2],
-    /// The links whose responders are stopping, until their senders have been seen to.
-    deserted: IndexQueue,
-    /// The token of this node's own stop, once that has begun.
-    leaving: Option<u64>,
+    /// The links on which a go-away has arrived that their senders have yet to act on.
+    go_aways: IndexQueue,
+    /// The token in this node's own go-away frames, once its shutdown has begun.
+    go_away_token: Option<u64>,
     keys: Option<Keyring>,
-    gate: Gate,
-    next_id: LinkId,
+    acceptor: HandshakeAcceptor,
+    ids: IdCounter,
     /// The steering byte that brings a datagram to this shard.
     steering: u8,
     /// When this run of the node began.
@@ -97,40 +89,38 @@ impl Links {
             links: Slab::new(),
             by_id: map(seed),
             by_route: map(seed),
-            urgent: ListNodes::default(),
-            sending: ListNodes::default(),
+            scheduler_nodes: SchedulerNodes::default(),
             ready: IndexQueue::default(),
             idle: Default::default(),
-            deserted: IndexQueue::default(),
-            leaving: None,
+            go_aways: IndexQueue::default(),
+            go_away_token: None,
             keys: None,
-            gate: Gate::new(seed),
-            next_id: first_id,
+            acceptor: HandshakeAcceptor::new(seed),
+            ids: IdCounter(first_id.0),
             steering,
             started,
         }
     }
 
-    /// How many there are, with the sessions that may yet become one.
     pub(crate) fn shrink(&mut self) {
-        self.links.iter_mut().for_each(|(_, link)| link.answers.shrink_to_fit());
+        self.links.iter_mut().for_each(|(_, link)| link.shrink());
         self.links.shrink_to_fit();
         self.by_id.shrink_to_fit();
         self.by_route.shrink_to_fit();
-        self.urgent.shrink();
-        self.sending.shrink();
+        self.scheduler_nodes.shrink();
     }
 
+    /// The number of links, counting each pending session, which may yet become one.
     pub(crate) fn len(&self) -> usize {
-        self.links.len() + self.gate.len()
+        self.links.len() + self.acceptor.len()
     }
 
-    /// A session that came from a key which is no longer accepted ends at once.
+    /// Replaces the keys. A session that came from a key which is no longer accepted ends at once.
     pub(crate) fn set_keys(&mut self, keys: Keyring) {
-        let keep = |id| keys.get(id).is_some();
-        self.gate.retain(keep);
-        for (index, link) in self.links.iter_mut().filter(|(_, link)| !link.path.is_local()) {
-            link.security.get_or_insert_default().sessions.retain(keep);
+        let is_accepted = |id| keys.get(id).is_some();
+        self.acceptor.retain(is_accepted);
+        for (index, link) in self.links.iter_mut().filter(|(_, link)| !link.is_local()) {
+            link.require_keys(is_accepted);
             self.ready.push(index);
         }
         self.keys = Some(keys);
@@ -140,49 +130,45 @@ impl Links {
         self.keys.is_some() && !path.is_local()
     }
 
-    fn fresh_id(&mut self) -> LinkId {
-        let next = LinkId(self.next_id.0.wrapping_add(1));
-        core::mem::replace(&mut self.next_id, next)
-    }
-
-    /// The outgoing link for `route`, with one more user. `None` if the table is full.
+    /// Finds or makes the outgoing link for `route`, and retains it. `None` if the table is full.
     pub(crate) fn dial(&mut self, cx: &mut Cx<'_>, route: Route) -> Option<LinkIndex> {
         let key = (route.path.remote, route.lane);
-        let link = match self.by_route.get(&key) {
-            Some(&link) => link,
+        let index = match self.by_route.get(&key) {
+            Some(&index) => index,
             None => {
-                let (direction, id) = (Direction::ToResponder, self.fresh_id());
-                let header = Header { direction, to: route.lane, from: self.steering, link: id };
-                let link = self.insert(cx, header, route.path)?;
-                self.by_route.insert(key, link);
-                link
+                let (direction, link) = (Direction::ToResponder, LinkId(self.ids.allocate()));
+                let header = Header { direction, to: route.lane, from: self.steering, link };
+                let index = self.insert(cx, header, route.path)?;
+                self.by_route.insert(key, index);
+                index
             }
         };
-        self.retain(link);
-        Some(link)
+        self.retain(index);
+        Some(index)
     }
 
     /// Asks the responder at the end of `route` for a sign of life, once.
     pub(crate) fn ping(&mut self, cx: &mut Cx<'_>, route: Route) {
-        if let Some(link) = self.dial(cx, route) {
-            self[link].signals.ping = true;
-            self.wake(link);
-            self.release(cx, link);
+        if let Some(index) = self.dial(cx, route) {
+            self[index].queue_ping();
+            self.wake(index);
+            self.release(cx, index);
         }
     }
 
     /// When the responder at the end of `route` was last heard, if there is a link to it.
     pub(crate) fn last_heard(&self, route: Route) -> Option<Time> {
-        self.by_route.get(&(route.path.remote, route.lane)).map(|&link| self[link].last_heard())
+        self.by_route.get(&(route.path.remote, route.lane)).map(|&index| self[index].last_heard())
     }
 
-    /// The link of a datagram that has come with this header.
+    /// The link of a datagram that has arrived with this header.
     #[inline]
     fn find(&self, header: Header) -> Option<LinkIndex> {
         self.by_id.get(&(header.reversed().direction, header.link)).copied()
     }
 
-    /// A full table gives up the link that has been idle longest, if any is.
+    /// Adds a link that sends with `header`. A full table evicts the link that has been idle
+    /// longest, and gives `None` if no link is idle.
     fn insert(&mut self, cx: &mut Cx<'_>, header: Header, path: Path) -> Option<LinkIndex> {
         let count = match header.direction {
             Direction::ToResponder => self.by_route.len(),
@@ -198,100 +184,124 @@ impl Links {
             self.remove(cx, LinkIndex(idle));
         }
         let link = Link::new(cx.params, header, path, self.encrypts(path));
-        let link = LinkIndex(self.links.insert(link));
-        self.by_id.insert((header.direction, header.link), link);
-        self.rest(cx, link);
-        Some(link)
+        trace!("link up", peer = path.remote, link = header.link.0, outgoing = link.is_outgoing());
+        let index = LinkIndex(self.links.insert(link));
+        self.by_id.insert((header.direction, header.link), index);
+        self.linger_if_unused(cx, index);
+        Some(index)
     }
 
-    fn remove(&mut self, cx: &mut Cx<'_>, ix: LinkIndex) {
-        let Link { header, path, .. } = self.links.remove(ix.0);
+    fn remove(&mut self, cx: &mut Cx<'_>, index: LinkIndex) {
+        let link = self.links.remove(index.0);
+        let header = link.header();
+        trace!("link down", peer = link.remote(), link = header.link.0);
         self.by_id.remove(&(header.direction, header.link));
-        if header.direction == Direction::ToResponder {
-            self.by_route.remove(&(path.remote, header.to));
+        if link.is_outgoing() {
+            self.by_route.remove(&(link.remote(), header.to));
         }
-        self.ready.remove(ix.0);
-        self.deserted.remove(ix.0);
-        self.idle[header.direction as usize].remove(ix.0);
-        cx.timers.cancel(Timer::Link(ix));
+        self.ready.remove(index.0);
+        self.go_aways.remove(index.0);
+        self.idle[header.direction as usize].remove(index.0);
+        cx.timers.cancel(Timer::Link(index));
     }
 
-    pub(crate) fn retain(&mut self, ix: LinkIndex) {
-        let link = &mut self.links[ix.0];
-        (link.users, link.was_used) = (link.users + 1, true);
-        self.idle[link.header.direction as usize].remove(ix.0);
+    /// Adds a user to a link, which is then kept until that user releases it.
+    pub(crate) fn retain(&mut self, index: LinkIndex) {
+        let link = &mut self.links[index.0];
+        link.add_user();
+        self.idle[link.header().direction as usize].remove(index.0);
     }
 
-    pub(crate) fn release(&mut self, cx: &mut Cx<'_>, ix: LinkIndex) {
-        self[ix].users -= 1;
-        self.rest(cx, ix);
+    pub(crate) fn release(&mut self, cx: &mut Cx<'_>, index: LinkIndex) {
+        self[index].remove_user();
+        self.linger_if_unused(cx, index);
     }
 
-    /// An unused link lingers, with its keys and what it has learnt of its path.
-    fn rest(&mut self, cx: &mut Cx<'_>, ix: LinkIndex) {
-        let link = &mut self.links[ix.0];
-        if link.users == 0 {
-            link.expires = cx.now + link.linger(cx.params);
-            cx.timers.wake_by(Timer::Link(ix), link.expires);
-            self.idle[link.header.direction as usize].push(ix.0);
+    /// An unused link is kept for a while, with its keys and what it has learnt of its path.
+    fn linger_if_unused(&mut self, cx: &mut Cx<'_>, index: LinkIndex) {
+        let link = &mut self.links[index.0];
+        if let Some(expiry) = link.restart_idle_timeout(cx) {
+            cx.timers.wake_by(Timer::Link(index), expiry);
+            self.idle[link.header().direction as usize].push(index.0);
         }
     }
 
-    pub(crate) fn on_timer(&mut self, cx: &mut Cx<'_>, ix: LinkIndex) {
-        match self[ix] {
-            Link { users: 0, expires, .. } if expires <= cx.now => return self.remove(cx, ix),
-            Link { users: 0, expires, .. } => cx.timers.wake_by(Timer::Link(ix), expires),
-            _ => {}
+    pub(crate) fn on_timer(&mut self, cx: &mut Cx<'_>, index: LinkIndex) {
+        match self[index].idle_expiry() {
+            Some(expiry) if expiry <= cx.now => return self.remove(cx, index),
+            Some(expiry) => cx.timers.wake_by(Timer::Link(index), expiry),
+            None => {}
         }
-        self.wake(ix);
+        self.wake(index);
     }
 
     pub(crate) fn on_acceptor_timer(&mut self, cx: &mut Cx<'_>) {
-        self.gate.on_timer(cx);
+        self.acceptor.on_timer(cx);
     }
 
+    /// Has [`Links::poll_transmit`] visit a link, if it may have something to send.
     #[inline]
-    fn wake(&mut self, link: LinkIndex) {
-        if self[link].has_work() {
-            self.ready.push(link.0);
+    fn wake(&mut self, index: LinkIndex) {
+        if self[index].has_work() {
+            self.ready.push(index.0);
         }
     }
 
-    pub(crate) fn answer(&mut self, cx: &mut Cx<'_>, link: LinkIndex, answer: Envelope<'static>) {
-        let answers = &mut self[link].answers;
-        // A batch of segments for a lost connection needs one reset, not one each.
-        if answers.back() == Some(&answer) {
-            return;
+    /// Queues a chunk that has no body and needs no connection at this end, such as a reset.
+    pub(crate) fn answer(&mut self, cx: &mut Cx<'_>, index: LinkIndex, answer: Envelope<'static>) {
+        if self[index].queue_answer(cx, answer) {
+            self.ready.push(index.0);
         }
-        if answers.len() >= MAX_ANSWERS {
-            cx.counters.dropped_answers += 1;
-            return;
-        }
-        answers.push_back(answer);
-        self.ready.push(link.0);
     }
 
-    /// Gives a connection its turns on the link, or takes them away.
-    pub(crate) fn schedule(&mut self, ix: LinkIndex, member: usize, sendable: Sendable) {
-        let link = &mut self.links[ix.0];
-        let key = link.key(member);
-        for (wanted, places, line) in [
-            (sendable.urgent, &mut self.urgent, &mut link.urgent),
-            (sendable.segments, &mut self.sending, &mut link.sending),
-        ] {
-            if wanted { places.push_back(line, key) } else { places.remove(line, key) }
-        }
-        self.wake(ix);
+    /// Records what a connection has to send, which gives it turns on the link or takes them away.
+    pub(crate) fn schedule(&mut self, index: LinkIndex, connection: usize, sendable: Sendable) {
+        self.links[index.0].schedule(&mut self.scheduler_nodes, connection, sendable);
+        self.wake(index);
     }
 
+    /// Whether [`Links::poll_transmit`] may have a datagram.
     pub(crate) fn is_ready(&self) -> bool {
-        !self.ready.is_empty() || self.gate.has_answers()
+        !self.ready.is_empty() || self.acceptor.has_answers()
+    }
+
+    /// Writes the next batch of datagrams to `buffer`. The links take turns.
+    pub(crate) fn poll_transmit(
+        &mut self,
+        cx: &mut Cx<'_>,
+        source: &mut impl ChunkSource,
+        buffer: &mut [u8],
+    ) -> Option<Transmit> {
+        if self.acceptor.has_answers() {
+            return self.acceptor.poll_transmit(cx, buffer);
+        }
+        let (nodes, uptime) = (&mut self.scheduler_nodes, cx.now - self.started);
+        let mut batch = BatchContext { source, nodes, ids: &mut self.ids, uptime };
+        while let Some(index) = self.ready.pop() {
+            assert!(buffer.len() >= cx.params.datagram_size, "the buffer must hold a datagram");
+            let link = &mut self.links[index];
+            if let Some(control) = link.poll_control_datagram(cx, self.keys.as_ref(), buffer) {
+                self.ready.push(index);
+                return Some(control);
+            }
+            let transmit = link.poll_batch(cx, &mut batch, buffer);
+            let next = link.next_send();
+            if next <= cx.now {
+                self.ready.push(index);
+            } else if next != Time::NEVER {
+                cx.timers.wake_by(Timer::Link(LinkIndex(index)), next);
+            }
+            if transmit.is_some() {
+                return transmit;
+            }
+        }
+        None
     }
 
     #[cfg(feature = "inspect")]
     pub(crate) fn fingerprint(&self, state: &mut impl core::hash::Hasher) {
         use core::hash::Hash;
-        (self.links.len(), self.next_id).hash(state);
+        (self.links.len(), &self.ids).hash(state);
         self.links.iter().for_each(|link| link.hash(state));
     }
 
@@ -302,13 +312,13 @@ impl Links {
 
 impl Index<LinkIndex> for Links {
     type Output = Link;
-    fn index(&self, link: LinkIndex) -> &Link {
-        &self.links[link.0]
+    fn index(&self, index: LinkIndex) -> &Link {
+        &self.links[index.0]
     }
 }
 
 impl IndexMut<LinkIndex> for Links {
-    fn index_mut(&mut self, link: LinkIndex) -> &mut Link {
-        &mut self.links[link.0]
+    fn index_mut(&mut self, index: LinkIndex) -> &mut Link {
+        &mut self.links[index.0]
     }
 }

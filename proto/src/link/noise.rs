@@ -8,7 +8,6 @@ use snow::params::{CipherChoice, DHChoice, HashChoice};
 use snow::resolvers::{CryptoResolver, DefaultResolver, RingResolver};
 use snow::types::{Cipher, Dh, Hash, Random};
 use snow::{Builder, HandshakeState};
-use zeroize::Zeroizing;
 
 use super::keys::{Key, Secret, prefix};
 use super::session::Session;
@@ -25,13 +24,19 @@ const MAC_SIZE: usize = 32;
 
 /// Hello or Welcome: the header, a number, a Noise message and a signature.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Greeting(pub(super) [u8; Self::SIZE]);
+pub(super) struct HandshakeMessage([u8; Self::SIZE]);
 
-impl Greeting {
-    pub(super) const SIZE: usize = MAC_AT + MAC_SIZE;
+impl HandshakeMessage {
+    const SIZE: usize = MAC_AT + MAC_SIZE;
 
     pub(super) fn parse(datagram: &[u8]) -> Result<Self, WireError> {
         datagram.try_into().map(Self).map_err(|_| WireError::Invalid("handshake length"))
+    }
+
+    /// Writes the message to the front of `buffer`, and returns its length.
+    pub(super) fn copy_to(&self, buffer: &mut [u8]) -> usize {
+        buffer[..Self::SIZE].copy_from_slice(&self.0);
+        Self::SIZE
     }
 
     fn begin(header: Header, number: u32) -> Self {
@@ -47,7 +52,8 @@ impl Greeting {
         u32::from_le_bytes(prefix(&self.0[Header::SIZE..]))
     }
 
-    /// What is signed: a Welcome's signature also covers that of the Hello which it answers.
+    /// The bytes that are signed: a Welcome's signature also covers that of the Hello which it
+    /// answers.
     fn signed(&self, hello: Option<&Self>) -> [u8; Self::SIZE] {
         let mut text = self.0;
         text[MAC_AT..].copy_from_slice(hello.map_or(&[0; MAC_SIZE], |hello| &hello.0[MAC_AT..]));
@@ -70,13 +76,14 @@ impl Greeting {
         noise.read_message(&self.0[MESSAGE_AT..MAC_AT], &mut []).ok().map(drop)
     }
 
-    /// The id of the session that this Hello asks for. A copy from the same source gets the same.
+    /// The id of the session that this Hello asks for. A copy from the same source gets that id
+    /// too.
     pub(super) fn session_id(&self, secret: &Secret, source: SocketAddr) -> u32 {
         let ip = match source.ip() {
             IpAddr::V4(ip) => ip.to_ipv6_mapped(),
             IpAddr::V6(ip) => ip,
         };
-        let mut name = hmac::Context::with_key(&secret.namer);
+        let mut name = hmac::Context::with_key(&secret.session_id_key);
         for part in [&self.0[MAC_AT..], &ip.octets(), &source.port().to_le_bytes()] {
             name.update(part);
         }
@@ -87,19 +94,24 @@ impl Greeting {
 /// An initiator's side of a handshake. It keeps its ephemeral key, not `snow`'s state, which cannot
 /// be cloned; the state is built again when Welcome comes.
 #[derive(Clone, Debug)]
-pub(super) struct Initiator {
-    pub(super) hello: Greeting,
+pub(super) struct NoiseInitiator {
+    hello: HandshakeMessage,
     ephemeral: Key,
 }
 
-impl Initiator {
+impl NoiseInitiator {
     pub(super) fn new(secret: &Secret, ephemeral: Key, header: Header, attempt: u32) -> Self {
-        let mut this = Self { hello: Greeting::begin(header, attempt), ephemeral };
-        this.hello = this.open(secret).1;
+        let mut this = Self { hello: HandshakeMessage::begin(header, attempt), ephemeral };
+        this.hello = this.start(secret).1;
         this
     }
 
-    fn open(&self, secret: &Secret) -> (HandshakeState, Greeting) {
+    pub(super) fn hello(&self) -> &HandshakeMessage {
+        &self.hello
+    }
+
+    /// Builds the Noise state as it is after Hello, and that Hello.
+    fn start(&self, secret: &Secret) -> (HandshakeState, HandshakeMessage) {
         let mut hello = self.hello.clone();
         let noise = builder(secret, self.ephemeral.clone(), &self.hello).build_initiator();
         let mut noise = noise.expect("the pattern has what it needs");
@@ -107,52 +119,59 @@ impl Initiator {
         (noise, hello)
     }
 
-    pub(super) fn finish(&self, now: Time, secret: &Secret, welcome: &Greeting) -> Option<Session> {
+    pub(super) fn finish(
+        &self,
+        now: Time,
+        secret: &Secret,
+        welcome: &HandshakeMessage,
+    ) -> Option<Session> {
         if !welcome.is_signed_with(secret, Some(&self.hello)) {
             return None;
         }
-        let (mut noise, _) = self.open(secret);
+        let (mut noise, _) = self.start(secret);
         welcome.read_into(&mut noise)?;
-        let [out, back] = split(noise);
-        Some(Session::new(now, welcome.number(), secret.id, &out, &back))
+        let [to_responder, to_initiator] = split(noise);
+        Some(Session::new(now, welcome.number(), secret.id, &to_responder, &to_initiator))
     }
 }
 
-/// Answers a Hello whose signature holds. `header` and `session` are Welcome's.
+/// Answers a Hello whose signature is valid. `header` and `session` go into the Welcome.
 pub(super) fn respond(
     now: Time,
-    (secret, ephemeral): (&Secret, Key),
-    hello: &Greeting,
-    (header, session): (Header, u32),
-) -> Option<(Greeting, Session)> {
+    secret: &Secret,
+    ephemeral: Key,
+    hello: &HandshakeMessage,
+    header: Header,
+    session: u32,
+) -> Option<(HandshakeMessage, Session)> {
     let noise = builder(secret, ephemeral, hello).build_responder();
     let mut noise = noise.expect("the pattern has what it needs");
     hello.read_into(&mut noise)?;
-    let mut welcome = Greeting::begin(header, session);
+    let mut welcome = HandshakeMessage::begin(header, session);
     welcome.complete(&mut noise, secret, Some(hello));
-    let [out, back] = split(noise);
-    Some((welcome, Session::new(now, session, secret.id, &back, &out)))
+    let [to_responder, to_initiator] = split(noise);
+    Some((welcome, Session::new(now, session, secret.id, &to_initiator, &to_responder)))
 }
 
-fn builder<'a>(secret: &'a Secret, ephemeral: Key, hello: &'a Greeting) -> Builder<'a> {
-    let protocol = PROTOCOL.parse().expect("it is a Noise protocol");
-    Builder::with_resolver(protocol, Box::new(Primitives(ephemeral)))
-        .psk(0, &secret.psk.0)
+fn builder<'a>(secret: &'a Secret, ephemeral: Key, hello: &'a HandshakeMessage) -> Builder<'a> {
+    let protocol = PROTOCOL.parse().expect("the name is that of a Noise protocol");
+    Builder::with_resolver(protocol, Box::new(Resolver(ephemeral)))
+        .psk(0, secret.psk.bytes())
         .and_then(|builder| builder.prologue(&hello.0[..MESSAGE_AT]))
         .expect("each is set once")
 }
 
 /// The keys from and to the initiator. `snow`'s own transport cannot seal in place.
 fn split(mut noise: HandshakeState) -> [Key; 2] {
-    <[_; 2]>::from(noise.dangerously_get_raw_split()).map(|key| Key(Zeroizing::new(key)))
+    <[_; 2]>::from(noise.dangerously_get_raw_split()).map(Key::from_secret)
 }
 
 /// `snow`'s own primitives, with the one random value of a handshake given from outside.
-struct Primitives(Key);
+struct Resolver(Key);
 
-impl CryptoResolver for Primitives {
+impl CryptoResolver for Resolver {
     fn resolve_rng(&self) -> Option<Box<dyn Random>> {
-        Some(Box::new(Ephemeral(Some(self.0.clone()))))
+        Some(Box::new(OneShotRng(Some(self.0.clone()))))
     }
 
     fn resolve_dh(&self, choice: &DHChoice) -> Option<Box<dyn Dh>> {
@@ -168,13 +187,13 @@ impl CryptoResolver for Primitives {
     }
 }
 
-/// Gives its bytes once.
-struct Ephemeral(Option<Key>);
+/// A source of randomness that gives one key, once.
+struct OneShotRng(Option<Key>);
 
-impl Random for Ephemeral {
+impl Random for OneShotRng {
     fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), snow::Error> {
         let key = self.0.take().filter(|_| bytes.len() == Key::SIZE).ok_or(snow::Error::Rng)?;
-        bytes.copy_from_slice(&*key.0);
+        bytes.copy_from_slice(key.bytes());
         Ok(())
     }
 }
@@ -192,13 +211,13 @@ mod tests {
     fn a_handshake_of_wire_version_1_gives_the_same_bytes() {
         let key = |byte| Key::from_bytes(&[byte; Key::SIZE]);
         let ring = Keyring::new(&[key(1)], |_| ());
-        let (secret, now) = (ring.used(), Time(0));
+        let (secret, now) = (ring.primary(), Time(0));
         let header = Header { direction: Direction::ToResponder, to: 2, from: 3, link: LinkId(4) };
-        let initiator = Initiator::new(secret, key(5), header, 6);
+        let initiator = NoiseInitiator::new(secret, key(5), header, 6);
         let (welcome, mut responder) =
-            respond(now, (secret, key(7)), &initiator.hello, (header.reversed(), 8)).unwrap();
+            respond(now, secret, key(7), &initiator.hello, header.reversed(), 8).unwrap();
         let mut sessions = Sessions::default();
-        sessions.renew(Box::new(initiator.finish(now, secret, &welcome).unwrap()));
+        sessions.rotate(Box::new(initiator.finish(now, secret, &welcome).unwrap()));
         let mut datagram = [9; 40];
         sessions.seal(&mut datagram);
 

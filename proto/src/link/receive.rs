@@ -1,25 +1,27 @@
-//! Taking a datagram apart: finding its link, opening it, and acting on its frames.
+//! Receiving a datagram: finding its link, decrypting it, and acting on its frames.
 
-use alloc::boxed::Box;
 use alloc::vec::Vec;
 
-use super::noise::Greeting;
-use super::session::{Opened, Session, Unopened};
-use super::{Arrival, LinkIndex, Links, Path};
+use super::acceptor::Origin;
+use super::noise::HandshakeMessage;
+use super::session::{OpenError, Session};
+use super::{LinkIndex, Links};
 use crate::context::Cx;
 use crate::wire::{Direction, Frame, Header, Kind, Notice, WireError};
-use crate::{Reason, Span};
+use crate::{Arrival, Path, Reason, Span};
 
 /// What a datagram means to the connections.
 pub(crate) enum Received<'a> {
     Nothing,
-    /// Those of a link can reach a responder again that had lost its keys, so has likely restarted.
+    /// The link has new keys, because its responder had lost the old ones and so has probably
+    /// restarted. The link's connections should probe it.
     Reconnected(LinkIndex),
     Chunks {
         link: LinkIndex,
         header: Header,
-        /// One that has been put together from fragments.
+        /// A chunk that this datagram's fragment has completed.
         joined: Option<Vec<u8>>,
+        /// The chunks that follow the frames.
         rest: &'a [u8],
         /// How long the peer has been running, if the datagram says.
         uptime: Option<Span>,
@@ -27,6 +29,7 @@ pub(crate) enum Received<'a> {
 }
 
 impl Links {
+    /// Acts on the link's part of a datagram, and returns the connections' part.
     #[inline]
     pub(crate) fn receive<'a>(
         &mut self,
@@ -45,43 +48,40 @@ impl Links {
         {
             return Err(WireError::Invalid("destination port"));
         }
-        let (header, kind, rest) =
-            Header::parse(datagram).inspect_err(|&error| self.refuse(cx, path, datagram, error))?;
+        let (header, kind, rest) = Header::parse(datagram)
+            .inspect_err(|&error| self.on_bad_header(cx, path, datagram, error))?;
+        let origin = Origin { path, header };
         let opened = match (kind, self.encrypts(path)) {
             (Kind::Notice, _) => {
-                self.heed(cx, path, header, Notice::parse(rest)?);
+                self.on_notice(cx, origin, Notice::parse(rest)?);
                 None
             }
             (Kind::Plain, false) if rest.is_empty() => return Err(WireError::Truncated),
             (Kind::Plain, false) => {
-                self.accept_plain(cx, header, path).map(|link| (link, &datagram[Header::SIZE..]))
+                self.accept_plain(cx, origin).map(|index| (index, &datagram[Header::SIZE..]))
             }
             (Kind::Sealed, true) => {
-                self.unseal(cx, (path, header, Session::named_by(datagram)?), datagram)
+                self.open_sealed(cx, origin, Session::parse_id(datagram)?, datagram)
             }
             (Kind::Handshake, true) => {
-                return Ok(self.greeted(cx, path, header, &Greeting::parse(datagram)?));
+                return Ok(self.on_handshake(cx, origin, &HandshakeMessage::parse(datagram)?));
             }
             (Kind::Plain, true) => {
                 cx.counters.dropped_key_required += 1;
-                self.mismatch(cx, path, (header, len), Reason::KeyRequired);
+                self.notify_mismatch(cx, origin, len, Reason::KeyRequired);
                 None
             }
             (Kind::Sealed | Kind::Handshake, false) => {
                 cx.counters.dropped_no_key += 1;
-                self.mismatch(cx, path, (header, len), Reason::PeerHasNoKey);
+                self.notify_mismatch(cx, origin, len, Reason::PeerHasNoKey);
                 None
             }
         };
         let Some((link, mut rest)) = opened else { return Ok(Received::Nothing) };
-        let known = &mut self[link];
-        if known.is_outgoing() {
-            known.follow_answer(path);
-        }
-        (known.hint, known.parting.heard) = (None, cx.now);
+        self[link].on_peer_heard(cx.now, path);
         if arrival.congested {
             cx.counters.congestion_marks += 1;
-            self[link].signals.congested = true;
+            self[link].on_congestion_mark();
             self.wake(link);
         }
         let (mut joined, mut uptime) = (None, None);
@@ -89,99 +89,96 @@ impl Links {
             if let Frame::Uptime(span) = frame {
                 uptime = Some(span);
             }
-            joined = self.act_on(cx, link, frame, len).or(joined);
+            joined = self.on_frame(cx, link, frame, len).or(joined);
         }
         Ok(Received::Chunks { link, header, joined, rest, uptime })
     }
 
-    /// Returns the chunk that it completes, if any. `len` is that of its datagram.
-    fn act_on(
+    /// Returns the chunk that the frame completes, if any.
+    fn on_frame(
         &mut self,
         cx: &mut Cx<'_>,
-        ix: LinkIndex,
+        index: LinkIndex,
         frame: Frame<'_>,
-        len: usize,
+        datagram_len: usize,
     ) -> Option<Vec<u8>> {
-        let link = &mut self[ix];
+        let link = &mut self.links[index.0];
         match frame {
-            Frame::Congested => link.congestion.congested(cx.now),
-            Frame::Challenge(token) => link.signals.response = Some(token),
+            Frame::Congested => link.on_congestion_echo(cx.now),
+            Frame::Challenge(token) => link.on_path_challenge(token),
             Frame::Response(token) => {
-                let candidate = &mut link.security.as_mut()?.candidate;
-                link.path = candidate.take_if(|candidate| candidate.token == token)?.path;
-                cx.counters.peers_moved += 1;
+                if !link.on_path_response(cx, token) {
+                    return None;
+                }
             }
-            Frame::SizeProbe => link.signals.size_ack = u16::try_from(len).ok(),
-            Frame::SizeAck(size) => {
-                link.size.acked(cx.now, size.into(), &mut link.congestion.rtt);
-                link.congestion.set_packet(link.size.bytes);
+            Frame::SizeProbe => link.on_mtu_probe(datagram_len),
+            Frame::SizeAck(size) => link.on_mtu_probe_acked(cx.now, size.into()),
+            Frame::Fragment(fragment) => return link.on_fragment(fragment),
+            Frame::GoAway(token) => {
+                if link.on_go_away(cx.now, token) {
+                    self.go_aways.push(index.0);
+                }
             }
-            Frame::Fragment(fragment) => return link.joining.add(fragment),
-            Frame::GoAway(token) => self.hear_leaving(cx.now, ix, token),
-            Frame::GoAwayAck(token) => self.hear_leaving_ack(ix, token),
-            Frame::Finishing(has_more) => self.hear_finishing(cx, ix, has_more),
-            Frame::Uptime(_) | Frame::Other => {}
+            Frame::GoAwayAck(token) if self.go_away_token == Some(token) => link.on_go_away_acked(),
+            Frame::Finishing(has_more) => link.on_finishing(cx, has_more),
+            Frame::GoAwayAck(_) | Frame::Uptime(_) | Frame::Other => {}
         }
-        self.wake(ix);
+        self.wake(index);
         None
     }
 
-    /// Tells an initiator of another version so, and heeds the same from a responder.
+    /// Tells an initiator that its wire version differs, or takes the same notice from a responder.
     #[cold]
-    fn refuse(&mut self, cx: &mut Cx<'_>, path: Path, datagram: &[u8], error: WireError) {
-        match (error, Header::parse_any_version(datagram)) {
-            (WireError::Version(_), Ok((header, Some(Kind::Notice)))) => {
-                self.heed(cx, path, header, Notice::Mismatch(Reason::VersionMismatch));
-            }
-            (WireError::Version(_), Ok((header, _))) => {
-                self.mismatch(cx, path, (header, datagram.len()), Reason::VersionMismatch);
-            }
-            _ => {}
+    fn on_bad_header(&mut self, cx: &mut Cx<'_>, path: Path, datagram: &[u8], error: WireError) {
+        let WireError::Version(_) = error else { return };
+        let Ok((header, kind)) = Header::parse_any_version(datagram) else { return };
+        let origin = Origin { path, header };
+        if kind == Some(Kind::Notice) {
+            self.on_notice(cx, origin, Notice::Mismatch(Reason::VersionMismatch));
+        } else {
+            self.notify_mismatch(cx, origin, datagram.len(), Reason::VersionMismatch);
         }
     }
 
-    fn mismatch(
-        &mut self,
-        cx: &mut Cx<'_>,
-        path: Path,
-        (header, len): (Header, usize),
-        why: Reason,
-    ) {
-        if header.direction == Direction::ToResponder && len >= Notice::SIZE {
-            self.gate.notify(cx, path, header, Notice::Mismatch(why));
+    /// Tells an initiator why its datagram of `len` bytes is unreadable, unless the notice is
+    /// longer.
+    fn notify_mismatch(&mut self, cx: &mut Cx<'_>, origin: Origin, len: usize, reason: Reason) {
+        if origin.header.direction == Direction::ToResponder && len >= Notice::SIZE {
+            self.acceptor.notify(cx, origin, Notice::Mismatch(reason));
         }
     }
 
-    /// Anyone can forge a notice, so one may start a handshake or explain a silence, and no more.
-    fn heed(&mut self, cx: &mut Cx<'_>, path: Path, header: Header, notice: Notice) {
-        let Some(ix) = self.find(header).filter(|&ix| self[ix].path.remote == path.remote) else {
+    /// Anyone can forge a notice, so it may start a handshake or explain a silence, and no more.
+    fn on_notice(&mut self, cx: &mut Cx<'_>, origin: Origin, notice: Notice) {
+        let is_from_peer = |&index: &LinkIndex| self[index].remote() == origin.path.remote;
+        let Some(index) = self.find(origin.header).filter(is_from_peer) else {
             return cx.counters.dropped_unknown_link += 1;
         };
-        let link = &mut self.links[ix.0];
-        match (notice, &mut link.security) {
-            (Notice::Mismatch(reason), _) => {
+        match notice {
+            Notice::Mismatch(reason) => {
                 cx.counters.mismatch_notices += 1;
-                link.hint = Some((reason, cx.now));
+                self[index].on_mismatch_notice(cx.now, reason);
             }
-            (Notice::Lost { session }, Some(security))
-                if security.sessions.usable().is_some_and(|it| it.id == session) =>
-            {
-                security.dialler.in_doubt = true;
-                self.ready.push(ix.0);
+            Notice::Lost { session } => {
+                if self[index].on_session_lost(session) {
+                    self.ready.push(index.0);
+                } else {
+                    cx.counters.dropped_unknown_session += 1;
+                }
             }
-            (Notice::Lost { .. }, _) => cx.counters.dropped_unknown_session += 1,
         }
     }
 
-    fn accept_plain(&mut self, cx: &mut Cx<'_>, header: Header, path: Path) -> Option<LinkIndex> {
+    /// The link of a plain datagram. A responder makes one at the first datagram.
+    fn accept_plain(&mut self, cx: &mut Cx<'_>, origin: Origin) -> Option<LinkIndex> {
+        let Origin { path, header } = origin;
         match (self.find(header), header.direction) {
             (None, Direction::ToResponder) => self.insert(cx, header.reversed(), path),
-            (Some(link), direction) if self[link].path.is_local() == path.is_local() => {
+            (Some(index), direction) if self[index].is_local() == path.is_local() => {
                 if direction == Direction::ToResponder {
-                    // Answers follow the initiator, whose address a NAT may change.
-                    (self[link].path, self[link].header) = (path, header.reversed());
+                    self[index].follow_initiator(origin);
                 }
-                Some(link)
+                Some(index)
             }
             _ => {
                 cx.counters.dropped_unknown_link += 1;
@@ -190,103 +187,78 @@ impl Links {
         }
     }
 
+    /// Decrypts a datagram in place, and returns its link and its payload.
     #[inline]
-    fn unseal<'a>(
+    fn open_sealed<'a>(
         &mut self,
         cx: &mut Cx<'_>,
-        (path, header, id): (Path, Header, u32),
+        origin: Origin,
+        session: u32,
         datagram: &'a mut [u8],
     ) -> Option<(LinkIndex, &'a [u8])> {
-        let Some(ix) = self.find(header) else {
-            return self.take_up(cx, (path, header, id), datagram);
-        };
-        let link = &mut self.links[ix.0];
-        let Some((session, is_current)) =
-            link.security.as_mut().and_then(|it| it.sessions.find(id))
+        let Some(index) = self.find(origin.header).filter(|&it| self[it].knows_session(session))
         else {
-            return self.take_up(cx, (path, header, id), datagram);
+            return self.open_with_pending_session(cx, origin, session, datagram);
         };
-        let opened = session.open(datagram).map_err(|why| match why {
-            Unopened::Replayed => cx.counters.dropped_replayed += 1,
-            Unopened::Forged => cx.counters.dropped_forged += 1,
-        });
-        let Opened { payload, is_latest } = opened.ok()?;
-        let (security, keys) = (link.security.as_mut()?, self.keys.as_ref()?);
-        match header.direction {
-            Direction::ToInitiator if is_current => security.dialler.heard(),
-            Direction::ToResponder if is_current && is_latest && path != link.path => {
-                security.moved(cx, keys, path);
-                self.ready.push(ix.0);
-            }
-            _ => {}
+        let (link, keys) = (&mut self.links[index.0], self.keys.as_ref()?);
+        let opened = link.open(session, datagram).map_err(|error| error.count(cx)).ok()?;
+        if link.on_authenticated(cx, keys, origin.path, session, opened.is_latest) {
+            self.ready.push(index.0);
         }
-        Some((ix, payload))
+        Some((index, opened.payload))
     }
 
-    /// A responder gives a link its session at the first datagram that opens with it.
+    /// A responder gives a link its session at the first datagram that opens with that session.
     #[cold]
-    fn take_up<'a>(
+    fn open_with_pending_session<'a>(
         &mut self,
         cx: &mut Cx<'_>,
-        (path, header, id): (Path, Header, u32),
+        origin: Origin,
+        session: u32,
         datagram: &'a mut [u8],
     ) -> Option<(LinkIndex, &'a [u8])> {
+        let header = origin.header;
         if header.direction == Direction::ToInitiator {
             cx.counters.dropped_unknown_session += 1;
             return None;
         }
-        let (pending, opened) = self.gate.redeem(cx, (path, header, id), datagram)?;
-        let ix = self.find(header).or_else(|| self.insert(cx, header.reversed(), pending.path))?;
-        let link = &mut self.links[ix.0];
-        let Some(security) = link.security.as_mut().filter(|it| it.attempt < pending.attempt)
-        else {
-            cx.counters.dropped_replayed += 1;
-            return None;
-        };
+        let (accepted, payload) = self.acceptor.confirm(cx, origin, session, datagram)?;
+        let index =
+            self.find(header).or_else(|| self.insert(cx, header.reversed(), accepted.path))?;
+        self[index].install_session(accepted).map_err(|error| error.count(cx)).ok()?;
         cx.counters.handshakes_completed += 1;
-        security.sessions.renew(pending.session);
-        (security.attempt, security.candidate) = (pending.attempt, None);
-        link.path = pending.path;
-        self.rest(cx, ix);
-        self.wake(ix);
-        Some((ix, opened.payload))
+        self.linger_if_unused(cx, index);
+        self.wake(index);
+        Some((index, payload))
     }
 
+    /// Takes a Hello at a responder, or a Welcome at an initiator.
     #[cold]
-    fn greeted(
+    fn on_handshake(
         &mut self,
         cx: &mut Cx<'_>,
-        path: Path,
-        header: Header,
-        greeting: &Greeting,
+        origin: Origin,
+        message: &HandshakeMessage,
     ) -> Received<'static> {
-        let ix = self.find(header);
+        let index = self.find(origin.header);
         let Some(keys) = &self.keys else { return Received::Nothing };
-        let link = ix.map(|ix| &mut self.links[ix.0]);
-        if header.direction == Direction::ToResponder {
-            let known = link.and_then(|link| Some((link.path, link.security.as_ref()?.attempt)));
-            self.gate.hello(cx, keys, (path, header, greeting), known);
+        if origin.header.direction == Direction::ToResponder {
+            let existing = index.and_then(|index| self.links[index.0].last_handshake());
+            self.acceptor.on_hello(cx, keys, origin, message, existing);
             return Received::Nothing;
         }
-        let waiting = link.and_then(|link| {
-            let security = link.security.as_mut().filter(|it| it.dialler.is_waiting())?;
-            Some((security, &mut link.congestion.rtt, &mut link.hint))
-        });
-        let (Some(ix), Some((security, rtt, hint))) = (ix, waiting) else {
-            cx.counters.dropped_replayed += 1;
+        let Some(index) = index else {
+            OpenError::Replayed.count(cx);
             return Received::Nothing;
         };
-        let was_in_doubt = security.dialler.in_doubt;
-        let Some(session) = security.dialler.welcome(cx, keys, greeting, rtt) else {
-            cx.counters.dropped_forged += 1;
+        let link = &mut self.links[index.0];
+        let was_session_lost = link.is_session_in_doubt();
+        if let Err(error) = link.on_welcome(cx, keys, origin.path, message) {
+            error.count(cx);
             return Received::Nothing;
-        };
+        }
         cx.counters.handshakes_completed += 1;
-        security.sessions.renew(Box::new(session));
-        (security.must_confirm, *hint) = (true, None);
-        self[ix].follow_answer(path);
-        self[ix].parting.heard = cx.now;
-        self.ready.push(ix.0);
-        if was_in_doubt { Received::Reconnected(ix) } else { Received::Nothing }
+        self.ready.push(index.0);
+        if was_session_lost { Received::Reconnected(index) } else { Received::Nothing }
     }
 }

@@ -201,7 +201,7 @@ impl Responder {
         }
         let link = &mut links[connection.link];
         let (listeners, grace_ends) = (&mut self.listeners, self.grace_ends);
-        let mut desk = Desk { listeners, apps, grace_ends, index, from: link.path.remote };
+        let mut desk = Desk { listeners, apps, grace_ends, index, from: link.remote() };
         if connection.advance(cx, link.congestion_mut(), &mut desk).is_err() {
             cx.counters.corrupt_streams += 1;
             return self.remove(cx, links, index);

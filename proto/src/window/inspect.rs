@@ -4,8 +4,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use super::receive::is_stale;
-use super::send::Fate;
+use super::flight::SegmentState;
 use super::{Duplex, SendBuffer};
 use crate::{Params, Time};
 
@@ -19,7 +18,7 @@ pub struct Windows<'a> {
 /// A segment in the send window.
 #[derive(Clone, Debug)]
 pub struct SegmentView {
-    /// Its unbounded number.
+    /// The segment's unbounded number.
     pub index: u64,
     /// Its part of the stream.
     pub bytes: Range<u64>,
@@ -38,50 +37,48 @@ impl Duplex {
 impl Windows<'_> {
     /// The first segment that is not acknowledged.
     pub fn a(&self) -> u64 {
-        self.duplex.send.flight.first
+        self.duplex.send.flight().first_index()
     }
 
     /// The first segment that has not been sent.
     pub fn s(&self) -> u64 {
-        self.duplex.send.flight.end()
+        self.duplex.send.flight().end_index()
     }
 
     /// The first segment that has not been received in order.
     pub fn r(&self) -> u64 {
-        self.duplex.receive.next
+        self.duplex.receive.next_index()
     }
 
     /// How many bytes have been received in order.
     pub fn received(&self) -> u64 {
-        self.duplex.receive.inbox.received()
+        self.duplex.receive.buffer().received()
     }
 
     /// The segments from `a` up to `s`.
     pub fn segments(&self) -> impl Iterator<Item = SegmentView> {
-        (self.a()..).zip(&self.duplex.send.flight.segments).map(|(index, sent)| SegmentView {
+        (self.a()..).zip(self.duplex.send.flight().iter()).map(|(index, sent)| SegmentView {
             index,
-            bytes: sent.offset..sent.offset + u64::from(sent.len),
-            acked: sent.fate == Fate::Acked,
+            bytes: sent.bytes(),
+            acked: sent.state == SegmentState::Acked,
             order: sent.order,
         })
     }
 
-    /// What one of them carries.
+    /// The payload of a segment.
     pub fn bytes(&self, segment: &SegmentView) -> Vec<u8> {
         let mut bytes = vec![0; (segment.bytes.end - segment.bytes.start) as usize];
         self.stream.copy(segment.bytes.start, &mut bytes);
         bytes
     }
 
-    /// The segments that arrived before their turn.
+    /// The segments that arrived ahead of a gap.
     pub fn early(&self) -> impl Iterator<Item = (u64, &[u8])> {
-        let held = (self.r()..).zip(&self.duplex.receive.early);
-        held.filter_map(|(index, early)| Some((index, &*early.as_ref()?.payload)))
+        self.duplex.receive.out_of_order()
     }
 
     /// Under the `block` guard, the segments that would be acknowledged now, in turn.
     pub fn ackable(&self, now: Time) -> impl Iterator<Item = u64> {
-        let owed = self.duplex.receive.owed.iter();
-        owed.filter(move |(_, at)| !is_stale(self.params, now - *at)).map(|&(index, _)| index)
+        self.duplex.receive.ackable(self.params, now)
     }
 }

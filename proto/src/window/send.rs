@@ -1,224 +1,241 @@
 //! The sending half of a window: cutting segments, and taking acknowledgements.
 
-use alloc::collections::VecDeque;
 use core::ops::Range;
 
+use super::flight::{Flight, SegmentState, SentSegment};
 use super::guard::ReuseGuard;
-use super::recovery::Recovery;
+use super::recovery::LossRecovery;
 use crate::context::Cx;
 use crate::link::CongestionState;
+use crate::trace::{TraceId, trace};
 use crate::wire::Ack;
 use crate::{Params, Time};
 
-/// What a sender assumes until it hears of its credit.
-const FIRST_CREDIT: usize = 16 << 10;
-/// What a segment costs the path beyond its bytes, roughly.
-const SEGMENT_COST: u64 = 48;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Fate {
-    InFlight,
-    Lost,
-    Acked,
-}
-
-/// A segment at or after the first unacknowledged one.
-#[derive(Clone, Debug, Hash)]
-pub(super) struct Sent {
-    pub(super) offset: u64,
-    pub(super) len: u32,
-    pub(super) fate: Fate,
-    resent: bool,
-    /// If the link was told of congestion when this was last taken for lost, when that copy was sent.
-    pub(super) blamed: Option<Time>,
-    /// When it was last sent, and that transmission's place among all of them.
-    pub(super) at: Time,
-    pub(super) order: u64,
-}
-
-impl Sent {
-    pub(super) fn cost(&self) -> u64 {
-        u64::from(self.len) + SEGMENT_COST
-    }
-}
-
-/// The segments from the paper's `a` up to its `s`.
-#[derive(Clone, Debug, Default, Hash)]
-pub(super) struct Flight {
-    pub(super) first: u64,
-    pub(super) segments: VecDeque<Sent>,
-}
-
-impl Flight {
-    pub(super) fn end(&self) -> u64 {
-        self.first + self.segments.len() as u64
-    }
-
-    pub(super) fn get(&self, index: u64) -> Option<&Sent> {
-        self.segments.get(index.checked_sub(self.first)? as usize)
-    }
-
-    pub(super) fn get_mut(&mut self, index: u64) -> Option<&mut Sent> {
-        self.segments.get_mut(index.checked_sub(self.first)? as usize)
-    }
-}
+/// The credit that a sender assumes until the first acknowledgement, in bytes.
+const INITIAL_CREDIT: usize = 16 << 10;
 
 /// The segment to send next.
 #[derive(Clone, Copy)]
-pub(super) enum Next {
-    Again { index: u64, len: usize },
+pub(super) enum NextSegment {
+    Retransmit { index: u64, len: usize },
     New { available: usize },
 }
 
+/// Owns the records of the segments sent, their loss recovery, and the peer's flow-control credit.
+/// Only its [`Duplex`](super::Duplex) calls it.
 #[derive(Clone, Debug, Hash)]
 pub(super) struct SendWindow {
-    pub(super) flight: Flight,
-    pub(super) recovery: Recovery,
+    id: TraceId,
+    flight: Flight,
+    recovery: LossRecovery,
     guard: ReuseGuard,
-    /// The first byte that is in no segment yet.
-    pub(super) cut: u64,
+    /// The stream offset of the first byte that is in no segment yet.
+    next_offset: u64,
     /// A new segment must start before this offset.
-    pub(super) credit: u64,
+    credit: u64,
 }
 
 /// What one acknowledgement covered that none had before.
 #[derive(Default)]
-struct Newly {
+struct NewlyAcked {
     bytes_in_flight: u64,
-    /// An acknowledgement of a copy sent after this would be too quick, so it is of an earlier one.
+    /// A copy sent after this cannot have been answered yet, so the answer is to an earlier copy.
     too_recent: Time,
-    latest: Option<Sent>,
+    /// The segment that was sent last.
+    latest: Option<SentSegment>,
 }
 
 impl SendWindow {
-    pub(super) fn new(params: &Params) -> Self {
+    pub(super) fn new(params: &Params, id: TraceId) -> Self {
         Self {
+            id,
             flight: Flight::default(),
-            recovery: Recovery::default(),
+            recovery: LossRecovery::new(id),
             guard: ReuseGuard::new(params),
-            cut: 0,
-            credit: params.receive_buffer.min(FIRST_CREDIT) as u64,
+            next_offset: 0,
+            credit: params.receive_buffer.min(INITIAL_CREDIT) as u64,
         }
+    }
+
+    #[cfg(feature = "inspect")]
+    pub(super) fn flight(&self) -> &Flight {
+        &self.flight
+    }
+
+    /// Every byte before this offset has been sent at least once.
+    pub(super) fn transmitted(&self) -> u64 {
+        self.next_offset
     }
 
     /// Every byte before this offset has arrived.
     pub(super) fn acked(&self) -> u64 {
-        self.flight.segments.front().map_or(self.cut, |sent| sent.offset)
+        self.flight.front().map_or(self.next_offset, |sent| sent.offset)
     }
 
+    /// Whether the window size or the peer's credit forbids a new segment.
     pub(super) fn is_full(&self, params: &Params) -> bool {
-        self.flight.segments.len() >= params.window as usize || self.cut >= self.credit
+        self.flight.len() >= params.window as usize || self.next_offset >= self.credit
+    }
+
+    /// Whether only more credit can move a stream that ends at `end`.
+    pub(super) fn awaits_credit(&self, end: u64) -> bool {
+        self.flight.front().is_none() && (self.credit..end).contains(&self.next_offset)
+    }
+
+    /// Whether a probe timeout has fired, so that the next segment goes whatever `cwnd` says.
+    pub(super) fn is_probe_due(&self) -> bool {
+        self.recovery.is_probe_due()
+    }
+
+    pub(super) fn black_holed_since(&self) -> Option<Time> {
+        self.recovery.black_holed_since()
+    }
+
+    /// When to call [`SendWindow::detect_losses`] next.
+    pub(super) fn loss_deadline(&self, params: &Params, congestion: &CongestionState) -> Time {
+        self.recovery.deadline(params, congestion, &self.flight)
+    }
+
+    pub(super) fn detect_losses(&mut self, cx: &Cx<'_>, congestion: &mut CongestionState) {
+        let old_cwnd = congestion.cwnd();
+        self.recovery.detect_losses(cx, congestion, &mut self.flight);
+        self.trace_cwnd(old_cwnd, congestion);
     }
 
     /// When a new segment may be cut from a stream that ends at `end`.
-    pub(super) fn opens_at(&self, params: &Params, end: u64) -> Time {
-        if self.cut >= end || self.is_full(params) {
+    pub(super) fn next_send_time(&self, params: &Params, end: u64) -> Time {
+        if self.next_offset >= end || self.is_full(params) {
             return Time::NEVER;
         }
-        self.guard.opens_at(params, self.flight.end())
+        self.guard.next_send_time(params, self.flight.end_index())
     }
 
-    pub(super) fn next(&self, cx: &Cx<'_>, end: u64) -> Option<Next> {
+    /// What to send now from a stream that ends at `end`. Retransmissions go first.
+    pub(super) fn next_segment(&self, cx: &Cx<'_>, end: u64) -> Option<NextSegment> {
         if let Some((index, sent)) = self.recovery.next_lost(&self.flight) {
-            return Some(Next::Again { index, len: sent.len as usize });
+            return Some(NextSegment::Retransmit { index, len: sent.len as usize });
         }
-        (self.opens_at(cx.params, end) <= cx.now).then(|| Next::New {
-            available: ((end - self.cut) as usize).min(cx.params.max_segment),
+        (self.next_send_time(cx.params, end) <= cx.now).then(|| NextSegment::New {
+            available: ((end - self.next_offset) as usize).min(cx.params.max_segment),
         })
     }
 
-    /// Sends `next` in at most `room` bytes. Returns its index and its part of the stream.
+    /// Records that `next` is sent, in at most `room` bytes. Returns its index and its part of the
+    /// stream.
     pub(super) fn send(
         &mut self,
         cx: &mut Cx<'_>,
         congestion: &mut CongestionState,
-        next: Next,
+        next: NextSegment,
         room: usize,
     ) -> (u64, Range<u64>) {
         let index = match next {
-            Next::Again { index, .. } => {
+            NextSegment::Retransmit { index, len } => {
+                trace!("segment resent", conn = self.id, index = index, len = len);
                 cx.counters.segments_resent += 1;
-                if index == self.flight.first {
-                    self.recovery.resent_first(cx.now, index);
+                if index == self.flight.first_index() {
+                    self.recovery.on_first_retransmitted(cx.now, index);
                 }
                 index
             }
-            Next::New { available } => {
+            NextSegment::New { available } => {
                 cx.counters.segments_sent += 1;
-                let (offset, len) = (self.cut, available.min(room) as u32);
-                let (fate, at) = (Fate::InFlight, cx.now);
-                let sent = Sent { offset, len, fate, resent: false, blamed: None, at, order: 0 };
-                self.flight.segments.push_back(sent);
-                self.cut += u64::from(len);
-                self.guard.sent_new(cx.params, cx.now);
-                self.flight.end() - 1
+                let (offset, len) = (self.next_offset, available.min(room) as u32);
+                self.next_offset += u64::from(len);
+                self.guard.on_new_segment(cx.params, cx.now);
+                let index = self.flight.push(SentSegment {
+                    offset,
+                    len,
+                    state: SegmentState::InFlight,
+                    is_retransmitted: false,
+                    reported_loss: None,
+                    sent_at: cx.now,
+                    order: 0,
+                });
+                trace!("segment sent", conn = self.id, index = index, len = len);
+                index
             }
         };
-        let sent = &mut self.flight.segments[(index - self.flight.first) as usize];
-        sent.resent = matches!(next, Next::Again { .. });
-        (sent.fate, sent.at) = (Fate::InFlight, cx.now);
-        sent.order = self.recovery.transmitted(cx.now, index);
-        congestion.sent(cx.now, sent.cost());
-        let bytes = sent.offset..sent.offset + u64::from(sent.len);
+        let sent = self.flight.get_mut(index).expect("the segment is not yet acknowledged");
+        sent.is_retransmitted = matches!(next, NextSegment::Retransmit { .. });
+        (sent.state, sent.sent_at) = (SegmentState::InFlight, cx.now);
+        sent.order = self.recovery.on_sent(cx.now, index);
+        congestion.on_sent(cx.now, sent.cost());
+        let bytes = sent.bytes();
         self.recovery.prune(&self.flight);
         (index, bytes)
     }
 
-    /// Returns whether it brought news.
-    pub(super) fn receive(
+    /// Returns whether the acknowledgement covered a new segment or raised the credit.
+    pub(super) fn on_ack(
         &mut self,
         cx: &mut Cx<'_>,
         congestion: &mut CongestionState,
         ack: &Ack<'_>,
     ) -> bool {
-        let more_credit = ack.credit > self.credit;
+        let has_more_credit = ack.credit > self.credit;
         self.credit = self.credit.max(ack.credit);
-        self.recovery.answered(&self.flight, ack.credit);
+        self.recovery.on_any_ack(&self.flight, ack.credit);
 
-        let (modulus, first) = (cx.params.sequence_modulus, self.flight.first);
-        let outstanding = self.flight.segments.len() as u64;
-        let arrived = ack.next.map_or(0, |next| modulus.past(first, next));
-        if arrived > outstanding {
-            // It is older than one seen before, so its blocks could be misread.
-            return more_credit;
+        let (modulus, first) = (cx.params.sequence_modulus, self.flight.first_index());
+        let outstanding = self.flight.len() as u64;
+        let cumulative = ack.next.map_or(0, |next| modulus.past(first, next));
+        if cumulative > outstanding {
+            // This acknowledgement is older than one seen before, so its blocks could be misread.
+            return has_more_credit;
         }
-        let too_recent = Time(cx.now.0.saturating_sub(congestion.rtt.least().0));
-        let mut newly = Newly { too_recent, ..Newly::default() };
-        self.mark(0..arrived, congestion, &mut newly);
+        let old_cwnd = congestion.cwnd();
+        let too_recent = Time(cx.now.0.saturating_sub(congestion.rtt().min_rtt().0));
+        let mut newly = NewlyAcked { too_recent, ..NewlyAcked::default() };
+        self.mark_acked(0..cumulative, congestion, &mut newly);
         for block in ack.blocks() {
             let start = modulus.past(first, block.first);
-            self.mark(
-                start.min(outstanding)..outstanding.min(start + u64::from(block.count)),
-                congestion,
-                &mut newly,
-            );
+            let end = start + u64::from(block.count);
+            self.mark_acked(start.min(outstanding)..end.min(outstanding), congestion, &mut newly);
         }
-        let Some(latest) = newly.latest else { return more_credit };
+        let Some(latest) = newly.latest else { return has_more_credit };
 
-        let elapsed = cx.now - latest.at;
-        if !latest.resent {
-            congestion.rtt.sample(if ack.delay < elapsed { elapsed - ack.delay } else { elapsed });
+        let elapsed = cx.now - latest.sent_at;
+        if !latest.is_retransmitted {
+            congestion.sample_rtt(if ack.delay < elapsed { elapsed - ack.delay } else { elapsed });
         }
         // An answer to an earlier copy says nothing of what was sent since.
-        let ambiguous = latest.resent && latest.at > too_recent;
-        self.recovery.acked(cx.now, (!ambiguous).then_some(latest.order));
-        congestion.acked(cx.now, latest.at, newly.bytes_in_flight);
-        self.slide(cx);
+        let is_ambiguous = latest.is_retransmitted && latest.sent_at > too_recent;
+        self.recovery.on_newly_acked(cx.now, (!is_ambiguous).then_some(latest.order));
+        congestion.on_acked(cx.now, latest.sent_at, newly.bytes_in_flight);
+        if let Some(last_sent) = self.flight.slide() {
+            self.guard.on_acked(cx.params, cx.now, self.flight.first_index(), last_sent);
+        }
+        self.recovery.prune(&self.flight);
+        trace!(
+            "segments acknowledged",
+            conn = self.id,
+            first_unacked = self.flight.first_index(),
+            credit = self.credit,
+            srtt_ns = congestion.rtt().srtt().0,
+        );
+        self.trace_cwnd(old_cwnd, congestion);
         true
     }
 
-    fn mark(&mut self, places: Range<u64>, congestion: &mut CongestionState, newly: &mut Newly) {
-        for sent in self.flight.segments.range_mut(places.start as usize..places.end as usize) {
-            let was_only_late = match core::mem::replace(&mut sent.fate, Fate::Acked) {
-                Fate::Acked => continue,
-                Fate::InFlight => {
+    /// `positions` count from the first segment of the flight.
+    fn mark_acked(
+        &mut self,
+        positions: Range<u64>,
+        congestion: &mut CongestionState,
+        newly: &mut NewlyAcked,
+    ) {
+        for sent in self.flight.range_mut(positions) {
+            let was_only_late = match core::mem::replace(&mut sent.state, SegmentState::Acked) {
+                SegmentState::Acked => continue,
+                SegmentState::InFlight => {
                     newly.bytes_in_flight += sent.cost();
-                    sent.at > newly.too_recent
+                    sent.sent_at > newly.too_recent
                 }
-                Fate::Lost => true,
+                SegmentState::Lost => true,
             };
-            if let Some(sent_at) = sent.blamed.filter(|_| was_only_late) {
-                congestion.found(sent_at);
+            if let Some(sent_at) = sent.reported_loss.filter(|_| was_only_late) {
+                congestion.on_spurious_loss(sent_at);
             }
             if newly.latest.as_ref().is_none_or(|latest| latest.order < sent.order) {
                 newly.latest = Some(sent.clone());
@@ -226,22 +243,22 @@ impl SendWindow {
         }
     }
 
-    fn slide(&mut self, cx: &Cx<'_>) {
-        let mut last_sent = None;
-        while let Some(sent) = self.flight.segments.front().filter(|s| s.fate == Fate::Acked) {
-            last_sent = last_sent.max(Some(sent.at));
-            self.flight.segments.pop_front();
-            self.flight.first += 1;
+    #[inline(always)]
+    fn trace_cwnd(&self, old_cwnd: u64, congestion: &CongestionState) {
+        let (cwnd, in_flight) = (congestion.cwnd(), congestion.in_flight());
+        if cwnd != old_cwnd {
+            trace!("cwnd changed", conn = self.id, cwnd = cwnd, in_flight = in_flight);
         }
-        if let Some(last_sent) = last_sent {
-            self.guard.acked(cx.params, cx.now, self.flight.first, last_sent);
-        }
-        self.recovery.prune(&self.flight);
     }
 
-    /// Gives the link back its share of what will now never be acknowledged.
+    /// Frees the part of `cwnd` that is held by segments which will now never be acknowledged.
     pub(super) fn abandon(&self, congestion: &mut CongestionState) {
-        let in_flight = self.flight.segments.iter().filter(|sent| sent.fate == Fate::InFlight);
-        congestion.forget(in_flight.map(Sent::cost).sum());
+        let in_flight = self.flight.iter().filter(|sent| sent.state == SegmentState::InFlight);
+        congestion.discard_in_flight(in_flight.map(SentSegment::cost).sum());
+    }
+
+    pub(super) fn shrink(&mut self) {
+        self.flight.shrink();
+        self.recovery.shrink();
     }
 }

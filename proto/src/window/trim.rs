@@ -11,12 +11,12 @@ pub(crate) struct BufferTrimmer {
 
 impl BufferTrimmer {
     /// Buffers this small are left alone.
-    const KEPT: usize = 1024;
+    const MIN_CAPACITY: usize = 1024;
     const PERIOD: Span = Span::secs(1);
 
     /// Whether to shrink now: a whole period has not used a quarter of the capacity.
     pub(crate) fn is_due(&mut self, now: Time, used: usize, capacity: usize) -> bool {
-        if capacity <= Self::KEPT {
+        if capacity <= Self::MIN_CAPACITY {
             *self = Self::default();
             return false;
         }

@@ -14,18 +14,18 @@ const BLOCK_SIZE: usize = 6;
 /// The bytes before a segment's payload.
 pub(crate) const SEGMENT_OVERHEAD: usize = 4;
 
-/// What a chunk says to the windows.
+/// The part of a chunk that is for the windows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Body<'a> {
-    /// Whether its sender wants an acknowledgement at once.
+    /// Whether the sender wants an acknowledgement at once.
     pub probe: bool,
-    /// What its sender has received.
+    /// What the sender has received.
     pub ack: Option<Ack<'a>>,
-    /// A piece of its sender's stream.
+    /// A piece of the sender's stream.
     pub segment: Option<Segment<'a>>,
 }
 
-/// The *received* acknowledgement. It never gives an outcome.
+/// An acknowledgement that segments have arrived. It says nothing of their messages' outcomes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ack<'a> {
     /// Everything before this has arrived. The `block` guard sends none.
@@ -40,18 +40,18 @@ pub struct Ack<'a> {
 /// A run of segments that have arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Block {
-    /// The first of them.
+    /// The first segment of the run.
     pub first: Seq,
-    /// How many.
+    /// The number of segments.
     pub count: u16,
 }
 
 /// A numbered piece of a stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Segment<'a> {
-    /// Its number.
+    /// The sequence number.
     pub seq: Seq,
-    /// Its bytes: at least one.
+    /// The payload, which is at least one byte.
     pub payload: &'a [u8],
 }
 
@@ -64,7 +64,7 @@ impl Ack<'_> {
         })
     }
 
-    /// The size of an acknowledgement with so many blocks.
+    /// The size of an acknowledgement with this many blocks.
     pub(crate) const fn size(blocks: usize) -> usize {
         17 + blocks * BLOCK_SIZE
     }
@@ -129,7 +129,7 @@ impl<'a, 'b> BodyWriter<'a, 'b> {
         }
     }
 
-    /// Returns the place for the payload.
+    /// Returns the space for the payload, which the caller fills.
     pub(crate) fn segment(&mut self, seq: Seq, len: usize) -> &mut [u8] {
         self.set(SEGMENT);
         self.out.u32(seq.0);

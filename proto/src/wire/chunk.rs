@@ -9,13 +9,13 @@ use crate::{
 /// One connection's part of a datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Chunk<'a> {
-    /// Whose connection it is.
+    /// The initiator of the connection.
     pub initiator: InitiatorId,
     /// The initiator's incarnation.
     pub number: Incarnation,
-    /// What it says to the connection.
+    /// The message for the connection's state machine.
     pub head: Head<'a>,
-    /// What it says to the windows.
+    /// The acknowledgement and the segment, for the windows.
     pub body: Body<'a>,
 }
 
@@ -23,11 +23,12 @@ pub struct Chunk<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[allow(missing_docs, reason = "the fields' types describe them")]
 pub enum Head<'a> {
-    /// CR: the initiator asks to open. Its body is the first flight.
+    /// CR (connection request): the initiator asks to open. Its body is the first flight.
     Cr(Request<'a>),
-    /// CRR: the responder asks the initiator to prove that it is live.
+    /// CRR (reply to a request): the responder asks the initiator to prove that it is live.
     Crr { responder: ResponderIncarnation, admission: Admission, quiet: Quiet },
-    /// CRRACK: the proof. It heads the initiator's data until the responder answers.
+    /// CRRACK: the initiator's proof that it is live. It heads the initiator's data until the
+    /// responder answers.
     CrrAck { responder: ResponderIncarnation },
     /// CRACK: the responder opened at once. It heads the responder's data until the initiator
     /// answers.
@@ -38,16 +39,17 @@ pub enum Head<'a> {
     Data { responder: ResponderIncarnation },
     /// The responder does not know this connection.
     Reset { responder: ResponderIncarnation, quiet: Quiet },
-    /// DR: the initiator is done with this connection; `confirm` asks for DRACK.
-    Dr { responder: ResponderIncarnation, confirm: bool },
+    /// DR (disconnect request): the initiator is done with this connection; `confirm` asks for
     /// DRACK.
+    Dr { responder: ResponderIncarnation, confirm: bool },
+    /// DRACK: the responder confirms a DR.
     DrAck { responder: ResponderIncarnation },
 }
 
 /// The contents of CR. They are fixed for one incarnation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Request<'a> {
-    /// The node that a warm id knows.
+    /// The node that has this id cached, if the id is warm.
     pub node: Option<NodeId>,
     /// The initiator's wall clock when the incarnation began.
     pub stamp: Stamp,
@@ -72,9 +74,9 @@ pub struct Terms {
 /// A responder's statement that it has handed over nothing of an initiator for some time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Quiet {
-    /// Who says so.
+    /// The node that makes the statement.
     pub node: NodeId,
-    /// q.
+    /// How long it has been quiet: q in `docs/internals/protocol.md`.
     pub time: Span,
 }
 
@@ -206,7 +208,7 @@ impl<'a> Head<'a> {
         })
     }
 
-    /// The responder incarnation that it names.
+    /// The responder incarnation that this message names.
     pub fn responder(&self) -> Option<ResponderIncarnation> {
         match *self {
             Self::Cr(_) | Self::Rej { .. } => None,
@@ -245,7 +247,7 @@ impl<'a> Head<'a> {
     }
 }
 
-/// A chunk to be written, less its body.
+/// The header of a chunk to be written: everything but its body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Envelope<'a> {
     pub(crate) initiator: InitiatorId,

@@ -2,7 +2,7 @@
 
 use super::{WireError, varint};
 
-/// The unread rest of some bytes.
+/// Reads fields from the front of a slice, and holds what is left of it.
 pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
 
 macro_rules! integers {

@@ -4,7 +4,7 @@ use super::WireError;
 use super::cursor::{Reader, Writer};
 use crate::Span;
 
-/// A chunk's kind is below this.
+/// The lowest kind byte of a frame. Every chunk's kind is below it.
 const FIRST_KIND: u8 = 0x80;
 
 /// One message of the link layer.
@@ -14,7 +14,7 @@ pub enum Frame<'a> {
     Congested,
     /// Sent to a new address of the initiator, which must echo the token.
     Challenge(u64),
-    /// That echo.
+    /// The echo of a challenge.
     Response(u64),
     /// This datagram is padded to find out whether its size gets through.
     SizeProbe,
@@ -22,11 +22,12 @@ pub enum Frame<'a> {
     SizeAck(u16),
     /// Part of a chunk that no longer fits a datagram.
     Fragment(Fragment<'a>),
-    /// This end is about to stop. The token tells one stop from the next.
+    /// This end is shutting down. The token tells one shutdown from the next.
     GoAway(u64),
-    /// To a responder that has said so: no first flight is on its way.
+    /// The answer to a responder's go-away: no first flight is on its way.
     GoAwayAck(u64),
-    /// From an initiator that is stopping: whether it still has messages to finish on this link.
+    /// From an initiator that is shutting down: whether it still has messages to finish on this
+    /// link.
     Finishing(bool),
     /// The responder has been running for this long. It explains the chunks of its own datagram.
     Uptime(Span),
@@ -37,13 +38,13 @@ pub enum Frame<'a> {
 /// Part of a chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fragment<'a> {
-    /// The same in every part.
+    /// The same in every fragment of one chunk.
     pub id: u64,
-    /// Which part it is.
+    /// This fragment's position, from zero.
     pub index: u8,
-    /// How many parts there are.
+    /// How many fragments the chunk has.
     pub count: u8,
-    /// Its bytes.
+    /// This fragment's bytes.
     pub bytes: &'a [u8],
 }
 

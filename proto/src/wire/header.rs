@@ -7,7 +7,7 @@ use crate::LinkId;
 /// The wire version: the first byte of every datagram.
 pub const VERSION: u8 = 1;
 
-/// Where the byte lies that, modulo the number of shards, picks the receiving shard.
+/// The offset of the steering byte, which, modulo the number of shards, picks the receiving shard.
 pub const STEERING_OFFSET: usize = 2;
 
 /// Which way a datagram travels along its link.
@@ -28,25 +28,25 @@ pub enum Kind {
     Sealed,
     /// Hello on the way to a responder, and Welcome on the way back.
     Handshake,
-    /// A responder's word that it could not read a datagram.
+    /// A responder's notice that it could not read a datagram.
     Notice,
 }
 
 /// The header of a datagram. Every wire version keeps this layout, and [`Kind::Notice`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Header {
-    /// Which way it travels.
+    /// Which way the datagram travels.
     pub direction: Direction,
     /// The steering byte of the end that receives it.
     pub to: u8,
     /// The steering byte of the end that sent it.
     pub from: u8,
-    /// Its link.
+    /// The link that the datagram belongs to.
     pub link: LinkId,
 }
 
 impl Header {
-    /// Its length in bytes.
+    /// The length of a header, in bytes.
     pub const SIZE: usize = 12;
 
     /// Splits a datagram into its header, its kind and the rest.
@@ -59,6 +59,7 @@ impl Header {
         Ok((header, kind.ok_or(WireError::Invalid("datagram kind"))?, &datagram[Self::SIZE..]))
     }
 
+    /// Reads a header without checking its version. The kind is `None` if it is unknown.
     /// An odd kind byte goes to a responder, whatever the version.
     pub(crate) fn parse_any_version(datagram: &[u8]) -> Result<(Self, Option<Kind>), WireError> {
         let mut reader = Reader(datagram);

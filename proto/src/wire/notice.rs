@@ -1,4 +1,5 @@
-//! Notices: a responder's word that it could not read a datagram. Nothing vouches for them.
+//! Notices, by which a responder says that it could not read a datagram. They are not
+//! authenticated.
 
 use super::cursor::{Reader, Writer};
 use super::{Header, Kind, WireError};
@@ -6,14 +7,14 @@ use crate::Reason;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Notice {
-    /// It has no keys for this session.
+    /// The responder has no keys for this session.
     Lost { session: u32 },
     /// The two ends differ in their keys or their wire version.
     Mismatch(Reason),
 }
 
 impl Notice {
-    /// The whole datagram. No shorter one is answered.
+    /// The length of the whole datagram. A shorter datagram is never answered with a notice.
     pub(crate) const SIZE: usize = Header::SIZE + 5;
 
     pub(crate) fn parse(rest: &[u8]) -> Result<Self, WireError> {

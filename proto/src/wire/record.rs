@@ -4,7 +4,7 @@ use super::WireError;
 use super::cursor::{Reader, Writer};
 use crate::{Reason, Verdict};
 
-/// The front of a record. Payload bytes, if any, follow it.
+/// The header of a record. Payload bytes, if any, follow it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the variants describe their fields")]
 pub enum Record {
@@ -16,7 +16,8 @@ pub enum Record {
     Settled { first: u64, count: u64, verdict: Verdict },
     /// To the initiator: the call `number` is done, with a reply of `len` bytes.
     Reply { number: u64, len: u64 },
-    /// To the initiator: the responder is stopping, and has handed over no message from `next` on.
+    /// To the initiator: the responder is shutting down, and has handed over no message from `next`
+    /// on.
     GoAway { next: u64 },
 }
 
@@ -28,7 +29,7 @@ impl Record {
 
     pub(crate) const MAX_SIZE: usize = 24;
 
-    /// Reads the front of a record, and returns its size too.
+    /// Reads the header of a record, and returns its size too.
     #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Result<(Self, usize), WireError> {
         let mut reader = Reader(bytes);
@@ -53,7 +54,7 @@ impl Record {
         Ok((record, bytes.len() - reader.0.len()))
     }
 
-    /// How many bytes follow.
+    /// How many bytes of payload follow the header.
     #[inline]
     pub fn payload_len(&self) -> u64 {
         match *self {
@@ -64,16 +65,16 @@ impl Record {
 
     #[inline(always)]
     pub(crate) fn write(&self, out: &mut Writer<'_>) {
-        let mut front = |value: u64, tag: u64| out.varint(value << TAG_BITS | tag);
+        let mut tagged = |value: u64, tag: u64| out.varint(value << TAG_BITS | tag);
         match *self {
-            Self::Message { call, len } => front(len, call.into()),
-            Self::Number(number) => front(number, 2),
+            Self::Message { call, len } => tagged(len, call.into()),
+            Self::Number(number) => tagged(number, 2),
             Self::Reply { number, len } => {
-                front(number, 3);
+                tagged(number, 3);
                 out.varint(len);
             }
             Self::GoAway { next } => {
-                front(0, 7);
+                tagged(0, 7);
                 out.varint(next);
             }
             Self::Settled { first, count, verdict } => {
@@ -82,7 +83,7 @@ impl Record {
                     Verdict::NotDelivered(reason) => (5, Some(reason)),
                     Verdict::Unknown(reason) => (6, Some(reason)),
                 };
-                front(first, tag);
+                tagged(first, tag);
                 out.varint(count);
                 if let Some(reason) = reason {
                     out.u8(reason as u8);

@@ -2,25 +2,26 @@
 
 use crate::{Span, Time};
 
-/// A round's least round trip counts once it has this many samples.
-const SAMPLES: u8 = 8;
-/// After a rise, the window grows this much more slowly for this many rounds.
-const CAUTION: u64 = 4;
-const CAUTIOUS_ROUNDS: u8 = 5;
-/// A rise is an eighth of the last round's least round trip, within these bounds.
-const LEAST_RISE: Span = Span::millis(4);
-const MOST_RISE: Span = Span::millis(16);
+/// A round's minimum RTT counts once it has this many samples.
+const MIN_RTT_SAMPLES: u8 = 8;
+/// A rise of the RTT starts conservative slow start (CSS), in which the window grows this much more
+/// slowly, for this many rounds.
+const CSS_GROWTH_DIVISOR: u64 = 4;
+const CSS_ROUNDS: u8 = 5;
+/// A rise is an eighth of the last round's minimum RTT, within these bounds.
+const MIN_RTT_THRESHOLD: Span = Span::millis(4);
+const MAX_RTT_THRESHOLD: Span = Span::millis(16);
 
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct HyStart {
     /// The round ends when something sent after this has arrived.
-    began: Time,
+    round_start: Time,
     samples: u8,
-    /// The least round trips of this round and of the last.
-    least: Option<Span>,
-    last: Option<Span>,
-    /// The round trip that was taken for a rise, and the rounds since.
-    risen: Option<(Span, u8)>,
+    /// The minimum RTTs of this round and of the last.
+    min_rtt: Option<Span>,
+    last_min_rtt: Option<Span>,
+    /// In CSS: the RTT that was taken for a rise, and the number of rounds since.
+    css: Option<(Span, u8)>,
 }
 
 impl HyStart {
@@ -32,23 +33,32 @@ impl HyStart {
         bytes: u64,
         rtt: Span,
     ) -> Option<u64> {
-        if sent_at >= self.began {
-            let risen = self.risen.map(|(baseline, rounds)| (baseline, rounds + 1));
-            *self = Self { began: now, samples: 0, least: None, last: self.least, risen };
-        }
-        let least = self.least.map_or(rtt, |least| least.min(rtt));
-        (self.least, self.samples) = (Some(least), SAMPLES.min(self.samples + 1));
-        if self.samples == SAMPLES {
-            let has_risen = |last: Span| least >= last + (last / 8).clamp(LEAST_RISE, MOST_RISE);
-            self.risen = match self.risen {
-                None => self.last.is_some_and(has_risen).then_some((least, 0)),
-                // If it falls again, it was noise.
-                risen => risen.filter(|&(baseline, _)| least >= baseline),
+        if sent_at >= self.round_start {
+            let css = self.css.map(|(baseline, rounds)| (baseline, rounds + 1));
+            *self = Self {
+                round_start: now,
+                samples: 0,
+                min_rtt: None,
+                last_min_rtt: self.min_rtt,
+                css,
             };
         }
-        match self.risen {
+        let min_rtt = self.min_rtt.map_or(rtt, |min_rtt| min_rtt.min(rtt));
+        (self.min_rtt, self.samples) = (Some(min_rtt), MIN_RTT_SAMPLES.min(self.samples + 1));
+        if self.samples == MIN_RTT_SAMPLES {
+            let has_risen = |last_min_rtt: Span| {
+                min_rtt
+                    >= last_min_rtt + (last_min_rtt / 8).clamp(MIN_RTT_THRESHOLD, MAX_RTT_THRESHOLD)
+            };
+            self.css = match self.css {
+                None => self.last_min_rtt.is_some_and(has_risen).then_some((min_rtt, 0)),
+                // If the RTT falls again, the rise was noise.
+                css => css.filter(|&(baseline, _)| min_rtt >= baseline),
+            };
+        }
+        match self.css {
             None => Some(bytes),
-            Some((_, ..CAUTIOUS_ROUNDS)) => Some(bytes / CAUTION),
+            Some((_, ..CSS_ROUNDS)) => Some(bytes / CSS_GROWTH_DIVISOR),
             Some(_) => None,
         }
     }
@@ -64,7 +74,7 @@ mod tests {
         let round = |&millis| {
             let (sent_at, rtt) = (now, Span::millis(millis));
             now = now + rtt;
-            (0..SAMPLES).fold(None, |_, _| hystart.growth(now, sent_at, 100, rtt))
+            (0..MIN_RTT_SAMPLES).fold(None, |_, _| hystart.growth(now, sent_at, 100, rtt))
         };
         millis.iter().map(round).collect()
     }

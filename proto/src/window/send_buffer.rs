@@ -1,4 +1,4 @@
-//! The records that are going out through a window.
+//! The records that a connection has yet to get acknowledged.
 
 use alloc::vec;
 use alloc::vec::Vec;
@@ -6,7 +6,8 @@ use core::hash::{Hash, Hasher};
 
 use crate::wire::{Record, Writer};
 
-/// The part of an outgoing stream that may still have to be sent, in a ring.
+/// The part of an outgoing stream that may still have to be sent, in a ring buffer. The connection
+/// appends records to it, and the send window copies segments from it.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct SendBuffer {
     ring: Vec<u8>,
@@ -40,11 +41,11 @@ impl SendBuffer {
         self.base + self.len as u64
     }
 
-    /// Where the byte lies that is `ahead` of the first.
+    /// The position in the ring of the byte that is `ahead` bytes after the first.
     #[inline]
-    fn place(&self, ahead: usize) -> usize {
-        let place = self.head + ahead;
-        place.checked_sub(self.ring.len()).unwrap_or(place)
+    fn position(&self, ahead: usize) -> usize {
+        let position = self.head + ahead;
+        position.checked_sub(self.ring.len()).unwrap_or(position)
     }
 
     #[cold]
@@ -56,9 +57,9 @@ impl SendBuffer {
 
     #[inline(always)]
     pub(crate) fn push(&mut self, record: Record, payload: &[u8]) {
-        let (tail, most) = (self.place(self.len), Record::MAX_SIZE + payload.len());
-        if self.len + most <= self.ring.len()
-            && let Some(room) = self.ring.get_mut(tail..tail + most)
+        let (tail, max_len) = (self.position(self.len), Record::MAX_SIZE + payload.len());
+        if self.len + max_len <= self.ring.len()
+            && let Some(room) = self.ring.get_mut(tail..tail + max_len)
         {
             let mut out = Writer::new(room);
             record.write(&mut out);
@@ -71,16 +72,16 @@ impl SendBuffer {
 
     #[cold]
     fn push_in_parts(&mut self, record: Record, payload: &[u8]) {
-        let mut front = [0; Record::MAX_SIZE];
-        let mut out = Writer::new(&mut front);
+        let mut header = [0; Record::MAX_SIZE];
+        let mut out = Writer::new(&mut header);
         record.write(&mut out);
-        let front_len = out.len();
+        let header_len = out.len();
         let needed = self.len + Record::MAX_SIZE + payload.len();
         if needed > self.ring.len() {
             self.resize(needed.max(self.ring.len() * 2));
         }
-        for part in [&front[..front_len], payload] {
-            let tail = self.place(self.len);
+        for part in [&header[..header_len], payload] {
+            let tail = self.position(self.len);
             let (first, second) = part.split_at(part.len().min(self.ring.len() - tail));
             self.ring[tail..][..first.len()].copy_from_slice(first);
             self.ring[..second.len()].copy_from_slice(second);
@@ -88,12 +89,12 @@ impl SendBuffer {
         }
     }
 
-    /// The `len` bytes from `offset` on.
+    /// The `len` bytes from `offset` on, in two parts since the ring may wrap.
     #[inline]
     fn parts(&self, offset: u64, len: usize) -> [&[u8]; 2] {
         let ahead = (offset - self.base) as usize;
         assert!(ahead + len <= self.len);
-        let first = &self.ring[self.place(ahead)..];
+        let first = &self.ring[self.position(ahead)..];
         let first = &first[..first.len().min(len)];
         [first, &self.ring[..len - first.len()]]
     }
@@ -111,7 +112,7 @@ impl SendBuffer {
     pub(crate) fn release(&mut self, offset: u64) {
         let count = (offset - self.base) as usize;
         // Starting over at the front keeps a light load within the same few cache lines.
-        self.head = if count == self.len { 0 } else { self.place(count) };
+        self.head = if count == self.len { 0 } else { self.position(count) };
         (self.len, self.base) = (self.len - count, offset);
     }
 
@@ -128,7 +129,7 @@ impl SendBuffer {
     }
 }
 
-/// Where in the ring the bytes lie makes no difference.
+/// The hash covers the bytes held, and not their position in the ring.
 impl Hash for SendBuffer {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (self.base, self.len).hash(state);

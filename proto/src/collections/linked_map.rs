@@ -7,6 +7,8 @@ use slab::Slab;
 
 use super::{Hasher, IndexList, ListNodes};
 
+/// A hash map that can also give its oldest entry.
+///
 /// The entries lie side by side and are linked by 32-bit indexes, which takes about half the
 /// memory of a list with an allocation for each.
 #[derive(Clone)]
@@ -15,7 +17,7 @@ pub(crate) struct LinkedMap<K, V> {
     indexes: HashTable<u32>,
     hasher: Hasher,
     order: IndexList,
-    places: ListNodes,
+    nodes: ListNodes,
 }
 
 impl<K: Copy + Eq + Hash, V> LinkedMap<K, V> {
@@ -25,7 +27,7 @@ impl<K: Copy + Eq + Hash, V> LinkedMap<K, V> {
             indexes: HashTable::new(),
             hasher: Hasher::with_seed(seed),
             order: IndexList::default(),
-            places: ListNodes::default(),
+            nodes: ListNodes::default(),
         }
     }
 
@@ -34,8 +36,8 @@ impl<K: Copy + Eq + Hash, V> LinkedMap<K, V> {
     }
 
     fn index(&self, key: &K) -> Option<usize> {
-        let is_it = |&index: &u32| self.entries[index as usize].0 == *key;
-        self.indexes.find(self.hasher.hash_one(key), is_it).map(|&index| index as usize)
+        let has_key = |&index: &u32| self.entries[index as usize].0 == *key;
+        self.indexes.find(self.hasher.hash_one(key), has_key).map(|&index| index as usize)
     }
 
     pub(crate) fn get(&self, key: &K) -> Option<&V> {
@@ -46,20 +48,20 @@ impl<K: Copy + Eq + Hash, V> LinkedMap<K, V> {
         self.index(key).map(|index| &mut self.entries[index].1)
     }
 
-    /// Adds or replaces an entry, which is then the youngest.
+    /// Adds or replaces an entry, which is then the newest.
     pub(crate) fn put(&mut self, key: K, value: V) {
         self.remove(&key);
-        let Self { entries, indexes, hasher, order, places } = self;
+        let Self { entries, indexes, hasher, order, nodes } = self;
         let index = entries.insert((key, value));
         let rehash = |&index: &u32| hasher.hash_one(entries[index as usize].0);
         indexes.insert_unique(hasher.hash_one(key), index as u32, rehash);
-        places.push_back(order, index);
+        nodes.push_back(order, index);
     }
 
     pub(crate) fn remove(&mut self, key: &K) -> Option<V> {
-        let is_it = |&index: &u32| self.entries[index as usize].0 == *key;
-        let (index, _) = self.indexes.find_entry(self.hasher.hash_one(key), is_it).ok()?.remove();
-        self.places.remove(&mut self.order, index as usize);
+        let has_key = |&index: &u32| self.entries[index as usize].0 == *key;
+        let (index, _) = self.indexes.find_entry(self.hasher.hash_one(key), has_key).ok()?.remove();
+        self.nodes.remove(&mut self.order, index as usize);
         Some(self.entries.remove(index as usize).1)
     }
 
@@ -72,13 +74,13 @@ impl<K: Copy + Eq + Hash, V> LinkedMap<K, V> {
         self.remove(&key).map(|value| (key, value))
     }
 
-    /// From the oldest to the youngest.
+    /// From the oldest to the newest.
     pub(crate) fn iter(&self) -> impl Iterator<Item = &(K, V)> {
-        let indexes = core::iter::successors(self.order.front(), |&it| self.places.after(it));
+        let indexes = core::iter::successors(self.order.front(), |&it| self.nodes.after(it));
         indexes.map(|index| &self.entries[index])
     }
 
-    /// Gives back the room of entries that have gone, if that is most of it.
+    /// Gives back the memory of removed entries, if that is most of the capacity.
     pub(crate) fn shrink(&mut self) {
         if self.len() < self.entries.capacity() / 4 {
             let mut small = Self { hasher: self.hasher.clone(), ..Self::new(0) };

@@ -1,25 +1,28 @@
-//! The records that have come in through a window.
+//! The bytes that a connection has received in order, read as records.
 
 use alloc::vec::Vec;
 
 use crate::Params;
 use crate::wire::{Record, WireError};
 
-/// The part of an incoming stream that has arrived in order and is not yet consumed.
+/// The part of an incoming stream that has arrived in order and is not yet consumed. The receive
+/// window appends to it, and the connection consumes records from it.
 #[derive(Clone, Debug, Default, Hash)]
 pub(crate) struct ReceiveBuffer {
     bytes: Vec<u8>,
+    /// Where in `bytes` the unconsumed part starts.
     head: usize,
-    /// It runs ahead of `received` while an oversized record is skipped.
+    /// Stream offsets. `consumed` runs ahead of `received` while an oversized record is skipped.
     consumed: u64,
     received: u64,
 }
 
-/// The first record of an [`ReceiveBuffer`].
+/// The first record of a [`ReceiveBuffer`].
 pub(crate) struct BufferedRecord<'a> {
     pub(crate) record: Record,
-    /// `None` if it is over `max_message`. Such a record is consumed before it has all arrived.
+    /// `None` if the record is over `max_message`, in which case it is consumed before it is whole.
     pub(crate) payload: Option<&'a [u8]>,
+    /// The record's length in the stream, header included.
     pub(crate) size: u64,
 }
 
@@ -54,16 +57,16 @@ impl ReceiveBuffer {
     #[inline(always)]
     pub(crate) fn peek(&self, params: &Params) -> Result<Option<BufferedRecord<'_>>, WireError> {
         let bytes = &self.bytes[self.head..];
-        let (record, front) = match Record::parse(bytes) {
+        let (record, header_len) = match Record::parse(bytes) {
             Err(WireError::Truncated) => return Ok(None),
             parsed => parsed?,
         };
         let len = record.payload_len();
-        let size = len.saturating_add(front as u64);
+        let size = len.saturating_add(header_len as u64);
         if len > params.max_message as u64 {
             return Ok(Some(BufferedRecord { record, payload: None, size }));
         }
-        Ok(bytes.get(front..size as usize).map(|bytes| BufferedRecord {
+        Ok(bytes.get(header_len..size as usize).map(|bytes| BufferedRecord {
             record,
             payload: Some(bytes),
             size,
@@ -88,11 +91,11 @@ impl ReceiveBuffer {
     }
 
     /// The offset that must arrive before anything more can be consumed.
-    pub(super) fn needed(&self, params: &Params) -> u64 {
+    pub(super) fn needed_offset(&self, params: &Params) -> u64 {
         match Record::parse(&self.bytes[self.head..]) {
-            Ok((record, front)) => {
+            Ok((record, header_len)) => {
                 let len = record.payload_len().min(params.max_message as u64);
-                self.consumed + front as u64 + len
+                self.consumed + header_len as u64 + len
             }
             Err(_) => self.received + 1,
         }
@@ -100,6 +103,6 @@ impl ReceiveBuffer {
 
     /// The offset up to which the peer may send: a buffer's worth, or one large record.
     pub(super) fn credit(&self, params: &Params) -> u64 {
-        self.consumed.saturating_add(params.receive_buffer as u64).max(self.needed(params))
+        self.consumed.saturating_add(params.receive_buffer as u64).max(self.needed_offset(params))
     }
 }
