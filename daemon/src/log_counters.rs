@@ -1,12 +1,13 @@
 //! The log's totals in the status. An embedded node has no log of its own, and reports zeros.
 
-use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use amo_status::Counter;
 
 amo_proto::counters! {
     /// What has been left out of the log.
-    pub(crate) struct Counters {
+    struct Counters {
         /// Log lines left out because their kind came too often.
         log_lines_suppressed,
         /// Log lines lost because standard error did not take them.
@@ -14,9 +15,10 @@ amo_proto::counters! {
     }
 }
 
-/// Set by the log when it starts.
-pub(crate) static SOURCE: OnceLock<fn() -> Counters> = OnceLock::new();
+pub(crate) static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
+pub(crate) static LOST: AtomicU64 = AtomicU64::new(0);
 
 pub(crate) fn totals() -> Vec<Counter> {
-    SOURCE.get().map(|source| source()).unwrap_or_default().described().collect()
+    let (log_lines_suppressed, log_lines_lost) = (SUPPRESSED.load(Relaxed), LOST.load(Relaxed));
+    Counters { log_lines_suppressed, log_lines_lost }.described().collect()
 }

@@ -25,8 +25,9 @@ use rustix::process::{
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::control::{Control, ControlSocket, Reloader, manager};
+use crate::log_counters;
+use crate::logging::Log;
 use crate::metrics::Exporter;
-use crate::{log_counters, logging};
 pub use hooks::HOOKS;
 
 /// Carries messages and calls between programs, at most once.
@@ -110,7 +111,7 @@ impl Arguments {
     fn serve(&self, config: Config) -> Result<()> {
         let inherited =
             manager::inherited_socket().context("cannot use what systemd has passed")?;
-        let _logging = logging::start(&config)?;
+        let log = Log::start(&config)?;
         prepare_process(&config)?;
         startup::await_addresses(&config);
         let (mut signals, is_stopping) = catch_signals()?;
@@ -122,7 +123,7 @@ impl Arguments {
         let node = daemon.runtime.node();
         let load = || self.load();
         let path = socket.path.clone();
-        let mut control = Control::new(node, &mut socket, Reloader::new(node, &load))?;
+        let mut control = Control::new(node, &mut socket, Reloader::new(node, &log, &load))?;
         let encrypted = node.config.key_file.is_some();
         tracing::info!(listen = ?node.addresses, socket = ?path, cpus = ?node.cpus, backend = daemon.backend, encrypted, "ready");
         if node.config.insecure && !encrypted {
@@ -141,7 +142,7 @@ impl Arguments {
         }
         tracing::info!("stopping");
         manager::stopping(node);
-        // Those who were in mid-request ask again. They and newcomers wait in the socket's queue.
+        // Clients that were in mid-request ask again, and wait in the socket's queue for the next daemon.
         drop(control);
         let (deadline, is_hurried) =
             (Instant::now() + node.policy().drain_time, || is_stopping.load(Relaxed));

@@ -5,7 +5,7 @@ use amo_proto::Params;
 use amo_ring::attach::Reply;
 use anyhow::{Context, Result, anyhow, ensure};
 
-use crate::logging;
+use crate::logging::Log;
 use amo_config::key_file;
 use amo_engine::credentials::Credentials;
 use amo_engine::node::Node;
@@ -14,7 +14,9 @@ use amo_engine::response::Response;
 use amo_engine::usage::Event;
 use amo_status::Reloaded;
 
+/// Applies a new configuration to a running daemon. The control thread calls it.
 pub(crate) struct Reloader<'a> {
+    log: &'a Log,
     load: &'a dyn Fn() -> Result<Config, ConfigError>,
     /// What the last good reload read.
     last: Config,
@@ -29,8 +31,12 @@ fn is_reloadable(key: &str) -> bool {
 }
 
 impl<'a> Reloader<'a> {
-    pub(crate) fn new(node: &Node, load: &'a dyn Fn() -> Result<Config, ConfigError>) -> Self {
-        Self { load, last: node.config.clone() }
+    pub(crate) fn new(
+        node: &Node,
+        log: &'a Log,
+        load: &'a dyn Fn() -> Result<Config, ConfigError>,
+    ) -> Self {
+        Self { log, load, last: node.config.clone() }
     }
 
     /// Answers `amo reload`, which may have `handed` over the text of a key file.
@@ -82,7 +88,7 @@ impl<'a> Reloader<'a> {
         };
         node.set_policy(Policy::new(&config)?);
         node.set_keys(&keys);
-        logging::apply(&config);
+        self.log.apply(&config);
 
         let differences = |from: &Config, reloadable| {
             let keys = from.differences(&config).into_iter();

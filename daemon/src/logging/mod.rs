@@ -1,98 +1,63 @@
-//! The log: one line an event on standard error, written by a thread of its own.
-//!
-//! Whoever logs only fills a lock-free queue, so a reader that has stopped holds up no shard.
+//! The log: one line for each event, on standard error, as a layer of `tracing-subscriber`.
 
 mod line;
 mod rate;
+mod writer;
 
 use std::io;
-use std::sync::OnceLock;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
-use std::thread::{self, Thread};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use amo_config::{Config, LogFormat};
-use crossbeam_queue::ArrayQueue;
-use rustix::event::{PollFd, PollFlags, poll};
+use amo_engine::clock;
 use tracing::level_filters::LevelFilter;
-use tracing::{Event, Level, Metadata, Subscriber, span};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::layer::{Context, SubscriberExt};
+use tracing_subscriber::{Layer, Registry, reload};
 
-use crate::log_counters::{self, Counters};
+use crate::log_counters;
 use line::{Line, Style};
-use rate::Rates;
+use rate::RateLimiter;
+use writer::LogWriter;
 
-/// How many lines may wait to be written.
-const BACKLOG: usize = 1024;
-/// How long the main thread waits for its lines, before it takes the reader to have stopped.
-const PATIENCE: Duration = Duration::from_secs(1);
-
-static LOG: OnceLock<Log> = OnceLock::new();
-
-struct Log {
-    level: AtomicU8,
-    is_json: AtomicBool,
-    is_journal: bool,
-    rates: Rates,
-    queue: ArrayQueue<String>,
-    queued: AtomicU64,
-    written: AtomicU64,
-    suppressed: AtomicU64,
-    lost: AtomicU64,
-    /// Set when a wait has been in vain, until the writer has caught up.
-    is_stuck: AtomicBool,
-    writer: Thread,
-    main: Thread,
+/// The main thread's handle to the process's log. Dropping it waits briefly for the last lines.
+pub(crate) struct Log {
+    level: reload::Handle<LevelFilter, Registry>,
+    is_json: Arc<AtomicBool>,
+    writer: Arc<LogWriter>,
 }
 
-/// Gives the last lines a moment to be written when it is dropped.
-#[must_use]
-pub(crate) struct Logging(());
+impl Log {
+    /// Starts the log. The calling thread's own lines, debugging apart, are written before it goes
+    /// on, so that the log has whatever the status shows.
+    pub(crate) fn start(config: &Config) -> io::Result<Self> {
+        let (filter, level) = reload::Layer::new(LevelFilter::OFF);
+        let this = Self { level, is_json: Arc::default(), writer: LogWriter::start()? };
+        let lines = LineLayer {
+            rate_limiter: RateLimiter::default(),
+            is_json: this.is_json.clone(),
+            is_journal: is_journal(),
+            writer: this.writer.clone(),
+        };
+        let subscriber = Registry::default().with(filter).with(lines);
+        tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)?;
+        this.apply(config);
+        Ok(this)
+    }
 
-impl Drop for Logging {
+    /// Takes `log` and `log_format` from `config`, at once and for every thread.
+    pub(crate) fn apply(&self, config: &Config) {
+        self.is_json.store(config.log_format == LogFormat::Json, Relaxed);
+        let level: LevelFilter = config.log.name().parse().expect("tracing has the same names");
+        self.level.reload(level).expect("the global subscriber is never dropped");
+    }
+}
+
+impl Drop for Log {
     fn drop(&mut self) {
-        LOG.wait().flush();
+        self.writer.flush();
     }
-}
-
-/// Starts the process's log. The calling thread's own lines, debugging apart, are written before
-/// it goes on, so that the log has what the status shows.
-pub(crate) fn start(config: &Config) -> io::Result<Logging> {
-    log_counters::SOURCE.get_or_init(|| counters);
-    let writer = thread::Builder::new().name("amo-log".into()).spawn(|| LOG.wait().write_all())?;
-    let log = LOG.get_or_init(|| Log {
-        level: AtomicU8::new(0),
-        is_json: AtomicBool::new(false),
-        is_journal: is_journal(),
-        rates: Rates::default(),
-        queue: ArrayQueue::new(BACKLOG),
-        queued: AtomicU64::new(0),
-        written: AtomicU64::new(0),
-        suppressed: AtomicU64::new(0),
-        lost: AtomicU64::new(0),
-        is_stuck: AtomicBool::new(false),
-        writer: writer.thread().clone(),
-        main: thread::current(),
-    });
-    apply(config);
-    tracing::subscriber::set_global_default(Handle(log)).map_err(io::Error::other)?;
-    Ok(Logging(()))
-}
-
-/// Takes `log` and `log_format` from `config`, at once and for every thread.
-pub(crate) fn apply(config: &Config) {
-    if let Some(log) = LOG.get() {
-        log.level.store(config.log as u8, Relaxed);
-        log.is_json.store(config.log_format == LogFormat::Json, Relaxed);
-        tracing::callsite::rebuild_interest_cache();
-    }
-}
-
-fn counters() -> Counters {
-    LOG.get().map_or_else(Counters::default, |log| Counters {
-        log_lines_suppressed: log.suppressed.load(Relaxed),
-        log_lines_lost: log.lost.load(Relaxed),
-    })
 }
 
 /// systemd names the stream that it has made, which a child may since have replaced.
@@ -101,92 +66,24 @@ fn is_journal() -> bool {
     own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
 }
 
-impl Log {
-    fn level(&self) -> Level {
-        [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG][self.level.load(Relaxed) as usize]
-    }
+/// Limits the rate of events, and gives each of the rest to the writer as one line.
+struct LineLayer {
+    rate_limiter: RateLimiter,
+    is_json: Arc<AtomicBool>,
+    is_journal: bool,
+    writer: Arc<LogWriter>,
+}
 
-    fn record(&self, event: &Event<'_>) {
-        let Some(suppressed) = self.rates.admit(event.metadata(), amo_engine::clock::now()) else {
-            self.suppressed.fetch_add(1, Relaxed);
+impl<S: Subscriber> Layer<S> for LineLayer {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let Some(suppressed) = self.rate_limiter.admit(event.metadata(), clock::now()) else {
+            log_counters::SUPPRESSED.fetch_add(1, Relaxed);
             return;
         };
         let style = Style { is_json: self.is_json.load(Relaxed), is_journal: self.is_journal };
-        let line = Line::of(event, suppressed).render(style);
-        // It is counted first, so that `flush` never misses a line that is in the queue.
-        self.queued.fetch_add(1, Relaxed);
-        if self.queue.push(line).is_err() {
-            self.lost.fetch_add(1, Relaxed);
-            self.written.fetch_add(1, Release);
-        }
-        self.writer.unpark();
-        if *event.metadata().level() <= Level::INFO && thread::current().id() == self.main.id() {
-            self.flush();
+        self.writer.push(Line::of(event, suppressed).render(style));
+        if *event.metadata().level() <= Level::INFO {
+            self.writer.flush();
         }
     }
-
-    fn flush(&self) {
-        let (target, deadline) = (self.queued.load(Relaxed), Instant::now() + PATIENCE);
-        while self.written.load(Acquire) < target && !self.is_stuck.load(Relaxed) {
-            match deadline.checked_duration_since(Instant::now()) {
-                Some(left) => thread::park_timeout(left),
-                None => self.is_stuck.store(true, Relaxed),
-            }
-        }
-    }
-
-    fn write_all(&self) {
-        loop {
-            while let Some(line) = self.queue.pop() {
-                self.lost.fetch_add(u64::from(write(line.as_bytes()).is_err()), Relaxed);
-                self.written.fetch_add(1, Release);
-                self.main.unpark();
-            }
-            self.is_stuck.store(false, Relaxed);
-            thread::park();
-        }
-    }
-}
-
-/// Writes without the standard library's lock, which a panic's report must be able to take.
-fn write(mut bytes: &[u8]) -> io::Result<()> {
-    let stderr = io::stderr();
-    while !bytes.is_empty() {
-        match rustix::io::write(&stderr, bytes) {
-            Ok(len) => bytes = &bytes[len..],
-            Err(rustix::io::Errno::INTR) => {}
-            // Another process that shares it has made it non-blocking.
-            Err(rustix::io::Errno::AGAIN) => {
-                let _ = poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], None);
-            }
-            Err(error) => return Err(error.into()),
-        }
-    }
-    Ok(())
-}
-
-/// The daemon has events, and no spans.
-struct Handle(&'static Log);
-
-impl Subscriber for Handle {
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && *metadata.level() <= self.0.level()
-    }
-
-    fn max_level_hint(&self) -> Option<LevelFilter> {
-        Some(self.0.level().into())
-    }
-
-    fn event(&self, event: &Event<'_>) {
-        self.0.record(event);
-    }
-
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        span::Id::from_u64(1)
-    }
-
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
-    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
-    fn enter(&self, _: &span::Id) {}
-    fn exit(&self, _: &span::Id) {}
 }

@@ -5,48 +5,51 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use amo_proto::{Span, Time};
 
-/// How many lines of one kind may come at once, and how long each then takes to earn back.
+/// How many lines of one kind may come at once, and how long it takes to allow one more.
 const BURST: u64 = 50;
-const GAP: Span = Span::millis(200);
+const REFILL_PERIOD: Span = Span::millis(200);
 /// More than the daemon has places that log. Any beyond would share the last one's limit.
-const KINDS: usize = 256;
+const MAX_KINDS: usize = 256;
 
 #[derive(Default)]
-struct Rate {
-    /// The address of what describes the kind, or zero.
+struct Bucket {
+    /// The address of the metadata of the place that logs, or zero if the bucket is free.
     kind: AtomicUsize,
-    /// When the whole burst will have been earned back.
-    rested: AtomicU64,
+    /// When a whole burst will be allowed again.
+    full_at: AtomicU64,
     suppressed: AtomicU64,
 }
 
-pub(super) struct Rates([Rate; KINDS]);
+/// A token bucket for each place in the code that logs. Every thread that logs calls it.
+pub(super) struct RateLimiter([Bucket; MAX_KINDS]);
 
-impl Default for Rates {
+impl Default for RateLimiter {
     fn default() -> Self {
-        Self(std::array::from_fn(|_| Rate::default()))
+        Self(std::array::from_fn(|_| Bucket::default()))
     }
 }
 
-impl Rates {
-    /// `None` if this line is one too many; else how many of its kind were since the last.
+impl RateLimiter {
+    /// `None` if this line must be left out. Otherwise, how many of its kind have been since the last.
     pub(super) fn admit<T>(&self, kind: &'static T, now: Time) -> Option<u64> {
         let kind = std::ptr::from_ref(kind).addr();
-        let is_ours = |rate: &&Rate| match rate.kind.load(Relaxed) {
+        let is_ours = |bucket: &&Bucket| match bucket.kind.load(Relaxed) {
             0 => {
-                rate.kind.compare_exchange(0, kind, Relaxed, Relaxed).err().unwrap_or(kind) == kind
+                bucket.kind.compare_exchange(0, kind, Relaxed, Relaxed).err().unwrap_or(kind)
+                    == kind
             }
             taken => taken == kind,
         };
-        let rate = self.0.iter().find(is_ours).unwrap_or(&self.0[KINDS - 1]);
-        let spend = |rested: u64| {
-            Some(rested.max(now.0) + GAP.0).filter(|&rested| rested <= now.0 + BURST * GAP.0)
+        let bucket = self.0.iter().find(is_ours).unwrap_or(&self.0[MAX_KINDS - 1]);
+        let spend = |full_at: u64| {
+            Some(full_at.max(now.0) + REFILL_PERIOD.0)
+                .filter(|&full_at| full_at <= now.0 + BURST * REFILL_PERIOD.0)
         };
-        if rate.rested.fetch_update(Relaxed, Relaxed, spend).is_err() {
-            rate.suppressed.fetch_add(1, Relaxed);
+        if bucket.full_at.fetch_update(Relaxed, Relaxed, spend).is_err() {
+            bucket.suppressed.fetch_add(1, Relaxed);
             return None;
         }
-        Some(rate.suppressed.swap(0, Relaxed))
+        Some(bucket.suppressed.swap(0, Relaxed))
     }
 }
 
@@ -57,10 +60,10 @@ mod tests {
     #[test]
     fn a_flood_of_one_kind_is_cut_and_counted_and_silences_no_other() {
         static KINDS: [u8; 2] = [0, 1];
-        let (rates, start) = (Rates::default(), Time(7));
-        assert_eq!((0..1000).filter_map(|_| rates.admit(&KINDS[0], start)).count(), 50);
-        assert_eq!(rates.admit(&KINDS[1], start), Some(0));
-        assert_eq!(rates.admit(&KINDS[0], start + GAP), Some(950));
-        assert_eq!(rates.admit(&KINDS[0], start + GAP), None);
+        let (limiter, start) = (RateLimiter::default(), Time(7));
+        assert_eq!((0..1000).filter_map(|_| limiter.admit(&KINDS[0], start)).count(), 50);
+        assert_eq!(limiter.admit(&KINDS[1], start), Some(0));
+        assert_eq!(limiter.admit(&KINDS[0], start + REFILL_PERIOD), Some(950));
+        assert_eq!(limiter.admit(&KINDS[0], start + REFILL_PERIOD), None);
     }
 }
