@@ -3,6 +3,7 @@
 //! A [`Loader`] takes a file and then overrides. Every error names the key, where it was set, and
 //! the fix.
 
+mod choices;
 #[doc(hidden)]
 pub mod key_file;
 pub mod keys;
@@ -13,8 +14,12 @@ pub mod text;
 mod values;
 mod xdp;
 
+pub use choices::{Backend, LogFormat, LogLevel};
 pub use loader::{ConfigError, Loader};
 pub use rules::{Rule, Who};
-pub use settings::{Backend, Config, DEFAULT_PORT, LogFormat, LogLevel};
+pub use settings::Config;
 pub use values::parse_duration;
 pub use xdp::{Xdp, XdpMode};
+
+/// The UDP port of a daemon, unless it is told another.
+pub const DEFAULT_PORT: u16 = 7461;

@@ -6,78 +6,13 @@ use std::path::PathBuf;
 use amo_proto::{Admission, Params, Span, Violation};
 use toml::Value;
 
-use crate::Xdp;
 use crate::rules::{self, Rule};
 use crate::values::{ByteSize, FileMode, Format, Standard};
-
-/// The UDP port of a daemon, unless it is told another.
-pub const DEFAULT_PORT: u16 = 7461;
+use crate::{Backend, LogFormat, LogLevel, Xdp};
 
 const MAX_SHARDS: usize = 128;
 const MAX_STREAMS: usize = 1 << 16;
 const MAX_ADDRESSES: usize = 16;
-
-/// How datagrams reach the kernel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Backend {
-    /// io_uring where it is allowed, else epoll.
-    Auto,
-    /// io_uring.
-    Uring,
-    /// epoll, with `recvmmsg` and `sendmmsg`.
-    Epoll,
-    /// AF_XDP on the interface that [`Config::xdp`] names, and `Auto` for all else.
-    Xdp,
-}
-
-impl Backend {
-    pub(crate) const ALL: [Self; 4] = [Self::Auto, Self::Uring, Self::Epoll, Self::Xdp];
-
-    /// The value's name in a config file.
-    pub fn name(self) -> &'static str {
-        ["auto", "uring", "epoll", "xdp"][self as usize]
-    }
-}
-
-/// The least important kind of event that is logged.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
-#[non_exhaustive]
-pub enum LogLevel {
-    Error,
-    Warn,
-    Info,
-    Debug,
-}
-
-impl LogLevel {
-    pub(crate) const ALL: [Self; 4] = [Self::Error, Self::Warn, Self::Info, Self::Debug];
-
-    /// The value's name in a config file.
-    pub fn name(self) -> &'static str {
-        ["error", "warn", "info", "debug"][self as usize]
-    }
-}
-
-/// How a line of the log is written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum LogFormat {
-    /// A sentence, and then `name=value` for each field.
-    Text,
-    /// A JSON object.
-    Json,
-}
-
-impl LogFormat {
-    pub(crate) const ALL: [Self; 2] = [Self::Text, Self::Json];
-
-    /// The value's name in a config file.
-    pub fn name(self) -> &'static str {
-        ["text", "json"][self as usize]
-    }
-}
 
 /// The daemon's settings. A [`Loader`](crate::Loader) builds them, or an embedded node's owner sets
 /// the fields. For a setting that is unset or empty, the daemon chooses a value to suit the host.
