@@ -13,10 +13,6 @@ use std::time::{Duration, Instant};
 
 use amo::host::{EmbeddedHost, OwnerProcess};
 use amo_config::Config;
-use amo_ring::attach::{Reply, Request};
-use anyhow::{Result, ensure};
-use parking_lot::Mutex;
-
 use amo_engine::attach::AttachHandler;
 use amo_engine::credentials::{Credentials, credentials_of};
 use amo_engine::node::Node;
@@ -24,11 +20,14 @@ use amo_engine::response::Response;
 use amo_engine::runtime::{Extensions, NodeRuntime};
 use amo_engine::shard::Shard;
 use amo_engine::status;
+use amo_ring::attach::{Reply, Request};
+use anyhow::{Result, ensure};
+use parking_lot::Mutex;
 
 use crate::log_counters;
 
 /// How long a node that is dropped goes on, while its peers have yet to acknowledge something.
-const LINGER: Duration = Duration::from_secs(1);
+const MAX_LINGER: Duration = Duration::from_secs(1);
 
 thread_local! {
     /// An io_uring belongs to the thread that made it, so the shard does too.
@@ -87,7 +86,7 @@ fn with_shard<T>(body: impl FnOnce(&mut Shard) -> T) -> Option<T> {
 /// # Ok(()) }
 /// ```
 pub struct Embedded {
-    door: Arc<Door>,
+    host: Arc<InProcessHost>,
     #[cfg(feature = "metrics")]
     _exporter: ProcessLocal<Option<crate::metrics::Exporter>>,
     _runtime: ProcessLocal<NodeRuntime>,
@@ -130,16 +129,16 @@ impl Embedded {
         #[cfg(feature = "metrics")]
         let exporter = crate::metrics::Exporter::start(&node)?;
         let shard = runtime.local_shard()?;
-        let door = Door {
+        let host = InProcessHost {
             attach_handler: Mutex::new(AttachHandler::new(&node, None)?),
-            who: credentials_of(&UnixStream::pair()?.0)?,
+            credentials: credentials_of(&UnixStream::pair()?.0)?,
             is_open: AtomicBool::new(true),
             owner: OwnerProcess::current(),
             node,
         };
         SHARD.set(Some(ProcessLocal::new(shard)));
         Ok(Self {
-            door: Arc::new(door),
+            host: Arc::new(host),
 
             #[cfg(feature = "metrics")]
             _exporter: ProcessLocal::new(exporter),
@@ -150,12 +149,12 @@ impl Embedded {
 
     /// The UDP addresses that it listens on, with any port 0 filled in.
     pub fn addresses(&self) -> &[SocketAddr] {
-        &self.door.node.addresses
+        &self.host.node.addresses
     }
 
     /// The options that attach to it, for code that takes either kind of node.
     pub fn options(&self) -> amo::Options {
-        amo::host::options(self.door.clone())
+        amo::host::options(self.host.clone())
     }
 
     /// A client, to send.
@@ -170,13 +169,13 @@ impl Embedded {
 
     /// Runs the shard for `time`; for zero, just long enough to send what is waiting.
     pub fn poll(&self, time: Duration) {
-        if self.door.owner.is_forked() {
+        if self.host.owner.is_forked() {
             return std::thread::sleep(time);
         }
         let until = Instant::now().checked_add(time);
-        self.door.step(until);
+        self.host.step(until);
         while until.is_none_or(|until| Instant::now() < until) {
-            self.door.step(until);
+            self.host.step(until);
         }
     }
 }
@@ -184,11 +183,11 @@ impl Embedded {
 impl Drop for Embedded {
     /// What is unsettled ends as at a daemon's death. Its listeners then give an error.
     fn drop(&mut self) {
-        if self.door.owner.is_forked() {
+        if self.host.owner.is_forked() {
             return;
         }
-        self.door.is_open.store(false, Relaxed);
-        let until = Instant::now() + LINGER;
+        self.host.is_open.store(false, Relaxed);
+        let until = Instant::now() + MAX_LINGER;
         with_shard(|shard| {
             shard.step(Some(Instant::now()));
             while shard.has_unacknowledged() && Instant::now() < until {
@@ -201,20 +200,20 @@ impl Drop for Embedded {
 
 impl fmt::Debug for Embedded {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.door.fmt(f)
+        self.host.fmt(f)
     }
 }
 
-/// What handles know of the node, on any thread.
-struct Door {
+/// The node as the library's handles see it, in place of a daemon's socket. Any thread may call it.
+struct InProcessHost {
     node: Arc<Node>,
     attach_handler: Mutex<AttachHandler>,
-    who: Credentials,
+    credentials: Credentials,
     is_open: AtomicBool,
     owner: OwnerProcess,
 }
 
-impl EmbeddedHost for Door {
+impl EmbeddedHost for InProcessHost {
     fn owner(&self) -> OwnerProcess {
         self.owner
     }
@@ -244,7 +243,7 @@ impl EmbeddedHost for Door {
                 return status::respond(&self.node, users, turn).into_parts();
             }
         };
-        self.attach_handler.lock().attach(&self.node, &self.who, service).into_parts()
+        self.attach_handler.lock().attach(&self.node, &self.credentials, service).into_parts()
     }
 
     #[inline]
@@ -258,7 +257,7 @@ impl EmbeddedHost for Door {
     }
 }
 
-impl fmt::Debug for Door {
+impl fmt::Debug for InProcessHost {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Embedded").field("addresses", &self.node.addresses).finish_non_exhaustive()
     }

@@ -1,12 +1,12 @@
 //! `amo check-config`.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use amo_config::{Config, Loader, key_file};
 use anyhow::Result;
 
-use super::{DaemonHooks, Exit, Output};
+use super::output::Output;
+use super::{DaemonHooks, Exit};
 
 #[derive(clap::Args, Debug)]
 pub(super) struct Arguments {
@@ -27,7 +27,7 @@ pub(super) fn run(arguments: &Arguments, daemon: DaemonHooks) -> Result<Exit> {
         let comment = format!("# {chosen}  (not set, and chosen for this host and user)");
         output.line(if given == chosen { given } else { &comment }.as_bytes())?;
     }
-    output.out.flush()?;
+    output.flush()?;
     Ok(Exit::Done)
 }
 

@@ -9,9 +9,11 @@ use anyhow::{Context, Result};
 use crossbeam_channel::Receiver;
 use serde_json::json;
 
-use super::send::{Input, to_json};
+use super::Exit;
+use super::input::Input;
+use super::output::Output;
+use super::output::to_json;
 use super::timeout::MIN_STORE_TIMEOUT;
-use super::{Exit, Output};
 
 #[derive(clap::Args, Debug)]
 #[group(skip)]
@@ -28,8 +30,21 @@ pub(super) struct Arguments {
     sequence: Option<u64>,
 }
 
-/// A message's index, its number or why it has none, and when its time is up.
-type Submitted = (u64, Result<u64, Error>, Option<Instant>);
+/// The options that `amo send` and `amo call` have with or without a stream.
+pub(super) struct SendMode {
+    pub(super) call: bool,
+    pub(super) timeout: Option<Duration>,
+    pub(super) json: bool,
+}
+
+/// A message that the reading thread has given to the stream.
+struct Submitted {
+    /// Its place in the input.
+    index: u64,
+    /// Its number in the stream, or why it has none.
+    sequence: Result<u64, Error>,
+    deadline: Option<Instant>,
+}
 
 /// Prints the outcomes of a stream, and lets the daemon discard them.
 pub(super) struct Collector<'a> {
@@ -50,7 +65,7 @@ impl<'a> Collector<'a> {
     }
 
     pub(super) fn flush(&mut self) -> io::Result<Exit> {
-        self.output.out.flush()?;
+        self.output.flush()?;
         self.stream.forget(self.seen);
         Ok(self.exit)
     }
@@ -70,7 +85,7 @@ impl<'a> Collector<'a> {
         )?)
     }
 
-    /// Only a call has a reply. A message with no outcome is stored, and no more is asked.
+    /// Prints one message's result. `outcome` is `None` if the message is stored and that is enough.
     pub(super) fn print(
         &mut self,
         index: Option<u64>,
@@ -129,15 +144,15 @@ impl<'a> Collector<'a> {
         Ok(outcome)
     }
 
-    /// Its outcome has been printed.
-    pub(super) fn pass(&mut self, sequence: u64) {
+    /// Notes that this message's outcome has been printed, and so may be forgotten.
+    pub(super) fn mark_printed(&mut self, sequence: u64) {
         self.seen += u64::from(self.seen + 1 == sequence);
     }
 
     /// Reports one message. Returns what to say of it and the rest, if it is not stored.
     fn report(
         &mut self,
-        (index, sequence, deadline): Submitted,
+        Submitted { index, sequence, deadline }: Submitted,
         call: bool,
         waits: bool,
     ) -> Result<Option<String>> {
@@ -180,19 +195,20 @@ impl<'a> Collector<'a> {
             outcome.map(|it| it.map(|reply| call.then_some(reply))),
         )?;
         if is_final {
-            self.pass(sequence);
+            self.mark_printed(sequence);
         }
         Ok(None)
     }
 
-    /// A message that followed a refused one would leave a gap, so the first refusal ends it.
+    /// A message that followed a refused one would leave a gap, so the first refusal ends the run.
+    /// Returns whether every message was stored.
     fn report_all(&mut self, queue: &Receiver<Submitted>, call: bool, waits: bool) -> Result<bool> {
         loop {
             if queue.is_empty() {
                 self.flush()?;
             }
             let Ok(next) = queue.recv() else { return Ok(true) };
-            let index = next.0;
+            let index = next.index;
             if let Some(fate) = self.report(next, call, waits)? {
                 writeln!(io::stderr(), "amo: message {index} and those after it {fate}")?;
                 return Ok(false);
@@ -205,10 +221,11 @@ pub(super) fn run(
     stream: Stream,
     Arguments { stored, sequence, .. }: Arguments,
     input: Input,
-    (call, timeout, json): (bool, Option<Duration>, bool),
+    SendMode { call, timeout, json }: SendMode,
 ) -> Result<Exit> {
     sequence.map(|sequence| stream.resume_at(sequence)).transpose()?;
-    let (stream, (queue, submitted)) = (Arc::new(stream), crossbeam_channel::bounded(input.most()));
+    let (stream, (queue, submitted)) =
+        (Arc::new(stream), crossbeam_channel::bounded(input.max_pending()));
     let (writer, mut collector) = (stream.clone(), Collector::new(&stream, json));
     let reader = std::thread::spawn(move || {
         input.read(
@@ -218,7 +235,7 @@ pub(super) fn run(
                 let sequence =
                     if call { writer.start_call(message) } else { writer.start_send(message) };
                 let is_taken = sequence.is_ok();
-                queue.send((index, sequence, deadline)).is_ok() && is_taken
+                queue.send(Submitted { index, sequence, deadline }).is_ok() && is_taken
             },
         )
     });

@@ -3,11 +3,10 @@
 use std::io::Write;
 use std::time::Duration;
 
-use tabwriter::TabWriter;
-
 use amo_status::Histogram;
-/// A name that cannot steer a terminal, or shift a column.
-pub(super) use amo_status::escape::escape as name;
+/// Makes a name unable to steer a terminal, or to shift a column.
+pub(super) use amo_status::escape::escape;
+use tabwriter::TabWriter;
 
 /// Three digits, or all that come before the point.
 fn digits(value: f64) -> String {
@@ -58,20 +57,24 @@ pub(super) fn quantiles(histogram: &Histogram) -> String {
     all.map_or("-".into(), |all| all.join(", "))
 }
 
-/// Lines up the cells of `text`, which tabs part.
+/// Lines up the cells of `text`, which are separated by tabs.
 pub(super) fn align(text: &str) -> String {
     let mut out = TabWriter::new(Vec::new());
     let bytes = out.write_all(text.as_bytes()).ok().and_then(|()| out.into_inner().ok());
     String::from_utf8_lossy(&bytes.unwrap_or_default()).into()
 }
 
-/// An empty line, the heading and up to `most` rows; or nothing, if there is no row.
-pub(super) fn table(heading: &str, rows: impl IntoIterator<Item = String>, most: usize) -> String {
+/// An empty line, the heading and up to `max_rows` rows; or nothing, if there is no row.
+pub(super) fn table(
+    heading: &str,
+    rows: impl IntoIterator<Item = String>,
+    max_rows: usize,
+) -> String {
     let rows: Vec<_> = rows.into_iter().collect();
     if rows.is_empty() {
         return String::new();
     }
-    let shown = if rows.len() > most { most.saturating_sub(1).max(1) } else { rows.len() };
+    let shown = if rows.len() > max_rows { max_rows.saturating_sub(1).max(1) } else { rows.len() };
     let text = align(&format!("\n{heading}\n{}\n", rows[..shown].join("\n")));
     if shown < rows.len() { format!("{text}and {} more\n", rows.len() - shown) } else { text }
 }

@@ -5,10 +5,10 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 
+use amo_config::key_file;
 use anyhow::Result;
 
 use super::Exit;
-use amo_config::key_file;
 
 pub(super) fn run() -> Result<Exit> {
     let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);

@@ -5,10 +5,12 @@ mod check;
 mod demo;
 mod doctor;
 mod durable;
-mod figures;
+mod format;
+mod input;
 mod keygen;
 mod listen;
 mod manuals;
+mod output;
 mod ping;
 mod reload;
 mod screen;
@@ -20,13 +22,12 @@ mod timeout;
 mod top;
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use amo::Outcome;
 use amo_config::Config;
-
 use amo_status::escape;
 
 /// What the commands need to know of `amod`. The program that has both supplies it.
@@ -162,34 +163,7 @@ fn fail(error: &anyhow::Error) -> ExitCode {
         let _ = writeln!(io::stderr(), "amo: {message}");
     }
     let is_usage = matches!(error.downcast_ref(), Some(amo::Error::Address { .. }));
-    let exit = if error.is::<timeout::Expired>() { Exit::NotDelivered } else { Exit::Failure };
+    let exit =
+        if error.is::<timeout::AttachTimedOut>() { Exit::NotDelivered } else { Exit::Failure };
     ExitCode::from(if is_usage { 2 } else { exit as u8 })
-}
-
-/// Standard output, for other people's bytes.
-struct Output {
-    out: io::BufWriter<io::Stdout>,
-    is_terminal: bool,
-}
-
-impl Output {
-    fn new() -> Self {
-        Self { out: io::BufWriter::new(io::stdout()), is_terminal: io::stdout().is_terminal() }
-    }
-
-    /// Writes the bytes unchanged, except to a terminal, which they must not be able to steer.
-    fn line(&mut self, bytes: &[u8]) -> io::Result<()> {
-        if !self.is_terminal {
-            self.out.write_all(bytes)?;
-        }
-        for chunk in bytes.utf8_chunks().filter(|_| self.is_terminal) {
-            self.out.write_all(escape::escape_except(chunk.valid(), &['\t']).as_bytes())?;
-            write!(self.out, "{}", chunk.invalid().escape_ascii())?;
-        }
-        self.out.write_all(b"\n")
-    }
-
-    fn json(&mut self, value: &serde_json::Value) -> io::Result<()> {
-        writeln!(self.out, "{}", escape::escape_json(&value.to_string()))
-    }
 }

@@ -1,12 +1,12 @@
 //! `amo listen`.
 
-use std::io::Write;
 use std::sync::Arc;
 
 use anyhow::Result;
 use parking_lot::Mutex;
 
-use super::{Exit, Output, signals};
+use super::output::Output;
+use super::{Exit, signals};
 
 #[derive(clap::Args, Debug)]
 pub(super) struct Arguments {
@@ -25,7 +25,7 @@ pub(super) struct Arguments {
 
 pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit> {
     let options = options.clone().redeliver(arguments.redeliver);
-    // The sender's spelling of a local service is the likeliest slip.
+    // A sender spells a local service with a slash, so users often give one here too.
     let mut listener =
         options.listen(arguments.service.strip_prefix('/').unwrap_or(&arguments.service))?;
     let mut output = Output::new();
@@ -43,7 +43,7 @@ pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit>
         let (message, receipt) = listener.recv_ref()?;
         let mut left = left.lock();
         output.line(message)?;
-        output.out.flush()?;
+        output.flush()?;
         receipt.reply(if arguments.echo { message } else { &[] });
         *left -= 1;
     }

@@ -3,10 +3,10 @@
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
+use amo_status::PING_SERVICE;
 use anyhow::Result;
 
 use super::Exit;
-use amo_status::PING_SERVICE;
 
 #[derive(clap::Args, Debug)]
 pub(super) struct Arguments {

@@ -3,11 +3,11 @@
 use std::io::{self, Write};
 use std::path::Path;
 
+use amo_config::key_file;
+use amo_status::Reloaded;
 use anyhow::Result;
 
 use super::Exit;
-use amo_config::key_file;
-use amo_status::Reloaded;
 
 pub(super) fn run(options: &amo::Options, key_file: Option<&Path>) -> Result<Exit> {
     let keys = key_file.map(key_file::lines).transpose()?.unwrap_or_default();

@@ -10,7 +10,7 @@ use signal_hook::low_level::emulate_default_handler;
 
 use super::signals;
 
-/// The other screen, with no cursor and no wrapping of long lines; and the way back.
+/// Switch to the alternate screen, with no cursor and no wrapping of long lines, and back.
 const ENTER: &str = "\x1b[?1049h\x1b[?25l\x1b[?7l";
 const LEAVE: &str = "\x1b[?7h\x1b[?25h\x1b[?1049l";
 
@@ -20,6 +20,7 @@ struct State {
     frame: String,
 }
 
+/// Owns the terminal while it lasts. The main thread draws, and two others watch keys and signals.
 pub(super) struct Screen(Arc<Mutex<State>>);
 
 impl Screen {
@@ -33,7 +34,7 @@ impl Screen {
         let this = Self(Arc::new(Mutex::new(State { keyboard, frame: String::new() })));
         let state = this.0.clone();
         let caught = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTSTP, SIGWINCH];
-        signals::on(&caught, move |signal| state.lock().obey(signal))?;
+        signals::on(&caught, move |signal| state.lock().handle_signal(signal))?;
         this.0.lock().enter()?;
         if has_keyboard {
             let state = this.0.clone();
@@ -104,7 +105,7 @@ impl State {
         write(&format!("\x1b[H{}\x1b[J", lines.join("\x1b[K\r\n")))
     }
 
-    fn obey(&self, signal: i32) {
+    fn handle_signal(&self, signal: i32) {
         if signal != SIGWINCH {
             self.leave();
             // Only after Ctrl-Z does this return.

@@ -7,8 +7,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{FileType, fstat};
 use signal_hook::iterator::Signals;
 
-/// Runs `handler` on a thread of its own at each of these signals. One that the parent has had
-/// ignored, as `nohup` and a script's `&` do, stays ignored.
+/// Runs `handler` on a thread of its own at each of these signals. A signal that the parent has
+/// set to be ignored, as `nohup` and a script's `&` do, stays ignored.
 pub(super) fn on(signals: &[i32], handler: impl Fn(i32) + Send + 'static) -> io::Result<()> {
     let mut signals = Signals::new(signals.iter().filter(|&&signal| !is_ignored(signal)))?;
     std::thread::Builder::new().spawn(move || signals.forever().for_each(handler)).map(drop)
@@ -24,7 +24,7 @@ fn is_ignored(signal: i32) -> bool {
 }
 
 /// Writes a short line to standard error, unless that would have to wait.
-pub(super) fn last_words(line: &str) {
+pub(super) fn write_without_blocking(line: &str) {
     let stderr = io::stderr();
     let mut ready = [PollFd::new(&stderr, PollFlags::OUT)];
     if poll(&mut ready, Some(&Timespec::default())) == Ok(1) {

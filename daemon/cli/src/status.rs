@@ -2,15 +2,15 @@
 
 use std::io::{self, Write};
 
+use amo_status::escape::escape_json;
+use amo_status::{ClientStatus, Status, StreamsStatus};
 use anyhow::{Context, Result};
 
 use super::Exit;
-use super::figures::{self, align, bytes, quantiles, table};
-use amo_status::escape::escape_json;
-use amo_status::{ClientStatus, Status};
+use super::format::{self, align, bytes, escape, quantiles, table};
 
 /// The most rows of a table that grows with the load. JSON has them all.
-const ROWS: usize = 30;
+const MAX_ROWS: usize = 30;
 
 pub(super) fn run(options: &amo::Options, json: bool) -> Result<Exit> {
     let text =
@@ -29,7 +29,7 @@ fn describe(status: &Status) -> String {
 }
 
 pub(super) fn title(Status { version, pid, uptime_seconds, .. }: &Status) -> String {
-    format!("amod {version}, pid {pid}, up {}", figures::uptime(*uptime_seconds))
+    format!("amod {version}, pid {pid}, up {}", format::uptime(*uptime_seconds))
 }
 
 fn summary(status: &Status) -> String {
@@ -58,7 +58,7 @@ fn summary(status: &Status) -> String {
         ("clients", format!("{} of {}", status.clients.len(), limits.max_clients)),
         ("outcomes", outcomes.join(", ")),
         ("pending", format!("{}, in {memory}", status.pending())),
-        ("streams", status.streams.as_ref().map_or("off".into(), super::streams::summary)),
+        ("streams", status.streams.as_ref().map_or("off".into(), streams_summary)),
         ("done in", quantiles(&latency.done)),
         ("settled in", quantiles(&latency.settled)),
     ];
@@ -76,7 +76,7 @@ fn shards(status: &Status) -> String {
 
 fn services(status: &Status) -> String {
     let rows = status.service_loads().into_iter().map(|(service, it)| {
-        format!("{}\t{}\t{}\t{}", figures::name(service), it.listeners, it.messages, it.unsettled)
+        format!("{}\t{}\t{}\t{}", format::escape(service), it.listeners, it.messages, it.unsettled)
     });
     table("service\tlisteners\tmessages\tunsettled", rows, usize::MAX)
 }
@@ -85,30 +85,30 @@ fn clients(status: &Status) -> String {
     let rows = status.clients.iter().map(|client| {
         let ClientStatus { pid, uid, messages, .. } = client;
         let role = match (&client.service, client.senders) {
-            (Some(service), _) => format!("listens on {}", figures::name(service)),
+            (Some(service), _) => format!("listens on {}", format::escape(service)),
             (None, 1) => "has 1 sender".into(),
             (None, senders) => format!("has {senders} senders"),
         };
         format!("{pid}\t{uid}\t{messages}\t{role}")
     });
-    table("client pid\tuser\tmessages\trole", rows, ROWS)
+    table("client pid\tuser\tmessages\trole", rows, MAX_ROWS)
 }
 
 fn users(status: &Status) -> String {
     let rows = status.users.iter().map(|it| {
         format!("{}\t{}\t{}\t{}", it.uid, it.clients, it.senders, bytes(it.memory_bytes as u64))
     });
-    table("user\tclients\tsenders\tmemory", rows, ROWS)
+    table("user\tclients\tsenders\tmemory", rows, MAX_ROWS)
 }
 
 fn peers(status: &Status) -> String {
     let rows = status.paths().into_iter().map(|((address, way), it)| {
-        let loss = figures::percent(it.segments_lost as f64, it.segments_sent as f64);
-        let (rtt, sent) = (figures::rtt(it.rtt_us), it.segments_sent);
+        let loss = format::percent(it.segments_lost as f64, it.segments_sent as f64);
+        let (rtt, sent) = (format::rtt(it.rtt_us), it.segments_sent);
         let sizes = [it.queued_bytes, it.in_flight_bytes, it.window_bytes].map(bytes).join("\t");
         format!("{address}\t{way}\t{rtt}\t{sent}\t{loss}\t{sizes}")
     });
-    table("peer\tway\tround trip\tsegments\tloss\tqueued\tin flight\twindow", rows, ROWS)
+    table("peer\tway\tround trip\tsegments\tloss\tqueued\tin flight\twindow", rows, MAX_ROWS)
 }
 
 fn failures(status: &Status) -> String {
@@ -120,4 +120,27 @@ fn failures(status: &Status) -> String {
 fn counters(status: &Status) -> String {
     let counted = status.counters.iter().filter(|&(_, &count)| count > 0);
     table("counter\ttotal", counted.map(|(name, count)| format!("{name}\t{count}")), usize::MAX)
+}
+
+/// One line about the durable streams, for `amo streams` too.
+pub(super) fn streams_summary(status: &StreamsStatus) -> String {
+    let StreamsStatus { outgoing, incoming, problem, stalled, .. } = status;
+    let backlog: u64 = outgoing.iter().map(|it| it.backlog).sum();
+    let (stored, most) = (bytes(status.stored_bytes), bytes(status.max_stored));
+    let note = match outgoing.iter().filter(|it| it.broken).count() {
+        _ if *stalled => "; waiting for the disk, so this may be old".into(),
+        0 => String::new(),
+        broken => format!("; {broken} broken"),
+    };
+    let unconfirmed = match status.unconfirmed_bytes {
+        0 => String::new(),
+        size => format!("; {} of replies unconfirmed", bytes(size)),
+    };
+    let (out, into) = (outgoing.len(), incoming.len());
+    problem.as_deref().map_or(
+        format!(
+            "{out} out, {into} in; backlog {backlog}, in {stored} of {most}{unconfirmed}{note}"
+        ),
+        escape,
+    )
 }

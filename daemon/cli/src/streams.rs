@@ -3,12 +3,13 @@
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
+use amo_status::{Incoming, Outgoing, StreamsStatus};
 use anyhow::{Context, Result, bail};
 
 use super::Exit;
 use super::durable::Collector;
-use super::figures::{self, bytes, name, table};
-use amo_status::{Incoming, Outgoing, StreamsStatus};
+use super::format::{self, bytes, escape, table};
+use super::status::streams_summary;
 
 #[derive(clap::Args, Debug)]
 pub(super) struct Arguments {
@@ -37,30 +38,7 @@ pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit>
         (_, Some(name), None) => return collect(options, &status, name, arguments.json),
         _ => {}
     }
-    status.problem.map_or(Ok(Exit::Done), |problem| bail!("{}", name(&problem)))
-}
-
-/// One line, for `amo status` too.
-pub(super) fn summary(status: &StreamsStatus) -> String {
-    let StreamsStatus { outgoing, incoming, problem, stalled, .. } = status;
-    let backlog: u64 = outgoing.iter().map(|it| it.backlog).sum();
-    let (stored, most) = (bytes(status.stored_bytes), bytes(status.max_stored));
-    let note = match outgoing.iter().filter(|it| it.broken).count() {
-        _ if *stalled => "; waiting for the disk, so this may be old".into(),
-        0 => String::new(),
-        broken => format!("; {broken} broken"),
-    };
-    let unconfirmed = match status.unconfirmed_bytes {
-        0 => String::new(),
-        size => format!("; {} of replies unconfirmed", bytes(size)),
-    };
-    let (out, into) = (outgoing.len(), incoming.len());
-    problem.as_deref().map_or(
-        format!(
-            "{out} out, {into} in; backlog {backlog}, in {stored} of {most}{unconfirmed}{note}"
-        ),
-        name,
-    )
+    status.problem.map_or(Ok(Exit::Done), |problem| bail!("{}", escape(&problem)))
 }
 
 fn describe(status: &StreamsStatus) -> String {
@@ -68,27 +46,27 @@ fn describe(status: &StreamsStatus) -> String {
         let Outgoing { id, uid, stored, backlog, uncollected, .. } = it;
         let age = match it.age_seconds {
             _ if *backlog == 0 => "-".into(),
-            seconds if seconds < 100.0 => figures::time(seconds),
-            seconds => figures::uptime(seconds as u64),
+            seconds if seconds < 100.0 => format::time(seconds),
+            seconds => format::uptime(seconds as u64),
         };
         let state = match &it.trouble {
-            Some(why) => format!("{}: {}", if it.broken { "BROKEN" } else { "waiting" }, name(why)),
+            Some(why) => format!("{}: {}", if it.broken { "BROKEN" } else { "waiting" }, escape(why)),
             None => if *backlog > 0 { "sending" } else { "idle" }.into(),
         };
-        let (stream, to, size) = (name(&it.name), name(&it.address), bytes(it.bytes));
+        let (stream, to, size) = (escape(&it.name), escape(&it.address), bytes(it.bytes));
         format!("{stream}\t{uid}\t{to}\t{stored}\t{backlog}\t{age}\t{uncollected}\t{size}\t{id}\t{state}")
     });
     let incoming = status.incoming.iter().map(|it| {
         let Incoming { id, uid, source, settled, unsettled, .. } = it;
         let state = if it.held { "waiting for its listener to come back or end" } else { "-" };
-        let (stream, service) = (name(&it.name), name(&it.service));
+        let (stream, service) = (escape(&it.name), escape(&it.service));
         let size = bytes(it.unconfirmed_bytes);
         format!(
             "{stream}\t{uid}\t{source}\t{service}\t{settled}\t{unsettled}\t{id}\t{size}\t{state}"
         )
     });
     [
-        summary(status) + "\n",
+        streams_summary(status) + "\n",
         table(
             "outgoing\tuser\tto\tstored\tbacklog\tage\tuncollected\tsize\tid\tstate",
             outgoing,
@@ -103,16 +81,16 @@ fn describe(status: &StreamsStatus) -> String {
     .concat()
 }
 
-fn own<'a>(status: &'a StreamsStatus, name: &str) -> Option<&'a Outgoing> {
+fn find_own<'a>(status: &'a StreamsStatus, name: &str) -> Option<&'a Outgoing> {
     let uid = rustix::process::geteuid().as_raw();
     status.outgoing.iter().find(|it| it.uid == uid && it.name == name)
 }
 
-/// A name means the user's own stream. Any other must be given by its id, so that no slip drops it.
+/// A name means the user's own stream. Another's must be given by its id, so that no typo drops it.
 fn drop_stream(options: &amo::Options, status: &StreamsStatus, stream: &str) -> Result<()> {
     let outgoing = status.outgoing.iter().map(|it| (&it.id, &it.name));
     let all: Vec<_> = outgoing.chain(status.incoming.iter().map(|it| (&it.id, &it.name))).collect();
-    if own(status, stream).is_none() && all.iter().any(|&(id, _)| id == stream) {
+    if find_own(status, stream).is_none() && all.iter().any(|&(id, _)| id == stream) {
         return Ok(amo::host::drop_stream(options, u64::from_str_radix(stream, 16)?)?);
     }
     let others: Vec<_> = all.iter().filter(|it| it.1 == stream).map(|it| it.0.as_str()).collect();
@@ -130,7 +108,7 @@ fn drop_stream(options: &amo::Options, status: &StreamsStatus, stream: &str) -> 
 fn collect(options: &amo::Options, status: &StreamsStatus, name: &str, json: bool) -> Result<Exit> {
     let stream = options.existing_stream(name)?;
     // An outcome that the daemon has takes a moment to fetch. No other is waited for.
-    let settled = own(status, name).map_or(0, |it| it.stored - it.backlog);
+    let settled = find_own(status, name).map_or(0, |it| it.stored - it.backlog);
     let mut collector = Collector::new(&stream, json);
     for sequence in stream.uncollected().take_while(|&sequence| sequence <= settled) {
         let outcome =
@@ -141,7 +119,7 @@ fn collect(options: &amo::Options, status: &StreamsStatus, name: &str, json: boo
             Some(sequence),
             Some(outcome.map(|it| Some(it).filter(|it| !it.is_empty()))),
         )?;
-        collector.pass(sequence);
+        collector.mark_printed(sequence);
     }
     Ok(collector.flush()?)
 }

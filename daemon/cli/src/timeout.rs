@@ -20,15 +20,15 @@ pub(super) fn limit(options: &amo::Options, timeout: Option<Duration>) -> amo::O
     options.clone().attach_timeout(timeout).wait_for_daemon(timeout.min(MAX_START_WAIT))
 }
 
-/// Runs `attach` with those options. It fails with [`Expired`] if a daemon is there, and has not
-/// answered in time.
+/// Runs `attach` with those options. It fails with [`AttachTimedOut`] if a daemon is there, and has
+/// not answered in time.
 pub(super) fn attach<T>(
     options: &amo::Options,
     timeout: Option<Duration>,
     attach: impl FnOnce(&amo::Options) -> Result<T, amo::Error>,
 ) -> anyhow::Result<T> {
     attach(&limit(options, timeout)).map_err(|error| match timeout {
-        Some(timeout) if is_unanswered(&error) => Expired(timeout).into(),
+        Some(timeout) if is_unanswered(&error) => AttachTimedOut(timeout).into(),
         _ => error.into(),
     })
 }
@@ -52,9 +52,9 @@ fn is_unanswered(error: &amo::Error) -> bool {
 
 /// The timeout passed before the daemon answered, so nothing was sent.
 #[derive(Debug)]
-pub(super) struct Expired(Duration);
+pub(super) struct AttachTimedOut(Duration);
 
-impl fmt::Display for Expired {
+impl fmt::Display for AttachTimedOut {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let timeout = self.0;
         write!(f, "nothing was sent: the daemon did not answer within {timeout:?}; ")?;
@@ -62,4 +62,4 @@ impl fmt::Display for Expired {
     }
 }
 
-impl std::error::Error for Expired {}
+impl std::error::Error for AttachTimedOut {}

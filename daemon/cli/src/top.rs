@@ -4,17 +4,17 @@ use std::cmp::Reverse;
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
+use amo_status::Status;
 use anyhow::Result;
 
-use super::figures::{self, align, amount, bytes, percent, quantiles, table};
+use super::format::{self, align, amount, bytes, percent, quantiles, table};
 use super::screen::Screen;
 use super::{Exit, status};
-use amo_status::Status;
 
 /// The lines of a frame that are not rows of its tables.
 const FIXED_LINES: usize = 15;
 /// The most rows of a table, off a terminal.
-const ROWS: usize = 20;
+const MAX_ROWS: usize = 20;
 
 #[derive(clap::Args, Debug)]
 pub(super) struct Arguments {
@@ -27,8 +27,10 @@ pub(super) struct Arguments {
 }
 
 fn interval(text: &str) -> Result<Duration, String> {
-    let is_calm = |time: &Duration| *time >= Duration::from_millis(10);
-    Some(amo_config::parse_duration(text)?).filter(is_calm).ok_or("give at least 10ms".into())
+    let is_long_enough = |time: &Duration| *time >= Duration::from_millis(10);
+    Some(amo_config::parse_duration(text)?)
+        .filter(is_long_enough)
+        .ok_or("give at least 10ms".into())
 }
 
 pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit> {
@@ -37,11 +39,11 @@ pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit>
     let screen = if arguments.count.is_none() { Screen::take()? } else { None };
     let rows = |shards| {
         let room = |screen: &Screen| screen.height().saturating_sub(FIXED_LINES + shards) / 3;
-        screen.as_ref().map_or(ROWS, room).max(2)
+        screen.as_ref().map_or(MAX_ROWS, room).max(2)
     };
     if let Some(screen) = &screen {
         screen.show(
-            Change::since_start(&last.0, &Status::default()).frame(rows(last.0.shards.len())),
+            StatusDelta::since_start(&last.0, &Status::default()).frame(rows(last.0.shards.len())),
         )?;
     }
     for _ in 0..arguments.count.unwrap_or(u64::MAX) {
@@ -52,12 +54,12 @@ pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit>
                 let (now, seconds) = (&last.0, (last.1 - then).as_secs_f64());
                 let rows = rows(now.shards.len());
                 match now.pid == before.pid && now.uptime_seconds >= before.uptime_seconds {
-                    true => Change { now, before: &before, seconds }.frame(rows),
-                    false => Change::since_start(now, &Status::default()).frame(rows),
+                    true => StatusDelta { now, before: &before, seconds }.frame(rows),
+                    false => StatusDelta::since_start(now, &Status::default()).frame(rows),
                 }
             }
             // The daemon may be restarting.
-            Err(error) if arguments.count.is_none() => figures::name(&format!("{error:#}")) + "\n",
+            Err(error) if arguments.count.is_none() => format::escape(&format!("{error:#}")) + "\n",
             Err(error) => return Err(error),
         };
         match &screen {
@@ -68,19 +70,19 @@ pub(super) fn run(options: &amo::Options, arguments: &Arguments) -> Result<Exit>
     Ok(Exit::Done)
 }
 
-struct Change<'a> {
+struct StatusDelta<'a> {
     now: &'a Status,
     before: &'a Status,
     seconds: f64,
 }
 
-impl<'a> Change<'a> {
+impl<'a> StatusDelta<'a> {
     fn since_start(now: &'a Status, nothing: &'a Status) -> Self {
         Self { now, before: nothing, seconds: now.uptime_seconds.max(1) as f64 }
     }
 
     fn frame(&self, rows: usize) -> String {
-        [self.summary(), self.shards(), self.services(rows), self.peers(rows), self.trouble(rows)]
+        [self.summary(), self.shards(), self.services(rows), self.peers(rows), self.errors(rows)]
             .concat()
     }
 
@@ -143,47 +145,47 @@ impl<'a> Change<'a> {
         table("shard\tcpu\tbusy\tdatagrams/s\toutgoing\tincoming", rows, usize::MAX)
     }
 
-    fn services(&self, most: usize) -> String {
+    fn services(&self, max_rows: usize) -> String {
         let before = self.before.service_loads();
         let rows = self.now.service_loads().into_iter().map(|(service, it)| {
             let more = it.messages.saturating_sub(before.get(service).map_or(0, |it| it.messages));
-            let (name, rate) = (figures::name(service), self.per_second(more));
+            let (name, rate) = (format::escape(service), self.per_second(more));
             (more + it.unsettled, format!("{name}\t{}\t{rate}\t{}", it.listeners, it.unsettled))
         });
-        table("service\tlisteners\tmessages/s\tunsettled", busiest_first(rows), most)
+        table("service\tlisteners\tmessages/s\tunsettled", busiest_first(rows), max_rows)
     }
 
-    fn peers(&self, most: usize) -> String {
+    fn peers(&self, max_rows: usize) -> String {
         let mut before = self.before.paths();
         let rows = self.now.paths().into_iter().map(|(key @ (address, way), it)| {
             let before = before.remove(&key).unwrap_or_default();
             let sent = it.segments_sent.saturating_sub(before.segments_sent);
             let lost = it.segments_lost.saturating_sub(before.segments_lost);
-            let (rtt, rate) = (figures::rtt(it.rtt_us), self.per_second(sent));
+            let (rtt, rate) = (format::rtt(it.rtt_us), self.per_second(sent));
             let (loss, queued) =
                 (percent(lost.min(sent) as f64, sent as f64), bytes(it.queued_bytes));
             (sent + it.queued_bytes, format!("{address}\t{way}\t{rtt}\t{rate}\t{loss}\t{queued}"))
         });
-        table("peer\tway\tround trip\tsegments/s\tloss\tqueued", busiest_first(rows), most)
+        table("peer\tway\tround trip\tsegments/s\tloss\tqueued", busiest_first(rows), max_rows)
     }
 
-    fn trouble(&self, most: usize) -> String {
-        let before = troubles(self.before);
-        let rows = troubles(self.now).into_iter().map(|(what, total)| {
+    fn errors(&self, max_rows: usize) -> String {
+        let before = error_totals(self.before);
+        let rows = error_totals(self.now).into_iter().map(|(what, total)| {
             let earlier = before.iter().find(|it| it.0 == what).map_or(0, |it| it.1);
             let more = total.saturating_sub(earlier);
             (more, format!("{what}\t{}\t{total}", self.per_second(more)))
         });
-        table("trouble\tper second\ttotal", busiest_first(rows), most)
+        table("trouble\tper second\ttotal", busiest_first(rows), max_rows)
     }
 }
 
 /// Every failure, drop and send error that there has been.
-fn troubles(status: &Status) -> Vec<(String, u64)> {
+fn error_totals(status: &Status) -> Vec<(String, u64)> {
     let failures =
         status.failures().map(|(outcome, why, count)| (format!("{outcome}: {why}"), count));
-    let is_trouble = |name: &str| name.starts_with("dropped_") || name.starts_with("send_errors_");
-    let drops = status.counters.iter().filter(|&(name, &count)| count > 0 && is_trouble(name));
+    let is_error = |name: &str| name.starts_with("dropped_") || name.starts_with("send_errors_");
+    let drops = status.counters.iter().filter(|&(name, &count)| count > 0 && is_error(name));
     failures.chain(drops.map(|(name, &count)| (name.clone(), count))).collect()
 }
 

@@ -24,7 +24,7 @@ use rustix::process::{
 };
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::control::{Control, ControlSocket, Reloader, manager};
+use crate::control::{ControlLoop, ControlSocket, Reloader, systemd};
 use crate::log_counters;
 use crate::logging::Log;
 use crate::metrics::Exporter;
@@ -110,7 +110,7 @@ impl Arguments {
 
     fn serve(&self, config: Config) -> Result<()> {
         let inherited =
-            manager::inherited_socket().context("cannot use what systemd has passed")?;
+            systemd::inherited_socket().context("cannot use what systemd has passed")?;
         let log = Log::start(&config)?;
         prepare_process(&config)?;
         startup::await_addresses(&config);
@@ -123,7 +123,7 @@ impl Arguments {
         let node = daemon.runtime.node();
         let load = || self.load();
         let path = socket.path.clone();
-        let mut control = Control::new(node, &mut socket, Reloader::new(node, &log, &load))?;
+        let mut control = ControlLoop::new(node, &mut socket, Reloader::new(node, &log, &load))?;
         let encrypted = node.config.key_file.is_some();
         tracing::info!(listen = ?node.addresses, socket = ?path, cpus = ?node.cpus, backend = daemon.backend, encrypted, "ready");
         if node.config.insecure && !encrypted {
@@ -131,7 +131,7 @@ impl Arguments {
                 "--insecure: nothing is encrypted, and anyone who can reach the port can make calls"
             );
         }
-        manager::ready(node);
+        systemd::ready(node);
         loop {
             control.serve(signals.as_fd())?;
             signals.read_exact(&mut [0])?;
@@ -141,7 +141,7 @@ impl Arguments {
             control.reload();
         }
         tracing::info!("stopping");
-        manager::stopping(node);
+        systemd::stopping(node);
         // Clients that were in mid-request ask again, and wait in the socket's queue for the next daemon.
         drop(control);
         let (deadline, is_hurried) =

@@ -5,47 +5,57 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
+use amo_engine::credentials::{Credentials, credentials_of};
+use amo_engine::response::Response;
 use amo_ring::attach::{self, AttachError, MAX_REQUEST, Request};
 use rustix::event::{PollFd, PollFlags};
 
-use amo_engine::credentials::{Credentials, credentials_of};
-use amo_engine::response::Response;
-
-/// How long a caller has to ask and to take its answer.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a client has to send its request and read the response.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 enum Stage {
-    Asking(Vec<u8>),
-    Answering { bytes: Vec<u8>, sent: usize, descriptors: Vec<OwnedFd> },
+    Reading(Vec<u8>),
+    Writing { bytes: Vec<u8>, sent: usize, descriptors: Vec<OwnedFd> },
 }
 
-pub(super) struct Caller {
+/// Owns one accepted socket until its response is written. The control thread advances it.
+pub(super) struct ControlConnection {
     socket: UnixStream,
-    pub(super) who: Credentials,
+    credentials: Credentials,
     stage: Stage,
-    pub(super) deadline: Instant,
+    deadline: Instant,
 }
 
-impl Caller {
+impl ControlConnection {
     pub(super) fn new(socket: UnixStream) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        let who = credentials_of(&socket)?;
+        let credentials = credentials_of(&socket)?;
         Ok(Self {
             socket,
-            who,
-            stage: Stage::Asking(Vec::new()),
-            deadline: Instant::now() + PATIENCE,
+            credentials,
+            stage: Stage::Reading(Vec::new()),
+            deadline: Instant::now() + REQUEST_TIMEOUT,
         })
+    }
+
+    /// The user at the other end.
+    pub(super) fn uid(&self) -> u32 {
+        self.credentials.uid
+    }
+
+    /// When the connection is given up, if it has not finished.
+    pub(super) fn deadline(&self) -> Instant {
+        self.deadline
     }
 
     pub(super) fn poll_fd(&self) -> PollFd<'_> {
         let wanted =
-            if matches!(self.stage, Stage::Asking(_)) { PollFlags::IN } else { PollFlags::OUT };
+            if matches!(self.stage, Stage::Reading(_)) { PollFlags::IN } else { PollFlags::OUT };
         PollFd::new(&self.socket, wanted)
     }
 
-    pub(super) fn answer(&mut self, Response { reply, descriptors }: Response) {
-        self.stage = Stage::Answering { bytes: reply.encode(), sent: 0, descriptors };
+    pub(super) fn respond(&mut self, Response { reply, descriptors }: Response) {
+        self.stage = Stage::Writing { bytes: reply.encode(), sent: 0, descriptors };
     }
 
     /// Does what can be done now. Returns whether there is more to do later.
@@ -70,16 +80,16 @@ impl Caller {
         serve: &mut impl FnMut(&Credentials, Request) -> Response,
     ) -> io::Result<bool> {
         match &mut self.stage {
-            Stage::Asking(bytes) => {
+            Stage::Reading(bytes) => {
                 // A plain read makes the kernel close any descriptors that were sent along.
                 let mut buffer = [0; MAX_REQUEST];
                 let len = self.socket.read(&mut buffer)?;
                 bytes.extend_from_slice(&buffer[..len]);
-                let answer = match Request::decode(bytes) {
+                let response = match Request::decode(bytes) {
                     Ok(None) => return Ok(len > 0),
-                    Ok(Some(request)) => serve(&self.who, request),
+                    Ok(Some(request)) => serve(&self.credentials, request),
                     Err(AttachError::Version(theirs)) => {
-                        let (pid, ours) = (self.who.pid, amo_ring::VERSION);
+                        let (pid, ours) = (self.credentials.pid, amo_ring::VERSION);
                         tracing::warn!(
                             pid,
                             ours,
@@ -93,10 +103,10 @@ impl Caller {
                     }
                     Err(error) => Response::refused(false, error.to_string()),
                 };
-                self.answer(answer);
+                self.respond(response);
                 Ok(true)
             }
-            Stage::Answering { bytes, sent, descriptors } => {
+            Stage::Writing { bytes, sent, descriptors } => {
                 let borrowed: Vec<_> = descriptors.iter().map(AsFd::as_fd).collect();
                 *sent += attach::send(&self.socket, &bytes[*sent..], &borrowed)?;
                 descriptors.clear();

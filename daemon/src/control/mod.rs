@@ -1,9 +1,9 @@
 //! The control thread: it attaches clients and answers questions, off the data path.
 
-mod caller;
-pub(crate) mod manager;
+mod connection;
 mod reload;
 mod socket;
+pub(crate) mod systemd;
 mod watch;
 
 use std::fs::File;
@@ -22,28 +22,29 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use zeroize::Zeroizing;
 
-use caller::Caller;
-use manager::Watchdog;
+use connection::ControlConnection;
 pub(crate) use reload::Reloader;
 pub(crate) use socket::ControlSocket;
+use systemd::Watchdog;
 use watch::FileWatch;
 
 /// How many connections may be in mid-request. Beyond that, the user with most loses one.
-const MAX_CALLERS: usize = 256;
+const MAX_CONNECTIONS: usize = 256;
 
-pub(crate) struct Control<'a> {
+/// Owns the connections to the Unix socket, and answers their requests. The main thread runs it.
+pub(crate) struct ControlLoop<'a> {
     node: &'a Node,
     socket: &'a mut ControlSocket,
     watch: FileWatch,
-    callers: Vec<Caller>,
+    connections: Vec<ControlConnection>,
     attach_handler: AttachHandler,
     reloader: Reloader<'a>,
     watchdog: Option<Watchdog>,
     /// Given up when descriptors run out, so that a newcomer can be told so.
-    spare: Option<File>,
+    spare_descriptor: Option<File>,
 }
 
-impl<'a> Control<'a> {
+impl<'a> ControlLoop<'a> {
     pub(crate) fn new(
         node: &'a Node,
         socket: &'a mut ControlSocket,
@@ -56,15 +57,15 @@ impl<'a> Control<'a> {
             node,
             socket,
             watch,
-            callers: Vec::new(),
+            connections: Vec::new(),
             attach_handler,
             reloader,
             watchdog: Watchdog::new(),
-            spare: spare(),
+            spare_descriptor: open_spare_descriptor(),
         })
     }
 
-    /// As at SIGHUP: the log alone has the result.
+    /// Reloads for SIGHUP, whose only answer is in the log.
     pub(crate) fn reload(&mut self) {
         let _ = self.reloader.reload(self.node, None);
     }
@@ -76,13 +77,17 @@ impl<'a> Control<'a> {
             self.attach_handler.owners_mut().remove_expired();
             self.restore_files();
             self.accept();
-            let Self { node, callers, attach_handler, reloader, .. } = self;
-            callers.retain_mut(|caller| {
-                caller.advance(|who, request| match request {
-                    Request::Send => attach_handler.attach(node, who, None),
-                    Request::Listen(service) => attach_handler.attach(node, who, Some(service)),
-                    Request::Stream => attach_handler.attach_writer(node, who),
-                    Request::Reload(keys) => reloader.answer(node, who, &Zeroizing::new(keys)),
+            let Self { node, connections, attach_handler, reloader, .. } = self;
+            connections.retain_mut(|connection| {
+                connection.advance(|credentials, request| match request {
+                    Request::Send => attach_handler.attach(node, credentials, None),
+                    Request::Listen(service) => {
+                        attach_handler.attach(node, credentials, Some(service))
+                    }
+                    Request::Stream => attach_handler.attach_writer(node, credentials),
+                    Request::Reload(keys) => {
+                        reloader.answer(node, credentials, &Zeroizing::new(keys))
+                    }
                     Request::Status => status::respond(node, attach_handler.users(), || ()),
                 })
             });
@@ -103,17 +108,17 @@ impl<'a> Control<'a> {
         self.watch.rearm(now, || self.socket.is_in_place() && !owners.is_file_displaced());
     }
 
-    /// Returns whether it was interrupted.
+    /// Sleeps until there is work. Returns whether `interrupt` is readable.
     fn wait(&self, interrupt: BorrowedFd<'_>) -> Result<bool> {
         let own = [interrupt, self.attach_handler.owners().as_fd()].into_iter();
         let listeners = self.socket.listeners().iter().map(AsFd::as_fd);
         let readable = own.chain(listeners).chain(self.watch.descriptor());
         let mut fds: Vec<_> = readable
             .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN))
-            .chain(self.callers.iter().map(Caller::poll_fd))
+            .chain(self.connections.iter().map(ControlConnection::poll_fd))
             .collect();
-        let oldest = self.callers.first().map(|oldest| oldest.deadline);
-        let feed = self.watchdog.as_ref().map(|watchdog| watchdog.next);
+        let oldest = self.connections.first().map(|oldest| oldest.deadline());
+        let feed = self.watchdog.as_ref().map(|watchdog| watchdog.deadline());
         let deadlines =
             [oldest, feed, self.attach_handler.owners().deadline(), self.watch.deadline()];
         let deadline = deadlines.into_iter().flatten().min();
@@ -125,44 +130,46 @@ impl<'a> Control<'a> {
     }
 
     fn accept(&mut self) {
-        for _ in 0..MAX_CALLERS / 4 {
-            match self.socket.accept().and_then(Caller::new) {
-                Ok(caller) => {
-                    if self.callers.len() >= MAX_CALLERS {
-                        self.evict();
+        for _ in 0..MAX_CONNECTIONS / 4 {
+            match self.socket.accept().and_then(ControlConnection::new) {
+                Ok(connection) => {
+                    if self.connections.len() >= MAX_CONNECTIONS {
+                        self.evict_one();
                     }
-                    self.callers.push(caller);
+                    self.connections.push(connection);
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
-                Err(error) => return self.turn_away(&error),
+                Err(error) => return self.refuse_for_want_of_descriptors(&error),
             }
         }
     }
 
-    fn evict(&mut self) {
-        let share = |uid| self.callers.iter().filter(|caller| caller.who.uid == uid).count();
+    /// Closes the oldest connection of the user who has the most.
+    fn evict_one(&mut self) {
+        let share =
+            |uid| self.connections.iter().filter(|connection| connection.uid() == uid).count();
         // Of equals this picks the last, which is the oldest.
-        let places = (0..self.callers.len()).rev();
-        if let Some(place) = places.max_by_key(|&place| share(self.callers[place].who.uid)) {
-            self.callers.remove(place);
+        let places = (0..self.connections.len()).rev();
+        if let Some(place) = places.max_by_key(|&place| share(self.connections[place].uid())) {
+            self.connections.remove(place);
         }
     }
 
-    fn turn_away(&mut self, error: &io::Error) {
-        self.spare = None;
-        match self.socket.accept().and_then(Caller::new) {
-            Ok(mut caller) => {
+    fn refuse_for_want_of_descriptors(&mut self, error: &io::Error) {
+        self.spare_descriptor = None;
+        match self.socket.accept().and_then(ControlConnection::new) {
+            Ok(mut connection) => {
                 self.node.usage.count(Event::ClientOverLimit);
-                caller.answer(Response::exhausted(error));
-                caller.advance(|_, _| unreachable!("it has been answered"));
+                connection.respond(Response::exhausted(error));
+                connection.advance(|_, _| unreachable!("it has been answered"));
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             Err(_) => std::thread::sleep(Duration::from_millis(10)),
         }
-        self.spare = spare();
+        self.spare_descriptor = open_spare_descriptor();
     }
 }
 
-fn spare() -> Option<File> {
+fn open_spare_descriptor() -> Option<File> {
     File::open("/dev/null").ok()
 }

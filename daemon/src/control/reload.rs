@@ -1,18 +1,18 @@
 //! Reading the files again, at SIGHUP or when `amo reload` asks.
 
-use amo_config::{Config, ConfigError};
-use amo_proto::Params;
-use amo_ring::attach::Reply;
-use anyhow::{Context, Result, anyhow, ensure};
-
-use crate::logging::Log;
 use amo_config::key_file;
+use amo_config::{Config, ConfigError};
 use amo_engine::credentials::Credentials;
 use amo_engine::node::Node;
 use amo_engine::policy::Policy;
 use amo_engine::response::Response;
 use amo_engine::usage::Event;
+use amo_proto::Params;
+use amo_ring::attach::Reply;
 use amo_status::Reloaded;
+use anyhow::{Context, Result, anyhow, ensure};
+
+use crate::logging::Log;
 
 /// Applies a new configuration to a running daemon. The control thread calls it.
 pub(crate) struct Reloader<'a> {
@@ -39,13 +39,18 @@ impl<'a> Reloader<'a> {
         Self { log, load, last: node.config.clone() }
     }
 
-    /// Answers `amo reload`, which may have `handed` over the text of a key file.
-    pub(super) fn answer(&mut self, node: &Node, who: &Credentials, handed: &str) -> Response {
-        if ![0, rustix::process::geteuid().as_raw()].contains(&who.uid) {
+    /// Answers `amo reload`, whose `key_text` is empty or the text of a key file.
+    pub(super) fn answer(
+        &mut self,
+        node: &Node,
+        credentials: &Credentials,
+        key_text: &str,
+    ) -> Response {
+        if ![0, rustix::process::geteuid().as_raw()].contains(&credentials.uid) {
             let why = "only root and the daemon's own user may reload it";
             return Reply::Denied(why.into()).into();
         }
-        match self.reload(node, Some(handed).filter(|text| !text.is_empty())) {
+        match self.reload(node, Some(key_text).filter(|text| !text.is_empty())) {
             Ok(done) => {
                 Reply::Status(serde_json::to_string(&done).expect("it is plain data")).into()
             }
@@ -54,8 +59,8 @@ impl<'a> Reloader<'a> {
     }
 
     /// Applies all that can change while it runs, or nothing. Either way it logs the result.
-    pub(super) fn reload(&mut self, node: &Node, handed: Option<&str>) -> Result<Reloaded> {
-        let result = self.apply(node, handed).context("not reloaded, so nothing has changed");
+    pub(super) fn reload(&mut self, node: &Node, key_text: Option<&str>) -> Result<Reloaded> {
+        let result = self.apply(node, key_text).context("not reloaded, so nothing has changed");
         match &result {
             Ok(Reloaded { keys, changed, needs_restart }) => {
                 tracing::info!(keys, changed = changed.join(","), "reloaded");
@@ -69,14 +74,14 @@ impl<'a> Reloader<'a> {
         result
     }
 
-    fn apply(&mut self, node: &Node, handed: Option<&str>) -> Result<Reloaded> {
+    fn apply(&mut self, node: &Node, key_text: Option<&str>) -> Result<Reloaded> {
         let config = (self.load)()?;
         ensure!(
             config.key_file.is_some() == node.config.key_file.is_some(),
             "turning encryption on or off needs a restart"
         );
         let is_credential = config.key_file.is_some() && config.key_file == key_file::credential();
-        let keys = match (&config.key_file, handed) {
+        let keys = match (&config.key_file, key_text) {
             (_, Some(text)) if is_credential => {
                 amo_config::keys::parse(text).map_err(|problem| {
                     anyhow!("cannot use the keys that were handed over: {problem}")

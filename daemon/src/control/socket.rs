@@ -9,15 +9,14 @@ use std::time::{Duration, Instant};
 
 use amo::host::CloseOnFork;
 use amo_config::Config;
+use amo_engine::files::lock_within;
+use amo_engine::files::{FileId, beside};
+use amo_engine::policy::group_id;
 use amo_ring::paths;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{CWD, Mode, RenameFlags, renameat_with};
 use rustix::io::Errno;
 use socket2::{Domain, SockAddr, Socket, Type};
-
-use amo_engine::files::lock_within;
-use amo_engine::files::{FileId, beside};
-use amo_engine::policy::group_id;
 
 /// How many connections may wait to be accepted, if the kernel allows as many.
 const BACKLOG: i32 = 4096;

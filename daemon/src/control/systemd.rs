@@ -9,11 +9,10 @@ use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use amo_engine::node::Node;
 use anyhow::{Result, ensure};
 use sd_notify::NotifyState;
 use socket2::{Domain, Socket, Type};
-
-use amo_engine::node::Node;
 
 /// What a stop may take beyond `drain_time`.
 const STOP_MARGIN: Duration = Duration::from_secs(10);
@@ -68,8 +67,8 @@ pub(crate) fn inherited_socket() -> Result<Option<UnixListener>> {
 /// Feeds the manager's watchdog, while the control thread and every shard go round their loops.
 pub(super) struct Watchdog {
     period: Duration,
-    pub(super) next: Instant,
-    /// Each shard is mailed a copy, and drops it.
+    next: Instant,
+    /// Each shard is sent a clone, and shows that it runs by dropping that.
     pulse: Arc<()>,
 }
 
@@ -77,6 +76,11 @@ impl Watchdog {
     pub(super) fn new() -> Option<Self> {
         let period = sd_notify::watchdog_enabled()? / 4;
         Some(Self { period, next: Instant::now(), pulse: Arc::default() })
+    }
+
+    /// When to call [`tick`](Self::tick) next.
+    pub(super) fn deadline(&self) -> Instant {
+        self.next
     }
 
     pub(super) fn tick(&mut self, node: &Node) {

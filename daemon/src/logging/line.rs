@@ -3,11 +3,10 @@
 use std::fmt::{self, Write};
 use std::time::SystemTime;
 
+use amo_status::escape::escape_json;
 use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level};
-
-use amo_status::escape::escape_json;
 
 /// A longer value is cut to this many bytes.
 const MAX_VALUE: usize = 2048;

@@ -1,8 +1,9 @@
 //! Which metrics the status gives. `docs/reference/monitoring.md` lists them.
 
+use amo_status::{PeerStatus, ShardLoad, Status};
+
 use super::page::Page;
 use super::streams::streams;
-use amo_status::{PeerStatus, ShardLoad, Status};
 
 /// The counters whose names start alike are one family, with the rest of the name as a `reason`.
 const GROUPS: [(&str, &str, &str); 2] = [

@@ -1,8 +1,9 @@
 //! The metrics of durable streams.
 
-use super::page::Page;
 use amo_status::Outgoing;
 use amo_status::Status;
+
+use super::page::Page;
 
 type Column = (&'static str, &'static str, fn(&Outgoing) -> f64);
 

@@ -31,7 +31,7 @@ pub(super) struct Arguments {
 }
 
 /// What the receiving application has seen.
-struct Seen {
+struct Deliveries {
     times: Vec<AtomicU8>,
     disordered: AtomicBool,
 }
@@ -56,7 +56,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<Exit> {
     )?;
 
     let (client, listener) = (sending.options().connect()?, receiving.options().listen("demo")?);
-    let seen = Seen {
+    let seen = Deliveries {
         times: (0..messages).map(|_| AtomicU8::new(0)).collect(),
         disordered: AtomicBool::new(false),
     };
@@ -91,7 +91,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-fn receive(listener: &Listener, seen: &Seen, is_over: &AtomicBool) -> Result<()> {
+fn receive(listener: &Listener, seen: &Deliveries, is_over: &AtomicBool) -> Result<()> {
     let mut last = None;
     while !is_over.load(Relaxed) {
         let Some(message) = listener.recv_timeout(Duration::from_millis(20))? else { continue };
@@ -137,7 +137,7 @@ fn time_calls(sender: &Sender) -> Result<Histogram<u64>> {
     Ok(latency)
 }
 
-fn tally(out: &mut impl Write, outcomes: &[Outcome], seen: &Seen) -> Result<()> {
+fn tally(out: &mut impl Write, outcomes: &[Outcome], seen: &Deliveries) -> Result<()> {
     let mut counts = [[0; 3]; 3];
     for (outcome, times) in outcomes.iter().zip(&seen.times) {
         let row = match outcome {

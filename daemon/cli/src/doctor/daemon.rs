@@ -4,17 +4,17 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use amo::{Client, Reason};
+use amo_status::PING_SERVICE;
+use amo_status::Status;
 use anyhow::Result;
 
 use super::Finding;
-use amo_status::PING_SERVICE;
-use amo_status::Status;
 
 const SEE_LOG: &str = "read the daemon's log: its standard error, or `journalctl -u amod`";
 const SAME_KEY: &str = "give every host the same key file";
 
 /// The counters that point to a mistake: each with what it counts, and the fix.
-const SIGNS: [(&str, &str, &str); 11] = [
+const WARNING_COUNTERS: [(&str, &str, &str); 11] = [
     ("dropped_key_mismatch", "handshakes with another key", SAME_KEY),
     ("dropped_key_required", "datagrams from a peer with no key", SAME_KEY),
     ("dropped_no_key", "encrypted datagrams, which need a key here", SAME_KEY),
@@ -49,7 +49,7 @@ pub(super) fn encryption(status: &Status) -> Finding {
     }
 }
 
-/// A client, if a call through its rings comes back.
+/// Attaches and calls the daemon itself. Returns the client if that works, and what was found.
 pub(super) fn attach(
     options: &amo::Options,
     status: &Result<Status>,
@@ -79,7 +79,7 @@ pub(super) fn attach(
 }
 
 pub(super) fn history(status: &Status) -> impl Iterator<Item = Finding> {
-    SIGNS.into_iter().filter_map(|(counter, what, fix)| match status.counter(counter) {
+    WARNING_COUNTERS.into_iter().filter_map(|(counter, what, fix)| match status.counter(counter) {
         0 => None,
         count => Some(Finding::warning(format!("{what}: {count} since the daemon started"), fix)),
     })

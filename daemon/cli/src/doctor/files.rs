@@ -4,10 +4,10 @@ use std::io;
 use std::path::PathBuf;
 
 use amo_config::Config;
+use amo_config::key_file;
 
 use super::{Arguments, Finding};
 use crate::{DaemonHooks, check};
-use amo_config::key_file;
 
 /// Where the package puts them.
 const CONFIG: &str = "/etc/amo/amod.toml";

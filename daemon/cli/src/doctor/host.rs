@@ -3,14 +3,14 @@
 use std::io;
 
 use amo_config::Config;
+use amo_status::{Limits, Status};
 use rustix::process::{Resource, geteuid, getrlimit};
 
 use super::Finding;
-use crate::figures::bytes;
-use amo_status::{Limits, Status};
+use crate::format::bytes;
 
 /// The descriptors that the daemon needs for itself, roughly.
-const OWN_FILES: u64 = 64;
+const DAEMON_OWN_FILES: u64 = 64;
 
 fn sysctl(name: &str) -> Option<usize> {
     std::fs::read_to_string(format!("/proc/sys/{name}")).ok()?.trim().parse().ok()
@@ -85,7 +85,7 @@ fn buffers(
 }
 
 fn open_files(&Limits { open_files, max_clients, .. }: &Limits) -> Finding {
-    match max_clients as u64 + OWN_FILES {
+    match max_clients as u64 + DAEMON_OWN_FILES {
         needed if open_files < needed => Finding::warning(
             format!("{open_files} open files are too few for max_clients = {max_clients}"),
             format!("raise the hard limit to {needed}: ulimit -Hn, or LimitNOFILE in a unit"),
@@ -94,7 +94,7 @@ fn open_files(&Limits { open_files, max_clients, .. }: &Limits) -> Finding {
     }
 }
 
-/// One user alone is refused at seven eighths.
+/// Warns at three quarters of a limit, since a single user is refused at seven eighths.
 pub(super) fn nearly_full(key: &str, used: usize, limit: usize) -> Option<Finding> {
     (used >= limit - limit / 4).then(|| {
         let text = format!("{used} of {key} = {limit} are in use");
@@ -104,14 +104,14 @@ pub(super) fn nearly_full(key: &str, used: usize, limit: usize) -> Option<Findin
 
 #[cfg(test)]
 mod tests {
-    use super::super::Grade::{Good, Warning};
+    use super::super::Severity::{Good, Warning};
     use super::*;
 
     #[test]
     fn releases_are_compared_by_number() {
         let releases = ["5.15.0-91-generic", "6.0.19", "6.1.0-18-amd64", "6.18-rc1", "10.0"];
         assert_eq!(
-            releases.map(|it| judge_release(it).grade),
+            releases.map(|it| judge_release(it).severity),
             [Warning, Warning, Good, Good, Good]
         );
     }

@@ -13,7 +13,7 @@ use std::time::Duration;
 use amo_ring::paths;
 use anyhow::Result;
 
-use super::{Exit, figures, status, timeout};
+use super::{Exit, format, status, timeout};
 
 #[derive(clap::Args, Debug)]
 pub(super) struct Arguments {
@@ -31,31 +31,31 @@ pub(super) struct Arguments {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Grade {
+enum Severity {
     Good,
-    /// It works, but less well than it could.
+    /// The host works, but less well than it could.
     Warning,
     Failure,
 }
 
 #[derive(Debug)]
 struct Finding {
-    grade: Grade,
+    severity: Severity,
     text: String,
     fix: Option<String>,
 }
 
 impl Finding {
     fn good(text: impl Into<String>) -> Self {
-        Self { grade: Grade::Good, text: text.into(), fix: None }
+        Self { severity: Severity::Good, text: text.into(), fix: None }
     }
 
     fn warning(text: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self { grade: Grade::Warning, text: text.into(), fix: Some(fix.into()) }
+        Self { severity: Severity::Warning, text: text.into(), fix: Some(fix.into()) }
     }
 
     fn failure(text: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self { grade: Grade::Failure, ..Self::warning(text, fix) }
+        Self { severity: Severity::Failure, ..Self::warning(text, fix) }
     }
 
     /// Most of amo's errors end in their own fix, after a semicolon. `fix` is for the others.
@@ -74,15 +74,15 @@ struct Report {
 
 impl Report {
     fn add(&mut self, topic: &str, findings: impl IntoIterator<Item = Finding>) -> io::Result<()> {
-        for Finding { grade, text, fix } in findings {
-            let (word, colour) = [("ok  ", 32), ("warn", 33), ("FAIL", 31)][grade as usize];
+        for Finding { severity, text, fix } in findings {
+            let (word, colour) = [("ok  ", 32), ("warn", 33), ("FAIL", 31)][severity as usize];
             let word =
                 if self.has_colour { format!("\x1b[{colour}m{word}\x1b[0m") } else { word.into() };
-            writeln!(io::stdout(), "{word}  {topic:<8}  {}", figures::name(&text))?;
+            writeln!(io::stdout(), "{word}  {topic:<8}  {}", format::escape(&text))?;
             if let Some(fix) = fix {
-                writeln!(io::stdout(), "{:>14}  {}", "fix:", figures::name(&fix))?;
+                writeln!(io::stdout(), "{:>14}  {}", "fix:", format::escape(&fix))?;
             }
-            if grade == Grade::Failure {
+            if severity == Severity::Failure {
                 self.exit = Exit::Failure;
             }
         }
@@ -115,11 +115,11 @@ pub(super) fn run(
     report.add("limits", host::limits(&config, status))?;
     report.add("config", verdict)?;
     report.add("key", files.key(&config).into_iter().chain(status.map(daemon::encryption)))?;
-    let client = daemon::attach(&options, &answer, arguments.timeout);
-    report.add("socket", client.1)?;
+    let (client, findings) = daemon::attach(&options, &answer, arguments.timeout);
+    report.add("socket", findings)?;
     let streams = status.and_then(|status| status.streams.as_ref());
     report.add("streams", streams.into_iter().flat_map(streams::check))?;
     report.add("history", status.into_iter().flat_map(daemon::history))?;
-    report.add("peer", [peer::check(&options, client.0.as_ref(), arguments)])?;
+    report.add("peer", [peer::check(&options, client.as_ref(), arguments)])?;
     Ok(report.exit)
 }

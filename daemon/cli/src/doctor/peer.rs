@@ -3,14 +3,14 @@
 use std::time::Instant;
 
 use amo::{Client, Reason, Sender};
-
-use super::{Arguments, Finding};
-use crate::{figures, status};
 use amo_status::PING_SERVICE;
 use amo_status::Status;
 
+use super::{Arguments, Finding};
+use crate::{format, status};
+
 /// Enough to need datagrams of full size.
-const LARGE: usize = 16 << 10;
+const LARGE_CALL_BYTES: usize = 16 << 10;
 
 /// Sends that this host's kernel refuses: each with its counter, its cause and the fix.
 const LOCAL_FAULTS: [(&str, &str, &str); 2] = [
@@ -73,13 +73,13 @@ fn try_calls(options: &amo::Options, sender: &Sender, host: &str) -> Finding {
         }
         took = start.elapsed().as_secs_f64();
     }
-    let reason = sender.call([0; LARGE]).reason();
+    let reason = sender.call([0; LARGE_CALL_BYTES]).reason();
     if let Some(fault) = reason.and_then(local_fault) {
         return fault;
     }
     match reason {
         None | Some(Reason::TooLarge) => {
-            Finding::good(format!("{host} answers in {}", figures::time(took)))
+            Finding::good(format!("{host} answers in {}", format::time(took)))
         }
         Some(Reason::Deadline | Reason::Unreachable) => Finding::failure(
             format!("{host} answers a small call, but not a large one"),

@@ -1,7 +1,8 @@
 //! The durable streams, and their store.
 
-use super::{Finding, host};
 use amo_status::{Outgoing, StreamsStatus};
+
+use super::{Finding, host};
 
 const SEE_DOCS: &str = "see \"When something is wrong\" in durable.md";
 /// The most streams that get a line of their own.
@@ -11,8 +12,8 @@ pub(super) fn check(status: &StreamsStatus) -> Vec<Finding> {
     if let Some(problem) = &status.problem {
         return vec![Finding::error(problem, SEE_DOCS)];
     }
-    let mut troubled: Vec<_> = status.outgoing.iter().filter_map(trouble).collect();
-    troubled.sort_by_key(|finding| std::cmp::Reverse(finding.grade));
+    let mut troubled: Vec<_> = status.outgoing.iter().filter_map(explain).collect();
+    troubled.sort_by_key(|finding| std::cmp::Reverse(finding.severity));
     let unlisted = troubled.split_off(troubled.len().min(MAX_LISTED)).len();
     let more = (unlisted > 0).then(|| {
         Finding::warning(format!("{unlisted} more are held up"), "list them with `amo streams`")
@@ -31,7 +32,7 @@ pub(super) fn check(status: &StreamsStatus) -> Vec<Finding> {
     findings
 }
 
-fn trouble(stream: &Outgoing) -> Option<Finding> {
+fn explain(stream: &Outgoing) -> Option<Finding> {
     let Outgoing { name, uid, id, address, .. } = stream;
     let why = stream.trouble.as_ref()?;
     Some(if stream.broken {
