@@ -1,150 +1,152 @@
-//! Questions to the kernel about links, addresses, routes and neighbours, and its news of them.
+//! An rtnetlink socket, for requests to the kernel and for its notifications.
+//!
+//! Requests are built with `netlink-packet-route`, which also parses the fixed header of each
+//! message that comes back. Its parsers of whole messages are not used, because they reject a
+//! message if any one attribute is unexpected: a value that a newer kernel has made longer, or an
+//! interface name that is not UTF-8. [`Attributes`] decodes only the attributes that are asked for.
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 
-use rustix::io::{Errno, retry_on_intr};
-use rustix::net::netlink::SocketAddrNetlink;
-use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
+use netlink_packet_core::{
+    DoneBuffer, Emitable, NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_ALIGNTO,
+    NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NetlinkMessage, NlasIterator, parse_ip, parse_u32,
+};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::{Socket, SocketAddr};
 
-/// The length of `struct nlmsghdr`.
-const HEADER: usize = 16;
-/// The most that the kernel puts in one datagram.
-const DATAGRAM: usize = 1 << 15;
+/// The most bytes that the kernel puts in one datagram.
+const MAX_DATAGRAM: usize = 1 << 15;
+/// The most datagrams that one call of [`Netlink::read_notifications`] reads.
+const MAX_NOTIFICATION_READS: usize = 1024;
 
+/// Owns one rtnetlink socket and its receive buffer. Only `Kernel` uses it.
 pub(super) struct Netlink {
-    fd: OwnedFd,
+    socket: Socket,
     sequence: u32,
     buffer: Vec<u8>,
 }
 
-/// The `N` bytes at `place`, or zeros if `bytes` ends before them.
-pub(super) fn field<const N: usize>(bytes: &[u8], place: usize) -> [u8; N] {
-    bytes.get(place..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
-}
-
-pub(super) fn number(bytes: &[u8], place: usize) -> u32 {
-    u32::from_ne_bytes(field(bytes, place))
-}
-
-pub(super) fn ip(bytes: &[u8]) -> Option<IpAddr> {
-    let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
-    v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
-}
-
-/// Splits `bytes` into aligned records, each of which starts with its own length.
-fn records(mut bytes: &[u8], least: usize, len: fn(&[u8]) -> usize) -> impl Iterator<Item = &[u8]> {
-    std::iter::from_fn(move || {
-        let record = bytes.get(..len(bytes)).filter(|record| record.len() >= least)?;
-        bytes = bytes.get(record.len().next_multiple_of(4)..).unwrap_or_default();
-        Some(record)
-    })
-}
-
-/// Each message's type, sequence number and body.
-fn messages(datagram: &[u8]) -> impl Iterator<Item = (u16, u32, &[u8])> {
-    records(datagram, HEADER, |bytes| number(bytes, 0) as usize)
-        .map(|it| (u16::from_ne_bytes(field(it, 4)), number(it, 8), &it[HEADER..]))
-}
-
-/// The value of an attribute, among those that follow the first `fixed` bytes of `body`.
-pub(super) fn attribute(body: &[u8], fixed: usize, kind: u16) -> Option<&[u8]> {
-    records(body.get(fixed..)?, 4, |bytes| u16::from_ne_bytes(field(bytes, 0)).into())
-        .find(|it| u16::from_ne_bytes(field(it, 2)) & libc::NLA_TYPE_MASK as u16 == kind)
-        .map(|it| &it[4..])
-}
-
-/// A request's body: its fixed part, and then attributes.
-pub(super) struct Question(pub(super) Vec<u8>);
-
-impl Question {
-    pub(super) fn with(mut self, kind: u16, value: &[u8]) -> Self {
-        self.0.extend([4 + value.len() as u16, kind].into_iter().flat_map(u16::to_ne_bytes));
-        self.0.extend(value);
-        self.0.resize(self.0.len().next_multiple_of(4), 0);
-        self
-    }
-
-    pub(super) fn with_ip(self, kind: u16, ip: IpAddr) -> Self {
-        match ip {
-            IpAddr::V4(ip) => self.with(kind, &ip.octets()),
-            IpAddr::V6(ip) => self.with(kind, &ip.octets()),
-        }
-    }
-}
-
 impl Netlink {
-    /// It hears the news of these `RTNLGRP_*` groups.
+    /// Opens a socket that is subscribed to these `RTNLGRP_*` groups.
     pub(super) fn open(groups: &[u32]) -> io::Result<Self> {
-        let (family, kind) = (AddressFamily::NETLINK, SocketType::RAW);
-        let fd = rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?;
-        let groups = groups.iter().map(|group| 1 << (group - 1)).sum();
-        rustix::net::bind(&fd, &SocketAddrNetlink::new(0, groups))?;
-        Ok(Self { fd, sequence: 0, buffer: vec![0; DATAGRAM] })
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind(&SocketAddr::new(0, groups.iter().map(|group| 1 << (group - 1)).sum()))?;
+        Ok(Self { socket, sequence: 0, buffer: vec![0; MAX_DATAGRAM] })
     }
 
-    /// The body of the one answer.
-    pub(super) fn get(&mut self, kind: u16, question: Question) -> io::Result<Vec<u8>> {
-        self.ask(kind, libc::NLM_F_ACK, question)?.pop().ok_or(Errno::NODATA.into())
+    /// Requests one object, and returns the payload of the reply.
+    pub(super) fn get(&mut self, request: RouteNetlinkMessage) -> io::Result<Vec<u8>> {
+        let reply = self.request(request, NLM_F_ACK)?.pop();
+        reply.ok_or_else(|| io::Error::from_raw_os_error(libc::ENODATA))
     }
 
-    /// The bodies of all that there is of a kind.
-    pub(super) fn list(&mut self, kind: u16, question: Question) -> io::Result<Vec<Vec<u8>>> {
-        self.ask(kind, libc::NLM_F_DUMP, question)
+    /// Requests every object of a kind, and returns the payload of each.
+    pub(super) fn dump(&mut self, request: RouteNetlinkMessage) -> io::Result<Vec<Vec<u8>>> {
+        self.request(request, NLM_F_DUMP)
     }
 
-    fn ask(&mut self, kind: u16, flags: i32, Question(body): Question) -> io::Result<Vec<Vec<u8>>> {
-        self.sequence = self.sequence.wrapping_add(1);
-        let request = [
-            &((HEADER + body.len()) as u32).to_ne_bytes()[..],
-            &kind.to_ne_bytes(),
-            &((libc::NLM_F_REQUEST | flags) as u16).to_ne_bytes(),
-            &self.sequence.to_ne_bytes(),
-            &[0; 4],
-            &body,
-        ];
-        retry_on_intr(|| rustix::net::send(&self.fd, &request.concat(), SendFlags::empty()))?;
-        let mut answers = Vec::new();
+    fn request(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<Vec<u8>>> {
+        self.send(request, flags)?;
+        let mut replies = Vec::new();
         loop {
-            // The kernel has answered by the time that the last call returned.
+            // The kernel queues its reply during the send or the previous receive, so none waits.
             let len = self.receive()?;
-            for (kind, _, body) in messages(&self.buffer[..len]).filter(|it| it.1 == self.sequence)
-            {
-                match (i32::from(kind), number(body, 0) as i32) {
-                    (libc::NLMSG_ERROR | libc::NLMSG_DONE, 0..) => return Ok(answers),
-                    (libc::NLMSG_ERROR | libc::NLMSG_DONE, error) => {
-                        return Err(io::Error::from_raw_os_error(-error));
-                    }
-                    _ => answers.push(body.into()),
+            let is_reply = |it: &NetlinkBuffer<_>| it.sequence_number() == self.sequence;
+            for message in messages(&self.buffer[..len]).filter(is_reply) {
+                if !matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
+                    replies.push(message.payload().into());
+                    continue;
                 }
+                // Both kinds start with a code, which is a negated errno if the request failed.
+                return match DoneBuffer::new_checked(message.payload()).map_or(0, |it| it.code()) {
+                    0.. => Ok(replies),
+                    code => Err(io::Error::from_raw_os_error(-code)),
+                };
             }
         }
     }
 
-    fn receive(&mut self) -> Result<usize, Errno> {
-        Ok(rustix::net::recv(&self.fd, &mut self.buffer[..], RecvFlags::DONTWAIT)?.0)
+    fn send(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut message = NetlinkMessage::from(request);
+        message.header.flags = NLM_F_REQUEST | flags;
+        message.header.sequence_number = self.sequence;
+        message.finalize();
+        let mut bytes = vec![0; message.buffer_len()];
+        message.serialize(&mut bytes);
+        loop {
+            match self.socket.send(&bytes, 0) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                sent => return sent.map(drop),
+            }
+        }
     }
 
-    /// Shows `heed` the type and body of some of the news that waits. Returns `false` if any was lost.
-    pub(super) fn read_news(&mut self, mut heed: impl FnMut(u16, &[u8])) -> bool {
-        const MOST: usize = 1024;
-        let mut is_whole = true;
-        for _ in 0..MOST {
+    fn receive(&mut self) -> io::Result<usize> {
+        self.socket.recv(&mut &mut self.buffer[..], libc::MSG_DONTWAIT)
+    }
+
+    /// Passes the type and payload of the waiting notifications to `handle`, up to a limit. Returns
+    /// `false` if the kernel has dropped any.
+    pub(super) fn read_notifications(&mut self, mut handle: impl FnMut(u16, &[u8])) -> bool {
+        let mut is_complete = true;
+        for _ in 0..MAX_NOTIFICATION_READS {
             match self.receive() {
-                Ok(len) => {
-                    messages(&self.buffer[..len]).for_each(|(kind, _, body)| heed(kind, body))
-                }
-                Err(Errno::AGAIN) => break,
-                Err(_) => is_whole = false,
+                Ok(len) => messages(&self.buffer[..len])
+                    .for_each(|message| handle(message.message_type(), message.payload())),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                Err(_) => is_complete = false,
             }
         }
-        is_whole
+        is_complete
     }
 }
 
 impl AsFd for Netlink {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
+        self.socket.as_fd()
+    }
+}
+
+fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
+    std::iter::from_fn(move || {
+        let message = NetlinkBuffer::new_checked(datagram).ok()?;
+        let len = (message.length() as usize).next_multiple_of(NLMSG_ALIGNTO.into());
+        datagram = datagram.get(len..).unwrap_or_default();
+        Some(message)
+    })
+}
+
+/// The attributes of a message, not yet decoded.
+#[derive(Clone, Copy)]
+pub(super) struct Attributes<'a>(&'a [u8]);
+
+impl<'a> Attributes<'a> {
+    /// The attributes that follow `header` in `payload`.
+    pub(super) fn after(header: &impl Emitable, payload: &'a [u8]) -> Self {
+        Self(payload.get(header.buffer_len()..).unwrap_or_default())
+    }
+
+    /// The value of the first attribute of this kind.
+    pub(super) fn bytes(self, kind: u16) -> Option<&'a [u8]> {
+        let found = NlasIterator::new(self.0).flatten().find(|it| it.kind() == kind)?;
+        let len = found.length().into();
+        found.into_inner().get(NLA_HEADER_SIZE..len)
+    }
+
+    pub(super) fn nested(self, kind: u16) -> Option<Self> {
+        self.bytes(kind).map(Self)
+    }
+
+    /// Ignores any bytes after the first four, as the kernel's own parser does.
+    pub(super) fn u32(self, kind: u16) -> Option<u32> {
+        parse_u32(self.bytes(kind)?.get(..size_of::<u32>())?).ok()
+    }
+
+    pub(super) fn ip(self, kind: u16) -> Option<IpAddr> {
+        parse_ip(self.bytes(kind)?).ok()
     }
 }

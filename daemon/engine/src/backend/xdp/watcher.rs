@@ -66,15 +66,15 @@ impl Watcher {
         let _ =
             poll(&mut [PollFd::new(news, PollFlags::IN), PollFd::new(bell, PollFlags::IN)], None);
         let _ = rustix::io::read(bell, &mut [0; 8]);
-        let news = self.kernel.news(self.interface.index);
-        if news.interface {
+        let changes = self.kernel.changes(self.interface.index);
+        if changes.interface {
             self.update_interface();
         }
         let mut paths = self.table.take_unanswered();
-        if news.routes {
+        if changes.routes {
             paths = self.table.select(|_| true);
-        } else if !news.neighbours.is_empty() {
-            let changed = BTreeSet::from_iter(news.neighbours);
+        } else if !changes.neighbours.is_empty() {
+            let changed = BTreeSet::from_iter(changes.neighbours);
             paths.extend(
                 self.table.select(|it| it.neighbour.is_some_and(|ip| changed.contains(&ip))),
             );
@@ -83,7 +83,7 @@ impl Watcher {
             let answer = self.look_up(ends);
             self.table.answer(ends, answer);
         }
-        if news.routes && !paths.is_empty() {
+        if changes.routes && !paths.is_empty() {
             thread::sleep(PAUSE);
         }
     }
