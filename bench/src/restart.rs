@@ -95,7 +95,7 @@ impl Arguments {
     fn measure_pause(&self, daemon: &mut Daemon, progress: &Progress) -> Result<Duration> {
         progress.await_calls()?;
         progress.longest_gap.store(0, Relaxed);
-        if self.kill { daemon.restart() } else { daemon.restart_gently() }?;
+        if self.kill { daemon.restart() } else { daemon.restart_gracefully() }?;
         progress.await_calls()?;
         Ok(Duration::from_micros(progress.longest_gap.load(Relaxed)))
     }

@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use amo_rig::{Namespace, Process};
+use amo_rig::{LinkEnd, Namespace, Process};
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
 use serde_json::{Value, json};
 
@@ -41,7 +41,12 @@ fn namespaces() -> Option<[Namespace; 2]> {
         return None;
     }
     let [a, b] = [(); 2].map(|()| Namespace::new().unwrap());
-    Namespace::join((&a, "eth0", &["10.0.0.1/24"]), (&b, "eth0", &["10.0.0.2/24"]), 1500).unwrap();
+    Namespace::join(
+        LinkEnd::new(&a, "eth0", &["10.0.0.1/24"]),
+        LinkEnd::new(&b, "eth0", &["10.0.0.2/24"]),
+        1500,
+    )
+    .unwrap();
     Some([a, b])
 }
 

@@ -1,4 +1,4 @@
-//! A shard's way to the network with no protocol on it: the floor under a backend's figures.
+//! A shard's network I/O with no protocol on top, as the baseline for a backend's figures.
 
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
@@ -11,28 +11,29 @@ use rustix::event::epoll;
 use amo_engine::backend::{self, Bound, Network};
 use amo_engine::counters::Counters;
 
-/// It never sleeps, and must stay on the thread that made it.
-pub struct Bare {
+/// Owns one shard's sockets, for a benchmark to poll. It never sleeps, and must stay on the thread
+/// that made it.
+pub struct BareNetwork {
     network: Network,
     counters: Counters,
     bound: Bound,
-    _bells: OwnedFd,
+    _doorbells: OwnedFd,
 }
 
-impl Bare {
-    /// Binds `listen`, on `backend`.
+impl BareNetwork {
+    /// Binds the addresses in `config`, with its backend.
     pub fn new(config: &Config) -> Result<Self> {
-        let (mut bound, bells) =
+        let (mut bound, doorbells) =
             (backend::bind(config, 1)?, epoll::create(epoll::CreateFlags::CLOEXEC)?);
         let sockets = bound.sockets.remove(0);
-        for socket in sockets.seldom_read() {
-            epoll::add(&bells, socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
+        for socket in sockets.unpolled() {
+            epoll::add(&doorbells, socket, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
         }
-        let network = Network::new(config.backend, sockets, bells.as_fd())?;
-        Ok(Self { network, counters: Counters::default(), bound, _bells: bells })
+        let network = Network::new(config.backend, sockets, doorbells.as_fd())?;
+        Ok(Self { network, counters: Counters::default(), bound, _doorbells: doorbells })
     }
 
-    /// Its first address.
+    /// The first address that was bound.
     pub fn address(&self) -> SocketAddr {
         self.bound.addresses[0]
     }
@@ -45,7 +46,7 @@ impl Bare {
         Ok(())
     }
 
-    /// Sends what is queued, and shows `take` each datagram that has come, with its source.
+    /// Sends what is queued, and passes each datagram that has arrived to `take`, with its source.
     #[inline]
     pub fn exchange(&mut self, mut take: impl FnMut(SocketAddr, &[u8])) -> Result<()> {
         self.network.exchange(&mut self.counters)?;

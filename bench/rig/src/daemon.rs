@@ -15,23 +15,24 @@ use tempfile::{TempDir, TempPath};
 use super::Process;
 use amo_config::key_file;
 
-const START_WAIT: Duration = Duration::from_secs(30);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A running `amod`. Unless its arguments say otherwise, it has a free port on loopback.
+/// A running `amod`. This owns the process and its directory, and removes both when dropped. Unless
+/// its arguments say otherwise, the daemon has a free port on loopback.
 pub struct Daemon {
-    /// Its process.
+    /// The current `amod` process.
     pub process: Process,
-    launch: Launch,
+    launcher: Launcher,
     addresses: Vec<SocketAddr>,
 }
 
-struct Launch {
+struct Launcher {
     program: Box<dyn Fn() -> Command + Send + Sync>,
     arguments: Vec<String>,
     directory: TempDir,
 }
 
-impl Launch {
+impl Launcher {
     fn socket(&self) -> PathBuf {
         self.directory.path().join("amo.sock")
     }
@@ -64,35 +65,35 @@ impl Daemon {
         Self::start_at(program, arguments, "127.0.0.1:0")
     }
 
-    /// The same, on `listen` unless its arguments say otherwise.
+    /// Like [`Daemon::start`], but on `listen` unless `arguments` have `--listen`.
     pub fn start_at(
         program: impl Fn() -> Command + Send + Sync + 'static,
         arguments: &[&str],
         listen: &str,
     ) -> Result<Self> {
         let directory = tempfile::Builder::new().prefix("amo-").tempdir()?;
-        let launch = Launch {
+        let launcher = Launcher {
             program: Box::new(program),
             arguments: arguments.iter().map(|&it| it.into()).collect(),
             directory,
         };
-        let mut this = Self { process: launch.spawn(listen)?, launch, addresses: Vec::new() };
+        let mut this = Self { process: launcher.spawn(listen)?, launcher, addresses: Vec::new() };
         this.await_ready()?;
         Ok(this)
     }
 
-    /// Writes a fresh key to a file for `--key-file`, which is removed when this is dropped.
+    /// Writes a fresh key to a file for `--key-file`. Dropping the result removes the file.
     pub fn key_file() -> Result<TempPath> {
         let mut file = tempfile::Builder::new().prefix("amo-").suffix(".key").tempfile()?;
         file.write_all(key_file::generate().as_bytes())?;
         Ok(file.into_temp_path())
     }
 
-    /// Has it read its files again. Returns whether it has applied them.
+    /// Sends SIGHUP and waits for the reload. Returns whether the reload succeeded.
     pub fn reload(&mut self) -> Result<bool> {
         let counts =
             |this: &Self| anyhow::Ok([this.counter("reloads")?, this.counter("reloads_failed")?]);
-        let (before, deadline) = (counts(self)?, Instant::now() + START_WAIT);
+        let (before, deadline) = (counts(self)?, Instant::now() + START_TIMEOUT);
         self.process.signal(Signal::HUP);
         while counts(self)? == before {
             ensure!(Instant::now() < deadline, "a daemon did not reload: {}", self.log().trim());
@@ -101,28 +102,28 @@ impl Daemon {
         Ok(counts(self)?[0] > before[0])
     }
 
-    /// `kill -9` if it still runs, and at once a new one in its place.
+    /// Kills the daemon if it still runs, and at once starts a new one on the same address.
     pub fn restart(&mut self) -> Result<()> {
         self.process.kill();
-        self.process = self.launch.spawn(&self.address().to_string())?;
+        self.process = self.launcher.spawn(&self.address().to_string())?;
         self.await_ready()
     }
 
-    /// SIGTERM, and a new one in its place as soon as it has exited.
-    pub fn restart_gently(&mut self) -> Result<()> {
+    /// Sends SIGTERM, and starts a new daemon as soon as the old one has exited.
+    pub fn restart_gracefully(&mut self) -> Result<()> {
         self.process.signal(Signal::TERM);
         let status = self.process.wait()?;
         ensure!(status.success(), "a daemon did not stop cleanly, {status}: {}", self.log().trim());
         self.restart()
     }
 
-    /// Gives it other arguments at its next restart.
+    /// Sets the arguments for the next restart.
     pub fn set_arguments(&mut self, arguments: &[&str]) {
-        self.launch.arguments = arguments.iter().map(|&it| it.into()).collect();
+        self.launcher.arguments = arguments.iter().map(|&it| it.into()).collect();
     }
 
     fn await_ready(&mut self) -> Result<()> {
-        let deadline = Instant::now() + START_WAIT;
+        let deadline = Instant::now() + START_TIMEOUT;
         loop {
             if let Ok(status) = self.status() {
                 self.addresses = serde_json::from_value(status["listen"].clone())?;
@@ -135,22 +136,22 @@ impl Daemon {
         }
     }
 
-    /// Its first UDP address.
+    /// The daemon's first UDP address.
     pub fn address(&self) -> SocketAddr {
         self.addresses[0]
     }
 
-    /// Its Unix socket.
+    /// The daemon's Unix socket.
     pub fn socket(&self) -> PathBuf {
-        self.launch.socket()
+        self.launcher.socket()
     }
 
-    /// Its directory.
+    /// The daemon's working directory.
     pub fn directory(&self) -> &Path {
-        self.launch.directory.path()
+        self.launcher.directory.path()
     }
 
-    /// The options that attach to it.
+    /// The options that attach a client to this daemon.
     pub fn options(&self) -> amo::Options {
         amo::Options::new().socket(self.socket())
     }
@@ -160,15 +161,15 @@ impl Daemon {
         Ok(serde_json::from_str(&self.options().wait_for_daemon(Duration::ZERO).status()?)?)
     }
 
-    /// One of its counters.
+    /// The value of one of the daemon's counters.
     pub fn counter(&self, name: &str) -> Result<u64> {
         self.status()?["counters"][name]
             .as_u64()
             .with_context(|| format!("there is no counter {name}"))
     }
 
-    /// What all its runs have logged.
+    /// What the daemon has logged, over all restarts.
     pub fn log(&self) -> String {
-        fs::read_to_string(self.launch.log()).unwrap_or_default()
+        fs::read_to_string(self.launcher.log()).unwrap_or_default()
     }
 }

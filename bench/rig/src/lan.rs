@@ -1,4 +1,4 @@
-//! Loopback addresses that lie across a wire.
+//! A network of hosts that have loopback addresses, but are joined by veth pairs.
 //!
 //! A test or a relay that was written for loopback works here unchanged, and yet every datagram
 //! to or from a host crosses a veth, where an XDP program can take it.
@@ -9,9 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 
-use super::Namespace;
+use super::{LinkEnd, Namespace};
 
-/// A bridge, in a namespace that has 127.0.0.1 and all that no host has.
+/// A bridge in a namespace of its own, the hub. The hub has every loopback address, 127.0.0.1
+/// included, except those in 127.1.0.0/16, which are for the hosts.
 pub struct Lan {
     hub: Namespace,
     hosts: AtomicU32,
@@ -21,7 +22,7 @@ impl Lan {
     /// The settings that put a host's daemon on AF_XDP.
     pub const XDP: [&str; 4] = ["--set", "backend=xdp", "--set", "xdp.interface=eth0"];
 
-    /// Makes one, and moves this thread to its hub for good.
+    /// Makes a network with no hosts, and moves this thread into its hub permanently.
     pub fn enter() -> Result<Self> {
         let hub = Namespace::new()?;
         hub.set("ipv4/conf/all/route_localnet", "1")?;
@@ -31,14 +32,18 @@ impl Lan {
         Ok(Self { hub, hosts: 0.into() })
     }
 
-    /// A new host, and the address of its `eth0`.
+    /// Adds a host, and returns it with the address of its `eth0`.
     pub fn host(&self) -> Result<(Namespace, Ipv4Addr)> {
         let number = self.hosts.fetch_add(1, Relaxed) + 1;
         let ip = Ipv4Addr::from_bits(Ipv4Addr::new(127, 1, 0, 0).to_bits() + number);
         let (host, port) = (Namespace::new()?, format!("host{number}"));
         host.set("ipv4/conf/all/route_localnet", "1")?;
         host.run("ip address delete 127.0.0.1/8 dev lo")?;
-        Namespace::join((&self.hub, &port, &[]), (&host, "eth0", &[&format!("{ip}/32")]), 1500)?;
+        Namespace::join(
+            LinkEnd::new(&self.hub, &port, &[]),
+            LinkEnd::new(&host, "eth0", &[&format!("{ip}/32")]),
+            1500,
+        )?;
         self.hub.run(&format!("ip link set {port} master hub"))?;
         host.run(&format!("ip route add 127.0.0.0/8 dev eth0 src {ip}"))?;
         Ok((host, ip))

@@ -9,10 +9,10 @@ mod relay;
 mod routed;
 
 pub use amo_engine::cpus::{allowed_cpus, pin};
-pub use bare::Bare;
+pub use bare::BareNetwork;
 pub use daemon::Daemon;
 pub use lan::Lan;
-pub use namespace::{End, Namespace};
+pub use namespace::{LinkEnd, Namespace};
 pub use process::Process;
-pub use relay::{Faults, Relay, Way};
+pub use relay::{Direction, Faults, Relay};
 pub use routed::Routed;

@@ -1,7 +1,7 @@
 //! Network namespaces that leave nothing behind.
 //!
 //! They have no name. The kernel takes one down, with its interfaces and rules, once the last
-//! descriptor, socket and process in it is gone, however its maker ended.
+//! descriptor, socket and process in it is gone, even if the process that made it was killed.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -17,17 +17,32 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space, unshare_unsafe};
 
-const CARRIER_WAIT: Duration = Duration::from_secs(30);
+const CARRIER_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A host of its own, as far as the network goes. A clone is the same namespace.
+/// A handle that keeps a network namespace alive. A clone refers to the same namespace.
 #[derive(Clone, Debug)]
 pub struct Namespace(Arc<File>);
 
-/// One end of a veth pair: its namespace, its name there, and addresses such as `10.0.0.1/24`.
-pub type End<'a> = (&'a Namespace, &'a str, &'a [&'a str]);
+/// One end of a link between two namespaces.
+#[derive(Clone, Copy)]
+pub struct LinkEnd<'a> {
+    /// The namespace that this end is in.
+    pub namespace: &'a Namespace,
+    /// The interface's name there.
+    pub interface: &'a str,
+    /// The interface's addresses, such as `10.0.0.1/24`.
+    pub addresses: &'a [&'a str],
+}
+
+impl<'a> LinkEnd<'a> {
+    /// Describes an end. Nothing is made until it is joined to another.
+    pub fn new(namespace: &'a Namespace, interface: &'a str, addresses: &'a [&'a str]) -> Self {
+        Self { namespace, interface, addresses }
+    }
+}
 
 impl Namespace {
-    /// Makes one, with its loopback up.
+    /// Makes a namespace, with its loopback up.
     pub fn new() -> Result<Self> {
         let file = on_a_thread(|| {
             // SAFETY: the thread keeps sharing its descriptors; only its network changes.
@@ -43,7 +58,7 @@ impl Namespace {
         Ok(this)
     }
 
-    /// Moves this thread in for good, with the threads and processes that it starts from now on.
+    /// Moves this thread in permanently, with the threads and processes that it starts from now on.
     pub fn enter(&self) -> io::Result<()> {
         Ok(move_into_link_name_space(self.0.as_fd(), Some(LinkNameSpaceType::Network))?)
     }
@@ -74,8 +89,8 @@ impl Namespace {
         let output = self.command(words.next().unwrap_or_default()).args(words).output();
         let output = output
             .with_context(|| format!("cannot run `{line}`; install iproute2 and nftables"))?;
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        ensure!(output.status.success(), "`{line}` failed: {}", complaint.trim());
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "`{line}` failed: {}", stderr.trim());
         Ok(String::from_utf8_lossy(&output.stdout).into())
     }
 
@@ -86,7 +101,7 @@ impl Namespace {
     }
 
     /// Gives an interface its addresses and its MTU, and brings it up.
-    pub fn raise(&self, interface: &str, addresses: &[&str], mtu: u32) -> Result<()> {
+    pub fn bring_up(&self, interface: &str, addresses: &[&str], mtu: u32) -> Result<()> {
         self.run(&format!("ip link set {interface} mtu {mtu} up"))?;
         for address in addresses {
             self.run(&format!("ip address add {address} dev {interface}"))?;
@@ -95,27 +110,27 @@ impl Namespace {
     }
 
     /// Joins two namespaces by a veth pair, and waits until it carries packets.
-    pub fn join(a: End<'_>, b: End<'_>, mtu: u32) -> Result<()> {
+    pub fn join(a: LinkEnd<'_>, b: LinkEnd<'_>, mtu: u32) -> Result<()> {
         Self::join_with_queues(a, b, mtu, 1)
     }
 
-    /// The same, with this many queues each way at each end.
-    pub fn join_with_queues(a: End<'_>, b: End<'_>, mtu: u32, queues: u32) -> Result<()> {
+    /// Like [`Namespace::join`], with this many receive and transmit queues at each end.
+    pub fn join_with_queues(a: LinkEnd<'_>, b: LinkEnd<'_>, mtu: u32, queues: u32) -> Result<()> {
         let queues = format!("numtxqueues {queues} numrxqueues {queues}");
         // The kernel may take a second to notice the carrier of ends that have the same index.
         static INDEX: AtomicU32 = AtomicU32::new(100);
         let [here, there] = [(); 2].map(|()| INDEX.fetch_add(1, Relaxed));
-        let peer = format!("/proc/{}/fd/{}", std::process::id(), b.0.0.as_raw_fd());
-        a.0.run(&format!(
+        let peer = format!("/proc/{}/fd/{}", std::process::id(), b.namespace.0.as_raw_fd());
+        a.namespace.run(&format!(
             "ip link add {} index {here} {queues} type veth \
              peer name {} index {there} {queues} netns {peer}",
-            a.1, b.1
+            a.interface, b.interface
         ))?;
-        for (namespace, interface, addresses) in [a, b] {
-            namespace.raise(interface, addresses, mtu)?;
+        for LinkEnd { namespace, interface, addresses } in [a, b] {
+            namespace.bring_up(interface, addresses, mtu)?;
         }
-        let deadline = Instant::now() + CARRIER_WAIT;
-        for (namespace, interface, _) in [a, b] {
+        let deadline = Instant::now() + CARRIER_TIMEOUT;
+        for LinkEnd { namespace, interface, .. } in [a, b] {
             while !namespace.run(&format!("ip link show {interface}"))?.contains("state UP") {
                 ensure!(Instant::now() < deadline, "{interface} did not come up");
             }

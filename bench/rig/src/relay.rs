@@ -13,14 +13,14 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// How many datagrams may be held back. More are lost.
 const MAX_HELD: usize = 1 << 16;
-const IDLE: Duration = Duration::from_millis(20);
+const MAX_POLL_WAIT: Duration = Duration::from_millis(20);
 
-/// What happens to each datagram, either way.
+/// What happens to each datagram, in either direction.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Faults {
-    /// The chance that it is lost.
+    /// The chance that a datagram is lost.
     pub loss: f64,
-    /// The chance that it goes twice.
+    /// The chance that a datagram is sent twice.
     pub duplication: f64,
     /// The chance that a copy is held back for up to `jitter`.
     pub reordering: f64,
@@ -43,19 +43,25 @@ impl Faults {
     }
 }
 
-/// Which way a datagram goes.
+/// The direction in which a datagram goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Way {
+pub enum Direction {
     /// To the relay's target.
     Out,
-    /// From it, to whoever last sent.
+    /// From the target, to the address that last sent to the relay.
     Back,
 }
 
-type Filter = Box<dyn FnMut(Way, &mut Vec<u8>) -> bool + Send>;
+type Filter = Box<dyn FnMut(Direction, &mut Vec<u8>) -> bool + Send>;
 
 /// A datagram, ordered by the time that it is due and then by its arrival.
-type Held = (Instant, u64, Way, Vec<u8>);
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Held {
+    due: Instant,
+    arrival: u64,
+    direction: Direction,
+    datagram: Vec<u8>,
+}
 
 struct Shared {
     faults: Faults,
@@ -69,7 +75,8 @@ struct Shared {
     is_stopping: bool,
 }
 
-/// Stands between one daemon and the `target` that it sends to.
+/// Stands between one daemon and the `target` that it sends to. It owns a thread, which stops when
+/// this is dropped.
 pub struct Relay {
     address: SocketAddr,
     shared: Arc<Mutex<Shared>>,
@@ -84,7 +91,7 @@ fn socket() -> io::Result<UdpSocket> {
 }
 
 impl Relay {
-    /// Starts it.
+    /// Starts a relay to `target`.
     pub fn start(target: SocketAddr, faults: Faults) -> io::Result<Self> {
         let front = socket()?;
         let shared = Arc::new(Mutex::new(Shared {
@@ -109,22 +116,22 @@ impl Relay {
         self.address
     }
 
-    /// Changes its faults.
+    /// Changes the faults for the datagrams that arrive from now on.
     pub fn set_faults(&self, faults: Faults) {
         self.shared.lock().faults = faults;
     }
 
     /// Shows each datagram to `filter` first, which may change it, or return `false` to drop it.
-    pub fn set_filter(&self, filter: impl FnMut(Way, &mut Vec<u8>) -> bool + Send + 'static) {
+    pub fn set_filter(&self, filter: impl FnMut(Direction, &mut Vec<u8>) -> bool + Send + 'static) {
         self.shared.lock().filter = Box::new(filter);
     }
 
     /// Sends a datagram as if it had just arrived and met no fault.
-    pub fn inject(&self, way: Way, datagram: &[u8]) {
-        self.shared.lock().hold(Duration::ZERO, way, datagram);
+    pub fn inject(&self, direction: Direction, datagram: &[u8]) {
+        self.shared.lock().hold(Duration::ZERO, direction, datagram);
     }
 
-    /// Faces the target from another port, as a NAT that has lost its mapping would.
+    /// Sends to the target from another port, as a NAT that has lost its mapping would.
     pub fn change_port(&self) -> io::Result<()> {
         self.shared.lock().back = Arc::new(socket()?);
         Ok(())
@@ -139,16 +146,17 @@ impl Drop for Relay {
 }
 
 impl Shared {
-    fn hold(&mut self, delay: Duration, way: Way, datagram: &[u8]) {
+    fn hold(&mut self, delay: Duration, direction: Direction, datagram: &[u8]) {
         self.arrivals += 1;
         if self.held.len() < MAX_HELD {
-            self.held.push(Reverse((Instant::now() + delay, self.arrivals, way, datagram.into())));
+            let (due, arrival) = (Instant::now() + delay, self.arrivals);
+            self.held.push(Reverse(Held { due, arrival, direction, datagram: datagram.into() }));
         }
     }
 
-    fn arrive(&mut self, way: Way, mut datagram: Vec<u8>) {
+    fn arrive(&mut self, direction: Direction, mut datagram: Vec<u8>) {
         let Faults { loss, duplication, reordering, jitter, delay } = self.faults;
-        if !(self.filter)(way, &mut datagram) || self.random.f64() < loss {
+        if !(self.filter)(direction, &mut datagram) || self.random.f64() < loss {
             return;
         }
         for _ in 0..=u8::from(self.random.f64() < duplication) {
@@ -157,7 +165,7 @@ impl Shared {
             } else {
                 Duration::ZERO
             };
-            self.hold(delay + extra, way, &datagram);
+            self.hold(delay + extra, direction, &datagram);
         }
     }
 }
@@ -170,29 +178,32 @@ fn relay(front: &UdpSocket, target: SocketAddr, state: &Mutex<Shared>) {
             return;
         }
         let back = shared.back.clone();
-        for (way, socket) in [(Way::Out, front), (Way::Back, &back)] {
+        for (direction, socket) in [(Direction::Out, front), (Direction::Back, &back)] {
             for _ in 0..64 {
                 let Ok((len, from)) = socket.recv_from(&mut buffer) else { break };
-                shared.source = if way == Way::Out { Some(from) } else { shared.source };
-                shared.arrive(way, buffer[..len].into());
+                shared.source =
+                    if direction == Direction::Out { Some(from) } else { shared.source };
+                shared.arrive(direction, buffer[..len].into());
             }
         }
         let now = Instant::now();
-        while shared.held.peek().is_some_and(|Reverse((due, ..))| *due <= now) {
+        while shared.held.peek().is_some_and(|Reverse(held)| held.due <= now) {
             let _ = match (shared.held.pop(), shared.source) {
-                (Some(Reverse((_, _, Way::Out, datagram))), _) => back.send_to(&datagram, target),
-                (Some(Reverse((_, _, Way::Back, datagram))), Some(source)) => {
-                    front.send_to(&datagram, source)
+                (Some(Reverse(Held { direction: Direction::Out, datagram, .. })), _) => {
+                    back.send_to(&datagram, target)
                 }
+                (
+                    Some(Reverse(Held { direction: Direction::Back, datagram, .. })),
+                    Some(source),
+                ) => front.send_to(&datagram, source),
                 _ => continue,
             };
         }
-        let pause = shared
-            .held
-            .peek()
-            .map_or(IDLE, |Reverse((due, ..))| due.saturating_duration_since(Instant::now()));
+        let pause = shared.held.peek().map_or(MAX_POLL_WAIT, |Reverse(held)| {
+            held.due.saturating_duration_since(Instant::now())
+        });
         drop(shared);
         let mut sockets = [PollFd::new(front, PollFlags::IN), PollFd::new(&back, PollFlags::IN)];
-        let _ = poll(&mut sockets, Timespec::try_from(pause.min(IDLE)).ok().as_ref());
+        let _ = poll(&mut sockets, Timespec::try_from(pause.min(MAX_POLL_WAIT)).ok().as_ref());
     }
 }

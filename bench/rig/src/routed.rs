@@ -4,13 +4,13 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use anyhow::Result;
 
-use super::{End, Namespace};
+use super::{LinkEnd, Namespace};
 
 /// Each host's interface is `eth0`. The router's are `to-near` and `to-far`.
 pub struct Routed {
     /// The host of the senders.
     pub near: Namespace,
-    /// It forwards IPv4 and IPv6.
+    /// The router, which forwards IPv4 and IPv6.
     pub router: Namespace,
     /// The host of the listeners.
     pub far: Namespace,
@@ -22,25 +22,25 @@ impl Routed {
     /// The far host's IPv6 address, in a /64.
     pub const FAR_V6: Ipv6Addr = Ipv6Addr::new(0xfd02, 0, 0, 0, 0, 0, 0, 2);
 
-    /// Both hops are veth pairs.
+    /// Makes the network, with a veth pair for each hop.
     pub fn new(mtu: u32) -> Result<Self> {
         Ok(Self::with_far_hop(mtu, Namespace::join)?.0)
     }
 
-    /// `join` makes the hop between the router and the far host.
+    /// Like [`Routed::new`], but `join` makes the hop between the router and the far host.
     pub fn with_far_hop<T>(
         mtu: u32,
-        join: impl FnOnce(End<'_>, End<'_>, u32) -> Result<T>,
+        join: impl FnOnce(LinkEnd<'_>, LinkEnd<'_>, u32) -> Result<T>,
     ) -> Result<(Self, T)> {
         let (near, router, far) = (Namespace::new()?, Namespace::new()?, Namespace::new()?);
         Namespace::join(
-            (&router, "to-near", &["10.0.1.1/24", "fd01::1/64"]),
-            (&near, "eth0", &["10.0.1.2/24", "fd01::2/64"]),
+            LinkEnd::new(&router, "to-near", &["10.0.1.1/24", "fd01::1/64"]),
+            LinkEnd::new(&near, "eth0", &["10.0.1.2/24", "fd01::2/64"]),
             mtu,
         )?;
         let hop = join(
-            (&router, "to-far", &["10.0.2.1/24", "fd02::1/64"]),
-            (&far, "eth0", &["10.0.2.2/24", "fd02::2/64"]),
+            LinkEnd::new(&router, "to-far", &["10.0.2.1/24", "fd02::1/64"]),
+            LinkEnd::new(&far, "eth0", &["10.0.2.2/24", "fd02::2/64"]),
             mtu,
         )?;
         router.set("ipv4/ip_forward", "1")?;
@@ -54,8 +54,8 @@ impl Routed {
         Ok((Self { near, router, far }, hop))
     }
 
-    /// Limits the way out to `megabits` a second, behind a tail-drop queue of `queue` bytes.
-    pub fn narrow(&self, megabits: u32, queue: usize) -> Result<()> {
+    /// Limits traffic to the far host to `megabits` a second, with a tail-drop queue of `queue` bytes.
+    pub fn limit_rate(&self, megabits: u32, queue: usize) -> Result<()> {
         let shape = format!("rate {megabits}mbit burst 16k limit {queue}");
         self.router.run(&format!("tc qdisc replace dev to-far root tbf {shape}")).map(drop)
     }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use amo_rig::{Faults, Relay, Way};
+use amo_rig::{Direction, Faults, Relay};
 use anyhow::Result;
 use fastrand::Rng;
 
@@ -16,20 +16,20 @@ const MAX_REPLAYED: usize = 100;
 
 #[derive(Default)]
 struct Capture {
-    recent: Vec<(Way, Vec<u8>)>,
-    old: Vec<(Way, Vec<u8>)>,
+    recent: Vec<(Direction, Vec<u8>)>,
+    old: Vec<(Direction, Vec<u8>)>,
     count: usize,
     last: u64,
 }
 
 impl Capture {
-    fn keep(&mut self, way: Way, datagram: &[u8], rng: &mut Rng) {
+    fn keep(&mut self, direction: Direction, datagram: &[u8], rng: &mut Rng) {
         let indexes = [self.count % MAX_CAPTURED, rng.usize(..=self.count)];
         for (kept, index) in [&mut self.recent, &mut self.old].into_iter().zip(indexes) {
             if kept.len() < MAX_CAPTURED {
-                kept.push((way, datagram.into()));
+                kept.push((direction, datagram.into()));
             } else if index < MAX_CAPTURED {
-                kept[index] = (way, datagram.into());
+                kept[index] = (direction, datagram.into());
             }
         }
         (self.count, self.last) = (self.count + 1, now());
@@ -55,8 +55,8 @@ impl Network {
             let relay = Relay::start(daemon, this.faults(0.02))?;
             let capture = Arc::<Mutex<Capture>>::default();
             let (shared, mut rng) = (capture.clone(), Rng::with_seed(0));
-            relay.set_filter(move |way, datagram| {
-                lock(&shared).keep(way, datagram, &mut rng);
+            relay.set_filter(move |direction, datagram| {
+                lock(&shared).keep(direction, datagram, &mut rng);
                 true
             });
             this.relays.push((relay, capture));
@@ -106,7 +106,7 @@ impl Network {
         // The generator is forked, so that later faults do not depend on the number of datagrams.
         rng.fork().shuffle(&mut datagrams);
         datagrams.truncate(if self.may_duplicate { MAX_REPLAYED } else { 0 });
-        datagrams.iter().for_each(|(way, datagram)| relay.inject(*way, datagram));
+        datagrams.iter().for_each(|(direction, datagram)| relay.inject(*direction, datagram));
         self.may_duplicate
     }
 

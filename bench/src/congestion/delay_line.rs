@@ -10,7 +10,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::time::{Duration, Instant};
 
-use amo_rig::End;
+use amo_rig::LinkEnd;
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
@@ -40,7 +40,7 @@ impl DelayLine {
     }
 
     /// Joins two hosts. The line carries packets until the returned workers are dropped.
-    pub(super) fn join(self, a: End<'_>, b: End<'_>, mtu: u32) -> Result<Workers> {
+    pub(super) fn join(self, a: LinkEnd<'_>, b: LinkEnd<'_>, mtu: u32) -> Result<Workers> {
         let ends = [device(a, mtu)?, device(b, mtu)?];
         let mut workers = Workers::default();
         // The key is the time that a packet is due, then its order of arrival. The value is the
@@ -75,11 +75,14 @@ impl DelayLine {
     }
 }
 
-fn device((namespace, name, addresses): End<'_>, mtu: u32) -> Result<File> {
+fn device(
+    LinkEnd { namespace, interface: name, addresses }: LinkEnd<'_>,
+    mtu: u32,
+) -> Result<File> {
     let file = namespace.within(|| open_tun(name)).context("cannot make a tun device")?;
     // The line's thread may be kept waiting, and that must not lose packets.
     namespace.run(&format!("ip link set {name} txqueuelen 10000"))?;
-    namespace.raise(name, addresses, mtu)?;
+    namespace.bring_up(name, addresses, mtu)?;
     Ok(file)
 }
 

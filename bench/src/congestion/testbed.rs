@@ -65,7 +65,7 @@ impl Testbed {
             line => Routed::with_far_hop(MTU, |a, b, mtu| line.join(a, b, mtu))?,
         };
         path.bottleneck
-            .map_or(Ok(()), |it| hosts.narrow(it.megabits_per_second, it.queue_bytes))?;
+            .map_or(Ok(()), |it| hosts.limit_rate(it.megabits_per_second, it.queue_bytes))?;
         let key = Daemon::key_file()?;
         // The near daemons share the first processor, so that they cannot starve the far one, which
         // has the last.

@@ -5,7 +5,7 @@ use std::collections::btree_map::Entry;
 use std::net::{IpAddr, Ipv4Addr};
 
 use amo_bench_kit::{Absent, Job, Side};
-use amo_rig::{Namespace, allowed_cpus};
+use amo_rig::{LinkEnd, Namespace, allowed_cpus};
 use anyhow::{Result, bail, ensure};
 
 use super::Testbed;
@@ -62,7 +62,11 @@ struct LocalTestbed<'a> {
 fn namespace_pair(loss_ppm: u32) -> Result<[Namespace; 2]> {
     let pair = [Namespace::new()?, Namespace::new()?];
     let [client, server] = VETH_ADDRESSES.map(|address| format!("{address}/24"));
-    Namespace::join((&pair[0], "eth0", &[&client]), (&pair[1], "eth0", &[&server]), MTU)?;
+    Namespace::join(
+        LinkEnd::new(&pair[0], "eth0", &[&client]),
+        LinkEnd::new(&pair[1], "eth0", &[&server]),
+        MTU,
+    )?;
     for host in pair.iter().filter(|_| loss_ppm > 0) {
         // An offloaded batch would cross whole, and be dropped whole: cut it into packets first.
         host.run("ip link set eth0 gso_max_segs 1")?;

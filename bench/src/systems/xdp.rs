@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use amo_bench_kit::{Absent, Client, Contact, End, Ends, Take};
 use amo_daemon::Loader;
-use amo_rig::Bare;
+use amo_rig::BareNetwork;
 use anyhow::{Result, ensure};
 
 pub(super) const ENDS: Ends = Ends { serve, connect };
@@ -24,14 +24,14 @@ pub(super) fn absent_if_unsupported(error: anyhow::Error) -> anyhow::Error {
     text.find("cannot use xdp").map_or(error, |start| Absent(text[start..].into()).into())
 }
 
-fn bind(end: &End) -> Result<Bare> {
+fn bind(end: &End) -> Result<BareNetwork> {
     let mut loader = Loader::default();
     loader.option("listen", end.here(0).to_string())?;
     let settings = end.setup.settings.iter().map(String::as_str);
     settings
         .chain(["insecure=true", backend_setting(end)?])
         .try_for_each(|it| loader.assign(it))?;
-    Bare::new(&loader.finish()?).map_err(absent_if_unsupported)
+    BareNetwork::new(&loader.finish()?).map_err(absent_if_unsupported)
 }
 
 fn serve(end: End) -> Result<()> {
@@ -51,7 +51,7 @@ fn serve(end: End) -> Result<()> {
 }
 
 struct XdpClient {
-    socket: Bare,
+    socket: BareNetwork,
     server: SocketAddr,
 }
 

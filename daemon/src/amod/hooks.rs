@@ -21,7 +21,7 @@ fn complete_config(config: &Config) -> Result<Config> {
     let (policy, cpus, mut full) = (Policy::new(config)?, choose_cpus(config)?, config.clone());
     let group = config.socket_group.as_deref().map(group_id).transpose()?;
     if config.listen.is_empty() {
-        full.listen = backend::wanted(config).into_iter().map(|(address, _)| address).collect();
+        full.listen = backend::listen_addresses(config).into_iter().map(|it| it.address).collect();
     }
     full.socket.get_or_insert_with(|| paths::named_socket().unwrap_or_else(paths::default_socket));
     full.socket_mode.get_or_insert(if group.is_some() { 0o660 } else { 0o600 });

@@ -11,7 +11,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use amo::{Incoming, Listener, Sender};
-pub(crate) use amo_rig::{Daemon, Faults, Process, Relay, Way};
+pub(crate) use amo_rig::{Daemon, Direction, Faults, Process, Relay};
 pub(crate) use rustix::process::Signal;
 
 use crate::backends;

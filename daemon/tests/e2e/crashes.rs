@@ -17,7 +17,7 @@ fn a_first_flight_whose_ack_is_lost_before_a_crash_is_delivered_once_and_unknown
     assert_eq!(sender(&near, relay.address()).send("warm-up"), Done(()));
     until("the id is back in the pool", || census(&near, "spare_ids") == 1);
 
-    relay.set_filter(|way, _| way == Way::Out);
+    relay.set_filter(|direction, _| direction == Direction::Out);
     let sender = sender(&near, relay.address());
     let first = sender.start_send("first flight");
     until("it is delivered", || count(&far, "messages_delivered") == 2);
@@ -68,14 +68,16 @@ fn a_packet_from_before_the_senders_crash_cannot_overtake_what_follows_it() {
     let sender = sender(&near, relay.address());
     assert_eq!(sender.send("1"), Done(()));
     let (keep, kept) = std::sync::mpsc::channel();
-    relay.set_filter(move |way, datagram| way == Way::Back || keep.send(datagram.clone()).is_err());
+    relay.set_filter(move |direction, datagram| {
+        direction == Direction::Back || keep.send(datagram.clone()).is_err()
+    });
     let delayed = sender.start_send("2");
     until("it has been sent, and again", || count(&near, "segments_resent") > 0);
     near.restart().unwrap();
     relay.set_filter(|_, _| true);
     assert_eq!((delayed.wait(), sender.send("3")), (Unknown(Reason::DaemonLost), Done(())));
 
-    kept.try_iter().for_each(|datagram| relay.inject(Way::Out, &datagram));
+    kept.try_iter().for_each(|datagram| relay.inject(Direction::Out, &datagram));
     until("the old packets are turned away", || count(&far, "resets_sent") > 0);
     assert_eq!(echo.finish(), [b"1", b"3"]);
 }

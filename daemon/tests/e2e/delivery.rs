@@ -88,11 +88,11 @@ fn the_largest_reply_comes_back() {
 
 /// Lets through only what the sender says before it has heard `flights` answers.
 fn allow_flights(relay: &Relay, flights: u32) {
-    let (mut answers, mut last) = (0, Way::Back);
-    relay.set_filter(move |way, _| {
-        answers += u32::from((last, way) == (Way::Out, Way::Back));
-        last = way;
-        way == Way::Back || answers < flights
+    let (mut answers, mut last) = (0, Direction::Back);
+    relay.set_filter(move |direction, _| {
+        answers += u32::from((last, direction) == (Direction::Out, Direction::Back));
+        last = direction;
+        direction == Direction::Back || answers < flights
     });
 }
 

@@ -11,7 +11,7 @@ use crate::bed::*;
 const SERVICE: &str = "a-secret-service";
 const SECRET: &[u8] = b"attack at dawn, attack at dawn";
 
-type Capture = Arc<Mutex<Vec<(Way, Vec<u8>)>>>;
+type Capture = Arc<Mutex<Vec<(Direction, Vec<u8>)>>>;
 
 fn node(key: Option<&TempPath>) -> Daemon {
     let key = key.iter().flat_map(|key| ["--key-file", key.to_str().unwrap()]);
@@ -32,8 +32,8 @@ impl Tapped {
         let (near, far) = (node(key.as_ref()), node(key.as_ref()));
         let (relay, capture) = (relay(&far), Capture::default());
         let kept = capture.clone();
-        relay.set_filter(move |way, datagram| {
-            kept.lock().unwrap().push((way, datagram.clone()));
+        relay.set_filter(move |direction, datagram| {
+            kept.lock().unwrap().push((direction, datagram.clone()));
             true
         });
         Self { near, far, relay, capture, _key: key }
@@ -50,17 +50,17 @@ impl Tapped {
         assert_eq!(echo.finish().len(), calls);
     }
 
-    fn captured(&self) -> Vec<(Way, Vec<u8>)> {
+    fn captured(&self) -> Vec<(Direction, Vec<u8>)> {
         self.capture.lock().unwrap().clone()
     }
 
     /// Sends datagrams, and waits until each daemon has dropped all of its share.
-    fn expect_drops(&self, datagrams: &[(Way, Vec<u8>)]) {
-        for (way, daemon) in [(Way::Out, &self.far), (Way::Back, &self.near)] {
-            let share: Vec<_> = datagrams.iter().filter(|it| it.0 == way).collect();
+    fn expect_drops(&self, datagrams: &[(Direction, Vec<u8>)]) {
+        for (direction, daemon) in [(Direction::Out, &self.far), (Direction::Back, &self.near)] {
+            let share: Vec<_> = datagrams.iter().filter(|it| it.0 == direction).collect();
             for batch in share.chunks(64) {
                 let before = drops(daemon);
-                batch.iter().for_each(|(way, bytes)| self.relay.inject(*way, bytes));
+                batch.iter().for_each(|(direction, bytes)| self.relay.inject(*direction, bytes));
                 until("each is dropped", || drops(daemon) >= before + batch.len() as u64);
             }
         }
@@ -108,7 +108,7 @@ fn a_whole_capture_replayed_delivers_nothing_before_or_after_a_restart() {
     tapped.far.restart().unwrap();
     // The old Hello is answered, as any is. Nothing that follows opens with the keys that it gives.
     let (hellos, rest): (Vec<_>, Vec<_>) = capture.into_iter().partition(|it| it.1[1] == 5);
-    tapped.relay.inject(Way::Out, &hellos[0].1);
+    tapped.relay.inject(Direction::Out, &hellos[0].1);
     until("it is answered", || count(&tapped.far, "handshakes_answered") > 0);
     tapped.expect_drops(&rest);
     assert!(count(&tapped.far, "dropped_forged") >= 20);
@@ -130,24 +130,25 @@ fn each_flipped_bit_is_dropped_and_counted() {
 
     // This one is held back, so that its copies are not dropped merely as repeats.
     let kept = tapped.capture.clone();
-    tapped.relay.set_filter(move |way, datagram| {
-        kept.lock().unwrap().push((way, datagram.clone()));
+    tapped.relay.set_filter(move |direction, datagram| {
+        kept.lock().unwrap().push((direction, datagram.clone()));
         false
     });
     let message = pattern(1, 150);
     let second = sender.start_send(&message);
-    let held = || tapped.captured().into_iter().find(|it| it.0 == Way::Out && it.1.len() > 200);
+    let held =
+        || tapped.captured().into_iter().find(|it| it.0 == Direction::Out && it.1.len() > 200);
     until("it is sent", || held().is_some());
-    let (way, datagram) = held().unwrap();
+    let (direction, datagram) = held().unwrap();
     let flip = |bit: usize| {
         let mut copy = datagram.clone();
         copy[bit / 8] ^= 1 << (bit % 8);
-        (way, copy)
+        (direction, copy)
     };
     tapped.expect_drops(&(0..datagram.len() * 8).map(flip).collect::<Vec<_>>());
     assert_eq!(count(&tapped.far, "messages_delivered"), 1);
 
-    tapped.relay.inject(way, &datagram);
+    tapped.relay.inject(direction, &datagram);
     assert_eq!(*next(&listener), *message, "the true one still opens");
     drop(second);
 }

@@ -104,7 +104,9 @@ fn a_clock_admits_a_first_flight_with_no_entry_but_not_its_replay_after_a_restar
         pair(&settings(&["admission=clock", "cache_entries=1", "startup_grace=60s"]));
     let (echo, relay) = (Echo::at(&far), relay(&far));
     let (keep, kept) = std::sync::mpsc::channel();
-    relay.set_filter(move |way, datagram| way == Way::Back || keep.send(datagram.clone()).is_ok());
+    relay.set_filter(move |direction, datagram| {
+        direction == Direction::Back || keep.send(datagram.clone()).is_ok()
+    });
     for _ in 0..2 {
         let senders = [(); 3].map(|()| sender(&near, relay.address()));
         assert!(senders.iter().all(|sender| sender.send("hi").is_done()));
@@ -117,7 +119,7 @@ fn a_clock_admits_a_first_flight_with_no_entry_but_not_its_replay_after_a_restar
     assert_eq!(count(&far, "cache_hits"), 3);
 
     far.restart().unwrap();
-    let replayed = kept.try_iter().map(|datagram| relay.inject(Way::Out, &datagram)).count();
+    let replayed = kept.try_iter().map(|datagram| relay.inject(Direction::Out, &datagram)).count();
     until("the replay has arrived", || count(&far, "datagrams_received") >= replayed as u64);
     assert_eq!((count(&far, "cache_hits"), echo.finish().len()), (0, 6));
 }

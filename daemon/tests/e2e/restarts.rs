@@ -82,7 +82,7 @@ fn either_daemon_restarts_under_load_and_every_call_is_done_once() {
             let mut hosts = [diskless(arguments), diskless(arguments)];
             let sender = client(&hosts[0]).sender(&format!("{}/test", hosts[1].address())).unwrap();
             let echo = Echo::at(&hosts[1]);
-            under_load(echo, 64, || sender.clone(), || hosts[victim].restart_gently().unwrap());
+            under_load(echo, 64, || sender.clone(), || hosts[victim].restart_gracefully().unwrap());
         }
     }
 }
@@ -214,7 +214,7 @@ fn brief_senders_lose_no_first_flight() {
     let (near, mut far) = (patient(&[]), patient(&[]));
     let (client, address) = (client(&near), format!("{}/test", far.address()));
     let sender = || client.sender(&address).unwrap();
-    under_load(Echo::at(&far), 1, sender, || far.restart_gently().unwrap());
+    under_load(Echo::at(&far), 1, sender, || far.restart_gracefully().unwrap());
     assert!(count(&far, "cache_hits") > 0);
 }
 
@@ -223,7 +223,7 @@ fn a_daemon_that_calls_itself_restarts_without_waiting_for_itself() {
     let mut only = patient(&[]);
     for host in [String::new(), only.address().to_string()] {
         let sender = client(&only).sender(&format!("{host}/test")).unwrap();
-        under_load(Echo::at(&only), 64, || sender.clone(), || only.restart_gently().unwrap());
+        under_load(Echo::at(&only), 64, || sender.clone(), || only.restart_gracefully().unwrap());
     }
     assert!(!only.log().contains("drain_time"), "{}", only.log());
 }
@@ -305,6 +305,6 @@ fn what_never_left_a_stopping_daemon_is_not_delivered() {
     let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let pending = sender(&near, silent.local_addr().unwrap()).start_send("waiting");
     until("it is taken", || count(&near, "messages_accepted") == 1);
-    near.restart_gently().unwrap();
+    near.restart_gracefully().unwrap();
     assert_eq!(pending.wait(), NotDelivered(Reason::DaemonLost));
 }

@@ -5,7 +5,7 @@ mod frame;
 
 use std::net::{IpAddr, SocketAddr};
 
-use frame::{Datagram, Flaw, Headers};
+use frame::{Datagram, FrameAddress, Headers, ParseError};
 
 fn word(bytes: &[u8], place: usize) -> Option<usize> {
     Some(usize::from(*bytes.get(place)?) << 8 | usize::from(*bytes.get(place + 1)?))
@@ -74,7 +74,7 @@ fn can_cross(Datagram { source, destination, .. }: &Datagram) -> bool {
 fn judge(frame: &[u8]) -> usize {
     let (parsed, read) = (frame::parse(frame), read(frame).map(|(datagram, _)| datagram));
     assert_eq!(parsed.clone().ok(), read.clone().filter(can_cross));
-    assert_eq!(parsed == Err(Flaw::Address), read.is_some_and(|it| !can_cross(&it)));
+    assert_eq!(parsed == Err(ParseError::Address), read.is_some_and(|it| !can_cross(&it)));
     parsed.map_or_else(|flaw| 1 + flaw as usize, |_| 0)
 }
 
@@ -83,7 +83,9 @@ fn build(ends: &[u8; 36], choice: u8, payload: &[u8]) -> Vec<u8> {
         let ip = ip(&end[2..if choice & 1 == 0 { 6 } else { 18 }]);
         SocketAddr::new(ip, u16::from_be_bytes([end[0], end[1]]))
     });
-    let headers = Headers::new(([1; 6], source), ([2; 6], destination), choice & 2 != 0).unwrap();
+    let from = FrameAddress { mac: [1; 6], socket: source };
+    let to = FrameAddress { mac: [2; 6], socket: destination };
+    let headers = Headers::new(from, to, choice & 2 != 0).unwrap();
     let mut frame = vec![0xaa; 64 + payload.len()];
     let len = headers.wrap(payload, &mut frame);
     frame.truncate(len);

@@ -11,20 +11,21 @@ const CE: u8 = 0b11;
 
 #[derive(Clone, Copy)]
 #[repr(C)]
-union Name {
+union SockAddr {
     v4: libc::sockaddr_in,
     v6: libc::sockaddr_in6,
 }
 
-/// One operation. It must not move between being prepared and being done.
+/// One send or receive. `Network` prepares it, and a driver passes `header` to the kernel and sets
+/// `result`. It points into itself, so it must not move in between.
 pub(super) struct Message {
     pub(super) header: libc::msghdr,
-    /// Which of the shard's sockets it is for.
+    /// The index of the socket, among the shard's.
     pub(super) socket: usize,
     /// The number of bytes, or minus the error number.
     pub(super) result: i32,
     data: libc::iovec,
-    name: Name,
+    name: SockAddr,
     control: [u64; 16],
 }
 
@@ -42,7 +43,7 @@ impl Message {
         self.header.msg_iov = &raw mut self.data;
         self.header.msg_iovlen = 1;
         self.header.msg_name = (&raw mut self.name).cast();
-        self.header.msg_namelen = size_of::<Name>() as _;
+        self.header.msg_namelen = size_of::<SockAddr>() as _;
         self.header.msg_control = (&raw mut self.control).cast();
     }
 
@@ -60,11 +61,11 @@ impl Message {
         source: Option<SocketAddr>,
         stride: usize,
     ) {
-        self.name = name_of(remote);
+        self.name = sockaddr_of(remote);
         self.point_at(socket, ptr::from_ref(data).cast_mut());
         self.header.msg_controllen = 0;
         if data.len() > stride {
-            self.push(libc::SOL_UDP, libc::UDP_SEGMENT, stride as u16);
+            self.push_cmsg(libc::SOL_UDP, libc::UDP_SEGMENT, stride as u16);
         }
         match source {
             Some(SocketAddr::V4(source)) => {
@@ -74,25 +75,25 @@ impl Message {
                     ipi_spec_dst: in_addr(ip),
                     ipi_addr: in_addr(ip),
                 };
-                self.push(libc::SOL_IP, libc::IP_PKTINFO, info);
+                self.push_cmsg(libc::SOL_IP, libc::IP_PKTINFO, info);
             }
             Some(SocketAddr::V6(source)) => {
                 let info = libc::in6_pktinfo {
                     ipi6_addr: libc::in6_addr { s6_addr: source.ip().octets() },
                     ipi6_ifindex: source.scope_id() as _,
                 };
-                self.push(libc::SOL_IPV6, libc::IPV6_PKTINFO, info);
+                self.push_cmsg(libc::SOL_IPV6, libc::IPV6_PKTINFO, info);
             }
             None => {}
         }
     }
 
-    /// Makes a prepared send one for a connected socket.
-    pub(super) fn unaddress(&mut self) {
+    /// Removes the destination from a prepared send, for a connected socket.
+    pub(super) fn clear_destination(&mut self) {
         (self.header.msg_name, self.header.msg_namelen) = (ptr::null_mut(), 0);
     }
 
-    fn push<T>(&mut self, level: libc::c_int, kind: libc::c_int, value: T) {
+    fn push_cmsg<T>(&mut self, level: libc::c_int, kind: libc::c_int, value: T) {
         let used: usize = self.header.msg_controllen as _;
         let space = size_of::<libc::cmsghdr>() + size_of::<T>().next_multiple_of(8);
         assert!(used + space <= size_of_val(&self.control));
@@ -107,7 +108,7 @@ impl Message {
         self.header.msg_controllen = (used + space) as _;
     }
 
-    /// How a finished receive came, and the size of each datagram in it.
+    /// The path and ECN mark of a finished receive, and the size of each datagram in it.
     pub(super) fn received(&self, mut local: SocketAddr) -> (Arrival, usize) {
         let (mut stride, mut class) = (self.result as usize, 0);
         // SAFETY: the kernel has filled `control` with whole entries, each of the type that its
@@ -164,8 +165,8 @@ fn in_addr(ip: Ipv4Addr) -> libc::in_addr {
     libc::in_addr { s_addr: u32::from_ne_bytes(ip.octets()) }
 }
 
-fn name_of(address: SocketAddr) -> Name {
-    let mut name = Name {
+fn sockaddr_of(address: SocketAddr) -> SockAddr {
+    let mut name = SockAddr {
         v6: libc::sockaddr_in6 {
             sin6_family: libc::AF_INET6 as _,
             sin6_port: address.port().to_be(),

@@ -1,203 +1,115 @@
-//! A shard's way to the network: batches of datagrams out and in, and sleep.
+//! A shard's network I/O: batches of datagrams out and in, and sleep.
+//!
+//! [`bind()`] opens every shard's sockets at start-up. Each shard then makes a [`Network`] of its own.
 
-mod bypass;
-mod epoll;
+mod bind;
+mod driver;
 mod message;
-mod probe;
-mod shortcut;
+mod receive_slots;
+mod send_queue;
 mod sockets;
-mod source;
-mod temporary;
 #[cfg(test)]
 mod tests;
-mod uring;
+mod udp;
 mod wait;
 #[cfg_attr(not(feature = "xdp"), path = "no_xdp.rs")]
 mod xdp;
 
 use std::io;
-use std::net::SocketAddr;
-use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
 use amo_config::Backend;
-use amo_proto::{Arrival, Path};
-use anyhow::{Context, Result};
+use amo_proto::{Arrival, Path, Time};
+use anyhow::Result;
 
 use crate::clock;
 use crate::counters::Counters;
+pub use bind::{Bound, ListenAddress, Sockets, bind, listen_addresses};
+use driver::Driver;
+pub use driver::try_uring;
 use message::Message;
-pub use probe::try_uring;
-use shortcut::Shortcut;
-use sockets::UdpSocket;
-pub use sockets::{Bound, Sockets, bind, wanted};
-use source::SourceSelector;
-pub(crate) use source::{reaches, routed_source};
-use temporary::TemporaryPort;
+use receive_slots::ReceiveSlots;
+use send_queue::SendQueue;
+use sockets::{CONNECTED_IDLE_TIMEOUT, IDLE_POLL_PERIOD, SocketSet};
+pub(crate) use sockets::{reaches, routed_source};
+use xdp::XdpQueues;
 
-/// The most that one send or receive carries.
-const BATCH: usize = 1 << 16;
+/// The most bytes that one send or receive carries.
+const MAX_BATCH_LEN: usize = 1 << 16;
+/// The most sends in one exchange.
 const MAX_SENDS: usize = 64;
-/// Small enough to stay in the cache between being written and being sent.
-const SEND_ARENA: usize = 4 * BATCH;
-/// Enough for one on each socket.
-const MAX_RECEIVES: usize = 32;
-const MAX_DEPTH: usize = 16;
-/// A quiet socket is read once in this many exchanges.
-const SWEEP: u64 = 16;
-/// A socket that has carried nothing in this many is quiet.
-const SPELL: u64 = 1024;
+/// The most sockets that a shard may have. An exchange has room for one receive on each.
+const MAX_SOCKETS: usize = 32;
+/// How long the kernel is given to release what a daemon had when it was killed.
+const TEARDOWN_TIMEOUT: Duration = Duration::from_secs(3);
+/// How soon frames that the device had no room for are offered again.
+const XDP_RETRY_DELAY: Duration = Duration::from_millis(1);
 
-const URING_CAUSES: &str = "it needs Linux 6.1, and a container's seccomp profile, \
-    kernel.io_uring_disabled or a low memlock limit can deny it";
+/// A bit for each of a shard's sockets, and then one for its doorbells.
+type FdMask = u64;
 
-/// A bit for each socket, and then one for the doorbells.
-type Sources = u64;
-
-/// A way to do a turn's system calls.
-trait Driver {
-    fn name(&self) -> &'static str;
-
-    /// Whether the doorbells may have rung. It makes no system call to find out.
-    fn has_news(&mut self) -> bool {
-        true
-    }
-
-    /// Does every operation, without waiting. `fds` are the sockets and then the doorbells; returns
-    /// whether those have rung, and adds its system calls to `calls`.
-    ///
-    /// Each message must have been prepared since it last moved, and its buffer must be alive.
-    fn exchange(
-        &mut self,
-        fds: &[RawFd],
-        sends: &mut [Message],
-        receives: &mut [Message],
-        calls: &mut u64,
-    ) -> io::Result<bool>;
-}
-
-fn driver(backend: Backend) -> Result<Box<dyn Driver>> {
-    match (backend != Backend::Epoll).then(uring::Uring::new) {
-        Some(Ok(uring)) => return Ok(Box::new(uring)),
-        Some(Err(error)) if backend == Backend::Uring => {
-            return Err(error).with_context(|| {
-                format!("cannot use io_uring ({URING_CAUSES}); try --backend epoll")
-            });
-        }
-        Some(Err(error)) => {
-            tracing::warn!(%error, "io_uring is not available ({URING_CAUSES}), so epoll is used")
-        }
-        None => {}
-    }
-    Ok(Box::new(epoll::Epoll::default()))
-}
-
-/// A batch of datagrams in the send arena.
-struct Queued {
-    path: Path,
-    start: usize,
-    len: usize,
-    stride: usize,
-}
-
+/// One shard's sockets, AF_XDP queues and packet buffers. Only the shard's thread uses it.
+///
+/// In each turn the shard queues batches with [`send_buffer`](Self::send_buffer) and
+/// [`send`](Self::send), calls [`exchange`](Self::exchange), and reads what has arrived from
+/// [`take_received`](Self::take_received).
 pub struct Network {
     driver: Box<dyn Driver>,
-    xdp: Option<xdp::Port>,
-    /// The `listening` ones, then one for each of `temporary`, then the shortcut's.
-    sockets: Vec<UdpSocket>,
-    listening: usize,
-    temporary: Vec<TemporaryPort>,
-    sources: SourceSelector,
-    /// The sockets' descriptors, then the doorbells'.
-    fds: Vec<RawFd>,
-    /// The sockets that have carried nothing lately. The rest are read each turn.
-    quiet: Sources,
-    /// Those that have carried something in this spell.
-    used: Sources,
-    /// The last peer sent to, and how many times in a row. `None` if no peer may have a shortcut.
-    streak: Option<(SocketAddr, u32)>,
-    shortcut: Option<Shortcut>,
-    is_shortcut_broken: bool,
-    /// What the kernel dropped at shortcuts that have been closed.
-    past_drops: u64,
-    exchanges: u64,
+    sockets: SocketSet,
+    sends: SendQueue,
+    receives: ReceiveSlots,
+    xdp: Option<XdpQueues>,
     /// How many exchanges by AF_XDP have been made while a temporary port was open.
     xdp_exchanges: u64,
-    rung: bool,
-    queued: Vec<Queued>,
-    sends: Box<[Message]>,
-    arena: Box<[u8]>,
-    receives: Box<[Message]>,
-    buffers: Box<[u8]>,
-    /// How many receives the last exchange tried, and how many each socket gets in the next.
-    tried: usize,
-    depth: usize,
+    doorbell_rung: bool,
 }
 
 impl Network {
-    /// `bells` must outlive this.
-    pub fn new(
-        backend: Backend,
-        Sockets { udp: sockets, xdp }: Sockets,
-        bells: BorrowedFd<'_>,
-    ) -> Result<Self> {
-        let fds =
-            sockets.iter().map(|it| it.socket.as_raw_fd()).chain([bells.as_raw_fd()]).collect();
-        let messages = |count| (0..count).map(|_| Message::default()).collect();
-        let is_alone = xdp.is_none() && !sockets[0].socket.reuse_port()?;
+    /// `doorbells` becomes readable when the shard has other work. It must outlive the result.
+    pub fn new(backend: Backend, sockets: Sockets, doorbells: BorrowedFd<'_>) -> Result<Self> {
+        let (udp, xdp) = sockets.into_parts();
+        let may_connect = xdp.is_none() && !udp[0].is_shared()?;
         Ok(Self {
-            driver: driver(backend)?,
-            streak: is_alone.then_some((sockets[0].address, 0)),
-            shortcut: None,
-            is_shortcut_broken: false,
-            past_drops: 0,
-            used: 0,
+            driver: driver::open(backend)?,
+            sockets: SocketSet::new(udp, doorbells, may_connect),
+            sends: SendQueue::new(),
+            receives: ReceiveSlots::new(),
             xdp,
-            listening: sockets.len(),
-            temporary: Vec::new(),
-            sources: SourceSelector::new(sockets.iter().map(|it| it.address).collect()),
-            sockets,
-            fds,
-            quiet: 0,
-            exchanges: 0,
             xdp_exchanges: 0,
-            rung: false,
-            queued: Vec::with_capacity(MAX_SENDS),
-            sends: messages(MAX_SENDS),
-            arena: vec![0; SEND_ARENA].into(),
-            receives: messages(MAX_RECEIVES),
-            buffers: vec![0; MAX_RECEIVES * BATCH].into(),
-            tried: 0,
-            depth: 1,
+            doorbell_rung: false,
         })
     }
 
-    pub fn name(&self) -> &'static str {
+    /// The backend that is in use.
+    pub(crate) fn name(&self) -> &'static str {
         if self.xdp.is_some() { "xdp" } else { self.driver.name() }
     }
 
-    fn arena_used(&self) -> usize {
-        self.queued.last().map_or(0, |last| (last.start + last.len).next_multiple_of(64))
-    }
-
-    /// Where to build the next batch. `None` until the next exchange.
+    /// Where to build the next batch. `None` if the queue is full until the next exchange.
     pub fn send_buffer(&mut self) -> Option<&mut [u8]> {
-        let start = self.arena_used();
-        self.arena.get_mut(start..start + BATCH).filter(|_| self.queued.len() < MAX_SENDS)
+        self.sends.next_buffer()
     }
 
-    /// Queues the batch that has been built in [`Network::send_buffer`].
+    /// Queues the `len` bytes in [`Network::send_buffer`], as datagrams of `stride` bytes each.
     pub fn send(&mut self, path: Path, len: usize, stride: usize) {
-        self.queued.push(Queued { path, start: self.arena_used(), len, stride });
+        self.sends.push(path, len, stride);
     }
 
     pub(crate) fn has_sends(&self) -> bool {
-        !self.queued.is_empty()
+        !self.sends.is_empty()
     }
 
     /// Whether a doorbell has rung since the last call.
     pub(crate) fn take_rung(&mut self) -> bool {
-        std::mem::take(&mut self.rung)
+        std::mem::take(&mut self.doorbell_rung)
+    }
+
+    /// Returns a path from a new port to `path`'s peer, which has stopped answering. Returns `path`
+    /// itself if no port can be opened.
+    #[cold]
+    pub(crate) fn path_from_new_port(&mut self, now: Time, path: Path) -> Path {
+        self.sockets.path_from_new_port(now, path)
     }
 
     /// Sends what is queued and receives what is there, without waiting. Returns whether there is
@@ -211,94 +123,75 @@ impl Network {
     }
 
     fn exchange_by_sockets(&mut self, counters: &mut Counters) -> io::Result<bool> {
-        if std::mem::take(&mut self.is_shortcut_broken) {
-            self.close_shortcut();
+        self.sockets.begin_exchange(self.sends.paths());
+        for (batch, message) in self.sends.batches() {
+            self.sockets.prepare_send(message, batch.path, batch.data, batch.stride);
         }
-        if !self.temporary.is_empty() && self.exchanges.is_multiple_of(SPELL) {
-            self.close_expired_ports();
-        }
-        self.follow_streak();
-        for (&Queued { path, start, len, stride }, message) in
-            self.queued.iter().zip(&mut self.sends)
-        {
-            let data = &self.arena[start..start + len];
-            let source = self.sources.choose(&self.sockets, path);
-            if self.shortcut.is_some_and(|it| it.carries(path.remote, source)) {
-                message.prepare_send(self.sockets.len() - 1, data, path.remote, None, stride);
-                message.unaddress();
-            } else {
-                message.prepare_send(source.socket, data, path.remote, source.address, stride);
-            }
-            self.used |= 1 << message.socket;
-        }
-        self.exchanges += 1;
-        self.quiet &= !self.used;
-        if self.exchanges.is_multiple_of(SPELL) && self.used != 0 && self.xdp.is_none() {
-            self.quiet = !std::mem::take(&mut self.used);
-        }
-        let skipped = if self.exchanges.is_multiple_of(SWEEP) { 0 } else { self.quiet };
-        let busy = (0..self.sockets.len()).filter(|index| skipped >> index & 1 == 0);
-        let each = self.depth.min(MAX_RECEIVES / busy.clone().count().max(1));
-        let slots = self.receives.iter_mut().zip(self.buffers.chunks_exact_mut(BATCH));
-        self.tried = 0;
-        for (socket, (message, buffer)) in
-            busy.flat_map(|socket| std::iter::repeat_n(socket, each)).zip(slots)
-        {
-            message.prepare_receive(socket, buffer);
-            self.tried += 1;
-        }
+        let depth = self.receives.prepare(self.sockets.due_for_reading(self.xdp.is_none()));
 
-        let (sends, receives) =
-            (&mut self.sends[..self.queued.len()], &mut self.receives[..self.tried]);
-        self.rung |=
-            self.driver.exchange(&self.fds, sends, receives, &mut counters.system_calls)?;
+        let (sends, receives) = (self.sends.messages(), self.receives.messages());
+        self.doorbell_rung |= self.driver.exchange(
+            self.sockets.fds(),
+            sends,
+            receives,
+            &mut counters.system_calls,
+        )?;
 
-        let mut received = 0;
-        for message in receives.iter().filter(|message| message.result >= 0) {
-            self.used |= 1 << message.socket;
-            received += 1;
-        }
-        self.depth = if received >= each { each * 2 } else { received + 1 }.min(MAX_DEPTH);
+        let received = self.sockets.end_exchange(sends, receives);
+        self.receives.adapt_depth(depth, received);
         if sends.iter().any(|message| message.result < 0) {
-            self.recover(counters)?;
+            self.handle_send_errors(counters)?;
         }
-        if received > 0 && !self.temporary.is_empty() {
-            self.renew_ports();
-        }
-        self.is_shortcut_broken = self.has_shortcut_failed();
-        self.queued.clear();
-        Ok(received >= each.max(2))
+        self.sends.clear();
+        Ok(received >= depth.max(2))
     }
 
-    /// Counts the sends that failed, which the protocol takes as loss. A batch that the path could
-    /// not segment goes again as single datagrams. The next batch tries offload afresh, since the
+    /// With AF_XDP the listening sockets are watched along with the doorbells, so they are read
+    /// only when the driver sees that those may have rung.
+    #[inline]
+    fn exchange_by_xdp(&mut self, counters: &mut Counters) -> io::Result<bool> {
+        let Some(xdp) = &mut self.xdp else { return Ok(false) };
+        self.sends.retain(|batch| {
+            let source = || self.sockets.source_address(batch.path);
+            batch.path.has_temporary_port()
+                || !xdp.send(batch.path, source, batch.data, batch.stride, counters)
+        });
+        // Temporary ports are not watched with the doorbells, so they are read every few turns.
+        let is_port_due = self.sockets.has_temporary_ports() && {
+            self.xdp_exchanges += 1;
+            self.xdp_exchanges.is_multiple_of(IDLE_POLL_PERIOD)
+        };
+        // A path starts on its socket, so the sockets go first, and its datagrams stay in order.
+        let mut has_more = false;
+        if !self.sends.is_empty() || is_port_due || self.driver.may_have_rung() {
+            counters.batches_by_socket += self.sends.len() as u64;
+            self.sockets.read_all_next();
+            has_more = self.exchange_by_sockets(counters)?;
+        }
+        Ok(self.xdp.as_mut().is_some_and(|xdp| xdp.exchange(counters)) || has_more)
+    }
+
+    /// Counts the sends that failed, which the protocol takes as loss. A batch that the kernel could
+    /// not segment is sent again as single datagrams. The next batch tries GSO afresh, since the
     /// cause may be one route, or one size.
     #[cold]
-    fn recover(&mut self, counters: &mut Counters) -> io::Result<()> {
-        for (queued, message) in
-            self.queued.iter().zip(&self.sends).filter(|(_, message)| message.result < 0)
-        {
-            let unsegmentable =
-                matches!(-message.result, libc::EIO | libc::EINVAL | libc::EMSGSIZE);
-            if !unsegmentable || queued.len <= queued.stride {
+    fn handle_send_errors(&mut self, counters: &mut Counters) -> io::Result<()> {
+        for (batch, message) in self.sends.batches().filter(|(_, message)| message.result < 0) {
+            let is_gso_error = matches!(-message.result, libc::EIO | libc::EINVAL | libc::EMSGSIZE);
+            if !is_gso_error || batch.data.len() <= batch.stride {
                 counters.count_send_error(-message.result);
                 continue;
             }
             counters.segmentation_failures += 1;
-            let (source, remote) =
-                (self.sources.choose(&self.sockets, queued.path), queued.path.remote);
+            let (source, remote) = (self.sockets.source(batch.path), batch.path.remote);
             let mut singles: [Message; MAX_SENDS] = std::array::from_fn(|_| Message::default());
-            for part in self.arena[queued.start..][..queued.len].chunks(MAX_SENDS * queued.stride) {
-                let singles = &mut singles[..part.len().div_ceil(queued.stride)];
-                for (data, single) in part.chunks(queued.stride).zip(&mut *singles) {
+            for part in batch.data.chunks(MAX_SENDS * batch.stride) {
+                let singles = &mut singles[..part.len().div_ceil(batch.stride)];
+                for (data, single) in part.chunks(batch.stride).zip(&mut *singles) {
                     single.prepare_send(source.socket, data, remote, source.address, data.len());
                 }
-                self.rung |= self.driver.exchange(
-                    &self.fds,
-                    singles,
-                    &mut [],
-                    &mut counters.system_calls,
-                )?;
+                let (fds, calls) = (self.sockets.fds(), &mut counters.system_calls);
+                self.doorbell_rung |= self.driver.exchange(fds, singles, &mut [], calls)?;
                 for single in singles.iter().filter(|single| single.result < 0) {
                     counters.count_send_error(-single.result);
                 }
@@ -307,37 +200,55 @@ impl Network {
         Ok(())
     }
 
-    /// The batches that the last exchange received: each with its path and its datagrams' size.
+    /// The batches that the last exchange received, each with its path and its datagrams' size.
     pub fn take_received(&mut self) -> impl Iterator<Item = (Arrival, &mut [u8], usize)> {
-        let received = self
-            .receives
-            .iter()
-            .zip(self.buffers.chunks_exact_mut(BATCH))
-            .take(std::mem::take(&mut self.tried));
-        let batches =
-            received.filter(|(message, _)| message.result >= 0).map(|(message, buffer)| {
-                let (arrival, stride) = message.received(self.sockets[message.socket].address);
-                (arrival, &mut buffer[..(message.result as usize).min(BATCH)], stride)
-            });
-        batches.chain(self.xdp.iter_mut().flat_map(xdp::Port::take_received))
+        let batches = self.receives.take(|socket| self.sockets.address(socket));
+        batches.chain(self.xdp.iter_mut().flat_map(XdpQueues::take_received))
     }
 
     /// Sleeps until a datagram comes, a doorbell rings or the time is up.
-    pub fn sleep(&mut self, timeout: Option<Duration>, counters: &mut Counters) -> io::Result<()> {
-        let expiry = self.next_port_expiry().map(|expiry| Duration::from(expiry - clock::now()));
+    pub(crate) fn sleep(
+        &mut self,
+        timeout: Option<Duration>,
+        counters: &mut Counters,
+    ) -> io::Result<()> {
+        let expiry = self.sockets.next_port_expiry().map(|it| Duration::from(it - clock::now()));
         let timeout = timeout.into_iter().chain(expiry).min();
-        let is_long = self.shortcut.is_some() && timeout.is_none_or(|it| it > shortcut::KEPT);
-        let ready = self.wait(if is_long { Some(shortcut::KEPT) } else { timeout })?;
+        let outlasts_connected =
+            self.sockets.has_connected() && timeout.is_none_or(|it| it > CONNECTED_IDLE_TIMEOUT);
+        let ready =
+            self.wait(if outlasts_connected { Some(CONNECTED_IDLE_TIMEOUT) } else { timeout })?;
         counters.system_calls += 1;
         counters.sleeps += 1;
-        (self.quiet, self.used) = (!ready, 0);
-        self.rung |= ready >> self.sockets.len() != 0;
-        if is_long && ready == 0 {
-            self.close_shortcut();
+        self.sockets.read_only(ready);
+        self.doorbell_rung |= ready >> self.sockets.len() != 0;
+        if outlasts_connected && ready == 0 {
+            self.sockets.close_connected();
         }
         if expiry.is_some() && ready == 0 {
-            self.close_expired_ports();
+            self.sockets.close_expired_ports();
         }
         Ok(())
+    }
+
+    fn wait(&self, timeout: Option<Duration>) -> io::Result<FdMask> {
+        let Some(xdp) = &self.xdp else { return wait::readable(self.sockets.fds(), timeout) };
+        let timeout = timeout.into_iter().chain(xdp.has_unsent().then_some(XDP_RETRY_DELAY)).min();
+        wait::readable_or(self.sockets.fds(), xdp.fds(), timeout)
+    }
+
+    /// How many datagrams the kernel has dropped at the UDP sockets, mostly for lack of buffer.
+    pub(crate) fn kernel_drops(&self) -> u64 {
+        self.sockets.drops()
+    }
+
+    /// How many frames the kernel has dropped at the AF_XDP sockets.
+    pub(crate) fn frame_drops(&self) -> u64 {
+        self.xdp.as_ref().map_or(0, XdpQueues::drops)
+    }
+
+    /// The size of the receive buffer that the kernel has granted each socket.
+    pub(crate) fn receive_buffer(&self) -> usize {
+        self.sockets.receive_buffer()
     }
 }

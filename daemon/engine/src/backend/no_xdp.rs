@@ -12,17 +12,21 @@ use crate::counters::Counters;
 
 pub(super) const MAX_QUEUES: usize = 0;
 
-pub(crate) struct Attached {
+pub(crate) struct AttachedProgram {
     pub(crate) status: XdpStatus,
 }
 
-pub(super) fn attach(_: &Config, _: &[SocketAddr], _: usize) -> Result<(Attached, Vec<Port>)> {
+pub(super) fn attach(
+    _: &Config,
+    _: &[SocketAddr],
+    _: usize,
+) -> Result<(AttachedProgram, Vec<XdpQueues>)> {
     bail!("this build has no xdp backend; turn on the `xdp` feature, or choose another backend")
 }
 
-pub(super) enum Port {}
+pub(super) enum XdpQueues {}
 
-impl Port {
+impl XdpQueues {
     pub(super) fn fds(&self) -> impl Iterator<Item = RawFd> {
         std::iter::empty()
     }
@@ -39,7 +43,8 @@ impl Port {
         &mut self,
         _: Path,
         _: impl FnOnce() -> SocketAddr,
-        _: (&[u8], usize),
+        _: &[u8],
+        _: usize,
         _: &mut Counters,
     ) -> bool {
         match *self {}

@@ -1,13 +1,14 @@
-//! What a test on whole daemons cannot bring about, or cannot see.
+//! Cases that a test of whole daemons cannot cause, or cannot observe.
 
-use std::os::fd::AsFd;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, RawFd};
 
 use amo_config::Config;
 
 use super::*;
 
 /// A kernel that fails every batch with this error, as one does under IPsec.
-struct NoOffload(i32, epoll::Epoll);
+struct NoOffload(i32, Box<dyn Driver>);
 
 impl Driver for NoOffload {
     fn name(&self) -> &'static str {
@@ -44,7 +45,7 @@ fn a_batch_that_cannot_be_segmented_arrives_as_single_datagrams() {
     for errno in [libc::EIO, libc::EINVAL, libc::EMSGSIZE] {
         let sockets = bind(&config, 1).unwrap().sockets.remove(0);
         let mut network = Network::new(Backend::Epoll, sockets, peer.as_fd()).unwrap();
-        network.driver = Box::new(NoOffload(errno, epoll::Epoll::default()));
+        network.driver = Box::new(NoOffload(errno, driver::open(Backend::Epoll).unwrap()));
         network.send_buffer().unwrap()[..len].copy_from_slice(&batch);
         network.send(Path::to(peer.local_addr().unwrap()), len, stride);
         let mut counters = Counters::default();
@@ -84,17 +85,17 @@ fn a_busy_peer_gets_a_connected_socket_and_nobody_notices() {
             let (arrival, bytes, _) = network.take_received().next().unwrap();
             assert_eq!((arrival.path, &*bytes), (Path { remote, local: here }, &b"back"[..]));
         };
-        (0..shortcut::STREAK + 9).for_each(|_| bounce(&mut network, &peers[0]));
-        assert_eq!((network.sockets.len(), network.sends[0].socket), (2, 1));
+        (0..sockets::CONNECT_AFTER_SENDS + 9).for_each(|_| bounce(&mut network, &peers[0]));
+        assert_eq!((network.sockets.len(), network.sends.last_socket()), (2, 1));
         bounce(&mut network, &peers[1]);
 
-        // The peer's port closes, and the kernel's word of that ends the socket.
+        // The peer's port closes, and the ICMP error for that closes the connected socket.
         let gone = peers[0].local_addr().unwrap();
         drop(peers);
         network.send(Path::to(gone), 1, 1);
         network.exchange(counters).unwrap();
-        network.sleep(Some(shortcut::KEPT), counters).unwrap();
+        network.sleep(Some(CONNECTED_IDLE_TIMEOUT), counters).unwrap();
         (0..2).for_each(|_| _ = network.exchange(counters).unwrap());
-        assert_eq!((network.sockets.len(), network.fds.len()), (1, 2));
+        assert_eq!((network.sockets.len(), network.sockets.fds().len()), (1, 2));
     }
 }

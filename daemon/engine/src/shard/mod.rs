@@ -79,7 +79,7 @@ impl Shard {
     pub(crate) fn new(node: Arc<Node>, index: usize, sockets: Sockets) -> Result<Self> {
         let bells = DoorbellSet::new()?;
         bells.add(&node.mailboxes[index], MAILBOX_KEY)?;
-        sockets.seldom_read().try_for_each(|socket| bells.add(socket, SOCKET_KEY))?;
+        sockets.unpolled().try_for_each(|socket| bells.add(socket, SOCKET_KEY))?;
         let network = Network::new(node.config.backend, sockets, bells.as_fd())?;
         let (mut endpoint, now) =
             (Endpoint::new(node.config.params.clone(), node.boot(index)), clock::now());

@@ -39,7 +39,7 @@ fn a_released_store_opens_whole_whether_it_was_closed_or_killed() {
         }
         drop(listener);
         until("all is settled", || streams(&a)["outgoing"][0]["backlog"] == 0);
-        a.restart_gently().unwrap();
+        a.restart_gracefully().unwrap();
         until("it is open", || streams(&a)["outgoing"][0]["uncollected"] == last);
         if is_root("the replies in a released store") {
             let stream = a.options().existing_stream("s").unwrap();

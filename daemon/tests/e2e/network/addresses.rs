@@ -1,12 +1,14 @@
 //! Hosts with many addresses, and senders behind NAT.
 
+use amo_rig::LinkEnd;
+
 use super::names::named;
 use super::*;
 
 #[test]
 fn a_daemon_on_a_wildcard_replies_from_the_address_that_was_dialled() {
     let Some(network) = network(1500) else { return };
-    network.far.raise("eth0", &["10.0.2.3/24", "fd02::3/64"], 1500).unwrap();
+    network.far.bring_up("eth0", &["10.0.2.3/24", "fd02::3/64"], 1500).unwrap();
     // As any stateful firewall does, this drops a reply that comes from another address.
     firewall(&network.router, &[("forward", "iifname to-far ct state != established drop")]);
     let (near, far) = pair_on(&network, &["--shards", "2"]);
@@ -32,7 +34,7 @@ fn translate(network: &Routed, public: SocketAddr) {
 #[test]
 fn a_sender_behind_nat_goes_on_when_its_port_or_its_address_changes() {
     let Some(network) = network(1500) else { return };
-    network.router.raise("to-far", &["10.0.2.9/24"], 1500).unwrap();
+    network.router.bring_up("to-far", &["10.0.2.9/24"], 1500).unwrap();
     let mappings = ["10.0.2.1:40001", "10.0.2.1:40002", "10.0.2.9:40002", "10.0.2.1:40001"];
     let mappings = mappings.map(|public| public.parse::<SocketAddr>().unwrap());
     translate(&network, mappings[0]);
@@ -77,7 +79,12 @@ fn a_daemon_with_no_key_sends_nothing_beyond_loopback() {
 /// Joins the near host's `interface` to a new host's `eth0`. Neither has a route beyond the other.
 fn neighbour(network: &Routed, interface: &str, here: &str, there: &str) -> Namespace {
     let host = Namespace::new().unwrap();
-    Namespace::join((&network.near, interface, &[here]), (&host, "eth0", &[there]), 1500).unwrap();
+    Namespace::join(
+        LinkEnd::new(&network.near, interface, &[here]),
+        LinkEnd::new(&host, "eth0", &[there]),
+        1500,
+    )
+    .unwrap();
     host
 }
 
@@ -85,8 +92,8 @@ fn neighbour(network: &Routed, interface: &str, here: &str, there: &str) -> Name
 fn a_daemon_on_two_networks_calls_each_from_its_address_there() {
     let Some(network) = network(1500) else { return };
     let side = neighbour(&network, "eth1", "10.0.3.1/24", "10.0.3.2/24");
-    network.near.raise("eth1", &["10.0.3.7/24", "fd03::1/64"], 1500).unwrap();
-    side.raise("eth0", &["fd03::2/64"], 1500).unwrap();
+    network.near.bring_up("eth1", &["10.0.3.7/24", "fd03::1/64"], 1500).unwrap();
+    side.bring_up("eth0", &["fd03::2/64"], 1500).unwrap();
     let (far, side) = (daemon_on(&network.far, &[]), daemon_on(&side, &[]));
     let (at_far, at_side) = (listener(&far), listener(&side));
     // The kernel would send from 10.0.3.1, on which the daemon does not listen.

@@ -12,7 +12,7 @@ fn overflow(network: &Routed) -> u64 {
 /// that were sent again, on average.
 fn converge(daemons: usize, senders_each: usize) -> Option<f64> {
     let network = network(1500)?;
-    network.narrow(100, 150_000).unwrap();
+    network.limit_rate(100, 150_000).unwrap();
     let far = daemon_on(&network.far, &[]);
     let start = |_| {
         let host = network.near.clone();
@@ -46,7 +46,7 @@ fn a_hundred_senders_into_one_receiver_do_not_collapse() {
 #[test]
 fn senders_with_one_packet_each_in_flight_slow_down_together() {
     let Some(network) = network(1500) else { return };
-    network.narrow(20, 30_000).unwrap();
+    network.limit_rate(20, 30_000).unwrap();
     let (near, far) = pair_on(&network, &["--shards", "1"]);
     let (listener, client) = (listener(&far), near.options().connect().unwrap());
     let senders: Vec<_> =
@@ -67,7 +67,7 @@ fn senders_with_one_packet_each_in_flight_slow_down_together() {
 fn a_small_call_is_not_stuck_behind_another_senders_bulk() {
     let Some(network) = network(1500) else { return };
     // The bulk would take over a minute.
-    network.narrow(2, 8000).unwrap();
+    network.limit_rate(2, 8000).unwrap();
     let (near, far) = pair_on(&network, &["--shards", "1"]);
     let (_echo, client) = (Echo::at(&far), near.options().connect().unwrap());
     let [bulk, sibling] = [(); 2].map(|()| client.sender(&format!("{FAR}/test")).unwrap());

@@ -96,7 +96,7 @@ fn an_interface_that_shrinks_below_the_size_in_use_is_survived_and_counted() {
     let mut traffic = Traffic::start(&near, &far, FAR, 50_000);
     traffic.until("a probe is too large", || count(&near, "send_errors_too_large") > 0);
     assert_eq!(count(&near, "segmentation_failures"), 0, "a probe goes alone");
-    network.near.raise("eth0", &[], 1300).unwrap();
+    network.near.bring_up("eth0", &[], 1300).unwrap();
     traffic.until("a batch is refused", || count(&near, "segmentation_failures") > 0);
     traffic.advance(50);
     traffic.finish();

@@ -29,8 +29,8 @@ fn the_size_rises_to_all_that_the_path_carries() {
 #[test]
 fn a_narrow_hop_on_the_way_sets_the_size_and_nothing_is_fragmented() {
     let Some(network) = network(9000) else { return };
-    network.router.raise("to-far", &[], 1420).unwrap();
-    network.far.raise("eth0", &[], 1420).unwrap();
+    network.router.bring_up("to-far", &[], 1420).unwrap();
+    network.far.bring_up("eth0", &[], 1420).unwrap();
     firewall(&network.far, &[("prerouting", "ip frag-off & 0x3fff != 0 counter")]);
     let (near, far) = pair_on(&network, &[]);
     let mut traffic = Traffic::start(&near, &far, FAR, 100_000);
@@ -77,8 +77,8 @@ fn a_path_narrower_than_the_base_size_carries_calls_and_replies() {
             (1500, "iifname to-far meta length > 576 drop"),
         ] {
             let Some(network) = network(1500) else { return };
-            network.router.raise("to-far", &[], mtu).unwrap();
-            network.far.raise("eth0", &[], mtu).unwrap();
+            network.router.bring_up("to-far", &[], mtu).unwrap();
+            network.far.bring_up("eth0", &[], mtu).unwrap();
             firewall(&network.router, &[("forward", rule)]);
             let (near, far) = pair_on(&network, key);
             let (_echo, sender) = (Echo::at(&far), sender(&near, FAR));

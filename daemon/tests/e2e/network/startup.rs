@@ -4,6 +4,8 @@ use std::io::{BufRead, BufReader};
 
 use tempfile::TempDir;
 
+use amo_rig::LinkEnd;
+
 use super::*;
 
 fn amod_in(host: &Namespace, directory: &TempDir, arguments: &[&str]) -> Command {
@@ -28,8 +30,12 @@ fn a_daemon_waits_for_an_address_or_an_interface_that_comes_late() {
         let mut daemon = spawn(&mut amod_in(&network.near, &directory, &["--set", setting]));
         let mut log = BufReader::new(daemon.stderr.take().unwrap()).lines().map(Result::unwrap);
         assert!(log.any(|line| line.contains("waiting up to")), "{setting}");
-        Namespace::join((&network.near, "late", &[address]), (&network.far, "late", &[]), 1500)
-            .unwrap();
+        Namespace::join(
+            LinkEnd::new(&network.near, "late", &[address]),
+            LinkEnd::new(&network.far, "late", &[]),
+            1500,
+        )
+        .unwrap();
         assert!(log.any(|line| line.contains("ready")), "{setting}");
     }
 }

@@ -20,7 +20,7 @@ pub(super) enum Register {
     R2 = 2,
     R3 = 3,
     R4 = 4,
-    /// It survives a call.
+    /// Preserved across a call.
     R6 = 6,
     /// The top of the stack.
     Stack = 10,
@@ -42,12 +42,12 @@ pub(super) enum Operation {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Test {
+pub(super) enum Condition {
     Always = 0x00,
     Equal = 0x10,
-    Above = 0x20,
-    HasAnyOf = 0x40,
-    Unequal = 0x50,
+    Greater = 0x20,
+    AnyBitSet = 0x40,
+    NotEqual = 0x50,
 }
 
 /// A register or a number.
@@ -68,12 +68,12 @@ impl Operand for i32 {
     }
 }
 
-/// The jumps to a place that is yet to come.
+/// A forward jump target. It holds the jumps to patch when it is bound.
 #[derive(Default)]
 pub(super) struct Label(Vec<usize>);
 
 #[derive(Default)]
-pub(super) struct Assembler(pub(super) Vec<Instruction>);
+pub(super) struct Assembler(Vec<Instruction>);
 
 impl Assembler {
     fn emit(&mut self, code: u8, to: Register, from: Register, offset: i16, immediate: i32) {
@@ -91,35 +91,36 @@ impl Assembler {
         self.apply(to, Operation::Set, operand);
     }
 
-    /// Gives `to` the address of a place on the stack.
-    pub(super) fn point(&mut self, to: Register, place: i16) {
+    /// Gives `to` the address of an offset in the stack.
+    pub(super) fn stack_address(&mut self, to: Register, offset: i16) {
         self.set(to, Register::Stack);
-        self.apply(to, Operation::Add, i32::from(place));
+        self.apply(to, Operation::Add, i32::from(offset));
     }
 
-    pub(super) fn name_map(&mut self, to: Register, map: RawFd) {
-        // It takes two slots, and this source says that the number is a map's descriptor.
+    pub(super) fn load_map(&mut self, to: Register, map: RawFd) {
+        // This instruction takes two slots, and this source says that the number is a map's descriptor.
         self.emit(0x18, to, Register::R1, 0, map);
         self.emit(0, Register::R0, Register::R0, 0, 0);
     }
 
-    pub(super) fn load(&mut self, to: Register, width: Width, base: Register, place: i16) {
-        self.emit(0x61 | width as u8, to, base, place, 0);
+    pub(super) fn load(&mut self, to: Register, width: Width, base: Register, offset: i16) {
+        self.emit(0x61 | width as u8, to, base, offset, 0);
     }
 
     /// Stores on the stack.
-    pub(super) fn store(&mut self, width: Width, place: i16, from: Register) {
-        self.emit(0x63 | width as u8, Register::Stack, from, place, 0);
+    pub(super) fn store(&mut self, width: Width, offset: i16, from: Register) {
+        self.emit(0x63 | width as u8, Register::Stack, from, offset, 0);
     }
 
-    /// Jumps if `R0` passes the test.
-    pub(super) fn jump(&mut self, test: Test, operand: impl Operand, to: &mut Label) {
+    /// Jumps if `R0` meets the condition.
+    pub(super) fn jump(&mut self, condition: Condition, operand: impl Operand, to: &mut Label) {
         let (source, from, number) = operand.encode();
         to.0.push(self.0.len());
-        self.emit(0x05 | test as u8 | source, Register::R0, from, 0, number);
+        self.emit(0x05 | condition as u8 | source, Register::R0, from, 0, number);
     }
 
-    pub(super) fn place(&mut self, label: Label) {
+    /// Makes the next instruction the target of the jumps to `label`.
+    pub(super) fn bind(&mut self, label: Label) {
         for jump in label.0 {
             self.0[jump].offset = (self.0.len() - jump - 1) as i16;
         }
@@ -131,5 +132,9 @@ impl Assembler {
 
     pub(super) fn exit(&mut self) {
         self.emit(0x95, Register::R0, Register::R0, 0, 0);
+    }
+
+    pub(super) fn finish(self) -> Vec<Instruction> {
+        self.0
     }
 }

@@ -1,6 +1,5 @@
 //! Setting an interface up, with errors that name what is missing.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
@@ -8,43 +7,43 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amo_config::Config;
+use amo_status::XdpStatus;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use parking_lot::Mutex;
 use rustix::net::xdp::SocketAddrXdpFlags;
 use rustix::thread::CapabilitySet;
 
-use super::Port;
+use super::XdpQueues;
 use super::bpf::{self, Map};
 use super::buffers::ReceiveBuffers;
-use super::hops::{Hops, Table};
 use super::kernel::{Interface, Kernel};
 use super::mode::{Modes, choose_modes};
-use super::program::{self, TARGET};
-use super::socket::{self, Receiver, Transmitter, Unbound};
-use super::watcher::{MAX_TARGETS, Watcher, Watching};
-use crate::backend::sockets::TEARDOWN;
-use amo_status::XdpStatus;
+use super::next_hop::{NextHopCache, NextHopTable};
+use super::program::{self, TARGET_LEN};
+use super::socket::{self, Receiver, Transmitter, UnboundSocket};
+use super::watcher::{MAX_TARGETS, Watcher, WatcherThread};
+use crate::backend::TEARDOWN_TIMEOUT;
 
-/// What comes on any other queue is served by the sockets.
+/// The most queues that get an AF_XDP socket. Frames on any further queue go to the UDP sockets.
 pub(in crate::backend) const MAX_QUEUES: usize = 128;
 
 /// A dead daemon's queue is freed by kernel threads, which on a busy host can wait seconds to run.
-const QUEUE_WAIT: Duration = Duration::from_secs(20);
+const QUEUE_RELEASE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The program is on the interface until this is dropped, or the process ends.
-pub(crate) struct Attached {
+pub(crate) struct AttachedProgram {
     pub(crate) status: XdpStatus,
     _link: OwnedFd,
     _sockets: Map<4>,
-    _watching: Watching,
+    _watcher: WatcherThread,
 }
 
-/// Returns a port for each shard too. `listen` are the addresses of their UDP sockets.
+/// Attaches the program, and returns each shard's queues. `listen` are the UDP sockets' addresses.
 pub(in crate::backend) fn attach(
     config: &Config,
     listen: &[SocketAddr],
     shards: usize,
-) -> Result<(Attached, Vec<Port>)> {
+) -> Result<(AttachedProgram, Vec<XdpQueues>)> {
     let name = config.xdp.interface.as_deref().unwrap_or_default();
     try_attach(config, name, listen, shards).with_context(|| format!("cannot use xdp on {name:?}"))
 }
@@ -54,7 +53,7 @@ fn try_attach(
     name: &str,
     listen: &[SocketAddr],
     shards: usize,
-) -> Result<(Attached, Vec<Port>)> {
+) -> Result<(AttachedProgram, Vec<XdpQueues>)> {
     let mut kernel = Kernel::new().map_err(explain("open a netlink socket", "AF_NETLINK"))?;
     let interface = kernel.interface_named(name).context("check xdp.interface with `ip link`")?;
     ensure!(interface.mac.is_some(), "it is not an Ethernet interface");
@@ -64,8 +63,8 @@ fn try_attach(
         Map::hashed(MAX_TARGETS).map_err(explain("make a BPF map", "CONFIG_BPF_SYSCALL"))?;
     let sockets =
         Map::of_sockets(queues).map_err(explain("make a BPF map", "CONFIG_XDP_SOCKETS"))?;
-    let (modes, buffers) = choose_modes(config, &mut kernel, &interface, (queues, shards))?;
-    let halves = (0..queues).map(|queue| open(buffers, queue < shards, (queues, shards)));
+    let (modes, buffers) = choose_modes(config, &mut kernel, &interface, queues, shards)?;
+    let halves = (0..queues).map(|queue| open(buffers, queue < shards, queues, shards));
     let halves: Vec<_> = halves.collect::<Result<_>>()?;
     let (link, is_native) = link(&interface, modes, &targets, &sockets)?;
     let mut zero_copy = true;
@@ -81,29 +80,37 @@ fn try_attach(
     if queues < shards {
         tracing::info!(queues, shards, "shards share queues; `ethtool -L` can give each its own");
     }
-    let table = Arc::new(Table::new()?);
-    let ports = share_out(halves, shards, interface.index, &table);
-    let (listen, ecn) = (listen.into(), config.params.ecn);
-    let watcher =
-        Watcher { kernel, interface, listen, ecn, table, map: targets, targets: BTreeSet::new() };
-    Ok((Attached { status, _link: link, _sockets: sockets, _watching: watcher.start()? }, ports))
+    let table = Arc::new(NextHopTable::new()?);
+    let by_shard = assign_to_shards(halves, shards, interface.index, &table);
+    let watcher = Watcher::new(kernel, interface, listen.into(), config.params.ecn, table, targets);
+    Ok((
+        AttachedProgram { status, _link: link, _sockets: sockets, _watcher: watcher.start()? },
+        by_shard,
+    ))
 }
 
 /// Each queue is read by one shard, and each shard sends on one queue.
-fn share_out(
+fn assign_to_shards(
     halves: Vec<(Receiver, Transmitter)>,
     shards: usize,
     interface: u32,
-    table: &Arc<Table>,
-) -> Vec<Port> {
+    table: &Arc<NextHopTable>,
+) -> Vec<XdpQueues> {
     let (receivers, transmitters): (Vec<_>, Vec<_>) =
         halves.into_iter().map(|(receiver, it)| (receiver, Arc::new(Mutex::new(it)))).unzip();
-    let port = |it| Port::new(interface, Arc::clone(it), Hops::new(table.clone()));
-    let mut ports: Vec<_> = transmitters.iter().cycle().take(shards).map(port).collect();
+    let mut by_shard: Vec<_> = (0..shards).map(|_| Vec::new()).collect();
     for (queue, receiver) in receivers.into_iter().enumerate() {
-        ports[queue % shards].receivers.push(receiver);
+        by_shard[queue % shards].push(receiver);
     }
-    ports
+    let queues = |(receivers, transmitter)| {
+        XdpQueues::new(
+            interface,
+            receivers,
+            Arc::clone(transmitter),
+            NextHopCache::new(table.clone()),
+        )
+    };
+    by_shard.into_iter().zip(transmitters.iter().cycle()).map(queues).collect()
 }
 
 fn check_capabilities() -> Result<()> {
@@ -139,13 +146,16 @@ fn is_any_of(error: &io::Error, errors: &[i32]) -> bool {
     error.raw_os_error().is_some_and(|errno| errors.contains(&errno))
 }
 
-/// The kernel takes a moment to release what a daemon had when it was killed.
-fn patiently<T>(errors: &[i32], mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    let deadline = Instant::now() + TEARDOWN;
+/// Retries on `errors`, since the kernel takes a moment to release what a killed daemon had.
+fn retry_during_teardown<T>(
+    errors: &[i32],
+    mut attempt: impl FnMut() -> io::Result<T>,
+) -> io::Result<T> {
+    let deadline = Instant::now() + TEARDOWN_TIMEOUT;
     loop {
         match attempt() {
             Err(error) if is_any_of(&error, errors) && Instant::now() < deadline => {
-                std::thread::sleep(TEARDOWN / 500);
+                std::thread::sleep(TEARDOWN_TIMEOUT / 500);
             }
             result => return result,
         }
@@ -155,11 +165,14 @@ fn patiently<T>(errors: &[i32], mut attempt: impl FnMut() -> io::Result<T>) -> i
 fn open(
     buffers: ReceiveBuffers,
     does_send: bool,
-    (queues, shards): (usize, usize),
+    queues: usize,
+    shards: usize,
 ) -> Result<(Receiver, Transmitter)> {
     let fd = socket::open().map_err(explain("open an AF_XDP socket", "CONFIG_XDP_SOCKETS"))?;
     // Without CAP_IPC_LOCK a limit of zero gives the second error, and any other the first.
-    match patiently(&[libc::ENOBUFS], || Unbound::new(fd.try_clone()?, buffers, does_send)) {
+    match retry_during_teardown(&[libc::ENOBUFS], || {
+        UnboundSocket::new(fd.try_clone()?, buffers, does_send)
+    }) {
         Err(error) if is_any_of(&error, &[libc::ENOBUFS, libc::EPERM]) => {
             bail!(
                 "cannot lock {} MiB for its buffers; raise the memlock limit (`ulimit -l`, \
@@ -167,15 +180,17 @@ fn open(
                 buffers.locked_bytes(queues, shards) >> 20
             )
         }
-        unbound => unbound.and_then(Unbound::split).context("cannot give a socket its buffers"),
+        unbound => {
+            unbound.and_then(UnboundSocket::split).context("cannot give a socket its buffers")
+        }
     }
 }
 
-/// Attaches the program. Returns whether the driver runs it.
+/// Attaches the program. Returns its link, and whether the driver runs it in native mode.
 fn link(
     interface: &Interface,
     modes: Modes,
-    targets: &Map<TARGET>,
+    targets: &Map<TARGET_LEN>,
     sockets: &Map<4>,
 ) -> Result<(OwnedFd, bool)> {
     const TAKEN: [i32; 2] = [libc::EBUSY, libc::EEXIST];
@@ -186,7 +201,7 @@ fn link(
             program::assemble(interface.index, targets, sockets, is_native && interface.is_veth);
         let program =
             bpf::load(&code).map_err(explain("load the program", "CONFIG_BPF_SYSCALL"))?;
-        match patiently(&TAKEN, || bpf::attach(&program, interface.index, is_native)) {
+        match retry_during_teardown(&TAKEN, || bpf::attach(&program, interface.index, is_native)) {
             Ok(link) => return Ok((link, is_native)),
             Err(error) if is_any_of(&error, &TAKEN) => {
                 bail!("it has an XDP program already, which `ip link` shows and amo leaves alone")
@@ -201,7 +216,7 @@ fn link(
     }
 }
 
-/// Returns whether it is in zero-copy mode.
+/// Binds `receiver` to `queue`. Returns whether the socket is in zero-copy mode.
 fn bind(receiver: &Receiver, interface: u32, queue: u32, modes: Modes) -> Result<bool> {
     let flags = match (modes.zero_copy, modes.copy) {
         (true, true) => SocketAddrXdpFlags::empty(),
@@ -209,8 +224,9 @@ fn bind(receiver: &Receiver, interface: u32, queue: u32, modes: Modes) -> Result
         (false, _) => SocketAddrXdpFlags::XDP_COPY,
     };
     let is_busy = |error: &io::Error| is_any_of(error, &[libc::EBUSY]);
-    let attempt = || patiently(&[libc::EBUSY], || receiver.bind(interface, queue, flags));
-    let (deadline, mut bound) = (Instant::now() + QUEUE_WAIT, attempt());
+    let attempt =
+        || retry_during_teardown(&[libc::EBUSY], || receiver.bind(interface, queue, flags));
+    let (deadline, mut bound) = (Instant::now() + QUEUE_RELEASE_TIMEOUT, attempt());
     while bound.as_ref().is_err_and(is_busy) && Instant::now() < deadline {
         tracing::warn!(queue, "waiting for the kernel to free a queue of its last AF_XDP socket");
         bound = attempt();

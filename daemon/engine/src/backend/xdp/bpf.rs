@@ -39,7 +39,7 @@ unsafe fn bpf<T>(command: libc::c_int, attributes: &T) -> io::Result<RawFd> {
 /// # Safety
 ///
 /// As for [`bpf`], and `command` must return a descriptor.
-unsafe fn make<T>(command: libc::c_int, attributes: &T) -> io::Result<OwnedFd> {
+unsafe fn bpf_fd<T>(command: libc::c_int, attributes: &T) -> io::Result<OwnedFd> {
     // SAFETY: the descriptor is new, so nothing else owns it.
     unsafe { bpf(command, attributes).map(|fd| OwnedFd::from_raw_fd(fd)) }
 }
@@ -48,14 +48,14 @@ unsafe fn make<T>(command: libc::c_int, attributes: &T) -> io::Result<OwnedFd> {
 pub(super) struct Map<const N: usize>(OwnedFd, PhantomData<[u8; N]>);
 
 #[repr(C)]
-struct Element {
+struct ElementAttributes {
     map: [u32; 2],
     key: u64,
     value: u64,
 }
 
 impl Map<4> {
-    /// One from a queue's number to an AF_XDP socket.
+    /// A map from a queue's number to an AF_XDP socket.
     pub(super) fn of_sockets(queues: usize) -> io::Result<Self> {
         Self::new(MAP_TYPE_XSKMAP, queues)
     }
@@ -69,7 +69,7 @@ impl<const N: usize> Map<N> {
     fn new(kind: u32, entries: usize) -> io::Result<Self> {
         let attributes = [kind, N as u32, size_of::<u32>() as u32, entries as u32];
         // SAFETY: they are the type, the sizes of key and value, and the number of entries.
-        Ok(Self(unsafe { make(MAP_CREATE, &attributes) }?, PhantomData))
+        Ok(Self(unsafe { bpf_fd(MAP_CREATE, &attributes) }?, PhantomData))
     }
 
     pub(super) fn fd(&self) -> RawFd {
@@ -79,19 +79,22 @@ impl<const N: usize> Map<N> {
     pub(super) fn insert(&self, key: &[u8; N], value: u32) -> io::Result<()> {
         let (key, value) = (key.as_ptr() as u64, &raw const value as u64);
         // SAFETY: the key and the value are alive, and of the sizes that the map was made with.
-        unsafe { bpf(MAP_UPDATE_ELEM, &Element { map: [self.fd() as u32, 0], key, value }) }
-            .map(drop)
+        unsafe {
+            bpf(MAP_UPDATE_ELEM, &ElementAttributes { map: [self.fd() as u32, 0], key, value })
+        }
+        .map(drop)
     }
 
     pub(super) fn remove(&self, key: &[u8; N]) -> io::Result<()> {
-        let element = Element { map: [self.fd() as u32, 0], key: key.as_ptr() as u64, value: 0 };
+        let element =
+            ElementAttributes { map: [self.fd() as u32, 0], key: key.as_ptr() as u64, value: 0 };
         // SAFETY: the key is alive, and of the size that the map was made with.
         unsafe { bpf(MAP_DELETE_ELEM, &element) }.map(drop)
     }
 }
 
 #[repr(C)]
-struct Load {
+struct LoadAttributes {
     kind: u32,
     len: u32,
     instructions: u64,
@@ -106,10 +109,10 @@ struct Load {
     attach_type: u32,
 }
 
-/// Loads an XDP program. An error ends with what the verifier had against it.
+/// Loads an XDP program. An error ends with the verifier's reason for rejecting it.
 pub(super) fn load(program: &[Instruction]) -> io::Result<OwnedFd> {
     let mut log = vec![0; 1 << 16];
-    let mut attributes = Load {
+    let mut attributes = LoadAttributes {
         kind: PROG_TYPE_XDP,
         len: program.len() as u32,
         instructions: program.as_ptr() as u64,
@@ -124,14 +127,14 @@ pub(super) fn load(program: &[Instruction]) -> io::Result<OwnedFd> {
         attach_type: ATTACH_XDP,
     };
     // SAFETY: the program and the licence outlive the call.
-    unsafe { make(PROG_LOAD, &attributes) }.or_else(|_| {
+    unsafe { bpf_fd(PROG_LOAD, &attributes) }.or_else(|_| {
         (attributes.log_level, attributes.log_size) = (1, log.len() as u32);
         attributes.log = log.as_mut_ptr() as u64;
         // SAFETY: so does the log, which has that size.
-        unsafe { make(PROG_LOAD, &attributes) }.map_err(|error| {
+        unsafe { bpf_fd(PROG_LOAD, &attributes) }.map_err(|error| {
             let log = CStr::from_bytes_until_nul(&log).unwrap_or_default().to_string_lossy();
             match log.lines().rfind(|line| !line.starts_with("processed ")) {
-                Some(objection) => io::Error::other(format!("{error}: {objection}")),
+                Some(complaint) => io::Error::other(format!("{error}: {complaint}")),
                 None => error,
             }
         })
@@ -143,5 +146,5 @@ pub(super) fn load(program: &[Instruction]) -> io::Result<OwnedFd> {
 pub(super) fn attach(program: &OwnedFd, interface: u32, is_native: bool) -> io::Result<OwnedFd> {
     let mode = if is_native { XDP_FLAGS_DRV_MODE } else { XDP_FLAGS_SKB_MODE };
     // SAFETY: they are the program, the target, the type and the flags.
-    unsafe { make(LINK_CREATE, &[program.as_raw_fd() as u32, interface, ATTACH_XDP, mode]) }
+    unsafe { bpf_fd(LINK_CREATE, &[program.as_raw_fd() as u32, interface, ATTACH_XDP, mode]) }
 }

@@ -1,16 +1,17 @@
 //! AF_XDP: datagrams that go between a shard and the driver, past the kernel's network stack.
 //!
-//! It works beside the UDP sockets, which carry whatever it cannot. `docs/reference/xdp.md` says what that is.
+//! AF_XDP works beside the UDP sockets, which carry whatever it cannot. `docs/reference/xdp.md`
+//! lists those cases.
 
 mod assembler;
 mod attach;
 mod bpf;
 mod buffers;
 mod frame;
-mod hops;
 mod kernel;
 mod mode;
 mod netlink;
+mod next_hop;
 mod program;
 mod ring;
 mod socket;
@@ -25,36 +26,40 @@ use amo_proto::{Arrival, Path};
 use parking_lot::Mutex;
 
 use crate::counters::Counters;
-pub(crate) use attach::Attached;
+pub(crate) use attach::AttachedProgram;
 pub(super) use attach::{MAX_QUEUES, attach};
-use frame::{Datagram, Flaw};
-use hops::Hops;
+use frame::{Datagram, ParseError};
+use next_hop::{NextHop, NextHopCache};
 use socket::{Receiver, Transmitter};
 
-/// One shard's share of the interface.
-pub(super) struct Port {
+/// The queues of the interface that one shard receives and sends on. Its `Network` owns this.
+pub(super) struct XdpQueues {
     interface: u32,
     receivers: Vec<Receiver>,
-    /// Another shard has it too only if there are fewer queues than shards.
+    /// Shared with another shard only if there are fewer queues than shards.
     transmitter: Arc<Mutex<Transmitter>>,
-    hops: Hops,
+    next_hops: NextHopCache,
     has_unsent: bool,
-    /// For each frame of the last exchange, how its datagram came and where that lies.
+    /// For each frame of the last exchange, its datagram's path and place in the frame.
     parsed: Vec<Option<(Arrival, Range<usize>)>>,
 }
 
-impl Port {
-    fn new(interface: u32, transmitter: Arc<Mutex<Transmitter>>, hops: Hops) -> Self {
-        let (receivers, parsed) = Default::default();
-        Self { interface, receivers, transmitter, hops, has_unsent: false, parsed }
+impl XdpQueues {
+    fn new(
+        interface: u32,
+        receivers: Vec<Receiver>,
+        transmitter: Arc<Mutex<Transmitter>>,
+        next_hops: NextHopCache,
+    ) -> Self {
+        Self { interface, receivers, transmitter, next_hops, has_unsent: false, parsed: Vec::new() }
     }
 
-    /// What becomes readable when a frame comes.
+    /// The descriptors that become readable when a frame arrives.
     pub(super) fn fds(&self) -> impl Iterator<Item = RawFd> {
         self.receivers.iter().map(Receiver::fd)
     }
 
-    /// How many frames have found no buffer.
+    /// How many frames the kernel has dropped for lack of a buffer.
     pub(super) fn drops(&self) -> u64 {
         self.receivers.iter().map(Receiver::drops).sum()
     }
@@ -64,19 +69,21 @@ impl Port {
         self.has_unsent
     }
 
-    /// Queues a batch, unless it must go by a socket. `source` gives that socket's address.
+    /// Queues a batch, or returns `false` if it must go by a UDP socket. `source` gives the address
+    /// that such a socket would send from.
     #[inline]
     pub(super) fn send(
         &mut self,
         path: Path,
         source: impl FnOnce() -> SocketAddr,
-        (batch, stride): (&[u8], usize),
+        batch: &[u8],
+        stride: usize,
         counters: &mut Counters,
     ) -> bool {
-        let fits = |hop: &&hops::Hop| batch.len().min(stride) <= hop.max_payload;
-        let Some(hop) = self.hops.get(path, source).filter(fits) else { return false };
+        let fits = |hop: &&NextHop| batch.len().min(stride) <= hop.max_payload;
+        let Some(hop) = self.next_hops.get(path, source).filter(fits) else { return false };
         let (mut transmitter, datagrams) = (self.transmitter.lock(), batch.chunks(stride));
-        // Even if there is no room: only a flush can make some.
+        // Set even if there is no room, since only a flush can make some.
         self.has_unsent = true;
         if !transmitter.has_room(datagrams.len()) {
             return false;
@@ -100,7 +107,7 @@ impl Port {
         for receiver in &mut self.receivers {
             has_more |= receiver.poll(counters);
             for frame in receiver.frames() {
-                self.parsed.push(admit(frame, self.interface, counters));
+                self.parsed.push(parse_and_count(frame, self.interface, counters));
             }
         }
         has_more
@@ -119,7 +126,11 @@ impl Port {
 }
 
 #[inline]
-fn admit(frame: &[u8], interface: u32, counters: &mut Counters) -> Option<(Arrival, Range<usize>)> {
+fn parse_and_count(
+    frame: &[u8],
+    interface: u32,
+    counters: &mut Counters,
+) -> Option<(Arrival, Range<usize>)> {
     counters.frames_received += 1;
     *match frame::parse(frame) {
         Ok(Datagram { source: mut remote, destination: local, congested, payload }) => {
@@ -130,9 +141,9 @@ fn admit(frame: &[u8], interface: u32, counters: &mut Counters) -> Option<(Arriv
             }
             return Some((Arrival { path: Path { remote, local }, congested }, payload));
         }
-        Err(Flaw::Malformed) => &mut counters.dropped_frame_malformed,
-        Err(Flaw::Checksum) => &mut counters.dropped_frame_checksum,
-        Err(Flaw::Address) => &mut counters.dropped_frame_address,
+        Err(ParseError::Malformed) => &mut counters.dropped_frame_malformed,
+        Err(ParseError::Checksum) => &mut counters.dropped_frame_checksum,
+        Err(ParseError::Address) => &mut counters.dropped_frame_address,
     } += 1;
     None
 }

@@ -5,10 +5,10 @@ use anyhow::{Result, bail, ensure};
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::CapabilitySet;
 
-use super::buffers::{Card, ReceiveBuffers};
+use super::buffers::{Nic, ReceiveBuffers};
 use super::kernel::{Interface, Kernel};
 
-/// The modes that may be used. The first of them that the driver takes is.
+/// The modes that may be used. They are tried in this order.
 #[derive(Clone, Copy)]
 pub(super) struct Modes {
     pub(super) zero_copy: bool,
@@ -38,7 +38,8 @@ pub(super) fn choose_modes(
     config: &Config,
     kernel: &mut Kernel,
     interface: &Interface,
-    (queues, shards): (usize, usize),
+    queues: usize,
+    shards: usize,
 ) -> Result<(Modes, ReceiveBuffers)> {
     let (mut modes, copying) =
         (Modes::of(config.xdp.mode), ReceiveBuffers::for_copying(config.socket_buffer));
@@ -53,8 +54,8 @@ pub(super) fn choose_modes(
     if !modes.zero_copy {
         return Ok((modes, copying));
     }
-    let card = Card { ring: kernel.receive_ring(interface), mtu: interface.mtu };
-    let shared = copying.for_zero_copy(card).and_then(|buffers| {
+    let nic = Nic { ring: kernel.receive_ring(interface), mtu: interface.mtu };
+    let shared = copying.for_zero_copy(nic).and_then(|buffers| {
         let bytes = buffers.locked_bytes(queues, shards);
         ensure!(may_lock(bytes)?, "it needs {} MiB, which is over the memlock limit", bytes >> 20);
         Ok(buffers)

@@ -12,21 +12,32 @@ use rustix::net::xdp::{XdpRingFlags, XdpRingOffset};
 
 const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 
+/// Owns a memory mapping, and unmaps it when dropped.
 pub(super) struct Mapping {
-    pub(super) start: *mut u8,
-    pub(super) len: usize,
+    start: *mut u8,
+    len: usize,
 }
 
-// SAFETY: it gives out only a raw pointer, whose users say why they may follow it.
+// SAFETY: a mapping gives out only a raw pointer, whose users say why they may follow it.
 unsafe impl Send for Mapping {}
 // SAFETY: likewise.
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
     pub(super) fn anonymous(len: usize) -> io::Result<Self> {
-        // SAFETY: the kernel picks the place, so nothing is replaced.
+        // SAFETY: the kernel picks the address, so nothing is replaced.
         let start = unsafe { mmap_anonymous(ptr::null_mut(), len, READ_WRITE, MapFlags::PRIVATE) }?;
         Ok(Self { start: start.cast(), len })
+    }
+
+    #[inline]
+    pub(super) fn start(&self) -> *mut u8 {
+        self.start
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.len
     }
 }
 
@@ -60,7 +71,7 @@ impl<T: Copy> Ring<T> {
     ) -> io::Result<Self> {
         let size = offsets.desc as usize + len as usize * size_of::<T>();
         let flags = MapFlags::SHARED | MapFlags::POPULATE;
-        // SAFETY: the kernel picks the place, so nothing is replaced.
+        // SAFETY: the kernel picks the address, so nothing is replaced.
         let start = unsafe { mmap(ptr::null_mut(), size, READ_WRITE, flags, socket, page) }?;
         let memory = Mapping { start: start.cast(), len: size };
         Ok(Self { memory, offsets, mask: len - 1, next: 0, entries: PhantomData })
@@ -92,27 +103,27 @@ impl<T: Copy> Ring<T> {
         self.next = self.next.wrapping_add(1);
     }
 
-    /// Shows the kernel what has been pushed.
+    /// Makes the pushed entries visible to the kernel.
     #[inline]
     pub(super) fn publish(&mut self) {
         self.word(self.offsets.producer).store(self.next, Release);
     }
 
-    /// What has been pushed, and the kernel has yet to take.
+    /// The pushed entries that the kernel has yet to consume.
     #[inline]
-    pub(super) fn untaken(&self) -> impl ExactSizeIterator<Item = T> {
+    pub(super) fn unconsumed(&self) -> impl ExactSizeIterator<Item = T> {
         let first = self.word(self.offsets.consumer).load(Acquire);
         // SAFETY: the entry is in the ring, and only we write it.
-        let read = move |place| unsafe { self.entry(first.wrapping_add(place)).read() };
+        let read = move |offset| unsafe { self.entry(first.wrapping_add(offset)).read() };
         (0..self.next.wrapping_sub(first)).map(read)
     }
 
-    /// Appends up to `most` of the kernel's entries. Returns how many there were in all.
+    /// Appends up to `limit` of the kernel's entries. Returns how many there were in all.
     #[inline]
-    pub(super) fn take(&mut self, most: u32, into: &mut Vec<T>) -> u32 {
+    pub(super) fn take(&mut self, limit: u32, into: &mut Vec<T>) -> u32 {
         let waiting = self.word(self.offsets.producer).load(Acquire).wrapping_sub(self.next);
         if waiting > 0 {
-            for _ in 0..waiting.min(most) {
+            for _ in 0..waiting.min(limit) {
                 // SAFETY: the entry is in the ring, and the kernel has published it.
                 into.push(unsafe { self.entry(self.next).read() });
                 self.next = self.next.wrapping_add(1);

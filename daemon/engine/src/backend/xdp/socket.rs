@@ -12,7 +12,7 @@ use rustix::net::xdp::{
 };
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 
-use super::buffers::{BUFFER, MAX_FRAME, RECEIVE_BATCH, ReceiveBuffers, SEND_BUFFERS};
+use super::buffers::{BUFFER_LEN, MAX_FRAME, RECEIVE_BATCH, ReceiveBuffers, SEND_BUFFERS};
 use super::frame::ETHERNET;
 use super::ring::{Mapping, Ring};
 use crate::counters::Counters;
@@ -20,26 +20,27 @@ use crate::counters::Counters;
 /// The most frames that one call sends in copy mode.
 const COPY_BATCH: usize = 32;
 
-/// The first buffers of the UMEM are the receiver's, and the rest the transmitter's.
-struct Socket {
+/// One queue's two sockets and their UMEM, whose first buffers are the receiver's, and the rest the
+/// transmitter's.
+struct SocketPair {
     fd: OwnedFd,
-    /// It shares the UMEM and the queue. One socket for both ways would bounce between the
-    /// shard's processor and the one on which the kernel receives.
+    /// A second socket on the same UMEM and queue. One socket for both directions would bounce
+    /// between the shard's processor and the one on which the kernel receives.
     sending: OwnedFd,
     umem: Mapping,
 }
 
-impl Socket {
+impl SocketPair {
     #[inline]
     fn frame(&self, address: u64, len: usize) -> *mut [u8] {
-        assert!(address as usize + len <= self.umem.len, "a frame lies outside the UMEM");
-        std::ptr::slice_from_raw_parts_mut(self.umem.start.wrapping_add(address as usize), len)
+        assert!(address as usize + len <= self.umem.len(), "a frame lies outside the UMEM");
+        std::ptr::slice_from_raw_parts_mut(self.umem.start().wrapping_add(address as usize), len)
     }
 }
 
 /// A socket that has its memory, and no queue yet.
-pub(super) struct Unbound {
-    socket: Socket,
+pub(super) struct UnboundSocket {
+    socket: SocketPair,
     receives: ReceiveBuffers,
     sends: u32,
 }
@@ -48,15 +49,15 @@ pub(super) fn open() -> io::Result<OwnedFd> {
     Ok(rustix::net::socket_with(AddressFamily::XDP, SocketType::RAW, SocketFlags::CLOEXEC, None)?)
 }
 
-impl Unbound {
+impl UnboundSocket {
     /// A queue that no shard sends on needs no buffers for that.
     pub(super) fn new(fd: OwnedFd, receives: ReceiveBuffers, does_send: bool) -> io::Result<Self> {
         let sends = if does_send { SEND_BUFFERS } else { 0 };
-        let umem = Mapping::anonymous((receives.count + sends) as usize * BUFFER)?;
+        let umem = Mapping::anonymous((receives.count + sends) as usize * BUFFER_LEN)?;
         let registration = XdpUmemReg {
-            addr: umem.start as u64,
-            len: umem.len as u64,
-            chunk_size: BUFFER as u32,
+            addr: umem.start() as u64,
+            len: umem.len() as u64,
+            chunk_size: BUFFER_LEN as u32,
             headroom: 0,
             flags: XdpUmemRegFlags::empty(),
             tx_metadata_len: 0,
@@ -68,9 +69,11 @@ impl Unbound {
         let sending = open()?;
         sockopt::set_xdp_tx_ring_size(&sending, SEND_BUFFERS)?;
         // In copy mode, frames that the card has yet to send are charged to the socket.
-        let _ =
-            sockopt::set_socket_send_buffer_size_force(&sending, SEND_BUFFERS as usize * BUFFER);
-        Ok(Self { socket: Socket { fd, sending, umem }, receives, sends })
+        let _ = sockopt::set_socket_send_buffer_size_force(
+            &sending,
+            SEND_BUFFERS as usize * BUFFER_LEN,
+        );
+        Ok(Self { socket: SocketPair { fd, sending, umem }, receives, sends })
     }
 
     /// Maps the rings, and gives the kernel the buffers to receive into.
@@ -91,7 +94,7 @@ impl Unbound {
                 Ring::map(fd, xdp::XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr, SEND_BUFFERS)?,
             )
         };
-        let address = |buffer| u64::from(buffer) * BUFFER as u64;
+        let address = |buffer| u64::from(buffer) * BUFFER_LEN as u64;
         (0..receives.count).for_each(|buffer| fill.push(address(buffer)));
         fill.publish();
         let (socket, free) =
@@ -104,8 +107,9 @@ impl Unbound {
     }
 }
 
+/// Owns one queue's receive and fill rings. One shard polls it.
 pub(super) struct Receiver {
-    socket: Arc<Socket>,
+    socket: Arc<SocketPair>,
     received: Ring<XdpDesc>,
     fill: Ring<u64>,
     /// The frames of the last poll, which are ours until the next.
@@ -151,7 +155,7 @@ impl Receiver {
         totals.map_or(0, |it| it.rx_dropped + it.rx_ring_full.unwrap_or(0))
     }
 
-    /// What the last poll took.
+    /// The frames that the last poll took.
     #[inline]
     pub(super) fn frames(&mut self) -> impl Iterator<Item = &mut [u8]> {
         let socket = &*self.socket;
@@ -160,11 +164,12 @@ impl Receiver {
     }
 }
 
+/// Owns one queue's transmit and completion rings. The shards that send on it share it by a lock.
 pub(super) struct Transmitter {
-    socket: Arc<Socket>,
+    socket: Arc<SocketPair>,
     outgoing: Ring<XdpDesc>,
     completed: Ring<u64>,
-    /// The last to come back is the first to be used, since it is in the cache.
+    /// The free buffers. The last one returned is used first, since it is still in the cache.
     free: Vec<u64>,
 }
 
@@ -191,19 +196,19 @@ impl Transmitter {
         self.outgoing.push(XdpDesc { addr, len, options: XdpDescOptions::empty() });
     }
 
-    /// Has the kernel send what is queued. Returns whether it must be asked again.
+    /// Has the kernel send what is queued. Returns whether frames are left for another flush.
     #[inline]
     pub(super) fn flush(&mut self, counters: &mut Counters) -> bool {
         self.outgoing.publish();
-        // Either a driver that is running sees the frames, or this sees that it has stopped.
+        // Either a running driver sees the frames, or this thread sees that the driver has stopped.
         fence(Ordering::SeqCst);
-        let mut left = self.outgoing.untaken().len();
-        // Older kernels show no progress until they have sent all that they first saw.
-        let mut patience = left / COPY_BATCH;
+        let mut left = self.outgoing.unconsumed().len();
+        // Older kernels advance the consumer index only after sending every frame that they first saw.
+        let mut stalls_left = left / COPY_BATCH;
         while left > 0 && self.outgoing.needs_wakeup() {
             counters.system_calls += 1;
             match rustix::net::send(&self.socket.sending, &[], SendFlags::DONTWAIT) {
-                Ok(_) => patience = 0,
+                Ok(_) => stalls_left = 0,
                 Err(Errno::AGAIN | Errno::INTR) => {}
                 // The device dropped a frame.
                 Err(Errno::BUSY | Errno::NOBUFS | Errno::NOMEM) => {
@@ -211,13 +216,13 @@ impl Transmitter {
                 }
                 Err(_) => {
                     counters.send_errors_no_route += 1;
-                    self.spoil();
+                    self.invalidate_queued();
                     return false;
                 }
             }
-            if std::mem::replace(&mut left, self.outgoing.untaken().len()) == left {
-                let Some(less) = patience.checked_sub(1) else { break };
-                patience = less;
+            if std::mem::replace(&mut left, self.outgoing.unconsumed().len()) == left {
+                let Some(less) = stalls_left.checked_sub(1) else { break };
+                stalls_left = less;
             }
         }
         self.reclaim();
@@ -227,8 +232,8 @@ impl Transmitter {
     /// Frames cannot be taken back from an interface that is down, and it would send them when it
     /// came up, however long after `packet_lifetime`. Without their Ethernet header they go nowhere.
     #[cold]
-    fn spoil(&mut self) {
-        for frame in self.outgoing.untaken() {
+    fn invalidate_queued(&mut self) {
+        for frame in self.outgoing.unconsumed() {
             // SAFETY: no reference to a queued frame exists, and nothing is sending it.
             unsafe {
                 self.socket.frame(frame.addr, ETHERNET).cast::<u8>().write_bytes(0, ETHERNET)

@@ -1,4 +1,4 @@
-//! The thread that follows the kernel: it keeps the program's targets and the shards' hops true.
+//! The thread that follows the kernel: it keeps the program's targets and the next hops current.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -13,36 +13,48 @@ use rustix::event::{PollFd, PollFlags, poll};
 
 use super::bpf::Map;
 use super::buffers::MAX_FRAME;
-use super::frame::{ETHERNET, Headers};
-use super::hops::{Answer, Ends, Hop, Table};
+use super::frame::{ETHERNET, FrameAddress, Headers};
 use super::kernel::{Interface, Kernel};
-use super::program::{self, TARGET, Target};
+use super::next_hop::{AddressPair, NextHop, NextHopTable, Resolution};
+use super::program::{self, TARGET_LEN, Target};
 
 /// How many pairs of an address and a port the program knows. Any more are served by the sockets.
 pub(super) const MAX_TARGETS: usize = 1024;
-/// The rest after going over every path, so that a storm of route changes is taken in batches.
-const PAUSE: Duration = Duration::from_millis(10);
+/// The pause after every path has been resolved again, so that route changes are taken in batches.
+const ROUTE_CHANGE_PAUSE: Duration = Duration::from_millis(10);
 
+/// Owns the netlink sockets and the program's map of targets. It runs on a thread of its own.
 pub(super) struct Watcher {
-    pub(super) kernel: Kernel,
-    pub(super) interface: Interface,
-    pub(super) listen: Vec<SocketAddr>,
-    pub(super) ecn: bool,
-    pub(super) table: Arc<Table>,
-    pub(super) map: Map<TARGET>,
+    kernel: Kernel,
+    interface: Interface,
+    listen: Vec<SocketAddr>,
+    ecn: bool,
+    table: Arc<NextHopTable>,
+    map: Map<TARGET_LEN>,
     /// What the map holds.
-    pub(super) targets: BTreeSet<Target>,
+    targets: BTreeSet<Target>,
 }
 
 /// The thread runs until this is dropped.
-pub(super) struct Watching {
-    table: Arc<Table>,
+pub(super) struct WatcherThread {
+    table: Arc<NextHopTable>,
     is_stopping: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Watcher {
-    pub(super) fn start(mut self) -> io::Result<Watching> {
+    pub(super) fn new(
+        kernel: Kernel,
+        interface: Interface,
+        listen: Vec<SocketAddr>,
+        ecn: bool,
+        table: Arc<NextHopTable>,
+        map: Map<TARGET_LEN>,
+    ) -> Self {
+        Self { kernel, interface, listen, ecn, table, map, targets: BTreeSet::new() }
+    }
+
+    pub(super) fn start(mut self) -> io::Result<WatcherThread> {
         self.update_targets()?;
         if self.targets.is_empty() {
             tracing::warn!(
@@ -58,19 +70,21 @@ impl Watcher {
                 self.turn();
             }
         })?;
-        Ok(Watching { table, is_stopping, thread: Some(thread) })
+        Ok(WatcherThread { table, is_stopping, thread: Some(thread) })
     }
 
     fn turn(&mut self) {
-        let (news, bell) = (&self.kernel, &self.table.bell);
-        let _ =
-            poll(&mut [PollFd::new(news, PollFlags::IN), PollFd::new(bell, PollFlags::IN)], None);
-        let _ = rustix::io::read(bell, &mut [0; 8]);
+        let (kernel, table) = (&self.kernel, &*self.table);
+        let _ = poll(
+            &mut [PollFd::new(kernel, PollFlags::IN), PollFd::new(table, PollFlags::IN)],
+            None,
+        );
+        table.clear_wakeup();
         let changes = self.kernel.changes(self.interface.index);
         if changes.interface {
             self.update_interface();
         }
-        let mut paths = self.table.take_unanswered();
+        let mut paths = self.table.take_unresolved();
         if changes.routes {
             paths = self.table.select(|_| true);
         } else if !changes.neighbours.is_empty() {
@@ -79,12 +93,12 @@ impl Watcher {
                 self.table.select(|it| it.neighbour.is_some_and(|ip| changed.contains(&ip))),
             );
         }
-        for &ends in &paths {
-            let answer = self.look_up(ends);
-            self.table.answer(ends, answer);
+        for &pair in &paths {
+            let resolution = self.look_up(pair);
+            self.table.resolve(pair, resolution);
         }
         if changes.routes && !paths.is_empty() {
-            thread::sleep(PAUSE);
+            thread::sleep(ROUTE_CHANGE_PAUSE);
         }
     }
 
@@ -124,27 +138,28 @@ impl Watcher {
         Ok(())
     }
 
-    fn look_up(&mut self, (from, to): Ends) -> Answer {
+    fn look_up(&mut self, AddressPair { from, to }: AddressPair) -> Resolution {
         let Interface { index, mac: Some(mac), mtu, is_up: true, .. } = self.interface else {
-            return Answer::default();
+            return Resolution::default();
         };
-        let Some(route) = self.kernel.route(index, from, to) else { return Answer::default() };
+        let Some(route) = self.kernel.route(index, from, to) else { return Resolution::default() };
         let neighbour = self.kernel.neighbour(index, route.neighbour);
         let hop = neighbour.as_ref().and_then(|neighbour| {
-            let from = (mac, (route.source, from.port()).into());
-            let headers = Headers::new(from, (neighbour.mac, to), self.ecn)?;
+            let from = FrameAddress { mac, socket: (route.source, from.port()).into() };
+            let to = FrameAddress { mac: neighbour.mac, socket: to };
+            let headers = Headers::new(from, to, self.ecn)?;
             let max_payload = MAX_FRAME.min(ETHERNET + mtu).checked_sub(headers.len())?;
-            Some(Hop { headers, max_payload })
+            Some(NextHop { headers, max_payload })
         });
         let wants_traffic = neighbour.is_some_and(|neighbour| neighbour.is_stale);
-        Answer { hop, neighbour: Some(route.neighbour), wants_traffic }
+        Resolution { hop, neighbour: Some(route.neighbour), wants_traffic }
     }
 }
 
-impl Drop for Watching {
+impl Drop for WatcherThread {
     fn drop(&mut self) {
         self.is_stopping.store(true, Release);
-        self.table.ring();
+        self.table.wake_watcher();
         self.thread.take().map(JoinHandle::join);
     }
 }

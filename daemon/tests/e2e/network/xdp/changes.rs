@@ -1,5 +1,7 @@
 //! The kernel's addresses, routes and neighbours change under a running daemon.
 
+use amo_rig::LinkEnd;
+
 use super::*;
 
 /// Runs `scene` while calls go from a host on xdp, over each family.
@@ -41,9 +43,13 @@ fn the_kernel_goes_on_checking_a_neighbour_that_only_xdp_sends_to() {
 #[test]
 fn a_route_that_moves_to_another_interface_takes_the_socket_until_it_comes_back() {
     with_calls(|network, near, traffic, [far, gateway]| {
-        let router = (&network.router, "side", &["10.0.3.1/24", "fd03::1/64"][..]);
-        Namespace::join(router, (&network.near, "eth1", &["10.0.3.2/24", "fd03::2/64"]), 1500)
-            .unwrap();
+        let router = LinkEnd::new(&network.router, "side", &["10.0.3.1/24", "fd03::1/64"]);
+        Namespace::join(
+            router,
+            LinkEnd::new(&network.near, "eth1", &["10.0.3.2/24", "fd03::2/64"]),
+            1500,
+        )
+        .unwrap();
         network.router.set("ipv4/conf/all/rp_filter", "2").unwrap();
         network.near.set("ipv4/conf/all/rp_filter", "2").unwrap();
         firewall(&network.router, &[("forward", "iifname side counter")]);
@@ -58,7 +64,7 @@ fn a_route_that_moves_to_another_interface_takes_the_socket_until_it_comes_back(
 #[test]
 fn an_interface_that_shrinks_or_goes_down_and_up_is_used_again() {
     with_calls(|network, near, traffic, [_, gateway]| {
-        network.near.raise("eth0", &[], 1300).unwrap();
+        network.near.bring_up("eth0", &[], 1300).unwrap();
         traffic.until("the size has fallen", || {
             near.status().unwrap()["peers"][0]["datagram_bytes"].as_u64() < Some(1300)
         });
@@ -78,8 +84,8 @@ fn an_address_is_served_from_when_it_is_added_until_it_is_deleted() {
     let Some(network) = network(1500) else { return };
     let (near, far) =
         (xdp_on(&network.router, &["--set", "xdp.interface=to-far"]), xdp_on(&network.far, &[]));
-    network.far.raise("eth0", &["10.0.2.3/24"], 1500).unwrap();
-    network.router.raise("to-far", &["fe80::3/64"], 1500).unwrap();
+    network.far.bring_up("eth0", &["10.0.2.3/24"], 1500).unwrap();
+    network.router.bring_up("to-far", &["fe80::3/64"], 1500).unwrap();
     for (from, to, host) in [(&near, &far, "10.0.2.3"), (&far, &near, "[fe80::3]")] {
         let mut traffic = Traffic::start(from, to, format!("{host}:{PORT}").parse().unwrap(), 5000);
         [&near, &far].into_iter().for_each(|it| await_bypass(&mut traffic, it));
@@ -102,8 +108,8 @@ fn a_daemon_whose_interface_is_deleted_says_so_and_goes_on_by_its_sockets() {
     let mut traffic = Traffic::start(&near, &far, FAR, 5000);
     await_bypass(&mut traffic, &near);
     network.near.run("ip link delete eth0").unwrap();
-    let router = (&network.router, "to-near", &["10.0.1.1/24"][..]);
-    Namespace::join(router, (&network.near, "eth0", &["10.0.1.2/24"]), 1500).unwrap();
+    let router = LinkEnd::new(&network.router, "to-near", &["10.0.1.1/24"]);
+    Namespace::join(router, LinkEnd::new(&network.near, "eth0", &["10.0.1.2/24"]), 1500).unwrap();
     network.near.run("ip route add default via 10.0.1.1").unwrap();
     traffic.advance(50);
     traffic.finish();

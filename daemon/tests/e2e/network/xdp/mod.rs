@@ -9,7 +9,7 @@ use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::time::Duration;
 
 use amo_daemon::{Backend, Config, Embedded};
-use amo_rig::{End, Lan};
+use amo_rig::{Lan, LinkEnd};
 use serde_json::json;
 
 use super::*;
@@ -166,7 +166,8 @@ fn tcp_other_ports_and_forwarded_traffic_are_undisturbed_from_start_to_kill() {
 #[test]
 fn every_queue_is_read_and_a_frame_reaches_its_shard_from_any() {
     for (queues, shards) in [(1, "3"), (4, "2")] {
-        let join = |a: End<'_>, b: End<'_>, mtu| Namespace::join_with_queues(a, b, mtu, queues);
+        let join =
+            |a: LinkEnd<'_>, b: LinkEnd<'_>, mtu| Namespace::join_with_queues(a, b, mtu, queues);
         let Some(network) =
             is_root("a network of namespaces").then(|| Routed::with_far_hop(1500, join).unwrap().0)
         else {

@@ -12,14 +12,14 @@ use io_uring::types::Fd;
 use io_uring::{EnterFlags, IoUring, opcode, squeue};
 
 use super::Driver;
-use super::message::Message;
+use crate::backend::message::Message;
 
 const ENTRIES: u32 = 128;
-/// Marks the completion of the doorbells' poll. Any other carries the index of its message.
-const BELLS: u64 = u64::MAX;
+/// Marks the completion of the doorbells' poll. Any other completion carries its message's index.
+const DOORBELLS: u64 = u64::MAX;
 /// Up to this many sends, and as many receives, are quicker as plain system calls: by a sixth of a
 /// round trip between two namespaces.
-const FEW: usize = 2;
+const MAX_PLAIN_CALLS: usize = 2;
 
 pub(super) struct Uring {
     ring: IoUring,
@@ -28,7 +28,7 @@ pub(super) struct Uring {
 }
 
 impl Uring {
-    /// It must be made on the thread that will use it.
+    /// The ring must be made on the thread that will use it.
     pub(super) fn new() -> io::Result<Self> {
         let ring = IoUring::builder()
             .setup_single_issuer()
@@ -48,15 +48,20 @@ impl Uring {
     }
 }
 
-/// The errors that leave the ring as it was, so that the call can be made again.
-fn tolerate(result: io::Result<usize>) -> io::Result<()> {
+/// Ignores the errors that leave the ring as it was, so that the call can be made again.
+fn ignore_transient(result: io::Result<usize>) -> io::Result<()> {
     match result.as_ref().map_err(io::Error::raw_os_error) {
         Err(Some(libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::ENOMEM)) => Ok(()),
         _ => result.map(drop),
     }
 }
 
-fn one_by_one(fds: &[RawFd], sends: &mut [Message], receives: &mut [Message], calls: &mut u64) {
+fn exchange_by_plain_calls(
+    fds: &[RawFd],
+    sends: &mut [Message],
+    receives: &mut [Message],
+    calls: &mut u64,
+) {
     let mut call = |number, message: &mut Message| {
         *calls += 1;
         let (fd, header) = (fds[message.socket], &raw mut message.header);
@@ -83,7 +88,7 @@ impl Driver for Uring {
     }
 
     #[inline]
-    fn has_news(&mut self) -> bool {
+    fn may_have_rung(&mut self) -> bool {
         !self.is_armed || self.ring.submission().taskrun()
     }
 
@@ -94,8 +99,8 @@ impl Driver for Uring {
         receives: &mut [Message],
         calls: &mut u64,
     ) -> io::Result<bool> {
-        if sends.len().max(receives.len()) <= FEW && !self.has_news() {
-            one_by_one(fds, sends, receives, calls);
+        if sends.len().max(receives.len()) <= MAX_PLAIN_CALLS && !self.may_have_rung() {
+            exchange_by_plain_calls(fds, sends, receives, calls);
             return Ok(false);
         }
         const FLAGS: u32 = libc::MSG_DONTWAIT as u32;
@@ -109,8 +114,8 @@ impl Driver for Uring {
             self.push(receive.build().user_data(index as u64));
         }
         if !std::mem::replace(&mut self.is_armed, true) {
-            let bells = opcode::PollAdd::new(Fd(fds[fds.len() - 1]), libc::POLLIN as u32);
-            self.push(bells.build().user_data(BELLS));
+            let doorbells = opcode::PollAdd::new(Fd(fds[fds.len() - 1]), libc::POLLIN as u32);
+            self.push(doorbells.build().user_data(DOORBELLS));
         }
 
         let mut outstanding = sends.len() + receives.len();
@@ -126,9 +131,9 @@ impl Driver for Uring {
                 )
             };
             *calls += 1;
-            tolerate(entered)?;
+            ignore_transient(entered)?;
             for completion in self.ring.completion() {
-                if completion.user_data() == BELLS {
+                if completion.user_data() == DOORBELLS {
                     self.is_armed = false;
                     continue;
                 }

@@ -2,29 +2,29 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 
 use amo_proto::Path;
 
-use super::UdpSocket;
+use crate::backend::udp::{UdpSocket, wildcard_like};
 
-/// How many peers' sockets are remembered. A full table starts afresh.
+/// How many peers' sockets are remembered. A full table is cleared.
 const MAX_PEERS: usize = 4096;
 
 /// Where a datagram leaves from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Source {
+pub(in crate::backend) struct Source {
     /// An index into the shard's sockets.
-    pub(super) socket: usize,
+    pub(in crate::backend) socket: usize,
     /// The source address, if the socket is on a wildcard and the kernel may not choose.
-    pub(super) address: Option<SocketAddr>,
+    pub(in crate::backend) address: Option<SocketAddr>,
 }
 
-/// Picks a [`Source`] for each path. [`Network`](super::Network) owns it.
+/// Picks a [`Source`] for each path. [`SocketSet`](super::SocketSet) owns it.
 pub(super) struct SourceSelector {
     /// The addresses that the daemon listens on. Their sockets come first, in this order.
     listening: Vec<SocketAddr>,
-    /// Whether two of them are of one family, so that the routing table has to decide.
+    /// Whether two addresses are of one family, so that the routing table has to decide.
     has_choice: bool,
     by_peer: HashMap<SocketAddr, usize>,
 }
@@ -45,7 +45,7 @@ impl SourceSelector {
             return Source { socket: self.socket_for(remote), address: None };
         }
         if path.has_temporary_port() {
-            let open = sockets.iter().position(|socket| socket.address == local);
+            let open = sockets.iter().position(|socket| socket.address() == local);
             return Source {
                 socket: open.unwrap_or_else(|| self.socket_for(remote)),
                 address: None,
@@ -71,13 +71,13 @@ impl SourceSelector {
         }
     }
 
-    /// Has the routing table asked again about `remote`.
+    /// Makes the next request to `remote` consult the routing table again.
     pub(super) fn forget(&mut self, remote: SocketAddr) {
         self.by_peer.remove(&remote);
     }
 
-    /// Prefers the address that the kernel would use, then a wildcard, which lets it, and then the
-    /// address nearest to the kernel's, which is likely on the same network.
+    /// Prefers the address that the kernel would use, then a wildcard, which lets the kernel choose,
+    /// and then the address nearest to the kernel's, which is likely on the same network.
     #[cold]
     fn look_up(&mut self, remote: SocketAddr) -> usize {
         let routed = routed_source(remote).unwrap_or(remote);
@@ -85,8 +85,9 @@ impl SourceSelector {
             let distance = distance(local.ip(), routed.ip());
             (!is_same_host(local, routed), !local.ip().is_unspecified(), distance)
         };
-        let able = self.listening.iter().enumerate().filter(|&(_, &local)| reaches(local, remote));
-        let socket = able.min_by_key(rank).map_or(0, |(index, _)| index);
+        let usable =
+            self.listening.iter().enumerate().filter(|&(_, &local)| reaches(local, remote));
+        let socket = usable.min_by_key(rank).map_or(0, |(index, _)| index);
         if self.by_peer.len() >= MAX_PEERS {
             self.by_peer.clear();
         }
@@ -100,14 +101,6 @@ pub(crate) fn routed_source(remote: SocketAddr) -> io::Result<SocketAddr> {
     let socket = std::net::UdpSocket::bind(wildcard_like(remote, 0))?;
     socket.connect(remote)?;
     socket.local_addr()
-}
-
-/// The wildcard of `address`'s family, with `port`.
-pub(super) fn wildcard_like(address: SocketAddr, port: u16) -> SocketAddr {
-    match address {
-        SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, port).into(),
-        SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, port).into(),
-    }
 }
 
 /// Whether a socket on `local` can send to `remote`.

@@ -5,8 +5,9 @@ use std::os::fd::RawFd;
 use std::ptr;
 use std::time::Duration;
 
-use super::message::Message;
-use super::{Driver, wait};
+use super::Driver;
+use crate::backend::message::Message;
+use crate::backend::wait;
 
 #[derive(Default)]
 pub(super) struct Epoll {
@@ -14,14 +15,14 @@ pub(super) struct Epoll {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Way {
+enum Direction {
     Send,
     Receive,
 }
 
 impl Epoll {
     /// Does the operations of one socket.
-    fn run(&mut self, fd: RawFd, way: Way, messages: &mut [Message], calls: &mut u64) {
+    fn run(&mut self, fd: RawFd, direction: Direction, messages: &mut [Message], calls: &mut u64) {
         self.headers.clear();
         self.headers.extend(
             messages.iter().map(|message| libc::mmsghdr { msg_hdr: message.header, msg_len: 0 }),
@@ -33,9 +34,9 @@ impl Epoll {
                 (self.headers[next..].as_mut_ptr(), (messages.len() - next) as u32);
             // SAFETY: each header points into its message and its buffer, which outlive the call.
             let done = unsafe {
-                match way {
-                    Way::Send => libc::sendmmsg(fd, headers, len, libc::MSG_DONTWAIT as _),
-                    Way::Receive => {
+                match direction {
+                    Direction::Send => libc::sendmmsg(fd, headers, len, libc::MSG_DONTWAIT as _),
+                    Direction::Receive => {
                         libc::recvmmsg(fd, headers, len, libc::MSG_DONTWAIT as _, ptr::null_mut())
                     }
                 }
@@ -50,7 +51,7 @@ impl Epoll {
             {
                 (message.header, message.result) = (header.msg_hdr, header.msg_len as i32);
             }
-            if way == Way::Receive {
+            if direction == Direction::Receive {
                 return;
             }
             next += done.max(1) as usize;
@@ -70,9 +71,9 @@ impl Driver for Epoll {
         receives: &mut [Message],
         calls: &mut u64,
     ) -> io::Result<bool> {
-        for (way, messages) in [(Way::Send, sends), (Way::Receive, receives)] {
+        for (direction, messages) in [(Direction::Send, sends), (Direction::Receive, receives)] {
             for run in messages.chunk_by_mut(|a, b| a.socket == b.socket) {
-                self.run(fds[run[0].socket], way, run, calls);
+                self.run(fds[run[0].socket], direction, run, calls);
             }
         }
         *calls += 1;
