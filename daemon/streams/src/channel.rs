@@ -20,7 +20,7 @@ enum Session {
 }
 
 /// Owns one client's rings and doorbell, and its session as a writer or a listener. In each turn
-/// the worker calls [`Channel::read`] before the commit, and [`Channel::after_commit`] after it.
+/// [`Channel::read`] is called before the commit, and [`Channel::after_commit`] after it.
 pub(crate) struct Channel {
     rings: RingPair,
     doorbell: CloseOnFork<Doorbell>,

@@ -42,8 +42,6 @@ impl Output for TurnOutput<'_> {
     }
 
     fn notify_writer(&mut self, stream: StreamId) {
-        if let Some(&key) = self.channels.writers.get(&stream) {
-            self.channels.activate(key, self.now);
-        }
+        self.channels.activate_writer(stream, self.now);
     }
 }

@@ -65,7 +65,7 @@ impl Worker<'_> {
     fn status(&self) -> StreamsStatus {
         let (streams, wall) = (self.streams.iter(), clock::wall());
         let outgoing = streams.clone().flat_map(|streams| streams.outbox.report());
-        let is_open = |id| self.channels.writers.contains_key(&id);
+        let is_open = |id| self.channels.has_writer(id);
         let mut outgoing: Vec<_> =
             outgoing.map(|it| report::outgoing(it, wall, is_open(it.id))).collect();
         outgoing.sort_by(|a, b| (a.uid, &a.name).cmp(&(b.uid, &b.name)));

@@ -133,15 +133,9 @@ impl Worker<'_> {
     /// called.
     pub(super) fn report_failure(&mut self) -> bool {
         let Some(StoreFailure { why, retry_at }) = &self.failure else { return false };
-        self.channels.writers.clear();
-        self.channels.sort_polled();
-        let Ok(()) = self.channels.poller.try_for_each_polled(|channel| {
-            if channel.on_store_failure(self.streams.as_mut(), why) {
-                self.check_presence_at = Some(self.now);
-            }
-            Ok::<_, std::convert::Infallible>(())
-        });
-        self.channels.retain(|channel| !channel.is_closed());
+        if self.channels.on_store_failure(self.streams.as_mut(), why) {
+            self.check_presence_at = Some(self.now);
+        }
         self.streams.iter_mut().for_each(|streams| streams.inbox.abandon_calls());
         let response = unavailable(why, retry_at.is_none());
         self.transport.as_mut().is_some_and(|transport| transport.respond_to_all(&response))

@@ -12,7 +12,6 @@ use std::time::{Duration, Instant};
 use amo_engine::doorbells::{DoorbellSet, EventBuffer};
 use amo_engine::node::Node;
 use amo_engine::policy::Policy;
-use amo_engine::poller::Pollable;
 use amo_engine::{clock, memory};
 use amo_proto::durable::StoreError;
 use amo_proto::{Span, Time};
@@ -22,7 +21,6 @@ use crate::mailbox::Mailbox;
 use crate::output::TurnOutput;
 use crate::report::Counters;
 use crate::transport::StreamTransport;
-use crate::writer::WriterContext;
 use crate::{Streams, presence};
 use bursts::{BurstDetector, Load};
 use health::StoreFailure;
@@ -119,8 +117,7 @@ impl<'a> Worker<'a> {
             }
         }
         self.close_store();
-        self.mailbox
-            .retain_doorbells(self.channels.poller.into_channels().map(|it| it.into_doorbell()));
+        self.mailbox.retain_doorbells(self.channels.into_doorbells());
     }
 
     /// A burst's memory has been freed by now, here and in the shards, but the allocator keeps it.
@@ -144,7 +141,7 @@ impl<'a> Worker<'a> {
             |compact_at: Time| self.now + COMPACT_AFTER < compact_at + spin * COMMIT_SPINS;
         self.now - last_active < spin
             || self.compact_at.is_some_and(follows_commit)
-            || !self.channels.poller.polled().is_empty()
+            || self.channels.has_polled()
     }
 
     fn time_to_sleep(&self) -> Option<Duration> {
@@ -182,8 +179,8 @@ impl<'a> Worker<'a> {
         }
         any |= self.report_failure();
         match self.failure {
-            None => _ = self.channels.poller.park_idle(self.now, self.node.config.spin, |_| ()),
-            Some(_) => self.channels.poller.park_all(),
+            None => self.channels.park_idle(self.now, self.node.config.spin),
+            Some(_) => self.channels.park_all(),
         }
         any
     }
@@ -191,19 +188,14 @@ impl<'a> Worker<'a> {
     /// Waits for events for at most `sleep`. Returns whether a channel's doorbell had rung.
     fn poll_events(&mut self, mut sleep: Option<Duration>) -> bool {
         let (mut any, mut buffer) = (false, EventBuffer::default());
-        let poller = &mut self.channels.poller;
         loop {
-            let events = poller.doorbells().wait(&mut buffer, sleep.replace(Duration::ZERO));
+            let events = self.channels.doorbells().wait(&mut buffer, sleep.replace(Duration::ZERO));
             self.now = clock::now();
             let mut has_closed = false;
             for event in events {
                 if event.key == MAILBOX_KEY {
                     self.mailbox.clear_wake();
-                } else if let Some(has_hung_up) = poller.on_doorbell(event, self.now) {
-                    if has_hung_up {
-                        poller[event.key].set_closed();
-                        poller.doorbells().remove(poller[event.key].doorbell());
-                    }
+                } else if let Some(has_hung_up) = self.channels.on_doorbell(event, self.now) {
                     (any, has_closed) = (true, has_closed || has_hung_up);
                 }
             }
@@ -235,27 +227,15 @@ impl<'a> Worker<'a> {
         Ok(any)
     }
 
+    /// Returns whether there was anything to do.
     fn read_channels(&mut self) -> bool {
-        let Self { streams: Some(streams), channels, policy, counters, .. } = self else {
-            return false;
-        };
-        let (mut any, mut position) = (false, 0);
-        channels.sort_polled();
-        while let Some(&index) = channels.poller.polled().get(position) {
-            let mut cx =
-                WriterContext { streams, policy, writers: &mut channels.writers, counters };
-            let result = channels.poller.serve(index, self.now, |channel| channel.read(&mut cx));
-            any |= result != Ok(false);
-            if result.is_ok() && !channels.poller[index].is_closed() {
-                position += 1;
-            } else {
-                let (channel, writers) = (channels.remove(index), &mut channels.writers);
-                channel
-                    .close(result.err(), &mut WriterContext { streams, policy, writers, counters });
-                self.check_presence_at = Some(self.now);
-            }
+        let Some(streams) = &mut self.streams else { return false };
+        let summary =
+            self.channels.read_polled(self.now, streams, &self.policy, &mut self.counters);
+        if summary.has_closed {
+            self.check_presence_at = Some(self.now);
         }
-        any
+        summary.has_worked
     }
 
     fn check_absent_listeners(&mut self) {
@@ -301,6 +281,6 @@ impl<'a> Worker<'a> {
             transport: transport.as_mut(),
             redeliveries,
         })?;
-        channels.poller.try_for_each_polled(|channel| channel.after_commit(streams))
+        channels.after_commit(streams)
     }
 }

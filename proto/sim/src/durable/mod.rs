@@ -61,7 +61,8 @@ fn run(
 }
 
 /// Runs each seed with its random faults. Every `stride`th is then run again for each of its steps
-/// and each [`Fault`]. A step is one write to a disk, one output of a daemon, or the start of a turn.
+/// and each [`Fault`]. A step is one write to a disk, one output of a daemon, or the start of a
+/// turn.
 pub fn sweep(seeds: Range<u64>, stride: u64, limits: &Limits) -> Result<Tally, Failure> {
     let mut tally = Tally::new();
     for seed in seeds {
