@@ -10,24 +10,24 @@ use crate::{Identity, InitiatorId, ListenerId, Path, Reason, SenderId, Span, Tim
 /// What each message costs in a sender's buffer beyond its bytes.
 pub const MESSAGE_OVERHEAD: u64 = 32;
 
-/// There is no room now, and nothing was changed.
+/// The operation found no room, and changed nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Full;
 
-/// A message on its way in.
+/// A message that the host submits for sending.
 #[derive(Clone, Copy, Debug)]
 pub struct Message<'a> {
-    /// The sender's name for it. Numbers must rise, and stay below 2^61.
+    /// The message's number within its sender. Numbers must rise, and stay below 2^61.
     pub number: u64,
     /// Whether the sender wants a reply.
     pub call: bool,
-    /// When to stop waiting for it, or [`Time::NEVER`].
+    /// When to stop waiting for the outcome, or [`Time::NEVER`].
     pub deadline: Time,
     /// The bytes.
     pub payload: &'a [u8],
 }
 
-/// A way in which a sender broke its side of the bargain.
+/// Why a message was not accepted. Each is a fault of the client that submitted it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SubmitError {
     /// The number is not above the last one.
@@ -41,12 +41,12 @@ pub enum SubmitError {
     TooLarge,
 }
 
-/// A message on its way out to a listener. A listener's deliveries are indexed from zero.
+/// A message that is handed over to a listener. A listener's deliveries are indexed from zero.
 #[derive(Clone, Copy, Debug)]
 pub struct Delivery<'a> {
-    /// Where it came from.
+    /// The address of the sending node.
     pub from: SocketAddr,
-    /// The id of its sender.
+    /// The sender's initiator id.
     pub initiator: InitiatorId,
     /// Whether the sender wants a reply.
     pub call: bool,
@@ -54,19 +54,39 @@ pub struct Delivery<'a> {
     pub payload: &'a [u8],
 }
 
-/// The messages that follow a [`Delivery`] and are like it in all but their bytes.
+/// The messages that follow a [`Delivery`] on its connection, and differ from it only in their
+/// payloads.
 #[derive(Debug)]
 pub struct DeliveryBatch<'a> {
-    /// The stream from the first of them that has not been given.
-    pub(crate) records: &'a [u8],
-    pub(crate) call: bool,
-    pub(crate) max_len: u64,
-    /// How many more may be given.
-    pub(crate) left: u64,
+    /// The received stream, from the first message that has not been delivered.
+    records: &'a [u8],
+    call: bool,
+    max_len: u64,
+    /// How many more messages may be delivered.
+    left: u64,
 }
 
-impl DeliveryBatch<'_> {
-    /// Gives each in turn until one does not fit. Returns how many did.
+impl<'a> DeliveryBatch<'a> {
+    /// The next `limit` messages of `records` at most. The batch ends early at any other record, at
+    /// a message that is longer than `max_len`, or at one whose kind differs from `call`.
+    #[inline]
+    pub(crate) fn new(records: &'a [u8], call: bool, max_len: u64, limit: u64) -> Self {
+        Self { records, call, max_len, left: limit }
+    }
+
+    /// How many more messages the limit allows.
+    #[inline]
+    pub(crate) fn messages_left(&self) -> u64 {
+        self.left
+    }
+
+    /// How many bytes of the stream have not been delivered.
+    #[inline]
+    pub(crate) fn bytes_left(&self) -> usize {
+        self.records.len()
+    }
+
+    /// Passes each payload to `deliver` until one does not fit. Returns how many did.
     #[inline(always)]
     pub fn deliver_each(&mut self, mut deliver: impl FnMut(&[u8]) -> Result<(), Full>) -> u64 {
         let Self { mut records, call, max_len, mut left } = *self;
@@ -84,21 +104,21 @@ impl DeliveryBatch<'_> {
     }
 }
 
-/// A listener's word on messages that it took.
+/// How a listener settles messages that it took.
 #[derive(Clone, Copy, Debug)]
 pub enum Settlement<'a> {
-    /// They are done.
+    /// The messages are done.
     Ack,
-    /// The first is done, with this reply.
+    /// The first message is done, with this reply.
     Reply(&'a [u8]),
-    /// They were seen, and nothing more can be said.
+    /// The application saw the messages and did not finish them, so they end `Unknown`.
     Abandon(Reason),
 }
 
 /// How to reach a sender's destination.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Route {
-    /// Where its datagrams go.
+    /// Where the sender's datagrams go.
     pub path: Path,
     /// The lane for a new initiator id.
     pub lane: u8,
@@ -113,7 +133,8 @@ impl Route {
     }
 }
 
-/// What [`Endpoint::poll`](crate::Endpoint::poll) needs from its host.
+/// What [`Endpoint::poll`](crate::Endpoint::poll) needs from its host. A shard implements this over
+/// its clients' rings, and the simulator over its model applications.
 pub trait Apps {
     /// Finds a sender's destination. `failures` counts the times that it was unreachable. After
     /// `Pending`, the host calls [`wake_sender`](crate::Endpoint::wake_sender) once it knows.
@@ -122,13 +143,15 @@ pub trait Apps {
     /// Makes an unguessable id in `lane`, for the user `owner`.
     fn allocate_id(&mut self, lane: u8, owner: u32) -> InitiatorId;
 
-    /// The endpoint has forgotten an id that it minted or adopted.
+    /// Frees an id that the endpoint no longer uses: one that it allocated, or that a returning
+    /// sender brought.
     fn retire(&mut self, initiator: InitiatorId);
 
-    /// Stores a sender's identity where it outlives this process. It is not yet in use (rule 1).
+    /// Stores a sender's identity where it outlives this process. The endpoint calls this before it
+    /// uses the identity (rule 1).
     fn record(&mut self, sender: SenderId, identity: Identity);
 
-    /// `total` bytes have left the sender's buffer since it opened.
+    /// Reports that `total` bytes have left the sender's buffer since the sender opened.
     fn freed(&mut self, sender: SenderId, total: u64);
 
     /// Reports outcomes; `reply` is empty unless they are one call's. After [`Full`], the host
@@ -148,14 +171,15 @@ pub trait Apps {
         Err(Full)
     }
 
-    /// A closed sender is gone, and its id free.
+    /// Reports that a closed sender is gone. Its [`SenderId`] may be used again.
     fn finished(&mut self, sender: SenderId);
 
     /// Hands a message over. After [`Full`], the host calls
     /// [`wake_listener`](crate::Endpoint::wake_listener) once there is room.
     fn deliver(&mut self, listener: ListenerId, delivery: Delivery<'_>) -> Result<(), Full>;
 
-    /// Hands over as many as fit of the messages that follow one which it has just taken.
+    /// Hands over as many of `more` as fit. They follow `like`, which [`Apps::deliver`] has just
+    /// accepted.
     fn deliver_more(
         &mut self,
         listener: ListenerId,

@@ -1,8 +1,9 @@
-//! The names of things, on the wire and towards the host.
+//! The identifiers used on the wire, and between an endpoint and its host.
 
 use crate::{Incarnation, Stamp};
 
-/// Names one initiator of the protocol. It is random; its low byte is its *lane*.
+/// Identifies the end that opens connections, which the papers call the client. The id is random,
+/// apart from its low byte, the *lane*.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InitiatorId(pub u128);
 
@@ -18,7 +19,7 @@ impl InitiatorId {
     }
 }
 
-/// Names one listening daemon, across its restarts (rule 4).
+/// Identifies a listening daemon, across its restarts (rule 4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct NodeId(pub u128);
 
@@ -26,7 +27,7 @@ pub struct NodeId(pub u128);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ResponderIncarnation(pub u64);
 
-/// Names a link. The initiator's end chooses it.
+/// Identifies a link on the wire. The initiator chooses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct LinkId(pub u64);
 

@@ -22,6 +22,7 @@
 extern crate alloc;
 
 mod apps;
+mod boot;
 mod bounds;
 mod collections;
 mod context;
@@ -42,15 +43,18 @@ mod sabotage;
 mod shutdown;
 mod time;
 mod trace;
+#[cfg(feature = "inspect")]
+mod views;
 mod window;
 pub mod wire;
 
 pub use apps::{
     Apps, Delivery, DeliveryBatch, Full, MESSAGE_OVERHEAD, Message, Route, Settlement, SubmitError,
 };
+pub use boot::Boot;
 pub use bounds::Violation;
 pub use counters::Counters;
-pub use endpoint::{Boot, Endpoint, Submitter, TableSizes};
+pub use endpoint::{Endpoint, Submitter, TableSizes};
 pub use ids::{Identity, InitiatorId, LinkId, ListenerId, NodeId, ResponderIncarnation, SenderId};
 pub use link::{Key, Keyring, PeerReport};
 pub use modular::{Incarnation, Modulus, Seq};

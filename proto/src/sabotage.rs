@@ -29,11 +29,11 @@ flaws! {
     IgnoreAddressee,
     /// Rule 7: a connection opened by the 3-way handshake accepts first-flight data.
     KeepFirstFlight,
-    /// Rule 8: an open initiator heeds a refusal.
+    /// Rule 8: an open initiator acts on a refusal.
     AcceptLateRefusal,
-    /// Rule 8: an initiator heeds a reset whatever its incarnation numbers.
+    /// Rule 8: an initiator acts on a reset whatever its incarnation numbers.
     AcceptAnyReset,
-    /// Rule 9: a refusal does not burn the number.
+    /// Rule 9: a refusal does not use up the incarnation number.
     RefusalNotFinal,
     /// Rule 10: a stamp above `high` is answered.
     AnswerAboveHigh,
@@ -45,7 +45,7 @@ flaws! {
     NoQuietTime,
     /// Rule 14: a responder drops an idle connection before its initiator does.
     DropIdleEarly,
-    /// Rule 15: a responder goes on handing over after its `Leaving` record.
+    /// Rule 15: a responder goes on handing over after its go-away record.
     HandOverAfterLeaving,
     /// The reuse guard never waits.
     NoReuseGuard,

@@ -9,7 +9,7 @@ use crate::{Identity, Incarnation, InitiatorId, ResponderIncarnation, Span, Time
 
 /// How many DRs may await DRACK on one link. They fill about as many datagrams as a link's first
 /// congestion window allows, and fit the responder's queue of answers.
-pub(super) const WINDOW: usize = 512;
+pub(super) const MAX_IN_FLIGHT: usize = 512;
 /// How many times DR is sent. If all are lost, the responder's own wait ends the connection.
 const MAX_SENDS: u32 = 4;
 
@@ -29,7 +29,7 @@ impl Disconnect {
         Self { initiator, number, responder }
     }
 
-    /// Its DR, which asks for DRACK if `confirm`.
+    /// The DR for this connection, which asks for DRACK if `confirm`.
     pub(super) fn envelope(self, confirm: bool) -> Envelope<'static> {
         let Self { initiator, number, responder } = self;
         Envelope { initiator, number, head: Head::Dr { responder, confirm } }
@@ -47,8 +47,8 @@ struct Unconfirmed {
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct DisconnectQueue {
     in_flight: VecDeque<Unconfirmed>,
-    /// Those that wait for room in the window, each with the time by which the responder will have
-    /// dropped the connection anyway. There are at most `max_senders`.
+    /// The DRs that wait for room in the window, each with the time by which the responder will
+    /// have dropped the connection anyway. There are at most `max_senders`.
     waiting: VecDeque<(Disconnect, Time)>,
 }
 
@@ -69,7 +69,7 @@ impl DisconnectQueue {
         link: LinkIndex,
         disconnect: Disconnect,
     ) -> Time {
-        if self.in_flight.len() < WINDOW {
+        if self.in_flight.len() < MAX_IN_FLIGHT {
             return self.send(cx, links, link, disconnect);
         }
         if self.waiting.len() < cx.params.max_senders {
@@ -80,14 +80,15 @@ impl DisconnectQueue {
         Time::NEVER
     }
 
-    /// The id is in use again, and its next request ends its last connection.
+    /// Stops repeating the DR of an id that is in use again, since its next request ends its last
+    /// connection.
     pub(super) fn cancel(&mut self, initiator: InitiatorId) {
         if !self.has_unsent() {
             self.in_flight.retain(|it| it.disconnect.initiator != initiator);
         }
     }
 
-    /// DRACK has come, which makes room for the next DR. Returns when a retry of that may be due.
+    /// Handles DRACK, which makes room for the next DR. Returns when a retry of that DR may be due.
     pub(super) fn confirm(
         &mut self,
         cx: &mut Cx<'_>,
@@ -103,7 +104,7 @@ impl DisconnectQueue {
         self.fill_window(cx, links, link)
     }
 
-    /// Sends again what is overdue. Returns when it next has something to do.
+    /// Sends the overdue DRs again. Returns when the next retry is due.
     pub(super) fn on_timer(&mut self, cx: &mut Cx<'_>, links: &mut Links, link: LinkIndex) -> Time {
         for it in &mut self.in_flight {
             if it.retry_at <= cx.now {
@@ -122,7 +123,7 @@ impl DisconnectQueue {
 
     fn fill_window(&mut self, cx: &mut Cx<'_>, links: &mut Links, link: LinkIndex) -> Time {
         let mut retry_at = Time::NEVER;
-        while self.in_flight.len() < WINDOW
+        while self.in_flight.len() < MAX_IN_FLIGHT
             && let Some((disconnect, expires)) = self.waiting.pop_front()
         {
             if cx.now < expires {

@@ -2,9 +2,10 @@
 
 use core::hash::{Hash, Hasher};
 
-use super::{Initiator, Phase};
+use super::Initiator;
+use super::connection::Phase;
 use crate::Params;
-use crate::inspect::{InitiatorPhase, InitiatorView};
+use crate::views::{InitiatorPhase, InitiatorView};
 
 impl Initiator {
     pub(crate) fn views<'a>(
@@ -12,15 +13,15 @@ impl Initiator {
         params: &'a Params,
     ) -> impl Iterator<Item = InitiatorView<'a>> {
         self.senders.iter().filter_map(|(_, sender)| {
-            let connection = sender.connection.as_ref()?;
-            let phase = match connection.phase {
+            let connection = sender.connection()?;
+            let phase = match connection.phase() {
                 Phase::Opening => InitiatorPhase::Opening,
                 Phase::Handshaking(responder) => InitiatorPhase::Handshaking(responder),
                 Phase::Open(responder) => InitiatorPhase::Open(responder),
                 Phase::Ended { .. } => InitiatorPhase::Ended,
             };
-            let windows = connection.duplex.view(params, &sender.outbox.stream);
-            Some(InitiatorView { identity: connection.identity, phase, windows })
+            let windows = connection.duplex().view(params, sender.outbox().stream());
+            Some(InitiatorView { identity: connection.identity(), phase, windows })
         })
     }
 

@@ -4,44 +4,57 @@ mod connection;
 mod disconnects;
 #[cfg(feature = "inspect")]
 mod inspect;
-mod leaving;
 mod outbox;
 mod pool;
 mod sender;
+mod shutdown;
 
 use alloc::boxed::Box;
-use core::ops::Range;
 
 use slab::Slab;
 
 use crate::collections::{IndexQueue, Map, map};
 use crate::context::{Cx, Timer};
 use crate::link::{CongestionState, LinkIndex, Links, Sendable};
-use crate::sabotage::flawed;
 use crate::wire::{Chunk, Envelope, Head, Writer};
-use crate::{Apps, Full, Identity, InitiatorId, SenderId, Span, Stamp, Time, Verdict};
-use connection::Phase;
+use crate::{Apps, Full, Identity, InitiatorId, SenderId, Span, Stamp, Time};
 pub(crate) use outbox::Outbox;
-use pool::{Lease, Pool};
-use sender::{Sender, Shared};
+use pool::{IdPool, Lease};
+use sender::{ChunkResult, Sender, SenderContext};
 
+/// The opening end of all of a shard's outgoing connections. It owns the senders and the pool of
+/// idle ids. The [`Endpoint`](crate::Endpoint) passes it submissions, chunks and timers, and polls
+/// it.
 #[derive(Clone)]
 pub(crate) struct Initiator {
-    /// Boxed, so that one that outlasts a crowd pins little of the crowd's memory.
+    /// Boxed, so that a sender that outlasts many others keeps little of their memory allocated.
     senders: Slab<Box<Sender>>,
+    /// The sender that has a connection under each id.
     by_id: Map<InitiatorId, usize>,
     /// The senders to advance at the next poll.
     dirty: IndexQueue,
-    pool: Pool,
-    pub(crate) wall: Stamp,
-    /// Whether this node is at the last stage of a stop.
+    pool: IdPool,
+    /// The wall-clock time that new incarnations are stamped with.
+    wall: Stamp,
+    /// Whether this node is at the last stage of a shutdown.
     is_closing: bool,
 }
 
 impl Initiator {
-    pub(crate) fn new(seed: u64, wall: Stamp) -> Self {
-        let (dirty, pool) = (IndexQueue::default(), Pool::default());
-        Self { senders: Slab::new(), by_id: map(seed), dirty, pool, wall, is_closing: false }
+    pub(crate) fn new(seed: u64) -> Self {
+        let (dirty, pool) = (IndexQueue::default(), IdPool::default());
+        Self {
+            senders: Slab::new(),
+            by_id: map(seed),
+            dirty,
+            pool,
+            wall: Stamp(0),
+            is_closing: false,
+        }
+    }
+
+    pub(crate) fn set_wall_clock(&mut self, wall: Stamp) {
+        self.wall = wall;
     }
 
     pub(crate) fn senders(&self) -> usize {
@@ -57,7 +70,7 @@ impl Initiator {
     }
 
     pub(crate) fn has_unacknowledged(&self) -> bool {
-        self.senders.iter().any(|(_, sender)| sender.outbox.stream.len() > 0)
+        self.senders.iter().any(|(_, sender)| sender.outbox().stream().len() > 0)
     }
 
     pub(crate) fn is_dirty(&self) -> bool {
@@ -86,14 +99,15 @@ impl Initiator {
         Ok(id)
     }
 
+    /// A sender's outbox, for submitting. The sender is advanced at the next poll.
     #[inline]
     pub(crate) fn outbox(&mut self, sender: SenderId) -> &mut Outbox {
         self.dirty.push(sender.0);
-        &mut self.senders[sender.0].outbox
+        self.senders[sender.0].outbox_mut()
     }
 
     pub(crate) fn close(&mut self, now: Time, sender: SenderId) {
-        self.senders[sender.0].closed_at.get_or_insert(now);
+        self.senders[sender.0].close(now);
         self.dirty.push(sender.0);
     }
 
@@ -105,30 +119,33 @@ impl Initiator {
 
     /// The link of a sender whose request is unanswered and carries no data.
     pub(crate) fn dialling(&self, sender: SenderId) -> Option<LinkIndex> {
-        let connection = self.senders.get(sender.0)?.connection.as_ref()?;
-        (connection.phase == Phase::Opening && connection.node.is_none()).then_some(connection.link)
+        let connection = self.senders.get(sender.0)?.connection()?;
+        connection.is_cold_request().then_some(connection.link())
     }
 
-    /// Ends such a request. None of the sender's messages has left, so they may go anywhere.
+    /// Drops the request of a sender that is [dialling](Self::dialling). None of the sender's
+    /// messages has left, so they may go to any address.
     pub(crate) fn redial(&mut self, cx: &mut Cx<'_>, links: &mut Links, id: SenderId) {
         if self.dialling(id).is_some() {
             let sender = &mut self.senders[id.0];
-            sender.connection.iter().for_each(|it| _ = self.by_id.remove(&it.identity.initiator));
+            if let Some(initiator) = sender.connected_id() {
+                self.by_id.remove(&initiator);
+            }
             sender.drop_connection(cx, links, true);
             self.dirty.push(id.0);
         }
     }
 
-    /// Has every busy connection of a link ask at once what has become of it.
+    /// Makes every busy connection of a link probe its responder at once.
     pub(crate) fn probe_all(&mut self, link: LinkIndex) {
         for (index, sender) in &mut self.senders {
-            if let Some(connection) = sender.connection.as_mut().filter(|it| it.link == link) {
-                connection.probe_due |= connection.busy;
+            if sender.request_probe(link) {
                 self.dirty.push(index);
             }
         }
     }
 
+    /// Handles a chunk from a responder. `uptime` is how long that node says it has been running.
     pub(crate) fn receive(
         &mut self,
         cx: &mut Cx<'_>,
@@ -137,26 +154,11 @@ impl Initiator {
         chunk: &Chunk<'_>,
         uptime: Option<Span>,
     ) {
-        if let Some(&index) = self.by_id.get(&chunk.initiator)
-            && let Sender { connection: Some(connection), outbox, .. } = &mut *self.senders[index]
-            && (connection.identity.number == chunk.number
-                || (flawed!(cx.params, AcceptAnyReset) && matches!(chunk.head, Head::Reset { .. })))
-        {
-            if connection.receive(
-                cx,
-                links[connection.link].congestion_mut(),
-                outbox,
-                chunk,
-                uptime,
-            ) {
-                return self.dirty.push(index);
-            }
-            // A repeat from its own responder, or from one that it may yet open with, is no
-            // stranger.
-            if connection.phase == Phase::Opening
-                || connection.responder() == chunk.head.responder()
-            {
-                return cx.counters.dropped_stale += 1;
+        if let Some(&index) = self.by_id.get(&chunk.initiator) {
+            match self.senders[index].receive(cx, links, chunk, uptime) {
+                ChunkResult::Accepted => return self.dirty.push(index),
+                ChunkResult::Stale => return cx.counters.dropped_stale += 1,
+                ChunkResult::OtherConnection => {}
             }
         }
         match chunk.head {
@@ -187,42 +189,36 @@ impl Initiator {
         self.pool.on_timer(cx, links, apps, link);
     }
 
+    /// Advances every sender that has had an event, and tells its link what it has to send.
     pub(crate) fn poll(&mut self, cx: &mut Cx<'_>, links: &mut Links, apps: &mut impl Apps) {
         while let Some(link) = links.next_go_away() {
-            if self.cool(links, link) {
+            if self.on_go_away(links, link) {
                 links.acknowledge_go_away(link);
             }
         }
         let (wall, is_closing) = (self.wall, self.is_closing);
-        let mut shared = Shared { links, pool: &mut self.pool, apps, wall, is_closing };
-        let connected = |sender: &Sender| sender.connection.as_ref().map(|c| c.identity.initiator);
+        let mut env = SenderContext { links, pool: &mut self.pool, apps, wall, is_closing };
         while let Some(index) = self.dirty.pop() {
             let sender = &mut self.senders[index];
-            let before = connected(sender);
-            let finished = sender.advance(cx, &mut shared);
-            match (before, connected(sender).filter(|_| !finished)) {
+            let before = sender.connected_id();
+            let finished = sender.advance(cx, &mut env);
+            match (before, sender.connected_id().filter(|_| !finished)) {
                 (Some(initiator), None) => drop(self.by_id.remove(&initiator)),
                 (None, Some(initiator)) => drop(self.by_id.insert(initiator, index)),
                 _ => {}
             }
             if finished {
                 cx.timers.cancel(Timer::Sender(index));
-                self.senders.remove(index).finish(cx, &mut shared);
+                self.senders.remove(index).finish(cx, &mut env);
                 continue;
             }
-            let mut deadline = sender.deadline(cx);
-            if let Some(connection) = &sender.connection {
-                let link = connection.link;
-                let (sendable, next) =
-                    connection.plan(cx, shared.links[link].congestion(), &sender.outbox);
-                shared.links.schedule(link, index, sendable);
-                deadline = deadline.min(next);
-            }
+            let deadline = sender.schedule(cx, env.links);
             cx.timers.wake_by(Timer::Sender(index), deadline);
         }
         self.pool.end_poll();
     }
 
+    /// Writes the next chunk of sender `index`. Returns what the sender still has to send.
     pub(crate) fn write(
         &mut self,
         cx: &mut Cx<'_>,
@@ -230,33 +226,6 @@ impl Initiator {
         congestion: &mut CongestionState,
         out: &mut Writer<'_>,
     ) -> Result<Sendable, Full> {
-        let Sender { connection: Some(connection), outbox, service, .. } =
-            &mut *self.senders[index]
-        else {
-            return Ok(Sendable::default());
-        };
-        connection.write(cx, congestion, outbox, service, out)?;
-        let (sendable, deadline) = connection.plan(cx, congestion, outbox);
-        cx.timers.wake_by(Timer::Sender(index), deadline);
-        Ok(sendable)
+        self.senders[index].write(cx, congestion, out)
     }
-}
-
-/// Gives the host outcomes, and counts them.
-fn tell(
-    cx: &mut Cx<'_>,
-    apps: &mut impl Apps,
-    sender: SenderId,
-    numbers: Range<u64>,
-    verdict: Verdict,
-    reply: &[u8],
-) -> Result<(), Full> {
-    let count = numbers.end - numbers.start;
-    apps.outcome(sender, numbers, verdict, reply)?;
-    *match verdict {
-        Verdict::Done => &mut cx.counters.outcomes_done,
-        Verdict::NotDelivered(_) => &mut cx.counters.outcomes_not_delivered,
-        Verdict::Unknown(_) => &mut cx.counters.outcomes_unknown,
-    } += count;
-    Ok(())
 }

@@ -12,14 +12,15 @@ use crate::{
     Verdict,
 };
 
-/// With this many runs of messages unsettled, a sender gets no more room.
-const MAX_LEDGER: usize = 1 << 20;
+/// Once this many runs of messages are unsettled, no more bytes are freed, so the sender gets no
+/// more room.
+const MAX_UNSETTLED_RUNS: usize = 1 << 20;
 
 /// A message whose bytes are still held.
 #[derive(Clone, Copy, Debug, Hash)]
 struct Queued {
     number: u64,
-    /// The stream offset at which it ends.
+    /// The stream offset at which the message ends.
     end: u64,
     deadline: Time,
     len: u32,
@@ -41,21 +42,28 @@ struct Unsettled {
 
 impl RunValue for Unsettled {}
 
+/// One sender's messages. It holds a message's bytes until the responder has received them, and
+/// remembers the message until the host has its outcome. Its sender owns it, and it outlives each
+/// connection.
 #[derive(Clone, Debug, Default, Hash)]
 pub(crate) struct Outbox {
-    pub(super) stream: SendBuffer,
+    stream: SendBuffer,
+    /// The messages in `stream`, in order.
     queue: VecDeque<Queued>,
-    /// How many of the queue have been transmitted, and where the last of them ends.
+    /// How many messages of `queue` have been transmitted, and the offset at which the last ends.
     transmitted: usize,
     transmitted_end: u64,
-    /// All of these were last sent on the present connection, so to one node.
-    ledger: RunList<Unsettled>,
+    /// The transmitted messages that have no outcome yet. All were last sent on the present
+    /// connection, and so to one node.
+    unsettled: RunList<Unsettled>,
     /// Outcomes that are decided, and wait for room at the host.
-    reports: RunList<Verdict>,
-    /// The number that the stream's reader will give the next message, if it is told no other.
-    implied: Option<u64>,
-    least_number: u64,
-    /// Totals, in bytes with overhead.
+    pending_outcomes: RunList<Verdict>,
+    /// The number that the responder will give the next message unless a `Number` record precedes
+    /// it.
+    implied_number: Option<u64>,
+    /// The lowest number that the next submission may have.
+    min_number: u64,
+    /// How much has been accepted and freed in all, in bytes with overhead.
     accepted: u64,
     freed: u64,
     /// When to look for messages past their deadlines.
@@ -63,25 +71,33 @@ pub(crate) struct Outbox {
 }
 
 impl Outbox {
+    /// The bytes that the connection transmits.
+    #[inline]
+    pub(super) fn stream(&self) -> &SendBuffer {
+        &self.stream
+    }
+
     /// Whether anything is yet to be received or settled.
     pub(super) fn is_busy(&self) -> bool {
-        !self.queue.is_empty() || !self.ledger.is_empty()
+        !self.queue.is_empty() || !self.unsettled.is_empty()
     }
 
     /// Whether the host has every outcome.
     pub(super) fn is_settled(&self) -> bool {
-        !self.is_busy() && self.reports.is_empty()
+        !self.is_busy() && self.pending_outcomes.is_empty()
     }
 
     /// Whether no message that awaits its outcome can have reached a listener.
     pub(super) fn is_untransmitted(&self) -> bool {
-        self.transmitted_end == 0 && self.ledger.is_empty()
+        self.transmitted_end == 0 && self.unsettled.is_empty()
     }
 
+    /// How many bytes have left the buffer in all, with overhead.
     pub(super) fn freed(&self) -> u64 {
         self.freed
     }
 
+    /// When to call [`Outbox::expire`] next.
     pub(super) fn deadline(&self) -> Time {
         self.expiry.unwrap_or(Time::NEVER)
     }
@@ -92,7 +108,7 @@ impl Outbox {
         params: &Params,
         message: Message<'_>,
     ) -> Result<(), SubmitError> {
-        if !(self.least_number..Record::NUMBER_LIMIT).contains(&message.number) {
+        if !(self.min_number..Record::NUMBER_LIMIT).contains(&message.number) {
             return Err(SubmitError::Number);
         }
         if message.payload.len() > params.max_message {
@@ -101,7 +117,7 @@ impl Outbox {
         if self.accepted - self.freed >= params.send_buffer as u64 {
             return Err(SubmitError::Overrun);
         }
-        self.least_number = message.number + 1;
+        self.min_number = message.number + 1;
         self.accepted += message.payload.len() as u64 + MESSAGE_OVERHEAD;
         if message.deadline < self.deadline() {
             self.expiry = Some(message.deadline);
@@ -112,7 +128,7 @@ impl Outbox {
 
     #[inline(always)]
     fn append(&mut self, Message { number, call, deadline, payload }: Message<'_>) {
-        if self.implied.replace(number + 1) != Some(number) {
+        if self.implied_number.replace(number + 1) != Some(number) {
             self.renumber(number);
         }
         self.stream.push(Record::Message { call, len: payload.len() as u64 }, payload);
@@ -125,7 +141,7 @@ impl Outbox {
         self.stream.push(Record::Number(next), &[]);
     }
 
-    /// The stream before `offset` is leaving this node.
+    /// Records that the stream before `offset` is being transmitted.
     pub(super) fn mark_transmitted(&mut self, now: Time, offset: u64) {
         while self.transmitted_end < offset {
             let Queued { number: first, mut end, deadline, .. } = self.queue[self.transmitted];
@@ -136,18 +152,18 @@ impl Outbox {
                 }
                 (next, end) = (next + 1, queued.end);
             }
-            self.ledger.push(first..next, Unsettled { first_sent: now, deadline });
+            self.unsettled.push(first..next, Unsettled { first_sent: now, deadline });
             self.transmitted += (next - first) as usize;
             self.transmitted_end = end;
         }
     }
 
-    /// The stream before `offset` has been received. Whole messages in it are freed.
+    /// Frees the whole messages before `offset`, which the responder has received.
     pub(super) fn release(&mut self, offset: u64) {
         let received = self.queue.iter().take_while(|queued| queued.end <= offset);
         let (count, cost, end) =
             received.fold((0, 0, 0), |(count, cost, _), it| (count + 1, cost + it.cost(), it.end));
-        if count > 0 && self.ledger.len() < MAX_LEDGER {
+        if count > 0 && self.unsettled.len() < MAX_UNSETTLED_RUNS {
             self.queue.drain(..count);
             self.freed += cost;
             self.transmitted -= count;
@@ -155,30 +171,31 @@ impl Outbox {
         }
     }
 
-    /// Passes on the responder's word. Numbers that have their outcome already are skipped, so this
-    /// may be repeated after [`Full`].
+    /// Passes the unsettled runs within `numbers` to `report_outcome`, as the responder settles
+    /// them. Numbers that already have an outcome are skipped, so the call may be repeated after
+    /// [`Full`].
     pub(super) fn settle(
         &mut self,
         numbers: Range<u64>,
-        mut tell: impl FnMut(Range<u64>) -> Result<(), Full>,
+        mut report_outcome: impl FnMut(Range<u64>) -> Result<(), Full>,
     ) -> Result<(), Full> {
-        while let Some(run) = self.ledger.first_in(&numbers) {
-            tell(run.numbers)?;
-            self.ledger.take_first_in(&numbers);
+        while let Some(run) = self.unsettled.first_in(&numbers) {
+            report_outcome(run.numbers)?;
+            self.unsettled.take_first_in(&numbers);
         }
         Ok(())
     }
 
-    /// Tells the host the outcomes that were decided here.
+    /// Gives the host the outcomes that were decided here and not by the responder.
     pub(super) fn report(
         &mut self,
         cx: &mut Cx<'_>,
         apps: &mut impl Apps,
         sender: SenderId,
     ) -> Result<(), Full> {
-        while let Some(Run { numbers, value: verdict }) = self.reports.front().cloned() {
-            super::tell(cx, apps, sender, numbers, verdict, &[])?;
-            self.reports.pop_front();
+        while let Some(Run { numbers, value: verdict }) = self.pending_outcomes.front().cloned() {
+            report_outcome(cx, apps, sender, numbers, verdict, &[])?;
+            self.pending_outcomes.pop_front();
         }
         Ok(())
     }
@@ -190,29 +207,30 @@ impl Outbox {
         }
         let reason = reason();
         let mut earliest = Time::NEVER;
-        let mut lives = |deadline: Time| {
+        let mut is_live = |deadline: Time| {
             if deadline > now {
                 earliest = earliest.min(deadline);
             }
             deadline > now
         };
-        self.ledger.retain(|run| {
-            lives(run.value.deadline) || {
-                self.reports.push(run.numbers.clone(), Verdict::Unknown(reason));
+        self.unsettled.retain(|run| {
+            is_live(run.value.deadline) || {
+                self.pending_outcomes.push(run.numbers.clone(), Verdict::Unknown(reason));
                 false
             }
         });
-        if self.queue.range(self.transmitted..).filter(|queued| !lives(queued.deadline)).count() > 0
+        if self.queue.range(self.transmitted..).filter(|queued| !is_live(queued.deadline)).count()
+            > 0
         {
             self.withdraw(reason, |deadline| deadline <= now);
         }
         // A scan costs in proportion to what is held, so the pause before the next one does too.
-        let pause = Span::millis(1) + Span(200) * (self.queue.len() + self.ledger.len()) as u64;
+        let pause = Span::millis(1) + Span(200) * (self.queue.len() + self.unsettled.len()) as u64;
         self.expiry = (earliest != Time::NEVER).then(|| earliest.max(now + pause));
     }
 
-    /// Ends every message that has not been transmitted.
-    pub(super) fn refuse(&mut self, reason: Reason) {
+    /// Ends as `NotDelivered` every message that has not been transmitted.
+    pub(super) fn fail_untransmitted(&mut self, reason: Reason) {
         self.withdraw(reason, |_| true);
     }
 
@@ -221,7 +239,8 @@ impl Outbox {
         for queued in
             self.queue.range(self.transmitted..).filter(|queued| unwanted(queued.deadline))
         {
-            self.reports.push(queued.number..queued.number + 1, Verdict::NotDelivered(reason));
+            self.pending_outcomes
+                .push(queued.number..queued.number + 1, Verdict::NotDelivered(reason));
         }
         self.rewrite(|message| !unwanted(message.deadline));
     }
@@ -243,7 +262,7 @@ impl Outbox {
     fn rewrite(&mut self, mut keep: impl FnMut(Message<'_>) -> bool) {
         let start = self.transmitted_end;
         let bytes = self.stream.split_off(start);
-        self.implied = None;
+        self.implied_number = None;
         for queued in self.queue.split_off(self.transmitted) {
             let Queued { number, call, deadline, end, len } = queued;
             let end = (end - start) as usize;
@@ -257,28 +276,29 @@ impl Outbox {
     }
 
     /// Ends as `Unknown` the transmitted messages that are numbered below `next`.
-    pub(super) fn doubt_before(&mut self, next: u64, doubt: Reason) {
-        while let Some(run) = self.ledger.take_first_in(&(0..next)) {
-            self.reports.push(run.numbers, Verdict::Unknown(doubt));
+    pub(super) fn mark_unknown_before(&mut self, next: u64, unknown_reason: Reason) {
+        while let Some(run) = self.unsettled.take_first_in(&(0..next)) {
+            self.pending_outcomes.push(run.numbers, Verdict::Unknown(unknown_reason));
         }
     }
 
-    /// Starts the stream afresh, for a new window (rule 12). A transmitted message that `is_safe`,
-    /// given when it was first sent, counts as never transmitted. Any other is `Unknown`.
-    pub(super) fn restart(&mut self, doubt: Reason, is_safe: impl Fn(Time) -> bool) {
+    /// Starts the stream afresh, for a new window (rule 12). `is_safe` is given the time at which a
+    /// message was first sent. A safe message counts as never transmitted, and is `NotDelivered` if
+    /// its bytes have been freed. Any other transmitted message is `Unknown`.
+    pub(super) fn restart(&mut self, unknown_reason: Reason, is_safe: impl Fn(Time) -> bool) {
         if self.transmitted_end == 0 {
             return;
         }
-        let mut safe = core::mem::take(&mut self.ledger);
+        let mut safe = core::mem::take(&mut self.unsettled);
         safe.retain(|run| {
             is_safe(run.value.first_sent) || {
-                self.reports.push(run.numbers.clone(), Verdict::Unknown(doubt));
+                self.pending_outcomes.push(run.numbers.clone(), Verdict::Unknown(unknown_reason));
                 false
             }
         });
         let gone = 0..self.queue.front().map_or(u64::MAX, |queued| queued.number);
         while let Some(run) = safe.take_first_in(&gone) {
-            self.reports.push(run.numbers, Verdict::NotDelivered(doubt));
+            self.pending_outcomes.push(run.numbers, Verdict::NotDelivered(unknown_reason));
         }
         let untransmitted = self.queue.get(self.transmitted).map_or(u64::MAX, |q| q.number);
         let base = self.stream.base();
@@ -293,7 +313,26 @@ impl Outbox {
     pub(super) fn shrink(&mut self) {
         self.stream.shrink();
         self.queue.shrink_to_fit();
-        self.ledger.shrink();
-        self.reports.shrink();
+        self.unsettled.shrink();
+        self.pending_outcomes.shrink();
     }
+}
+
+/// Gives the host outcomes, and counts them.
+pub(super) fn report_outcome(
+    cx: &mut Cx<'_>,
+    apps: &mut impl Apps,
+    sender: SenderId,
+    numbers: Range<u64>,
+    verdict: Verdict,
+    reply: &[u8],
+) -> Result<(), Full> {
+    let count = numbers.end - numbers.start;
+    apps.outcome(sender, numbers, verdict, reply)?;
+    *match verdict {
+        Verdict::Done => &mut cx.counters.outcomes_done,
+        Verdict::NotDelivered(_) => &mut cx.counters.outcomes_not_delivered,
+        Verdict::Unknown(_) => &mut cx.counters.outcomes_unknown,
+    } += count;
+    Ok(())
 }

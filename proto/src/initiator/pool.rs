@@ -4,19 +4,19 @@
 use alloc::collections::{BTreeMap, VecDeque};
 use core::net::SocketAddr;
 
-use super::disconnects::{Disconnect, DisconnectQueue, WINDOW};
+use super::disconnects::{Disconnect, DisconnectQueue, MAX_IN_FLIGHT};
 use crate::context::{Cx, Timer};
 use crate::link::{LinkIndex, Links};
 use crate::{Apps, Identity, Incarnation, InitiatorId, NodeId, ResponderIncarnation, Stamp, Time};
 
-/// An initiator id and what is known of it.
+/// An initiator id with its latest incarnation. A sender holds it, and then the pool.
 #[derive(Clone, Copy, Debug, Hash)]
 pub(super) struct Lease {
-    pub(super) identity: Identity,
-    /// The node with which it last opened, and where that was.
-    pub(super) warm: Option<(SocketAddr, NodeId)>,
-    /// Its next incarnation begins no sooner: the paper's α.
-    pub(super) ready_at: Time,
+    identity: Identity,
+    /// The address and node with which the id last opened, while it is warm.
+    warm: Option<(SocketAddr, NodeId)>,
+    /// The earliest time for the next incarnation: the paper's α after the last.
+    ready_at: Time,
 }
 
 impl Lease {
@@ -31,6 +31,35 @@ impl Lease {
         Self { identity, warm: None, ready_at }
     }
 
+    pub(super) fn initiator(&self) -> InitiatorId {
+        self.identity.initiator
+    }
+
+    /// The earliest time for the next incarnation.
+    pub(super) fn ready_at(&self) -> Time {
+        self.ready_at
+    }
+
+    /// The node at `address`, if the id is warm for that address.
+    pub(super) fn warm_node(&self, address: SocketAddr) -> Option<NodeId> {
+        self.warm.filter(|&(warm, _)| warm == address).map(|(_, node)| node)
+    }
+
+    /// Makes the id warm for `node` at `address`, or cold if there is no node.
+    pub(super) fn set_warm(&mut self, address: SocketAddr, node: Option<NodeId>) {
+        self.warm = node.map(|node| (address, node));
+    }
+
+    pub(super) fn make_cold(&mut self) {
+        self.warm = None;
+    }
+
+    /// Records an incarnation that a responder may have accepted, so that later stamps are above
+    /// its stamp.
+    pub(super) fn commit(&mut self, identity: Identity) {
+        self.identity = identity;
+    }
+
     /// Begins the next incarnation. Stamps rise even if the wall clock steps back.
     pub(super) fn renew(&mut self, cx: &Cx<'_>, wall: Stamp) -> Identity {
         self.identity.number = cx.params.incarnation_modulus.after(self.identity.number);
@@ -39,6 +68,16 @@ impl Lease {
     }
 }
 
+/// The id of a sender that has finished.
+pub(super) struct ReleasedId {
+    pub(super) lease: Lease,
+    /// The uid of the sender's user.
+    pub(super) owner: u32,
+    /// The other end of the sender's last connection, if that still needs a DR.
+    pub(super) responder: Option<ResponderIncarnation>,
+}
+
+/// An idle id that was warm when its sender finished.
 #[derive(Clone, Debug, Hash)]
 struct Spare {
     lease: Lease,
@@ -47,7 +86,7 @@ struct Spare {
     expires: Time,
 }
 
-/// What the pool holds for one link. It is one of the link's users.
+/// The pool's state for one link, which keeps that link alive.
 #[derive(Clone, Debug, Default, Hash)]
 struct LinkPool {
     /// Oldest first.
@@ -55,9 +94,10 @@ struct LinkPool {
     disconnects: DisconnectQueue,
 }
 
-/// The idle ids of each link, and its DRs that are yet to be acknowledged.
+/// The idle ids of each link, and the DRs that are yet to be acknowledged. The initiator owns it,
+/// and senders take ids from it and release them to it.
 #[derive(Clone, Debug, Default, Hash)]
-pub(super) struct Pool {
+pub(super) struct IdPool {
     by_link: BTreeMap<usize, LinkPool>,
     /// How many idle ids there are.
     len: usize,
@@ -65,7 +105,7 @@ pub(super) struct Pool {
     burst: usize,
 }
 
-impl Pool {
+impl IdPool {
     pub(super) fn len(&self) -> usize {
         self.len
     }
@@ -78,10 +118,11 @@ impl Pool {
         self.burst = 0;
     }
 
+    /// Takes the newest idle id that `owner` has used on `link`.
     pub(super) fn borrow(&mut self, link: LinkIndex, owner: u32) -> Option<Lease> {
         let LinkPool { spares, disconnects } = self.by_link.get_mut(&link.0)?;
         let spare = spares.remove(spares.iter().rposition(|spare| spare.owner == owner)?)?;
-        disconnects.cancel(spare.lease.identity.initiator);
+        disconnects.cancel(spare.lease.initiator());
         self.len -= 1;
         Some(spare.lease)
     }
@@ -103,7 +144,7 @@ impl Pool {
         disconnect: Disconnect,
     ) {
         let is_backed_up = self.by_link.get(&link.0).is_some_and(|it| it.disconnects.has_unsent());
-        if self.burst < WINDOW && !is_backed_up {
+        if self.burst < MAX_IN_FLIGHT && !is_backed_up {
             self.burst += 1;
             links.answer(cx, link, disconnect.envelope(false));
         } else {
@@ -112,20 +153,19 @@ impl Pool {
         }
     }
 
-    /// Takes back a closed sender's id, and ends its connection with `responder`, if any.
-    pub(super) fn give_back(
+    /// Takes back a closed sender's id, and ends its last connection, if any.
+    pub(super) fn release(
         &mut self,
         cx: &mut Cx<'_>,
         links: &mut Links,
         apps: &mut impl Apps,
         link: LinkIndex,
-        (lease, owner): (Lease, u32),
-        responder: Option<ResponderIncarnation>,
+        ReleasedId { lease, owner, responder }: ReleasedId,
     ) {
         let disconnect = responder.map(|responder| Disconnect::new(lease.identity, responder));
         if lease.warm.is_none() || !self.make_room(cx, apps, link) {
             disconnect.into_iter().for_each(|it| self.disconnect(cx, links, link, it));
-            return apps.retire(lease.identity.initiator);
+            return apps.retire(lease.initiator());
         }
         self.len += 1;
         let (pool, expires) = (self.of_link(links, link), cx.now + cx.params.cache_age);
@@ -134,27 +174,31 @@ impl Pool {
         cx.timers.wake_by(Timer::Pool(link), expires.min(retry_at.unwrap_or(Time::NEVER)));
     }
 
-    /// A full pool gives up the oldest id of the link that has most, so that no peer is shut out.
+    /// Returns whether there is room for another id. A full pool retires the oldest id of the link
+    /// that has most, so that no peer is shut out.
     fn make_room(&mut self, cx: &Cx<'_>, apps: &mut impl Apps, link: LinkIndex) -> bool {
         if self.len < cx.params.spare_ids {
             return true;
         }
-        let fullest =
-            self.by_link.iter_mut().max_by_key(|(ix, pool)| (pool.spares.len(), **ix == link.0));
+        let fullest = self
+            .by_link
+            .iter_mut()
+            .max_by_key(|(index, pool)| (pool.spares.len(), **index == link.0));
         let Some(oldest) = fullest.and_then(|(_, pool)| pool.spares.pop_front()) else {
             return false;
         };
-        apps.retire(oldest.lease.identity.initiator);
+        apps.retire(oldest.lease.initiator());
         self.len -= 1;
         true
     }
 
-    pub(super) fn cool(&mut self, link: LinkIndex) {
+    /// Makes every idle id of `link` cold.
+    pub(super) fn make_cold(&mut self, link: LinkIndex) {
         let spares = self.by_link.get_mut(&link.0).into_iter().flat_map(|pool| &mut pool.spares);
-        spares.for_each(|spare| spare.lease.warm = None);
+        spares.for_each(|spare| spare.lease.make_cold());
     }
 
-    /// DRACK has come.
+    /// Handles DRACK.
     pub(super) fn confirm(
         &mut self,
         cx: &mut Cx<'_>,
@@ -168,6 +212,7 @@ impl Pool {
         }
     }
 
+    /// Retires the expired ids of `link`, and sends its overdue DRs again.
     pub(super) fn on_timer(
         &mut self,
         cx: &mut Cx<'_>,
@@ -177,7 +222,7 @@ impl Pool {
     ) {
         let Some(LinkPool { spares, disconnects }) = self.by_link.get_mut(&link.0) else { return };
         while let Some(spare) = spares.front().filter(|spare| spare.expires <= cx.now) {
-            apps.retire(spare.lease.identity.initiator);
+            apps.retire(spare.lease.initiator());
             spares.pop_front();
             self.len -= 1;
         }

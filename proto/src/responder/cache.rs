@@ -8,24 +8,40 @@ use crate::{Admission, Identity, Incarnation, InitiatorId, Params, Span, Stamp, 
 
 /// One initiator's entry. While its connection is open, the connection holds it (rule 11).
 #[derive(Clone, Copy, Debug, Hash)]
-pub(crate) struct Entry {
+pub(super) struct Entry {
     /// Shankar's `Lin`: the latest number opened or refused.
-    pub(crate) number: Incarnation,
-    /// Whether it was opened.
+    number: Incarnation,
+    /// Whether incarnation `number` was opened.
     opened: bool,
     /// Lampson's `low`: no stamp up to this is admitted.
-    pub(crate) low: Stamp,
-    /// Nothing of this initiator has been handed over since.
-    pub(crate) quiet_since: Time,
-    pub(crate) idle_since: Time,
+    low: Stamp,
+    /// No message of this initiator has been handed over since this time.
+    quiet_since: Time,
+    /// When the entry was last put in the cache.
+    idle_since: Time,
 }
 
+impl Entry {
+    #[cfg(feature = "inspect")]
+    pub(super) fn low(&self) -> Stamp {
+        self.low
+    }
+
+    /// Ends the quiet time: a message of this initiator has just been handed over.
+    #[inline]
+    pub(super) fn on_hand_over(&mut self, now: Time) {
+        self.quiet_since = now;
+    }
+}
+
+/// The entries of initiators with no open connection, at most `cache_entries` of them. The
+/// responder owns it, and asks it whether a request is new and what quiet time to answer with.
 #[derive(Clone)]
 pub(super) struct Cache {
     /// In order of `idle_since`.
-    pub(super) entries: LinkedMap<InitiatorId, Entry>,
-    /// What holds of every initiator that has no entry: all dropped entries, folded into one.
-    pub(super) floor: Entry,
+    entries: LinkedMap<InitiatorId, Entry>,
+    /// The entry assumed for every initiator that has none: all dropped entries, folded into one.
+    floor: Entry,
 }
 
 impl Cache {
@@ -42,27 +58,43 @@ impl Cache {
         }
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The stamp at or below which no initiator without an entry is admitted.
+    pub(super) fn floor_stamp(&self) -> Stamp {
+        self.floor.low
+    }
+
+    #[cfg(feature = "inspect")]
+    pub(super) fn fingerprint(&self, state: &mut impl core::hash::Hasher) {
+        use core::hash::Hash;
+        (self.floor, self.entries.len()).hash(state);
+        self.entries.iter().for_each(|entry| entry.hash(state));
+    }
+
     pub(super) fn shrink(&mut self) {
         self.entries.shrink();
     }
 
-    fn known(&self, initiator: InitiatorId) -> Entry {
+    fn entry_or_floor(&self, initiator: InitiatorId) -> Entry {
         *self.entries.get(&initiator).unwrap_or(&self.floor)
     }
 
-    /// q, for an initiator with no open connection.
+    /// The quiet time q, for an initiator with no open connection.
     pub(super) fn quiet_time(
         &self,
         cx: &Cx<'_>,
         initiator: InitiatorId,
         number: Incarnation,
     ) -> Span {
-        let known = self.known(initiator);
+        let entry = self.entry_or_floor(initiator);
         match cx.params.admission {
-            // An initiator that outlasts the responder's patience may be one whose clock has stood
-            // still.
-            _ if known.opened && known.number == number => Span::ZERO,
-            Admission::Cached | Admission::Clock => cx.now - known.quiet_since,
+            // This incarnation was open, and its initiator should have given up before the
+            // responder did. The initiator's clock may therefore have stood still.
+            _ if entry.opened && entry.number == number => Span::ZERO,
+            Admission::Cached | Admission::Clock => cx.now - entry.quiet_since,
             Admission::Handshake => Span::ZERO,
         }
     }
@@ -71,40 +103,36 @@ impl Cache {
     pub(super) fn is_new(&self, params: &Params, now: Time, request: Identity) -> bool {
         match params.admission {
             Admission::Handshake => false,
-            Admission::Clock => request.stamp > self.known(request.initiator).low,
-            Admission::Cached => self.entries.get(&request.initiator).is_some_and(|known| {
+            Admission::Clock => request.stamp > self.entry_or_floor(request.initiator).low,
+            Admission::Cached => self.entries.get(&request.initiator).is_some_and(|entry| {
                 let modulus = params.incarnation_modulus;
-                (params.trust_packet_lifetime && now - known.idle_since > params.old_age())
-                    || modulus.is_newer(request.number, known.number, params.reach())
+                (params.trust_packet_lifetime && now - entry.idle_since > params.old_age())
+                    || modulus.is_newer(request.number, entry.number, params.reach())
             }),
         }
     }
 
-    /// Whether a request is new. It never is again: whatever the answer, the number or the stamp
-    /// is burnt (rules 9 and 10).
+    /// Returns whether a request is new, and records its number and stamp so that it is never new
+    /// again, whatever the answer (rules 9 and 10).
     pub(super) fn admit(&mut self, cx: &mut Cx<'_>, request: Identity) -> bool {
         let is_new = self.is_new(cx.params, cx.now, request);
         if is_new && !flawed!(cx.params, RefusalNotFinal) {
             let Identity { initiator, number, stamp } = request;
-            let known = self.known(initiator);
+            let entry = self.entry_or_floor(initiator);
             self.put(
                 cx,
                 initiator,
-                Entry { number, opened: false, low: stamp.max(known.low), ..known },
+                Entry { number, opened: false, low: stamp.max(entry.low), ..entry },
             );
         }
         is_new
     }
 
-    /// The entry for a connection that is opening, which no longer ages.
-    pub(super) fn take(
-        &mut self,
-        initiator: InitiatorId,
-        number: Incarnation,
-        stamp: Stamp,
-    ) -> Entry {
-        let known = self.entries.remove(&initiator).unwrap_or(self.floor);
-        Entry { number, opened: true, low: stamp.max(known.low), ..known }
+    /// Removes and returns the entry for a connection that is opening, so that the entry does not
+    /// age.
+    pub(super) fn take(&mut self, Identity { initiator, number, stamp }: Identity) -> Entry {
+        let entry = self.entries.remove(&initiator).unwrap_or(self.floor);
+        Entry { number, opened: true, low: stamp.max(entry.low), ..entry }
     }
 
     pub(super) fn put(&mut self, cx: &mut Cx<'_>, initiator: InitiatorId, entry: Entry) {
@@ -119,6 +147,7 @@ impl Cache {
         cx.timers.wake_by(Timer::Cache, cx.now + cx.params.entry_age());
     }
 
+    /// Drops the entries that have reached their age limit.
     pub(super) fn expire(&mut self, cx: &mut Cx<'_>) {
         while let Some((_, oldest)) = self.entries.oldest() {
             let expires = oldest.idle_since + cx.params.entry_age();

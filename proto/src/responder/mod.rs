@@ -4,9 +4,9 @@ mod cache;
 mod connection;
 #[cfg(feature = "inspect")]
 mod inspect;
-mod leaving;
 mod listeners;
-mod opening;
+mod receive;
+mod shutdown;
 
 use alloc::boxed::Box;
 use core::net::SocketAddr;
@@ -24,16 +24,21 @@ use crate::{
     ResponderIncarnation, Settlement, Stamp, Time, Verdict,
 };
 use cache::Cache;
-use connection::{Connection, Desk};
-use listeners::{Held, Listeners};
+use connection::{Connection, DeliveryContext};
+use listeners::{Listeners, UnsettledDelivery};
 
+/// The answering end of all of a shard's incoming connections. It owns those connections, the cache
+/// of idle initiators, and the listeners. The [`Endpoint`](crate::Endpoint) passes it chunks,
+/// settlements and timers, and polls it.
 #[derive(Clone)]
 pub(crate) struct Responder {
     node: NodeId,
-    /// The last one used.
+    /// The last incarnation number used.
     incarnation: ResponderIncarnation,
-    /// Boxed, so that one that outlasts a crowd pins little of the crowd's memory.
+    /// Boxed, so that a connection that outlasts many others keeps little of their memory
+    /// allocated.
     connections: Slab<Box<Connection>>,
+    /// The connection that each initiator id has.
     by_id: Map<InitiatorId, usize>,
     cache: Cache,
     listeners: Listeners,
@@ -41,17 +46,18 @@ pub(crate) struct Responder {
     dirty: IndexQueue,
     /// The listeners that have room again.
     woken: IndexQueue,
+    /// The end of `startup_grace`.
     grace_ends: Time,
-    /// Once it is stopping: whom it still serves.
-    leaving: Option<IsLocalId>,
-    /// When its stop began.
-    stop_began: Option<Time>,
-    /// Whether its stop is at the last stage, in which it serves no other node.
+    /// Set once a shutdown is draining. It picks the initiators that are served to the end.
+    draining: Option<IsLocalId>,
+    /// When the shutdown began.
+    shutdown_started_at: Option<Time>,
+    /// Whether the shutdown is at its last stage, in which no other node is served.
     is_closing: bool,
-    /// Lampson's `high`, which is stable.
-    pub(crate) high: Stamp,
-    /// The latest request that was stamped above `high`.
-    pub(crate) skewed: Option<(SocketAddr, Stamp)>,
+    /// Lampson's `high`: the latest stamp that `clock` admission accepts. The host has it on disk.
+    high: Stamp,
+    /// The source and stamp of the latest request that was stamped above `high`.
+    clock_skew: Option<(SocketAddr, Stamp)>,
 }
 
 impl Responder {
@@ -66,12 +72,20 @@ impl Responder {
             dirty: IndexQueue::default(),
             woken: IndexQueue::default(),
             grace_ends: boot.start + params.startup_grace,
-            leaving: None,
-            stop_began: None,
+            draining: None,
+            shutdown_started_at: None,
             is_closing: false,
             high: boot.high,
-            skewed: None,
+            clock_skew: None,
         }
+    }
+
+    pub(crate) fn raise_high(&mut self, high: Stamp) {
+        self.high = self.high.max(high);
+    }
+
+    pub(crate) fn take_clock_skew(&mut self) -> Option<(SocketAddr, Stamp)> {
+        self.clock_skew.take()
     }
 
     pub(crate) fn connections(&self) -> usize {
@@ -79,11 +93,11 @@ impl Responder {
     }
 
     pub(crate) fn cache_entries(&self) -> usize {
-        self.cache.entries.len()
+        self.cache.len()
     }
 
     pub(crate) fn has_unacknowledged(&self) -> bool {
-        self.connections.iter().any(|(_, connection)| connection.replies.stream.len() > 0)
+        self.connections.iter().any(|(_, connection)| connection.has_unacknowledged())
     }
 
     pub(crate) fn is_dirty(&self) -> bool {
@@ -117,36 +131,39 @@ impl Responder {
         settlement: Settlement<'_>,
     ) -> Result<(), Full> {
         match settlement {
-            Settlement::Ack => self.conclude(listener, indexes, Verdict::Done),
+            Settlement::Ack => self.settle_with(listener, indexes, Verdict::Done),
             Settlement::Abandon(reason) => {
-                self.conclude(listener, indexes, Verdict::Unknown(reason))
+                self.settle_with(listener, indexes, Verdict::Unknown(reason))
             }
             Settlement::Reply(reply) => {
                 let first = indexes.start..indexes.start.saturating_add(1);
-                let ledger = &mut self.listeners.table[listener.0].held;
-                if let Some(held) =
-                    ledger.first_in(&first).map(|run| run.value).filter(|held| held.call)
-                    && let Some(connection) = holder(&mut self.connections, held)
+                let unsettled = self.listeners.unsettled_mut(listener);
+                if let Some(delivered) = unsettled
+                    .first_in(&first)
+                    .map(|run| run.value)
+                    .filter(|delivered| delivered.call)
+                    && let Some(connection) = connection_of(&mut self.connections, delivered)
                 {
                     // A repeated refusal changes nothing, and must not keep the host awake.
                     let was_stalled = connection.is_stalled();
-                    let replied = connection.reply(cx, held.number, reply);
+                    let replied = connection.reply(cx, delivered.number, reply);
                     if replied.is_ok() || !was_stalled {
-                        self.dirty.push(held.connection);
+                        self.dirty.push(delivered.connection);
                     }
                     replied?;
-                    ledger.take_first_in(&first);
+                    unsettled.take_first_in(&first);
                 } else {
-                    self.conclude(listener, first, Verdict::Done);
+                    self.settle_with(listener, first, Verdict::Done);
                 }
             }
         }
         Ok(())
     }
 
-    fn conclude(&mut self, listener: ListenerId, indexes: Range<u64>, verdict: Verdict) {
-        while let Some(run) = self.listeners.table[listener.0].held.take_first_in(&indexes) {
-            if let Some(connection) = holder(&mut self.connections, run.value) {
+    /// Settles a listener's deliveries with a verdict and no reply.
+    fn settle_with(&mut self, listener: ListenerId, indexes: Range<u64>, verdict: Verdict) {
+        while let Some(run) = self.listeners.unsettled_mut(listener).take_first_in(&indexes) {
+            if let Some(connection) = connection_of(&mut self.connections, run.value) {
                 connection.settle(run.value.number, run.len(), verdict);
                 self.dirty.push(run.value.connection);
             }
@@ -159,16 +176,16 @@ impl Responder {
         while let Some(index) = self.listeners.next_waiting(listener) {
             self.dirty.push(index);
         }
-        // A node that is stopping asks its listeners to stop too.
+        // A node that is shutting down asks its listeners to stop too.
         let reason =
-            if self.leaving.is_some() { Reason::PeerRestarted } else { Reason::ListenerGone };
-        self.conclude(listener, taken..u64::MAX, Verdict::NotDelivered(reason));
+            if self.draining.is_some() { Reason::PeerRestarted } else { Reason::ListenerGone };
+        self.settle_with(listener, taken..u64::MAX, Verdict::NotDelivered(reason));
     }
 
     pub(crate) fn close_listener(&mut self, listener: ListenerId, taken: u64) {
         self.stop_listener(listener, taken);
-        self.conclude(listener, 0..taken, Verdict::Unknown(Reason::ListenerGone));
-        self.listeners.table.remove(listener.0);
+        self.settle_with(listener, 0..taken, Verdict::Unknown(Reason::ListenerGone));
+        self.listeners.remove(listener);
     }
 
     pub(crate) fn wake(&mut self, index: usize) {
@@ -179,11 +196,13 @@ impl Responder {
         self.cache.expire(cx);
     }
 
+    /// Advances the connections whose listeners have room again, and then every other that has had
+    /// an event.
     pub(crate) fn poll(&mut self, cx: &mut Cx<'_>, links: &mut Links, apps: &mut impl Apps) {
-        while let Some(listener) = self.woken.pop() {
-            self.listeners.table[listener].blocked = false;
-            while !self.listeners.table[listener].blocked
-                && let Some(index) = self.listeners.next_waiting(ListenerId(listener))
+        while let Some(listener) = self.woken.pop().map(ListenerId) {
+            self.listeners.unblock(listener);
+            while !self.listeners.is_blocked(listener)
+                && let Some(index) = self.listeners.next_waiting(listener)
             {
                 self.dirty.remove(index);
                 self.advance(cx, links, apps, index);
@@ -199,35 +218,37 @@ impl Responder {
         if connection.expires(cx) <= cx.now {
             return self.remove(cx, links, index);
         }
-        let link = &mut links[connection.link];
+        let link = &mut links[connection.link()];
         let (listeners, grace_ends) = (&mut self.listeners, self.grace_ends);
-        let mut desk = Desk { listeners, apps, grace_ends, index, from: link.remote() };
-        if connection.advance(cx, link.congestion_mut(), &mut desk).is_err() {
+        let mut target =
+            DeliveryContext { listeners, apps, grace_ends, index, from: link.remote() };
+        if connection.advance(cx, link.congestion_mut(), &mut target).is_err() {
             cx.counters.corrupt_streams += 1;
             return self.remove(cx, links, index);
         }
         let (sendable, deadline) = connection.plan(cx, link.congestion());
-        links.schedule(connection.link, index, sendable);
+        links.schedule(connection.link(), index, sendable);
         cx.timers.wake_by(Timer::Connection(index), deadline);
     }
 
-    /// Drops a connection, with whatever it has not handed over. Its entry starts to age.
+    /// Drops a connection, with whatever it has not handed over. Its cache entry starts to age.
     fn remove(&mut self, cx: &mut Cx<'_>, links: &mut Links, index: usize) {
         let connection = self.connections.remove(index);
-        self.by_id.remove(&connection.initiator);
-        if let Some(entry) = connection.entry.filter(|_| !flawed!(cx.params, DropOpenEntry)) {
-            self.cache.put(cx, connection.initiator, entry);
+        self.by_id.remove(&connection.identity().initiator);
+        if let Some(entry) = connection.entry().filter(|_| !flawed!(cx.params, DropOpenEntry)) {
+            self.cache.put(cx, connection.identity().initiator, entry);
         }
-        if let Some(binding) = connection.binding {
+        if let Some(binding) = connection.binding() {
             self.listeners.stop_waiting(binding, index);
         }
         self.dirty.remove(index);
         cx.timers.cancel(Timer::Connection(index));
-        connection.duplex.abandon(links[connection.link].congestion_mut());
-        links.schedule(connection.link, index, Sendable::default());
-        links.release(cx, connection.link);
+        connection.abandon(links[connection.link()].congestion_mut());
+        links.schedule(connection.link(), index, Sendable::default());
+        links.release(cx, connection.link());
     }
 
+    /// Writes the next chunk of connection `index`. Returns what the connection still has to send.
     pub(crate) fn write(
         &mut self,
         cx: &mut Cx<'_>,
@@ -244,7 +265,10 @@ impl Responder {
 }
 
 /// The connection that a message came by, unless it has since been dropped.
-fn holder(connections: &mut Slab<Box<Connection>>, held: Held) -> Option<&mut Connection> {
-    let connection = &mut **connections.get_mut(held.connection)?;
-    (connection.responder == held.responder).then_some(connection)
+fn connection_of(
+    connections: &mut Slab<Box<Connection>>,
+    delivered: UnsettledDelivery,
+) -> Option<&mut Connection> {
+    let connection = &mut **connections.get_mut(delivered.connection)?;
+    (connection.responder() == delivered.responder).then_some(connection)
 }

@@ -17,7 +17,7 @@ pub(super) fn payload(number: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
-pub(super) struct Life {
+pub(super) struct SentMessage {
     pub(super) sender: u64,
     pub(super) len: usize,
     pub(super) call: bool,
@@ -25,31 +25,34 @@ pub(super) struct Life {
 }
 
 #[derive(Default)]
-pub(super) struct Book {
-    /// By number.
-    pub(super) lives: BTreeMap<u64, Life>,
+pub(super) struct Applications {
+    /// Every message submitted, by number.
+    pub(super) sent: BTreeMap<u64, SentMessage>,
     pub(super) delivered: Vec<Vec<u8>>,
     /// Which sender has each id now.
     pub(super) senders: BTreeMap<usize, u64>,
-    minted: u128,
+    allocated_ids: u128,
 }
 
-impl Book {
-    /// Promises 1 to 3, which hold unless a datagram was changed on a plain link.
+impl Applications {
+    /// Checks promises 1 to 3, which hold unless a datagram was changed on a plain link.
     pub(super) fn assert_truthful(&self) {
         let (mut latest, mut seen) = (BTreeMap::new(), Vec::new());
         for bytes in &self.delivered {
             let number = u64::from_le_bytes(*bytes.first_chunk().expect("a whole message"));
-            let life = self.lives.get(&number).expect("a message that was sent");
-            assert!(*bytes == payload(number, life.len), "{number} was changed");
-            assert!(latest.insert(life.sender, number) < Some(number), "{number} is out of turn");
+            let message = self.sent.get(&number).expect("a message that was sent");
+            assert!(*bytes == payload(number, message.len), "{number} was changed");
+            assert!(
+                latest.insert(message.sender, number) < Some(number),
+                "{number} is out of turn"
+            );
             seen.push(number);
         }
-        for (&number, life) in &self.lives {
-            match life.outcome.as_ref().expect("it has been checked") {
+        for (&number, message) in &self.sent {
+            match message.outcome.as_ref().expect("it has been checked") {
                 (Verdict::Done, reply) => {
                     assert!(seen.contains(&number), "{number} is not done");
-                    assert!(!life.call || *reply == payload(number, life.len));
+                    assert!(!message.call || *reply == payload(number, message.len));
                 }
                 (Verdict::NotDelivered(_), _) => assert!(!seen.contains(&number), "{number}"),
                 (Verdict::Unknown(_), _) => {}
@@ -58,14 +61,14 @@ impl Book {
     }
 }
 
-impl Apps for Book {
+impl Apps for Applications {
     fn route(&mut self, _: SenderId, _: u32) -> Poll<Result<Route, Reason>> {
         Poll::Ready(Ok(Route::new(Path::to(ADDRESSES[1]), 0)))
     }
 
     fn allocate_id(&mut self, lane: u8, _: u32) -> InitiatorId {
-        self.minted += 1;
-        InitiatorId::in_lane(self.minted << 64, lane)
+        self.allocated_ids += 1;
+        InitiatorId::in_lane(self.allocated_ids << 64, lane)
     }
 
     fn retire(&mut self, _: InitiatorId) {}
@@ -74,7 +77,7 @@ impl Apps for Book {
 
     fn freed(&mut self, _: SenderId, _: u64) {}
 
-    /// Whatever a peer says, a sender hears only of its own messages, and of each once.
+    /// Whatever a peer says, a sender gets outcomes only for its own messages, and one for each.
     fn outcome(
         &mut self,
         sender: SenderId,
@@ -83,9 +86,10 @@ impl Apps for Book {
         reply: &[u8],
     ) -> Result<(), Full> {
         for number in numbers {
-            let life = self.lives.get_mut(&number).expect("an outcome for a message that was sent");
-            assert_eq!(life.sender, self.senders[&sender.0]);
-            assert_eq!(life.outcome.replace((verdict, reply.into())), None);
+            let message =
+                self.sent.get_mut(&number).expect("an outcome for a message that was sent");
+            assert_eq!(message.sender, self.senders[&sender.0]);
+            assert_eq!(message.outcome.replace((verdict, reply.into())), None);
         }
         Ok(())
     }

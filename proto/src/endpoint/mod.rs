@@ -1,5 +1,9 @@
 //! One shard's share of a node: events in, datagrams and one deadline out.
 
+#[cfg(feature = "inspect")]
+pub(crate) mod inspect;
+mod shutdown;
+
 use core::net::SocketAddr;
 use core::ops::Range;
 
@@ -9,29 +13,9 @@ use crate::link::{ChunkSource, CongestionState, Links, Received, Sendable};
 use crate::responder::Responder;
 use crate::wire::{Chunks, Direction, MAX_SERVICE, WireError, Writer};
 use crate::{
-    Apps, Arrival, Counters, Full, Identity, Keyring, LinkId, ListenerId, Message, NodeId, Params,
-    PeerReport, ResponderIncarnation, Route, SenderId, Settlement, Stamp, SubmitError, Time,
-    Transmit,
+    Apps, Arrival, Boot, Counters, Full, Identity, Keyring, ListenerId, Message, Params,
+    PeerReport, Route, SenderId, Settlement, Stamp, SubmitError, Time, Transmit,
 };
-
-/// What one run of an endpoint starts from.
-#[derive(Clone, Copy, Debug)]
-pub struct Boot {
-    /// This node's id, which is not zero.
-    pub node: NodeId,
-    /// A time by which the node's last run had surely ended.
-    pub start: Time,
-    /// The `high` that the last run left stable. Only `clock` admission has one.
-    pub high: Stamp,
-    /// The steering byte that brings a datagram to this shard.
-    pub steering: u8,
-    /// Where responder incarnation numbers start: random (rule 3).
-    pub incarnation: ResponderIncarnation,
-    /// Where link ids start: random.
-    pub link: LinkId,
-    /// The key of the hash tables: random.
-    pub hash_seed: u64,
-}
 
 /// How much state an endpoint holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,7 +35,7 @@ pub struct TableSizes {
     pub links: usize,
 }
 
-/// Takes the messages of one sender.
+/// Submits one sender's messages without looking the sender up for each.
 pub struct Submitter<'a> {
     outbox: &'a mut Outbox,
     params: &'a Params,
@@ -68,25 +52,27 @@ impl Submitter<'_> {
     }
 }
 
-/// The protocol's whole state for one shard.
+/// The protocol's whole state for one shard: its links, timers and counters, and both ends of its
+/// connections. The *host* is whatever drives it: a shard of the daemon, or the simulator.
 ///
-/// A host feeds it events, then calls [`poll`](Self::poll), then
-/// [`poll_transmit`](Self::poll_transmit) until that gives nothing. Every `now` must be read
-/// *after* the datagrams given with it were received, and before those built with it are sent:
-/// the quiet-time rule rests on that.
+/// The host feeds it events, then calls [`poll`](Self::poll), then
+/// [`poll_transmit`](Self::poll_transmit) until that returns `None`. Every `now` must be read
+/// *after* the datagrams given with it were received, and before those built with it are sent: the
+/// quiet-time rule depends on that.
 #[derive(Clone)]
 pub struct Endpoint {
-    pub(crate) params: Params,
+    params: Params,
     counters: Counters,
     timers: Timers,
-    pub(crate) links: Links,
-    pub(crate) sides: Sides,
+    links: Links,
+    sides: Sides,
 }
 
+/// The two ends of connections. They are borrowed apart from the links, which ask them for chunks.
 #[derive(Clone)]
-pub(crate) struct Sides {
-    pub(crate) initiator: Initiator,
-    pub(crate) responder: Responder,
+struct Sides {
+    initiator: Initiator,
+    responder: Responder,
 }
 
 impl ChunkSource for Sides {
@@ -106,9 +92,10 @@ impl ChunkSource for Sides {
 }
 
 impl Endpoint {
-    /// An endpoint that knows nothing. The promise holds only if `params` pass [`Params::check`].
+    /// Makes an endpoint with no connections. Outcomes are sure to be true only if `params` pass
+    /// [`Params::check`].
     pub fn new(params: Params, boot: Boot) -> Self {
-        let initiator = Initiator::new(boot.hash_seed, Stamp(0));
+        let initiator = Initiator::new(boot.hash_seed);
         Self {
             counters: Counters::default(),
             timers: Timers::new(boot.start),
@@ -118,28 +105,28 @@ impl Endpoint {
         }
     }
 
-    pub(crate) fn parts(&mut self, now: Time) -> (Cx<'_>, &mut Links, &mut Sides) {
+    fn parts(&mut self, now: Time) -> (Cx<'_>, &mut Links, &mut Sides) {
         let Self { params, counters, timers, links, sides } = self;
         (Cx { now, params, counters, timers }, links, sides)
     }
 
-    /// Its settings.
+    /// The settings in use.
     pub fn params(&self) -> &Params {
         &self.params
     }
 
-    /// Takes other values for the settings that only bound its own tables and rates. A limit that
-    /// is lowered ends nothing, and only stops growth.
+    /// Copies from `limits` the settings that only bound this endpoint's tables and rates. Lowering
+    /// a limit ends nothing, and only stops growth.
     pub fn set_limits(&mut self, limits: &Params) {
         self.params.take_limits(limits);
     }
 
-    /// Its totals.
+    /// The counts of events since the endpoint was made.
     pub fn counters(&self) -> &Counters {
         &self.counters
     }
 
-    /// The sizes of its tables.
+    /// How many entries each table has.
     pub fn table_sizes(&self) -> TableSizes {
         let Sides { initiator, responder } = &self.sides;
         TableSizes {
@@ -157,7 +144,7 @@ impl Endpoint {
         self.sides.initiator.has_unacknowledged() || self.sides.responder.has_unacknowledged()
     }
 
-    /// Gives back the room that its tables no longer need. It takes time in proportion to them.
+    /// Frees the tables' unused capacity. This takes time in proportion to their sizes.
     pub fn shrink(&mut self) {
         self.sides.initiator.shrink();
         self.sides.responder.shrink();
@@ -165,14 +152,14 @@ impl Endpoint {
         self.timers.shrink();
     }
 
-    /// Its links.
+    /// A report on each link.
     pub fn peers(&self) -> impl Iterator<Item = PeerReport> {
         self.links.reports()
     }
 
     /// Sets the time that new incarnations are stamped with.
     pub fn set_wall_clock(&mut self, wall: Stamp) {
-        self.sides.initiator.wall = wall;
+        self.sides.initiator.set_wall_clock(wall);
     }
 
     /// Encrypts every link to another node from now on, with these keys in place of any others.
@@ -180,17 +167,19 @@ impl Endpoint {
         self.links.set_keys(keys);
     }
 
-    /// Raises `high`, which the host has made stable.
+    /// Raises `high`, the latest stamp that `clock` admission accepts. The host must have written
+    /// it to disk first.
     pub fn set_high(&mut self, high: Stamp) {
-        self.sides.responder.high = self.sides.responder.high.max(high);
+        self.sides.responder.raise_high(high);
     }
 
-    /// The source and stamp of the latest request that lay above `high`, once.
+    /// Takes the source and stamp of the latest request that was stamped above `high`.
     pub fn take_clock_skew(&mut self) -> Option<(SocketAddr, Stamp)> {
-        self.sides.responder.skewed.take()
+        self.sides.responder.take_clock_skew()
     }
 
-    /// Opens a sender for the user `owner`. The host vouches that nobody else has a `returning` id.
+    /// Opens a sender for the user `owner`. `returning` is its identity from an earlier run, and
+    /// the host must have checked that no other sender has that id.
     ///
     /// # Panics
     /// If `service` is longer than [`MAX_SERVICE`].
@@ -212,30 +201,31 @@ impl Endpoint {
         self.submitter(sender).submit(message)
     }
 
-    /// The quick way to submit many messages of one sender.
+    /// Returns a handle for submitting many messages of one sender.
     #[inline]
     pub fn submitter(&mut self, sender: SenderId) -> Submitter<'_> {
         let accepted = &mut self.counters.messages_accepted;
         Submitter { outbox: self.sides.initiator.outbox(sender), params: &self.params, accepted }
     }
 
-    /// Closes a sender. Its messages go on for as long as they make progress.
+    /// Closes a sender. The messages that it has submitted are still sent, for as long as they make
+    /// progress.
     pub fn close_sender(&mut self, now: Time, sender: SenderId) {
         self.sides.initiator.close(now, sender);
     }
 
-    /// The host has the route, or the room, that a sender waits for.
+    /// Tells a sender that the host now has the route, or the room for outcomes, that it waits for.
     pub fn wake_sender(&mut self, sender: SenderId) {
         self.sides.initiator.wake(sender);
     }
 
-    /// Asks the peer at the end of `route` for a sign of life, once. It carries no message.
+    /// Sends one ping to the peer at the end of `route`. It carries no message.
     pub fn ping(&mut self, now: Time, route: Route) {
         let (mut cx, links, _) = self.parts(now);
         links.ping(&mut cx, route);
     }
 
-    /// Whether the peer at the end of `route` has been heard at or after `since`.
+    /// Whether a datagram has come from the peer at the end of `route` at or after `since`.
     pub fn has_received_since(&self, route: Route, since: Time) -> bool {
         self.links.last_heard(route).is_some_and(|heard| heard >= since)
     }
@@ -245,20 +235,21 @@ impl Endpoint {
         self.sides.initiator.dialling(sender).map(|link| self.links[link].remote())
     }
 
-    /// Has a sender with such an address ask for its route again, and take its messages there.
-    /// Any other sender is left alone.
+    /// Makes a sender that has a [`dialled_address`](Self::dialled_address) drop its request and
+    /// ask for its route again. Any other sender is left alone.
     pub fn redial(&mut self, now: Time, sender: SenderId) {
         let (mut cx, links, sides) = self.parts(now);
         sides.initiator.redial(&mut cx, links, sender);
     }
 
-    /// Adds a listener. Those of one service take its connections in turn.
+    /// Adds a listener. The listeners of one service take its connections in turn.
     pub fn listen(&mut self, now: Time, service: &str) -> ListenerId {
         self.sides.responder.listen(now, service)
     }
 
-    /// Settles a listener's deliveries; indexes that it does not hold are skipped. [`Full`] means
-    /// that the caller has too many replies waiting: try again after the next poll.
+    /// Settles a listener's deliveries, skipping any index that the listener does not hold.
+    /// [`Full`] means that too many replies wait for the remote sender: try again after the next
+    /// poll.
     pub fn settle(
         &mut self,
         now: Time,
@@ -280,22 +271,27 @@ impl Endpoint {
         self.sides.responder.close_listener(listener, taken);
     }
 
-    /// The host has room for a listener again.
+    /// Resumes deliveries to a listener for which the host has room again.
     pub fn wake_listener(&mut self, listener: ListenerId) {
         self.sides.responder.wake_listener(listener);
     }
 
-    /// Takes one datagram, whatever its bytes. A sealed one is opened in place.
+    /// Handles one datagram, which may be malformed. An encrypted datagram is decrypted in place.
     pub fn handle_datagram(&mut self, now: Time, arrival: Arrival, datagram: &mut [u8]) {
         self.counters.datagrams_received += 1;
-        match self.read(now, arrival, datagram) {
+        match self.process_datagram(now, arrival, datagram) {
             Ok(()) => {}
             Err(WireError::Version(_)) => self.counters.dropped_version += 1,
             Err(_) => self.counters.dropped_malformed += 1,
         }
     }
 
-    fn read(&mut self, now: Time, arrival: Arrival, datagram: &mut [u8]) -> Result<(), WireError> {
+    fn process_datagram(
+        &mut self,
+        now: Time,
+        arrival: Arrival,
+        datagram: &mut [u8],
+    ) -> Result<(), WireError> {
         let (mut cx, links, Sides { initiator, responder }) = self.parts(now);
         let received = links.receive(&mut cx, arrival, datagram)?;
         let (link, header, joined, rest, uptime) = match received {
@@ -311,7 +307,7 @@ impl Endpoint {
         for chunk in Chunks(joined.as_deref().unwrap_or_default()).chain(Chunks(rest)) {
             let chunk = chunk?;
             match header.direction {
-                // Rule 2: only the shard of its lane may hear of an initiator.
+                // Rule 2: only the shard of an initiator's lane may handle its chunks.
                 Direction::ToResponder if chunk.initiator.lane() != header.to => {
                     return Err(WireError::Invalid("lane"));
                 }
@@ -345,7 +341,7 @@ impl Endpoint {
         links.poll_transmit(&mut cx, sides, buffer)
     }
 
-    /// When to poll next, if no event comes first. `None` means that it has no timer at all.
+    /// When to poll next, if no event comes first. `None` means that no timer is set.
     pub fn next_deadline(&self) -> Option<Time> {
         let Sides { initiator, responder } = &self.sides;
         if initiator.is_dirty() || responder.is_dirty() || self.links.is_ready() {
