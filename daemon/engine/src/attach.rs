@@ -24,24 +24,29 @@ use crate::response::Response;
 use crate::usage::{Account, Event};
 
 /// The start of the names that the daemon keeps for its own services.
-const RESERVED: &str = "amo.";
-/// How many descriptors no attachment gets: they are for files, name lookups and refusals.
+const RESERVED_PREFIX: &str = "amo.";
+/// How many descriptors are kept from attachments, for files, name lookups and refusals.
 const SPARE_DESCRIPTORS: u64 = 16;
 /// The `streams` thread has a sender for each stream, and for each that it is closing.
-const OWN_SENDERS: usize = 1 << 18;
+const DAEMON_SENDER_SLOTS: usize = 1 << 18;
 
+/// Owns the users' accounts and the record of who has each service. The control thread, an embedded
+/// node and the `streams` thread each have one, and call it for each request to attach.
 pub struct AttachHandler {
     owners: ServiceOwners,
     accounts: BTreeMap<u32, Weak<Account>>,
-    passes: u64,
-    senders: usize,
+    /// The id of the latest grant.
+    last_grant_id: u64,
+    /// How many sending clients have attached. They are given to the shards in turn.
+    sending_clients: usize,
 }
 
 impl AttachHandler {
-    /// `owners` names the file that keeps each service's user across a restart.
+    /// A handler with no clients. `owners` names the file that keeps each service's user across a
+    /// restart.
     pub fn new(node: &Node, owners: Option<PathBuf>) -> io::Result<Self> {
         let owners = ServiceOwners::new(owners, node.config.service_hold.into())?;
-        Ok(Self { owners, accounts: BTreeMap::new(), passes: 0, senders: 0 })
+        Ok(Self { owners, accounts: BTreeMap::new(), last_grant_id: 0, sending_clients: 0 })
     }
 
     /// Which user has each service.
@@ -49,7 +54,7 @@ impl AttachHandler {
         &self.owners
     }
 
-    /// The same, for the control thread to keep up to date.
+    /// Which user has each service, for the control thread to keep up to date.
     pub fn owners_mut(&mut self) -> &mut ServiceOwners {
         &mut self.owners
     }
@@ -61,7 +66,7 @@ impl AttachHandler {
         credentials: &Credentials,
         service: Option<String>,
     ) -> Response {
-        self.answer(node, credentials, service, false)
+        self.handle(node, credentials, service, false)
     }
 
     /// Attaches the writer of a durable stream.
@@ -72,31 +77,32 @@ impl AttachHandler {
                 "durable streams need a state directory; start it with --state-dir".into(),
             );
         }
-        self.answer(node, credentials, None, true)
+        self.handle(node, credentials, None, true)
     }
 
-    fn answer(
+    fn handle(
         &mut self,
         node: &Node,
         credentials: &Credentials,
         service: Option<String>,
         is_writer: bool,
     ) -> Response {
-        let answer = match self.admit(node, credentials, service) {
+        let response = match self.admit(node, credentials, service) {
             Ok(grant) => self
                 .open_channels(node, Arc::new(grant), is_writer)
                 .unwrap_or_else(|error| Response::exhausted(&error)),
             Err(refusal) => refusal,
         };
-        match answer.reply {
+        match response.reply {
             Reply::Denied(_) => node.usage.count(Event::ClientDenied),
             Reply::Refused { transient: true, .. } => node.usage.count(Event::ClientOverLimit),
             _ => {}
         }
-        tracing::debug!(pid = credentials.pid, uid = credentials.uid, answer = ?answer.reply, "asked to attach");
-        answer
+        tracing::debug!(pid = credentials.pid, uid = credentials.uid, answer = ?response.reply, "asked to attach");
+        response
     }
 
+    /// Checks the rules and the limits, and takes the client's share of them.
     fn admit(
         &mut self,
         node: &Node,
@@ -108,31 +114,35 @@ impl AttachHandler {
             .iter()
             .try_for_each(|service| self.check_listener(&policy, credentials, service))?;
         let account = self.account(node, uid);
-        let (all, own) = (policy.max_clients, policy.clients_per_user);
-        let full = |whose: &str, limit, key| {
+        let (node_limit, user_limit) = (policy.max_clients, policy.clients_per_user);
+        let over_limit = |whose: &str, limit, key| {
             Response::refused(
                 true,
                 format!("{whose} has its limit of {limit} clients; raise {key}"),
             )
         };
-        let take = || {
+        let acquire_permits = || {
             Ok::<_, Response>([
-                node.usage.clients.take(all).ok_or_else(|| full("it", all, "max_clients"))?,
-                (account.clients.take(own))
-                    .ok_or_else(|| full(&format!("user {uid}"), own, "clients_per_user"))?,
+                node.usage
+                    .clients
+                    .acquire(node_limit)
+                    .ok_or_else(|| over_limit("it", node_limit, "max_clients"))?,
+                (account.clients.acquire(user_limit)).ok_or_else(|| {
+                    over_limit(&format!("user {uid}"), user_limit, "clients_per_user")
+                })?,
             ])
         };
-        let places = (uid != DAEMON_UID).then(take).transpose()?;
-        let claim = service.as_ref().map(|service| self.owners.claim(service, uid));
-        self.passes += 1;
+        let permits = (uid != DAEMON_UID).then(acquire_permits).transpose()?;
+        let lease = service.as_ref().map(|service| self.owners.lease(service, uid));
+        self.last_grant_id += 1;
         let credentials = credentials.clone();
         Ok(ClientGrant {
-            id: self.passes,
+            id: self.last_grant_id,
             credentials,
             service,
             account,
-            _places: places,
-            _claim: claim,
+            _permits: permits,
+            _lease: lease,
         })
     }
 
@@ -144,12 +154,13 @@ impl AttachHandler {
     ) -> Result<(), Response> {
         amo_ring::check_service(service)
             .map_err(|problem| Response::refused(false, problem.to_string()))?;
-        if service.starts_with(RESERVED) && credentials.uid != DAEMON_UID {
-            let why = format!("service names that start with {RESERVED:?} are the daemon's own");
+        if service.starts_with(RESERVED_PREFIX) && credentials.uid != DAEMON_UID {
+            let why =
+                format!("service names that start with {RESERVED_PREFIX:?} are the daemon's own");
             return Err(Response::refused(false, why));
         }
         let denial = if policy.may_listen(credentials, service) {
-            self.owners.obstacle(service, credentials.uid).filter(|_| !policy.is_shared(service))
+            self.owners.conflict(service, credentials.uid).filter(|_| !policy.is_shared(service))
         } else {
             let uid = credentials.uid;
             Some(format!("user {uid} may not listen on {service:?}; add it to the service's rule"))
@@ -157,7 +168,8 @@ impl AttachHandler {
         denial.map_or(Ok(()), |why| Err(Reply::Denied(why).into()))
     }
 
-    /// An account lasts as long as any client or sender of its user does.
+    /// Finds or makes a user's account, which lasts as long as any of the user's clients or
+    /// senders.
     fn account(&mut self, node: &Node, uid: u32) -> Arc<Account> {
         self.accounts.get(&uid).and_then(Weak::upgrade).unwrap_or_else(|| {
             let account = Arc::new(Account::new(&node.usage));
@@ -167,6 +179,7 @@ impl AttachHandler {
         })
     }
 
+    /// What each user has, for the status.
     pub fn users(&self) -> Vec<UserStatus> {
         let status = |(&uid, it): (_, &Weak<Account>)| {
             let Account { clients, senders, memory, .. } = &*it.upgrade()?;
@@ -180,6 +193,8 @@ impl AttachHandler {
         self.accounts.iter().filter_map(status).collect()
     }
 
+    /// Makes the shared memory and the doorbells, and sends each channel to the thread that serves
+    /// it.
     fn open_channels(
         &mut self,
         node: &Node,
@@ -187,14 +202,20 @@ impl AttachHandler {
         is_writer: bool,
     ) -> io::Result<Response> {
         let (config, policy) = (&node.config, node.policy());
-        let (is_own, listens) = (grant.credentials.uid == DAEMON_UID, grant.service.is_some());
-        let streams = node.streams.as_ref().filter(|_| is_writer || listens && !is_own);
-        let (shards, slots) = if is_writer || listens {
-            (0..if listens { node.mailboxes.len() } else { 0 }, 0)
+        let (is_daemon, is_listener) =
+            (grant.credentials.uid == DAEMON_UID, grant.service.is_some());
+        let streams = node.streams.as_ref().filter(|_| is_writer || is_listener && !is_daemon);
+        // A listener has a channel to every shard, a stream's writer to none, and any other client to
+        // one. The first two also have a channel to the streams, which comes last.
+        let (shards, slots) = if is_writer || is_listener {
+            (0..if is_listener { node.mailboxes.len() } else { 0 }, 0)
         } else {
-            let shard = self.senders % node.mailboxes.len();
-            self.senders += 1;
-            (shard..shard + 1, if is_own { OWN_SENDERS } else { policy.senders_per_client })
+            let shard = self.sending_clients % node.mailboxes.len();
+            self.sending_clients += 1;
+            (
+                shard..shard + 1,
+                if is_daemon { DAEMON_SENDER_SLOTS } else { policy.senders_per_client },
+            )
         };
         let geometry = Geometry {
             channels: shards.len() as u32 + u32::from(streams.is_some()),
@@ -207,14 +228,15 @@ impl AttachHandler {
         memory::check_headroom()?;
         let memory = Arc::new(memory);
         let mut doorbells: Vec<_> =
-            (0..geometry.channels).map(|_| doorbell()).collect::<io::Result<_>>()?;
+            (0..geometry.channels).map(|_| doorbell_pair()).collect::<io::Result<_>>()?;
         let presence = streams
-            .filter(|_| listens)
+            .filter(|_| is_listener)
             .map(|it| it.presence_file(grant.credentials.uid))
             .transpose()?;
         let durable = streams.and_then(|streams| Some((streams, doorbells.pop()?)));
         let mut descriptors = vec![file];
-        // The shards hear of it before the client does, so a listener is live once it is welcomed.
+        // The shards get their channels before the client gets its reply, so a listener is reachable
+        // as soon as it knows that it is attached.
         for (channel, (shard, (ours, theirs))) in shards.clone().zip(doorbells).enumerate() {
             let rings = RingPair::new(memory.clone(), channel, Side::Daemon);
             let channel = ClientChannel {
@@ -239,8 +261,9 @@ impl AttachHandler {
     }
 }
 
-/// The kernel gives the lowest free number, so refusing the highest ones keeps them free.
-fn doorbell() -> io::Result<(Doorbell, Doorbell)> {
+/// Makes a doorbell, unless that would leave too few spare descriptors. The kernel gives the lowest
+/// free number, so refusing the highest ones keeps them free.
+fn doorbell_pair() -> io::Result<(Doorbell, Doorbell)> {
     let (ours, theirs) = Doorbell::pair()?;
     let needed = ours.as_fd().as_raw_fd() as u64 + SPARE_DESCRIPTORS;
     if getrlimit(Resource::Nofile).current.is_some_and(|limit| needed >= limit) {

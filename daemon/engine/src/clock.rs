@@ -1,4 +1,4 @@
-//! The two clocks.
+//! The steady clock and the wall clock.
 
 use amo_proto::{Stamp, Time};
 use rustix::time::{ClockId, clock_gettime};

@@ -1,4 +1,4 @@
-//! What a shard counts, besides what the protocol does.
+//! What a shard counts, besides what its endpoint counts.
 
 amo_proto::counters! {
     /// A shard's totals.

@@ -17,7 +17,8 @@ pub fn allowed_cpus() -> Result<Vec<usize>> {
     Ok((0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu)).collect())
 }
 
-/// Each shard's processor. By default half of those allowed, up to four, are used: the last ones.
+/// Each shard's processor. By default the shards use the last half of the allowed processors, up
+/// to four.
 pub fn choose_cpus(config: &Config) -> Result<Vec<usize>> {
     let mut allowed = allowed_cpus()?;
     if let Some(cpu) = config.cpus.iter().find(|cpu| !allowed.contains(cpu)) {

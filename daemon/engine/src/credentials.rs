@@ -10,25 +10,26 @@ pub const DAEMON_UID: u32 = u32::MAX;
 /// Who a client is, as the kernel says.
 #[derive(Clone, Debug)]
 pub struct Credentials {
-    /// Zero for a process in a namespace that the daemon cannot see.
+    /// The process. It is zero for one in a namespace that the daemon cannot see.
     pub pid: i32,
+    /// The effective user.
     pub uid: u32,
-    /// Its own group, and its supplementary ones.
+    /// The primary group, and the supplementary ones.
     pub groups: Vec<u32>,
 }
 
-/// What the peer was when it connected.
+/// The credentials that the socket's peer had when it connected.
 pub fn credentials_of(socket: &UnixStream) -> io::Result<Credentials> {
-    let [pid, uid, gid] = option(socket, libc::SO_PEERCRED)?[..] else {
+    let [pid, uid, gid] = socket_option(socket, libc::SO_PEERCRED)?[..] else {
         return Err(io::ErrorKind::InvalidData.into());
     };
-    let mut groups = option(socket, libc::SO_PEERGROUPS)?;
+    let mut groups = socket_option(socket, libc::SO_PEERGROUPS)?;
     groups.push(gid);
     Ok(Credentials { pid: pid as i32, uid, groups })
 }
 
-/// An option that is made of 32-bit words, however many.
-fn option(socket: &UnixStream, name: libc::c_int) -> io::Result<Vec<u32>> {
+/// Reads a socket option that is made of any number of 32-bit words.
+fn socket_option(socket: &UnixStream, name: libc::c_int) -> io::Result<Vec<u32>> {
     let mut words = vec![0u32; 16];
     loop {
         let mut len = size_of_val(&*words) as libc::socklen_t;

@@ -1,22 +1,23 @@
 //! Naming, locking and recognising the files that a node keeps beside its socket and in its state
 //! directory.
 
-use amo::host::CloseOnFork;
-use anyhow::{Result, bail};
 use std::fs::{File, Metadata, TryLockError};
-use std::os::unix::fs::MetadataExt;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-/// The name of a file that belongs with another.
+use amo::host::CloseOnFork;
+use anyhow::{Result, bail};
+
+/// `path` with `suffix` added to its last component.
 pub fn beside(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
 }
 
-/// Identifies a file. Its number is not used again while it is open, or has a socket bound to it.
+/// Identifies a file. Its inode number is not used again while the file is open, or has a socket
+/// bound to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FileId {
     device: u64,
@@ -24,6 +25,7 @@ pub struct FileId {
 }
 
 impl FileId {
+    /// The file that `metadata` describes.
     pub fn of(metadata: &Metadata) -> Self {
         Self { device: metadata.dev(), inode: metadata.ino() }
     }

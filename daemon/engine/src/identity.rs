@@ -32,7 +32,8 @@ fn boot_id() -> io::Result<String> {
     fs::read_to_string("/proc/sys/kernel/random/boot_id")
 }
 
-/// The id of a daemon with no state directory. Only one at a time can have its addresses.
+/// The id of a daemon with no state directory. It comes from the addresses, which only one daemon
+/// at a time can have.
 pub(crate) fn derive(addresses: &[SocketAddr], admission: Admission) -> NodeId {
     let mut addresses: Vec<_> = addresses.iter().map(ToString::to_string).collect();
     addresses.sort();
@@ -56,7 +57,7 @@ fn birth_time(file: &File) -> Option<(i64, i64)> {
         .then_some((status.stx_btime.tv_sec, status.stx_btime.tv_nsec.into()))
 }
 
-/// What a file keeps through renames and reboots, and a copy of it cannot be given.
+/// A digest that a file keeps through renames and reboots, and that a copy of the file cannot have.
 fn fingerprint(file: &File) -> io::Result<u128> {
     let (metadata, file_system) = (file.metadata()?, fstatvfs(file)?.f_fsid);
     let (birth, origin) = match birth_time(file) {
@@ -81,21 +82,22 @@ fn is_evident_copy(node: &File, lock: &File) -> io::Result<bool> {
     Ok(births.is_some_and(|(lock, node)| node < lock || written < node))
 }
 
-/// What a `node` file that can be believed holds.
-struct Stored {
+/// What a `node` file holds, if it is valid here.
+struct NodeFile {
     node: NodeId,
     high: Stamp,
     is_version_1: bool,
 }
 
-/// The locked state directory.
+/// Owns the lock on the state directory, and its `node` file. The runtime opens it, and the thread
+/// that writes `high` keeps it up to date.
 pub(crate) struct StateDir {
     path: PathBuf,
     lock: CloseOnFork<File>,
     /// What the id is valid for: this machine, this directory's inode, and this admission.
     scope: u128,
-    pub(crate) node: NodeId,
-    pub(crate) high: Stamp,
+    node: NodeId,
+    high: Stamp,
 }
 
 impl StateDir {
@@ -110,7 +112,7 @@ impl StateDir {
         let mut this =
             Self { path: path.into(), lock, scope, node: NodeId(random() | 1), high: Stamp(0) };
         match this.load().with_context(cannot)? {
-            Some(Stored { node, high, is_version_1 }) => {
+            Some(NodeFile { node, high, is_version_1 }) => {
                 (this.node, this.high) = (node, high);
                 // The old file is still good, so a full disk need not keep the daemon from starting.
                 if is_version_1 && let Err(error) = this.store(high) {
@@ -122,8 +124,18 @@ impl StateDir {
         Ok(this)
     }
 
-    /// `None` if the id must be renewed. That is always safe: no peer will address the new one.
-    fn load(&self) -> Result<Option<Stored>> {
+    pub(crate) fn node_id(&self) -> NodeId {
+        self.node
+    }
+
+    /// The `high` that is on the disk.
+    pub(crate) fn high(&self) -> Stamp {
+        self.high
+    }
+
+    /// Reads the `node` file. Returns `None` if the id must be renewed, which is always safe: no
+    /// peer will address the new one.
+    fn load(&self) -> Result<Option<NodeFile>> {
         let file = match File::open(self.path.join("node")) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             opened => opened?,
@@ -139,21 +151,21 @@ impl StateDir {
         let field = |name| {
             text.lines().find_map(|line| u128::from_str_radix(line.strip_prefix(name)?, 16).ok())
         };
-        let claimed = field("file ");
-        let is_copy = match claimed {
-            Some(claimed) => claimed != fingerprint(&file)?,
+        let recorded = field("file ");
+        let is_copy = match recorded {
+            Some(recorded) => recorded != fingerprint(&file)?,
             None => version == "1" && is_evident_copy(&file, &self.lock)?,
         };
         if is_copy {
             self.warn_of_copy();
             return Ok(None);
         }
-        let stored = field("node ").zip(field("high ")).map(|(node, high)| Stored {
+        let stored = field("node ").zip(field("high ")).map(|(node, high)| NodeFile {
             node: NodeId(node),
             high: Stamp(high as u64),
-            is_version_1: claimed.is_none(),
+            is_version_1: recorded.is_none(),
         });
-        let valid = stored.filter(|it| text == self.contents(it.node, it.high, claimed));
+        let valid = stored.filter(|it| text == self.contents(it.node, it.high, recorded));
         if valid.is_none() {
             tracing::warn!(
                 "renewed the node id: the admission or the machine has changed, or its file is damaged"
@@ -171,7 +183,7 @@ impl StateDir {
         }
     }
 
-    /// Without a fingerprint, this is a file of version 1.
+    /// The text of a `node` file. Without a fingerprint, it is a file of version 1.
     fn contents(&self, node: NodeId, high: Stamp, fingerprint: Option<u128>) -> String {
         let fields = format!("node {:032x}\nhigh {:016x}\n", node.0, high.0);
         let body = match fingerprint {

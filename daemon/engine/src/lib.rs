@@ -1,9 +1,8 @@
 //! The engine of amo's daemon: shards, network backends and attaching, which is all that an embedded
 //! node needs. Use it through `amo-daemon`: this crate is internal, and may change in any release.
 //!
-//! The modules are listed from the bottom up, and none uses one from a later group.
-
-#![allow(missing_docs)]
+//! The modules are listed from the bottom up, and none uses one from a later group. To follow a
+//! message, start at [`shard`]. A "rule" with a number is one of those in `docs/internals/protocol.md`.
 
 // The host.
 pub mod clock;
@@ -31,14 +30,14 @@ mod report;
 pub mod response;
 pub mod stream_service;
 
-// The state that they share.
+// The state that the threads share.
 pub mod node;
 
-// The work that they do.
+// The threads' work.
 pub mod attach;
 pub mod shard;
 pub mod shutdown;
 pub mod status;
 
-// Starting and stopping them.
+// Starting and stopping the threads.
 pub mod runtime;

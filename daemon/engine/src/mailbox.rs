@@ -1,4 +1,4 @@
-//! How other threads reach a shard: commands, and datagrams that are its to handle.
+//! How other threads reach a shard: with commands, and with datagrams that belong to it.
 
 use std::io;
 use std::net::SocketAddr;
@@ -11,73 +11,85 @@ use amo_proto::{Arrival, IsLocalId, Keyring, ShutdownStage, Stamp};
 use crossbeam_queue::{ArrayQueue, SegQueue};
 use rustix::event::{EventfdFlags, eventfd};
 
+use crate::counters::Counters;
 use crate::grant::ClientChannel;
 use crate::policy::Policy;
 use crate::report::ShardStatus;
 
-/// How many batches may wait for one shard.
-const MAX_PARCELS: usize = 256;
+/// How many forwarded batches may wait for one shard.
+const MAX_BATCHES: usize = 256;
 
-/// Each is bounded where it is made: by the limits on clients, lookups and callers.
+/// A request to a shard. The queue has no bound of its own, since each kind is bounded where it is
+/// made, by the limits on clients, lookups and control connections.
 pub(crate) enum Command {
     Attach(Box<ClientChannel>),
-    Resolved(Name, Vec<SocketAddr>),
+    /// A lookup has ended. There are no addresses if it failed.
+    Resolved(HostPort, Vec<SocketAddr>),
     /// Lampson's `high` has been made stable.
     High(Stamp),
     Keys(Keyring),
     Policy(Arc<Policy>),
     Report(crossbeam_channel::Sender<ShardStatus>),
-    /// The watchdog's question, which is answered by dropping it.
-    Pulse(Arc<()>),
-    Leave(Order),
-    Recall,
+    /// The shard drops the token, which shows the watchdog that it is running.
+    Heartbeat(Arc<()>),
+    Shutdown(ShutdownStep),
+    /// Late in a shutdown: ask the listeners to take no more messages from their rings.
+    StopListeners,
+    /// End the shard's loop.
     Stop,
 }
 
-/// A host name and a port.
-pub(crate) type Name = (Box<str>, u16);
-
-/// One step of a stop.
-#[derive(Clone)]
-pub(crate) struct Order {
-    pub(crate) stage: ShutdownStage,
-    pub(crate) own: IsLocalId,
-    /// The processes whose messages are still taken, since their listeners may need to send in
-    /// order to settle.
-    pub(crate) helped: Vec<i32>,
-    pub(crate) reply: crossbeam_channel::Sender<Progress>,
+/// A host name to look up, and a port.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct HostPort {
+    pub(crate) host: Box<str>,
+    pub(crate) port: u16,
 }
 
-pub(crate) struct Progress {
+/// Asks a shard to do what is due in a stage of a shutdown, and to report its progress.
+#[derive(Clone)]
+pub(crate) struct ShutdownStep {
+    pub(crate) stage: ShutdownStage,
+    pub(crate) is_local_id: IsLocalId,
+    /// The processes whose messages are still read, since their listeners may need to send in order
+    /// to settle. The list is sorted.
+    pub(crate) exempt_pids: Vec<i32>,
+    pub(crate) reply: crossbeam_channel::Sender<ShutdownProgress>,
+}
+
+/// The answer to a [`ShutdownStep`].
+pub(crate) struct ShutdownProgress {
     pub(crate) is_complete: bool,
     /// The processes with a listener that has something to settle.
-    pub(crate) awaited: Vec<i32>,
+    pub(crate) unsettled_pids: Vec<i32>,
 }
 
-/// Datagrams of `stride` bytes each, end to end.
-pub(crate) struct Parcel {
+/// Datagrams of `stride` bytes each, end to end. The last may be shorter.
+pub(crate) struct ForwardedBatch {
     pub(crate) arrival: Arrival,
     pub(crate) bytes: Vec<u8>,
     pub(crate) stride: usize,
 }
 
+/// Owns one shard's lock-free queues, and the eventfd that wakes it. Any thread may add to the
+/// queues, and the shard empties them in each turn.
 pub(crate) struct Mailbox {
     commands: SegQueue<Command>,
-    parcels: ArrayQueue<Parcel>,
+    batches: ArrayQueue<ForwardedBatch>,
     /// Emptied buffers, so that forwarding does not allocate.
-    spare: ArrayQueue<Vec<u8>>,
-    asleep: AtomicBool,
-    bell: OwnedFd,
+    spare_buffers: ArrayQueue<Vec<u8>>,
+    is_asleep: AtomicBool,
+    wake_fd: OwnedFd,
 }
 
 impl Mailbox {
     pub(crate) fn new() -> io::Result<Self> {
         Ok(Self {
             commands: SegQueue::new(),
-            parcels: ArrayQueue::new(MAX_PARCELS),
-            spare: ArrayQueue::new(MAX_PARCELS / 4),
-            asleep: AtomicBool::new(false),
-            bell: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
+            batches: ArrayQueue::new(MAX_BATCHES),
+            spare_buffers: ArrayQueue::new(MAX_BATCHES / 4),
+            is_asleep: AtomicBool::new(false),
+            wake_fd: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
         })
     }
 
@@ -86,57 +98,69 @@ impl Mailbox {
         self.wake();
     }
 
-    /// Returns whether there was room.
-    pub(crate) fn post(&self, arrival: Arrival, datagrams: &[u8], stride: usize) -> bool {
-        let mut bytes = self.spare.pop().unwrap_or_default();
+    /// Queues a copy of a batch for the shard, or counts it as dropped in the caller's `counters`.
+    pub(crate) fn forward(
+        &self,
+        arrival: Arrival,
+        datagrams: &[u8],
+        stride: usize,
+        counters: &mut Counters,
+    ) {
+        let mut bytes = self.spare_buffers.pop().unwrap_or_default();
         bytes.extend_from_slice(datagrams);
-        let posted = self.parcels.push(Parcel { arrival, bytes, stride }).is_ok();
+        let is_full = self.batches.push(ForwardedBatch { arrival, bytes, stride }).is_err();
+        counters.dropped_forwarding += u64::from(is_full);
         self.wake();
-        posted
     }
 
     fn wake(&self) {
-        // With the fence in `may_sleep`: either the shard sees the mail, or this sees it asleep.
+        // With the fence in `begin_sleep`: either the shard sees the new entry, or this thread sees
+        // that the shard is asleep.
         fence(SeqCst);
-        if self.asleep.load(Relaxed) && self.asleep.swap(false, Relaxed) {
-            let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
+        if self.is_asleep.load(Relaxed) && self.is_asleep.swap(false, Relaxed) {
+            let _ = rustix::io::write(&self.wake_fd, &1u64.to_ne_bytes());
         }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.commands.is_empty() && self.parcels.is_empty()
+        self.commands.is_empty() && self.batches.is_empty()
     }
 
     pub(crate) fn next_command(&self) -> Option<Command> {
         self.commands.pop()
     }
 
-    pub(crate) fn collect(&self, parcels: &mut Vec<Parcel>) {
-        parcels.extend(std::iter::from_fn(|| self.parcels.pop()).take(MAX_PARCELS));
+    /// Moves the waiting batches to `batches`. The shard gives each back to
+    /// [`recycle`](Self::recycle).
+    pub(crate) fn take_batches(&self, batches: &mut Vec<ForwardedBatch>) {
+        batches.extend(std::iter::from_fn(|| self.batches.pop()).take(MAX_BATCHES));
     }
 
-    pub(crate) fn recycle(&self, mut parcel: Parcel) {
-        parcel.bytes.clear();
-        let _ = self.spare.push(parcel.bytes);
+    pub(crate) fn recycle(&self, mut batch: ForwardedBatch) {
+        batch.bytes.clear();
+        let _ = self.spare_buffers.push(batch.bytes);
     }
 
-    pub(crate) fn may_sleep(&self) -> bool {
-        self.asleep.store(true, Relaxed);
+    /// Asks other threads to wake the shard. Returns whether the queues are empty, so that it may
+    /// sleep.
+    pub(crate) fn begin_sleep(&self) -> bool {
+        self.is_asleep.store(true, Relaxed);
         fence(SeqCst);
         self.is_empty()
     }
 
-    pub(crate) fn awake(&self) {
-        self.asleep.store(false, Relaxed);
+    pub(crate) fn end_sleep(&self) {
+        self.is_asleep.store(false, Relaxed);
     }
 
-    pub(crate) fn answer(&self) {
-        let _ = rustix::io::read(&self.bell, &mut [0; 8]);
+    /// Makes the descriptor unreadable until the next wake.
+    pub(crate) fn clear_wake(&self) {
+        let _ = rustix::io::read(&self.wake_fd, &mut [0; 8]);
     }
 }
 
 impl AsFd for Mailbox {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.wake_fd.as_fd()
     }
 }

@@ -1,5 +1,5 @@
 //! How much memory this process may have, and giving back what it no longer uses. A failed
-//! allocation would end it, so newcomers are refused well before that.
+//! allocation would end the process, so new clients and messages are refused well before that.
 
 use std::path::Path;
 use std::{fs, io};
@@ -41,7 +41,7 @@ pub(crate) fn check_headroom() -> io::Result<()> {
 /// Gives the allocator's free pages to the kernel. Left to itself, glibc returns only the top of a heap.
 pub fn release_free_memory() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: it has no precondition.
+    // SAFETY: `malloc_trim` has no precondition.
     unsafe {
         libc::malloc_trim(0);
     }

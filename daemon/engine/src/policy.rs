@@ -11,6 +11,7 @@ use nix::unistd::{Group, User};
 use crate::credentials::{Credentials, DAEMON_UID};
 use crate::memory;
 
+/// The users that a rule names, with their ids looked up.
 #[derive(Default)]
 struct Members {
     anyone: bool,
@@ -18,33 +19,43 @@ struct Members {
     groups: Vec<u32>,
 }
 
+/// One rule of the configuration. A setting that is `None` is left to less specific rules.
 struct Rule {
-    stem: String,
+    prefix: String,
     is_exact: bool,
     listen: Option<Members>,
     send: Option<Members>,
     shared: Option<bool>,
 }
 
+/// The rules and limits in force. It never changes: a reload makes a new one, and the node gives
+/// that to every thread.
 pub struct Policy {
-    /// The most specific first.
+    /// The rules, with the most specific first.
     rules: Vec<Rule>,
-    pub max_clients: usize,
+    /// How many clients may be attached.
+    pub(crate) max_clients: usize,
+    /// How many bytes of messages the node may hold.
     pub max_memory: usize,
+    /// How many clients one user may have.
     pub clients_per_user: usize,
+    /// How many senders one user may have.
     pub senders_per_user: usize,
+    /// How many bytes of one user's messages the node may hold.
     pub memory_per_user: usize,
-    /// These two hold for those who attach from now on.
+    /// This and `ring_size` apply only to clients that attach from now on.
     pub(crate) senders_per_client: usize,
-    pub ring_size: usize,
+    pub(crate) ring_size: usize,
+    /// The longest that a shutdown waits for messages to settle.
     pub drain_time: Duration,
+    /// The limits on durable streams.
     pub streams: durable::Limits,
-    /// Only its [`Params::LIMITS`] are in force.
-    pub limits: Params,
+    /// The protocol's settings, of which only the [`Params::LIMITS`] are applied.
+    pub(crate) limits: Params,
 }
 
 impl Policy {
-    /// The keys that it is made from, besides [`Params::LIMITS`].
+    /// The configuration keys that a policy is made from, besides [`Params::LIMITS`].
     pub const KEYS: &[&str] = &[
         "rules",
         "max_clients",
@@ -61,12 +72,13 @@ impl Policy {
         "stored_per_user",
     ];
 
+    /// Looks up the rules' users and groups, and works out the limits that `config` leaves open.
     pub fn new(config: &Config) -> Result<Self> {
         let resolve = |rule: &amo_config::Rule| {
             Rule::new(rule).with_context(|| format!("in the rule for {:?}", rule.service))
         };
         let mut rules = config.rules.iter().map(resolve).collect::<Result<Vec<_>>>()?;
-        rules.sort_by_key(|rule| std::cmp::Reverse((rule.is_exact, rule.stem.len())));
+        rules.sort_by_key(|rule| std::cmp::Reverse((rule.is_exact, rule.prefix.len())));
         // A message may be held twice, and a buffer may be twice as large as what it holds.
         let max_memory = config.max_memory.unwrap_or_else(|| memory::available() / 4);
         // Whatever one user does, an eighth is left for the others.
@@ -92,15 +104,18 @@ impl Policy {
         })
     }
 
+    /// Whether the rules let a client listen on `service`.
     pub fn may_listen(&self, credentials: &Credentials, service: &str) -> bool {
         self.allows(credentials, service, |rule| rule.listen.as_ref())
     }
 
+    /// Whether the rules let a client send to `service`.
     pub fn may_send(&self, credentials: &Credentials, service: &str) -> bool {
         self.allows(credentials, service, |rule| rule.send.as_ref())
     }
 
-    /// Streams name their own users and services, so only the daemon may carry them.
+    /// The most specific rule that has `field` decides. Only the daemon may use the streams'
+    /// service, since a stream's requests name their own user and service.
     fn allows(
         &self,
         credentials: &Credentials,
@@ -109,28 +124,28 @@ impl Policy {
     ) -> bool {
         match service {
             SERVICE => credentials.uid == DAEMON_UID,
-            _ => self.about(service).find_map(field).is_none_or(|it| it.has(credentials)),
+            _ => self.rules_for(service).find_map(field).is_none_or(|it| it.contains(credentials)),
         }
     }
 
-    /// Whether different users may listen on it at once.
+    /// Whether different users may listen on `service` at once.
     pub(crate) fn is_shared(&self, service: &str) -> bool {
-        self.about(service).find_map(|rule| rule.shared).unwrap_or(false)
+        self.rules_for(service).find_map(|rule| rule.shared).unwrap_or(false)
     }
 
-    fn about(&self, service: &str) -> impl Iterator<Item = &Rule> {
+    fn rules_for(&self, service: &str) -> impl Iterator<Item = &Rule> {
         self.rules.iter().filter(move |rule| {
-            service.strip_prefix(&rule.stem).is_some_and(|rest| rest.is_empty() || !rule.is_exact)
+            service.strip_prefix(&rule.prefix).is_some_and(|rest| rest.is_empty() || !rule.is_exact)
         })
     }
 }
 
 impl Rule {
     fn new(rule: &amo_config::Rule) -> Result<Self> {
-        let stem = rule.service.strip_suffix('*');
+        let prefix = rule.service.strip_suffix('*');
         Ok(Self {
-            stem: stem.unwrap_or(&rule.service).into(),
-            is_exact: stem.is_none(),
+            prefix: prefix.unwrap_or(&rule.service).into(),
+            is_exact: prefix.is_none(),
             listen: rule.listen.as_deref().map(Members::new).transpose()?,
             send: rule.send.as_deref().map(Members::new).transpose()?,
             shared: rule.shared,
@@ -141,8 +156,8 @@ impl Rule {
 impl Members {
     fn new(list: &[Who]) -> Result<Self> {
         let mut this = Self::default();
-        for credentials in list {
-            match credentials {
+        for who in list {
+            match who {
                 Who::Anyone => this.anyone = true,
                 Who::User(name) => this.users.push(user_id(name)?),
                 Who::Group(name) => this.groups.push(group_id(name)?),
@@ -152,7 +167,7 @@ impl Members {
         Ok(this)
     }
 
-    fn has(&self, credentials: &Credentials) -> bool {
+    fn contains(&self, credentials: &Credentials) -> bool {
         self.anyone
             || self.users.contains(&credentials.uid)
             || self.groups.iter().any(|group| credentials.groups.contains(group))
@@ -163,6 +178,7 @@ fn user_id(name: &str) -> Result<u32> {
     look_up("user", name, || Ok(User::from_name(name)?.map(|user| user.uid.as_raw())))
 }
 
+/// The id of a group that is given by name or by number.
 pub fn group_id(name: &str) -> Result<u32> {
     look_up("group", name, || Ok(Group::from_name(name)?.map(|group| group.gid.as_raw())))
 }
@@ -180,7 +196,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_most_specific_rule_that_speaks_decides() {
+    fn the_most_specific_rule_with_the_setting_decides() {
         let mut loader = amo_config::Loader::default();
         let rules = r#"rules = [
             { service = "*", listen = [], send = ["@7"] },

@@ -6,15 +6,15 @@ use amo_proto::PeerReport;
 use amo_ring::Verdict;
 use amo_status::{ClientStatus, Counter, Latency, ShardLoad};
 
-/// What a shard notes of its messages' ends.
+/// The latencies and failures of one shard's messages.
 #[derive(Clone, Default)]
-pub(crate) struct Tally {
+pub(crate) struct OutcomeStats {
     pub(crate) latency: Latency,
-    /// By outcome and reason.
+    /// How many messages have failed, by outcome and reason.
     pub(crate) failures: HashMap<(&'static str, amo_ring::Reason), u64>,
 }
 
-impl Tally {
+impl OutcomeStats {
     #[inline]
     pub(crate) fn count(&mut self, verdict: Verdict, messages: u64) {
         let key = match verdict {
@@ -26,7 +26,7 @@ impl Tally {
     }
 }
 
-/// One shard's part.
+/// A shard's answer to a request for the status.
 pub(crate) struct ShardStatus {
     pub(crate) load: ShardLoad,
     pub(crate) backend: &'static str,
@@ -34,5 +34,5 @@ pub(crate) struct ShardStatus {
     pub(crate) clients: Vec<ClientStatus>,
     pub(crate) peers: Vec<PeerReport>,
     pub(crate) counters: Vec<Counter>,
-    pub(crate) tally: Tally,
+    pub(crate) outcomes: OutcomeStats,
 }

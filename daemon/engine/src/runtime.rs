@@ -1,10 +1,10 @@
 //! Starting a node's threads, and stopping them.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use amo_config::{Config, key_file};
-use amo_proto::{Admission, Stamp};
+use amo_proto::Admission;
 use amo_status::Counter;
 use anyhow::{Context, Result};
 use crossbeam_channel::RecvTimeoutError;
@@ -13,20 +13,17 @@ use parking_lot::Mutex;
 use crate::backend::{self, Bound, Sockets};
 use crate::clock;
 use crate::cpus::{choose_cpus, pin};
-use crate::identity::{self, StateDir};
-use crate::ids::Ids;
-use crate::mailbox::{Command, Mailbox};
+use crate::identity::StateDir;
+use crate::mailbox::Command;
 use crate::node::Node;
-use crate::node::resolver::{self, Resolver};
+use crate::node::resolver;
 use crate::policy::Policy;
-use crate::random::random;
 use crate::shard::Shard;
 use crate::stream_service::StreamService;
-use crate::usage::Usage;
 
 /// What the program around a node adds to it.
 pub struct Extensions {
-    /// The durable streams, if it has them.
+    /// The durable streams, if the program has them.
     pub streams: Option<Arc<dyn StreamService>>,
     /// Gives the program's own totals, for the status.
     pub counters: fn() -> Vec<Counter>,
@@ -36,9 +33,9 @@ pub struct Extensions {
 pub struct NodeRuntime {
     node: Arc<Node>,
     threads: Vec<JoinHandle<()>>,
-    /// Dropped to stop the thread that keeps `high`.
-    stop: Option<crossbeam_channel::Sender<()>>,
-    /// Their locks are held until every shard has ended.
+    /// Dropped to stop the thread that writes `high`.
+    stop_high_writer: Option<crossbeam_channel::Sender<()>>,
+    /// The ports. Their locks are held until every shard has ended.
     bound: Bound,
     state: Option<Arc<Mutex<StateDir>>>,
 }
@@ -54,41 +51,21 @@ impl NodeRuntime {
         let state =
             config.state_dir.as_deref().map(|path| StateDir::open(path, admission)).transpose()?;
         let bound = backend::bind(&config, cpus.len())?;
-        let (resolver, lookups) = Resolver::new();
-        let node = Arc::new(Node {
-            id: state
-                .as_ref()
-                .map_or_else(|| identity::derive(&bound.addresses, admission), |state| state.node),
-            // The locks are held, so this node's last run is over.
-            start: bound.claimed_at,
-            high: state.as_ref().map_or(Stamp(0), |state| state.high),
-            addresses: bound.addresses.clone(),
-            xdp: bound.xdp.as_ref().map(|attached| attached.status.clone()),
-            metrics_address: OnceLock::new(),
-            program_counters: extensions.counters,
-            mailboxes: cpus.iter().map(|_| Mailbox::new()).collect::<Result<_, _>>()?,
-            cpus,
-            first_lane: random() as u8,
-            ids: Ids::default(),
-            resolver,
-            usage: Usage::default(),
-            streams: extensions.streams,
-            policy: Mutex::new(Arc::new(policy)),
-            keys: 0.into(),
-            config,
-        });
-        // A shard obeys its mail before it reads a datagram, so it never reads one without keys.
+        let Extensions { streams, counters } = extensions;
+        let node = Node::new(config, policy, cpus, &bound, state.as_ref(), streams, counters)?;
+        let node = Arc::new(node);
+        // A shard runs its commands before it reads a datagram, so it never reads one without keys.
         node.set_keys(&keys);
         let state = state.map(|state| Arc::new(Mutex::new(state)));
-        let mut this = Self { node, threads: Vec::new(), stop: None, bound, state };
-        this.spawn("amo-resolver".into(), move |node| resolver::dispatch(&node, &lookups))?;
+        let mut this = Self { node, threads: Vec::new(), stop_high_writer: None, bound, state };
+        this.spawn("amo-resolver".into(), |node| resolver::dispatch(&node))?;
         if let Some(state) = this.state.clone().filter(|_| admission == Admission::Clock) {
-            this.keep_high(state)?;
+            this.start_high_writer(state)?;
         }
         Ok(this)
     }
 
-    /// The state that its threads share.
+    /// The state that the node's threads share.
     pub fn node(&self) -> &Arc<Node> {
         &self.node
     }
@@ -115,7 +92,7 @@ impl NodeRuntime {
         Ok(())
     }
 
-    /// Returns the name of its backend.
+    /// Starts one shard's thread. Returns the name of its backend.
     fn start_shard(&mut self, index: usize, sockets: Sockets) -> Result<&'static str> {
         let (report, started) = crossbeam_channel::bounded(1);
         self.spawn(format!("amo-shard-{index}"), move |node| {
@@ -134,16 +111,16 @@ impl NodeRuntime {
     }
 
     /// Writes Lampson's `high` ahead of the clock, so that no request waits for the disk.
-    fn keep_high(&mut self, state: Arc<Mutex<StateDir>>) -> Result<()> {
+    fn start_high_writer(&mut self, state: Arc<Mutex<StateDir>>) -> Result<()> {
         let raise = move |node: &Node| {
             let mut state = state.lock();
             state.store(node.config.params.high_at(clock::wall()))?;
-            node.broadcast(|| Command::High(state.high));
+            node.broadcast(|| Command::High(state.high()));
             std::io::Result::Ok(())
         };
         raise(&self.node).context("cannot write to the state directory")?;
         let (stop, stopped) = crossbeam_channel::bounded(0);
-        self.stop = Some(stop);
+        self.stop_high_writer = Some(stop);
         self.spawn("amo-high".into(), move |node| {
             while stopped.recv_timeout((node.config.params.clock_lead / 2).into()) == Err(RecvTimeoutError::Timeout) {
                 if let Err(error) = raise(&node) {
@@ -158,7 +135,7 @@ impl Drop for NodeRuntime {
     fn drop(&mut self) {
         self.node.broadcast(|| Command::Stop);
         self.node.resolver.stop();
-        self.stop = None;
+        self.stop_high_writer = None;
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
 }

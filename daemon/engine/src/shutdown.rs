@@ -1,88 +1,98 @@
-//! Taking every shard through a planned stop.
+//! Taking every shard through the stages of a shutdown, from the control thread.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use amo_proto::{IsLocalId, ShutdownStage};
 
-use crate::mailbox::{Command, Order};
+use crate::mailbox::{Command, ShutdownProgress, ShutdownStep};
 use crate::node::Node;
 
-const STEP: Duration = Duration::from_millis(1);
-/// No hurry cuts a stage shorter than this, since `timeout` and its like send each signal twice.
-const LEAST: Duration = Duration::from_millis(250);
-/// How long the last datagrams have to go out.
-const CLOSING: Duration = Duration::from_millis(250);
-
-struct Stop<'a> {
-    node: &'a Node,
-    own: IsLocalId,
-}
+/// How often the shards are asked for their progress.
+const POLL_PERIOD: Duration = Duration::from_millis(1);
+/// A second signal cuts no stage shorter than this, since `timeout` and its like send each twice.
+const MIN_STAGE_TIME: Duration = Duration::from_millis(250);
+/// How long the last datagrams have to go out, and how late a shard may be in answering.
+const CLOSING_TIME: Duration = Duration::from_millis(250);
 
 /// Lets what is in flight settle, for at most `drain_time` or until `is_hurried`, and tells the
 /// peers. Returns whether everything settled.
+///
+/// The shards stop reading the rings of sending clients. A process with a listener that has something
+/// to settle is exempt for a time, since the listener may need to send in order to settle.
 pub fn drain(node: &Arc<Node>, is_hurried: impl Fn() -> bool) -> bool {
-    let (start, drain_time, owner) = (Instant::now(), node.policy().drain_time, node.clone());
-    let stop = Stop { node, own: Arc::new(move |client| owner.ids.contains(client)) };
-    // Processes that keep one another busy are helped for half the time, and settle in the rest.
-    let (help_ends, recall_at) = (start + drain_time / 2, start + drain_time * 4 / 5);
+    use ShutdownStage::{Closing, Draining, Finishing, GivingBack};
+
+    let (start, drain_time, shared) = (Instant::now(), node.policy().drain_time, node.clone());
+    let drain = Drain { node, is_local_id: Arc::new(move |id| shared.ids.contains(id)) };
+    // Processes that keep one another busy are exempt for half the time, and settle in the rest.
+    let exempt_until = start + drain_time / 2;
+    let (stop_listeners_at, deadline) = (start + drain_time * 4 / 5, start + drain_time);
     let linger = Duration::from(node.config.params.shutdown_linger());
-    stop.stage(ShutdownStage::Finishing, help_ends.min(start + linger), help_ends, &is_hurried);
-    let mut is_settled = stop.stage(ShutdownStage::Draining, recall_at, help_ends, &is_hurried);
+    drain.run_stage(Finishing, exempt_until.min(start + linger), exempt_until, &is_hurried);
+    let mut is_settled = drain.run_stage(Draining, stop_listeners_at, exempt_until, &is_hurried);
     if !is_settled {
-        node.broadcast(|| Command::Recall);
-        stop.stage(ShutdownStage::Draining, start + drain_time, start, &is_hurried);
+        node.broadcast(|| Command::StopListeners);
+        drain.run_stage(Draining, deadline, start, &is_hurried);
     }
     // This comes last, since a listener may need an answer from the absent peer in order to settle.
-    is_settled &= stop.stage(ShutdownStage::GivingBack, start + drain_time, start, &is_hurried);
-    stop.stage(ShutdownStage::Closing, Instant::now() + CLOSING, start, &|| false);
+    is_settled &= drain.run_stage(GivingBack, deadline, start, &is_hurried);
+    drain.run_stage(Closing, Instant::now() + CLOSING_TIME, start, &|| false);
     is_settled
 }
 
-impl Stop<'_> {
-    /// Returns whether the stage was completed.
-    fn stage(
+struct Drain<'a> {
+    node: &'a Node,
+    is_local_id: IsLocalId,
+}
+
+impl Drain<'_> {
+    /// Returns whether the stage was completed, with no process exempt.
+    fn run_stage(
         &self,
         stage: ShutdownStage,
         deadline: Instant,
-        help_ends: Instant,
+        exempt_until: Instant,
         is_hurried: &dyn Fn() -> bool,
     ) -> bool {
-        let (start, mut helped) = (Instant::now(), Vec::new());
+        let (start, mut exempt_pids) = (Instant::now(), Vec::new());
         loop {
-            let Some((is_complete, awaited)) = self.step(stage, &helped, deadline + CLOSING) else {
+            let Some(ShutdownProgress { is_complete, unsettled_pids }) =
+                self.step(stage, &exempt_pids, deadline + CLOSING_TIME)
+            else {
                 return false;
             };
-            if is_complete && helped.is_empty() {
+            if is_complete && exempt_pids.is_empty() {
                 return true;
             }
             let now = Instant::now();
-            if now >= deadline || (is_hurried() && now >= start + LEAST) {
+            if now >= deadline || (is_hurried() && now >= start + MIN_STAGE_TIME) {
                 return false;
             }
-            helped = if is_complete || now >= help_ends { Vec::new() } else { awaited };
-            std::thread::sleep(STEP);
+            exempt_pids =
+                if is_complete || now >= exempt_until { Vec::new() } else { unsettled_pids };
+            std::thread::sleep(POLL_PERIOD);
         }
     }
 
-    /// Whether every shard has completed the stage, and the processes that they wait for, in order.
-    /// `None` if a shard has not answered.
+    /// The progress of all shards together, with the pids sorted. `None` if a shard has not answered.
     fn step(
         &self,
         stage: ShutdownStage,
-        helped: &[i32],
+        exempt_pids: &[i32],
         deadline: Instant,
-    ) -> Option<(bool, Vec<i32>)> {
+    ) -> Option<ShutdownProgress> {
         let (reply, replies) = crossbeam_channel::bounded(self.node.mailboxes.len());
-        let order = Order { stage, own: self.own.clone(), helped: helped.into(), reply };
-        self.node.broadcast(|| Command::Leave(order.clone()));
-        let (mut is_complete, mut awaited) = (true, Vec::new());
+        let is_local_id = self.is_local_id.clone();
+        let step = ShutdownStep { stage, is_local_id, exempt_pids: exempt_pids.into(), reply };
+        self.node.broadcast(|| Command::Shutdown(step.clone()));
+        let mut total = ShutdownProgress { is_complete: true, unsettled_pids: Vec::new() };
         for _ in &self.node.mailboxes {
             let progress = replies.recv_deadline(deadline).ok()?;
-            is_complete &= progress.is_complete;
-            awaited.extend(progress.awaited);
+            total.is_complete &= progress.is_complete;
+            total.unsettled_pids.extend(progress.unsettled_pids);
         }
-        awaited.sort_unstable();
-        Some((is_complete, awaited))
+        total.unsettled_pids.sort_unstable();
+        Some(total)
     }
 }

@@ -15,11 +15,11 @@ use crate::report::ShardStatus;
 use crate::response::Response;
 
 /// How long a shard has to report.
-const REPORT_WAIT: Duration = Duration::from_secs(2);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Answers a request for the status. `meanwhile` runs once the shards have been asked.
-pub fn respond(node: &Node, users: Vec<UserStatus>, meanwhile: impl FnOnce()) -> Response {
-    match gather(node, meanwhile) {
+/// Answers a request for the status, with what [`gather`] returns and with `users`.
+pub fn respond(node: &Node, users: Vec<UserStatus>, while_waiting: impl FnOnce()) -> Response {
+    match gather(node, while_waiting) {
         Ok(status) => {
             let json = serde_json::to_string(&Status { users, ..status });
             Reply::Status(json.expect("its keys are strings")).into()
@@ -28,27 +28,27 @@ pub fn respond(node: &Node, users: Vec<UserStatus>, meanwhile: impl FnOnce()) ->
     }
 }
 
-/// All but the users, whom only the control thread knows. `meanwhile` runs once the shards
-/// have been asked.
-pub fn gather(node: &Node, meanwhile: impl FnOnce()) -> Result<Status> {
+/// The status without its users, whom only the control thread knows. `while_waiting` runs once the
+/// shards have been asked, so that an embedded node can give its shard a turn.
+pub fn gather(node: &Node, while_waiting: impl FnOnce()) -> Result<Status> {
     let (reply, reports) = crossbeam_channel::bounded(node.mailboxes.len());
-    node.mailboxes.iter().for_each(|mailbox| mailbox.send(Command::Report(reply.clone())));
-    meanwhile();
-    let deadline = Instant::now() + REPORT_WAIT;
+    node.broadcast(|| Command::Report(reply.clone()));
+    while_waiting();
+    let deadline = Instant::now() + REPORT_TIMEOUT;
     let shards = node.mailboxes.iter().map(|_| reports.recv_deadline(deadline).ok());
     let mut shards: Vec<ShardStatus> = (shards.collect::<Option<_>>())
-        .with_context(|| format!("a shard has not reported within {REPORT_WAIT:?}"))?;
+        .with_context(|| format!("a shard has not reported within {REPORT_TIMEOUT:?}"))?;
     shards.sort_by_key(|shard| shard.load.index);
-    let mut status = of_node(node);
+    let mut status = node_status(node);
     status.count(node.usage.counters().chain((node.program_counters)()));
-    shards.into_iter().for_each(|shard| add(&mut status, shard));
+    shards.into_iter().for_each(|shard| add_shard(&mut status, shard));
     status.clients.retain(|client| client.uid != DAEMON_UID);
     merge_listeners(&mut status);
     node.streams.iter().for_each(|streams| streams.report(&mut status));
     Ok(status)
 }
 
-fn of_node(node: &Node) -> Status {
+fn node_status(node: &Node) -> Status {
     let (params, keys, policy) = (&node.config.params, node.key_count(), node.policy());
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
@@ -74,14 +74,14 @@ fn of_node(node: &Node) -> Status {
     }
 }
 
-fn add(status: &mut Status, shard: ShardStatus) {
+fn add_shard(status: &mut Status, shard: ShardStatus) {
     status.count(shard.counters);
-    for ((outcome, reason), count) in shard.tally.failures {
+    for ((outcome, reason), count) in shard.outcomes.failures {
         let reasons = status.reasons.entry(outcome.into()).or_default();
         *reasons.entry(reason.name().into()).or_default() += count;
     }
-    status.latency.done.add(&shard.tally.latency.done);
-    status.latency.settled.add(&shard.tally.latency.settled);
+    status.latency.done.add(&shard.outcomes.latency.done);
+    status.latency.settled.add(&shard.outcomes.latency.settled);
     status.backend = shard.backend.into();
     status.limits.socket_buffer_granted = shard.receive_buffer;
     status.peers.extend(shard.peers.iter().map(|peer| peer_status(shard.load.index, peer)));
@@ -89,7 +89,7 @@ fn add(status: &mut Status, shard: ShardStatus) {
     status.shards.push(shard.load);
 }
 
-/// A listener has a channel to every shard.
+/// A listener has a channel to every shard. This adds up each listener's entries into one.
 fn merge_listeners(status: &mut Status) {
     status.clients.sort_by_key(|client| client.id);
     status.clients.dedup_by(|part, whole| {

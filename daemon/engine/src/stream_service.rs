@@ -9,7 +9,7 @@ use crate::grant::ClientChannel;
 
 /// Serves one more channel of each listener, and the only channel of a stream's writer.
 pub trait StreamService: Send + Sync {
-    /// Takes over a channel. It is a listener's if its grant names a service.
+    /// Takes over a channel. The channel is a listener's if its grant names a service.
     fn attach(&self, channel: ClientChannel);
 
     /// Opens the file in which a listener of this user shows that it is alive.

@@ -1,4 +1,4 @@
-//! What each user has of the daemon, summed over its threads.
+//! How many clients, senders and bytes the node and each user have, summed over the node's threads.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,7 +11,7 @@ use amo_status::Counter;
 pub(crate) struct Meter(Arc<AtomicUsize>);
 
 /// One unit of a meter, which is given back when this is dropped.
-pub(crate) struct Unit(Meter);
+pub(crate) struct Permit(Meter);
 
 impl Meter {
     #[inline]
@@ -19,15 +19,15 @@ impl Meter {
         self.0.load(Relaxed)
     }
 
-    /// `None` if `limit` are taken.
-    pub(crate) fn take(&self, limit: usize) -> Option<Unit> {
-        let taken =
+    /// Adds one to the meter, unless it has reached `limit`.
+    pub(crate) fn acquire(&self, limit: usize) -> Option<Permit> {
+        let acquired =
             self.0.fetch_update(Relaxed, Relaxed, |used| (used < limit).then_some(used + 1));
-        taken.ok().map(|_| Unit(self.clone()))
+        acquired.ok().map(|_| Permit(self.clone()))
     }
 }
 
-impl Drop for Unit {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.0.0.fetch_sub(1, Relaxed);
     }
@@ -44,16 +44,22 @@ pub struct Usage {
 /// Something that is counted off the path of an accepted message.
 #[derive(Clone, Copy)]
 pub enum Event {
+    /// A rule, or another user's service, forbade an attachment.
     ClientDenied,
+    /// An attachment was refused at a limit or a quota.
     ClientOverLimit,
+    /// A rule forbade a message.
     MessageDenied,
+    /// A message was refused at a limit or a quota.
     MessageOverLimit,
+    /// A reload was applied.
     Reload,
+    /// A reload changed nothing, because a file was bad.
     FailedReload,
 }
 
 impl Event {
-    /// Each one's counter, and what that counts.
+    /// Each event's counter: its name and its description.
     const NAMES: [(&str, &str); 6] = [
         ("clients_denied", "Attachments that a rule, or another user's service, forbade."),
         ("clients_over_limit", "Attachments refused at a limit or a quota."),
@@ -65,32 +71,34 @@ impl Event {
 }
 
 impl Usage {
+    /// Counts one event.
     pub fn count(&self, event: Event) {
         self.events[event as usize].fetch_add(1, Relaxed);
     }
 
-    pub fn counters(&self) -> impl Iterator<Item = Counter> {
+    pub(crate) fn counters(&self) -> impl Iterator<Item = Counter> {
         let all = Event::NAMES.into_iter().zip(&self.events);
         all.map(|((name, about), count)| (name, about, count.load(Relaxed)))
     }
 }
 
-/// One user's part.
+/// One user's meters. The user's grants and senders share it, on any thread.
 pub(crate) struct Account {
-    pub clients: Meter,
-    pub senders: Meter,
-    /// Senders that have been named, and have had no message accepted.
-    pub waiting: Meter,
-    pub memory: Meter,
+    pub(crate) clients: Meter,
+    pub(crate) senders: Meter,
+    /// The senders that clients have opened, and that the endpoint does not know yet.
+    pub(crate) declared_senders: Meter,
+    pub(crate) memory: Meter,
     node_memory: Meter,
 }
 
 impl Account {
     pub(crate) fn new(usage: &Usage) -> Self {
-        let [clients, senders, waiting, memory] = Default::default();
-        Self { clients, senders, waiting, memory, node_memory: usage.memory.clone() }
+        let [clients, senders, declared_senders, memory] = Default::default();
+        Self { clients, senders, declared_senders, memory, node_memory: usage.memory.clone() }
     }
 
+    /// Adds to the user's memory and to the node's.
     #[inline]
     pub(crate) fn charge(&self, bytes: usize) {
         if bytes > 0 {

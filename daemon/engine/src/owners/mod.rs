@@ -1,7 +1,8 @@
-//! Which user has each service, so that no other joins it or takes it over.
+//! Which user has each service, so that no other user joins it or takes it over.
 //!
 //! A restart ends every listener for a moment. So the list is also in a file beside the socket,
-//! and the next run keeps each service for its user until that one is back, or a time has passed.
+//! and the next run keeps each service for its user until that user is back, or `service_hold`
+//! has passed.
 
 mod service_file;
 
@@ -17,72 +18,79 @@ use rustix::event::{EventfdFlags, eventfd};
 use service_file::Entry;
 use service_file::ServiceFile;
 
-/// Held by all of one user's listeners on one service.
-pub struct Claim {
-    bell: Arc<OwnedFd>,
+/// Keeps a service for a user until it is dropped. All of that user's listeners on the service
+/// share it.
+pub(crate) struct ServiceLease {
+    lease_ended: Arc<OwnedFd>,
 }
 
-impl Drop for Claim {
+impl Drop for ServiceLease {
     fn drop(&mut self) {
-        let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
+        let _ = rustix::io::write(&self.lease_ended, &1u64.to_ne_bytes());
     }
 }
 
-enum Tenure {
-    Listening(Weak<Claim>),
-    /// From the last run.
-    Kept,
+enum Ownership {
+    Listening(Weak<ServiceLease>),
+    /// The user had the service in the last run, and has not come back yet.
+    Reserved,
 }
 
+/// Owns the table of services and their users, and its file. The attach handler checks it and adds
+/// to it. The control thread calls [`remove_expired`](Self::remove_expired) when the descriptor is
+/// readable, and at the deadline.
 pub struct ServiceOwners {
-    table: BTreeMap<Entry, Tenure>,
+    table: BTreeMap<Entry, Ownership>,
     file: Option<ServiceFile>,
-    /// When what is kept is let go.
+    /// When the reservations from the last run end.
     deadline: Option<Instant>,
-    /// Rings when a claim has ended.
-    bell: Arc<OwnedFd>,
+    /// An eventfd that is readable once a lease has ended.
+    lease_ended: Arc<OwnedFd>,
 }
 
 impl ServiceOwners {
-    pub fn new(path: Option<PathBuf>, hold: Duration) -> io::Result<Self> {
+    /// Reserves the services in the file at `path`, for the time `hold`.
+    pub(crate) fn new(path: Option<PathBuf>, hold: Duration) -> io::Result<Self> {
         let file = path.map(ServiceFile::open);
         let entries = file.iter().flat_map(ServiceFile::entries);
-        let table: BTreeMap<_, _> = entries.map(|entry| (entry.clone(), Tenure::Kept)).collect();
+        let table: BTreeMap<_, _> =
+            entries.map(|entry| (entry.clone(), Ownership::Reserved)).collect();
         let deadline = (!table.is_empty()).then(|| Instant::now() + hold);
-        let bell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
-        Ok(Self { table, file, deadline, bell })
+        let lease_ended = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+        Ok(Self { table, file, deadline, lease_ended })
     }
 
-    /// Why `uid` cannot have `service` to itself.
-    pub fn obstacle(&self, service: &str, uid: u32) -> Option<String> {
+    /// Why `uid` cannot have `service` to itself, if another user has it.
+    pub(crate) fn conflict(&self, service: &str, uid: u32) -> Option<String> {
         let mut all = self.table.range((service.into(), 0)..=(service.into(), u32::MAX));
-        all.find_map(|(&(_, other), tenure)| match tenure {
+        all.find_map(|(&(_, other), ownership)| match ownership {
             _ if other == uid => None,
-            Tenure::Listening(claim) => (claim.strong_count() > 0).then(|| {
+            Ownership::Listening(lease) => (lease.strong_count() > 0).then(|| {
                 format!(
                     "user {other} is listening on {service:?}; choose another name, or give the \
                      service a rule with shared = true"
                 )
             }),
-            Tenure::Kept => Some(format!(
+            Ownership::Reserved => Some(format!(
                 "user {other} was listening on {service:?} when the daemon last ran; choose \
                  another name, or wait until service_hold has passed"
             )),
         })
     }
 
-    pub fn claim(&mut self, service: &str, uid: u32) -> Arc<Claim> {
+    /// Records that `uid` has `service`.
+    pub(crate) fn lease(&mut self, service: &str, uid: u32) -> Arc<ServiceLease> {
         let key = (service.into(), uid);
-        if let Some(Tenure::Listening(claim)) = self.table.get(&key)
-            && let Some(claim) = claim.upgrade()
+        if let Some(Ownership::Listening(lease)) = self.table.get(&key)
+            && let Some(lease) = lease.upgrade()
         {
-            return claim;
+            return lease;
         }
-        let claim = Arc::new(Claim { bell: self.bell.clone() });
-        if self.table.insert(key.clone(), Tenure::Listening(Arc::downgrade(&claim))).is_none() {
+        let lease = Arc::new(ServiceLease { lease_ended: self.lease_ended.clone() });
+        if self.table.insert(key.clone(), Ownership::Listening(Arc::downgrade(&lease))).is_none() {
             self.file.iter_mut().for_each(|file| file.add(&key));
         }
-        claim
+        lease
     }
 
     /// When `remove_expired` must next be called, even if the descriptor is not readable.
@@ -101,16 +109,18 @@ impl ServiceOwners {
         self.file.as_ref().is_some_and(ServiceFile::is_displaced)
     }
 
-    /// Forgets the claims that have ended.
+    /// Forgets the leases and the reservations that have ended.
     pub fn remove_expired(&mut self) {
-        let has_rung = rustix::io::read(&self.bell, &mut [0; 8]).is_ok();
-        if self.deadline.take_if(|deadline| *deadline <= Instant::now()).is_none() && !has_rung {
+        let has_lease_ended = rustix::io::read(&self.lease_ended, &mut [0; 8]).is_ok();
+        if self.deadline.take_if(|deadline| *deadline <= Instant::now()).is_none()
+            && !has_lease_ended
+        {
             return;
         }
-        self.table.retain(|entry, tenure| {
-            let is_held = match tenure {
-                Tenure::Listening(claim) => claim.strong_count() > 0,
-                Tenure::Kept => self.deadline.is_some(),
+        self.table.retain(|entry, ownership| {
+            let is_held = match ownership {
+                Ownership::Listening(lease) => lease.strong_count() > 0,
+                Ownership::Reserved => self.deadline.is_some(),
             };
             self.file.iter_mut().filter(|_| !is_held).for_each(|file| file.remove(entry));
             is_held
@@ -120,6 +130,6 @@ impl ServiceOwners {
 
 impl AsFd for ServiceOwners {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.lease_ended.as_fd()
     }
 }

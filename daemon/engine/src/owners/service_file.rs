@@ -23,7 +23,7 @@ pub(super) type Entry = (String, u32);
 /// Owns the file, and mirrors in it the entries that [`super::ServiceOwners`] gives it.
 pub(super) struct ServiceFile {
     path: PathBuf,
-    /// `None` until it has first been written.
+    /// `None` until the file has first been written.
     file: Option<File>,
     /// Where each entry's line starts.
     offsets: BTreeMap<Entry, usize>,
@@ -74,7 +74,7 @@ impl ServiceFile {
         }
     }
 
-    /// Whether it has been written, and its path no longer leads to it.
+    /// Whether the file has been written, and its path no longer leads to it.
     pub(super) fn is_displaced(&self) -> bool {
         self.file.as_ref().is_some_and(|file| !FileId::is_at(file, &self.path))
     }
@@ -110,7 +110,8 @@ fn line((service, uid): &Entry) -> String {
     format!("{uid} {service}\n")
 }
 
-/// The socket's directory may be one that others can write to, such as /tmp.
+/// Reads the file only if it is this user's, since the socket's directory may be one that others can
+/// write to, such as /tmp.
 fn read(path: &Path) -> io::Result<String> {
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
     let (mut file, mut bytes) =

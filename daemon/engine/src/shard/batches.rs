@@ -1,11 +1,16 @@
 //! Unsettled messages, counted and timed in batches so that a message costs no entry of its own.
+//!
+//! The messages of one turn share its time, so no clock is read for each.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use amo_proto::Time;
+use amo_proto::{Span, Time};
 
-use super::latency;
+/// Once a list has this many batches, the last takes every message that comes within
+/// [`COARSE_RESOLUTION`] of its start.
+const COARSE_AFTER_BATCHES: usize = 256;
+const COARSE_RESOLUTION: Span = Span::millis(1);
 
 struct Batch<T> {
     numbers: Range<u64>,
@@ -39,9 +44,10 @@ impl<T> MessageBatches<T> {
     /// The last batch's value, if a message added at `now` may be timed with that batch.
     #[inline]
     pub(super) fn joinable(&mut self, now: Time) -> Option<&mut T> {
-        let len = self.0.len();
-        let last = self.0.back_mut().filter(|last| latency::joins(now, last.start, len))?;
-        Some(&mut last.value)
+        let is_coarse = self.0.len() >= COARSE_AFTER_BATCHES;
+        let last = self.0.back_mut()?;
+        let joins = now == last.start || (is_coarse && now - last.start < COARSE_RESOLUTION);
+        joins.then_some(&mut last.value)
     }
 
     /// Starts a batch with `numbers`, which are above all others.

@@ -10,9 +10,10 @@ use std::net::SocketAddr;
 
 use amo_proto::{Endpoint, Path, Route, SenderId, Span, Time};
 
-use super::routes::MAX_NAMES;
-use crate::mailbox::Name;
+use crate::mailbox::HostPort;
 
+/// How many destinations have a choice remembered. Beyond that, a sender dials the first address.
+const MAX_CHOICES: usize = 4096;
 /// The gap between the pings of a race's first round. It doubles with each round.
 const PING_GAP: Span = Span::millis(10);
 /// An address that has been silent for this long must answer before it is sent data, and loses
@@ -24,7 +25,7 @@ const STREAM_HEAD_START: Span = Span::secs(1);
 /// The senders that share a choice of address.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Destination {
-    pub(super) name: Name,
+    pub(super) name: HostPort,
     /// A durable stream is bound to one receiver's store, and has no deadline. So streams choose
     /// apart from other senders, and are slow to move.
     pub(super) is_stream: bool,
@@ -32,7 +33,7 @@ pub(super) struct Destination {
 
 /// The address that one destination uses.
 struct Choice {
-    /// Those that this daemon can reach, in order of preference.
+    /// The addresses that this daemon can reach, in order of preference.
     addresses: Vec<SocketAddr>,
     current: SocketAddr,
     /// Whether `current` has answered since it was chosen.
@@ -47,7 +48,7 @@ struct Choice {
 struct Race {
     started: Time,
     pings: u32,
-    /// The senders that have dialled during it, and may still be waiting.
+    /// The senders that have dialled during the race, and may still be waiting.
     senders: HashSet<SenderId>,
 }
 
@@ -77,10 +78,10 @@ impl Failover {
         failed: Option<SocketAddr>,
     ) -> Route {
         if !self.choices.contains_key(destination) {
-            if self.choices.len() >= MAX_NAMES {
+            if self.choices.len() >= MAX_CHOICES {
                 self.choices.retain(|_, choice| choice.race.is_some());
             }
-            if self.choices.len() >= MAX_NAMES {
+            if self.choices.len() >= MAX_CHOICES {
                 return Route::new(Path::to(addresses[0]), self.lane);
             }
             self.choices.insert(destination.clone(), Choice::new(addresses[0]));
@@ -174,7 +175,7 @@ impl Choice {
         }
     }
 
-    /// Takes the name's latest addresses, and leaves the current one if it has failed or gone.
+    /// Takes the name's latest addresses, and moves off the current one if it has failed or gone.
     fn update(&mut self, addresses: Vec<SocketAddr>, failed: Option<SocketAddr>) {
         self.addresses = addresses;
         let next = match self.addresses.iter().position(|&address| address == self.current) {

@@ -1,24 +1,41 @@
 //! A shard: one thread's loop over its sockets, its clients and its share of the protocol.
 //!
-//! It takes no lock and makes no allocation for a message.
+//! A shard takes no lock and makes no allocation for a message. Each pass of its loop is a *turn*
+//! (`Shard::turn`). A call takes this way through the turns of two shards:
+//!
+//! 1. In the caller's shard, `Clients::serve` reads the request from the ring, and `SendingSession`
+//!    submits it to the endpoint. `Shard::transmit` queues its datagram.
+//! 2. In the listener's shard, `Shard::receive` gives the datagram to the endpoint. During
+//!    `Shard::poll_endpoint`, `Apps::deliver` writes the request to the listener's ring.
+//! 3. In a later turn there, `Clients::serve` reads the reply, and `ListeningSession` settles the call
+//!    with it. `Shard::transmit` queues its datagram.
+//! 4. Back in the caller's shard, `Shard::receive` gives the datagram to the endpoint. During
+//!    `Shard::poll_endpoint`, `Apps::outcome` writes the reply to the caller's ring.
+//!
+//! A queued datagram leaves in `Network::exchange`, at the start of the next turn. A client sees what
+//! was written to its ring at `Clients::flush`, near the end of the same turn.
 
-mod apps;
-mod attachment;
+// Accounting and routing, for one sender or listener.
 mod batches;
-mod clients;
+mod declared;
 mod failover;
-mod holding;
-mod latency;
-mod leaving;
-mod listening;
-mod report;
+mod quota;
 mod routes;
 mod senders;
+mod unsettled;
+
+// Reading and writing clients' rings.
+mod attachment;
+mod clients;
+mod context;
+mod listening;
 mod sending;
+
+// The rest of the loop.
+mod forwarding;
+mod report;
+mod shrink;
 mod stepping;
-mod strays;
-mod tab;
-mod tidy;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -26,32 +43,32 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use amo_proto::wire::STEERING_OFFSET;
-use amo_proto::{Arrival, Endpoint, Span, TableSizes, Time};
+use amo_proto::{Endpoint, ShutdownStage, Span, TableSizes, Time};
 use anyhow::Result;
 
 use crate::backend::{Network, Sockets};
 use crate::clock;
 use crate::counters::Counters;
 use crate::doorbells::{DoorbellSet, EventBuffer};
-use crate::mailbox::{Command, Mailbox, Parcel};
+use crate::mailbox::{Command, ForwardedBatch, Mailbox, ShutdownProgress, ShutdownStep};
 use crate::node::Node;
-use attachment::Attachment;
 use clients::Clients;
-use routes::SELF;
-use strays::Strays;
-use tidy::Tidy;
+use forwarding::Forwarder;
+use routes::LOCAL_ADDRESS;
+use shrink::ShrinkTimer;
 
 /// The keys, in the shard's doorbell set, of its mailbox and of any socket.
 const MAILBOX_KEY: usize = usize::MAX;
 const SOCKET_KEY: usize = usize::MAX - 1;
 /// How often a reply that waits for room is tried again, if nothing else happens.
-const STALL_RETRY: Duration = Duration::from_millis(10);
+const STALL_RETRY_PERIOD: Duration = Duration::from_millis(10);
 /// How many batches for this daemon itself one turn builds.
-const LOCAL_BATCHES: usize = 8;
-/// How long an idle shard keeps a processor that it shares with idle clients.
-const KEEP: Span = Span::micros(30);
+const MAX_LOCAL_BATCHES: usize = 8;
+/// How often an idle shard yields its processor when its clients are idle too.
+const IDLE_YIELD_PERIOD: Span = Span::micros(30);
 
-/// One share of a node's work: an endpoint, its sockets and its clients. One thread runs it.
+/// Owns one share of a node's work: an endpoint, its sockets and its clients. A pinned thread runs it
+/// in a loop, or an embedded node's thread runs it a [`step`](Self::step) at a time.
 pub struct Shard {
     node: Arc<Node>,
     index: usize,
@@ -59,45 +76,46 @@ pub struct Shard {
     network: Network,
     clients: Clients,
     counters: Counters,
-    tidy: Tidy<5>,
-    /// Scratch space, kept between turns.
-    parcels: Vec<Parcel>,
-    strays: Strays,
-    /// When it last had anything to do.
-    active: Time,
-    yielded: Time,
+    shrink_timer: ShrinkTimer<5>,
+    /// Batches from the mailbox. It is empty between turns, and kept for its capacity.
+    forwarded: Vec<ForwardedBatch>,
+    forwarder: Forwarder,
+    /// When the shard last had anything to do.
+    last_active: Time,
+    last_yield: Time,
+    /// Whether the last turn left out its system call. No two turns in a row do.
     skipped_exchange: bool,
-    /// What the last turn of a step returned.
+    /// What the last turn of a [`step`](Self::step) returned.
     has_more: bool,
-    /// When a clock that is off may next be logged.
-    next_warning: Time,
+    /// When a peer's clock skew may next be logged.
+    next_skew_warning: Time,
     is_stopping: bool,
 }
 
 impl Shard {
-    /// It must be made on the thread that will run it.
+    /// A shard must be made on the thread that will run it.
     pub(crate) fn new(node: Arc<Node>, index: usize, sockets: Sockets) -> Result<Self> {
-        let bells = DoorbellSet::new()?;
-        bells.add(&node.mailboxes[index], MAILBOX_KEY)?;
-        sockets.unpolled().try_for_each(|socket| bells.add(socket, SOCKET_KEY))?;
-        let network = Network::new(node.config.backend, sockets, bells.as_fd())?;
+        let doorbells = DoorbellSet::new()?;
+        doorbells.add(&node.mailboxes[index], MAILBOX_KEY)?;
+        sockets.unpolled().try_for_each(|socket| doorbells.add(socket, SOCKET_KEY))?;
+        let network = Network::new(node.config.backend, sockets, doorbells.as_fd())?;
         let (mut endpoint, now) =
             (Endpoint::new(node.config.params.clone(), node.boot(index)), clock::now());
         Ok(Self {
-            clients: Clients::new(&node, index, bells, &mut endpoint, now),
+            clients: Clients::new(&node, index, doorbells, &mut endpoint, now),
             node,
             index,
             endpoint,
             network,
             counters: Counters::default(),
-            tidy: Tidy::new(),
-            parcels: Vec::new(),
-            strays: Strays::default(),
-            active: now,
-            yielded: now,
+            shrink_timer: ShrinkTimer::new(),
+            forwarded: Vec::new(),
+            forwarder: Forwarder::default(),
+            last_active: now,
+            last_yield: now,
             skipped_exchange: false,
             has_more: true,
-            next_warning: now,
+            next_skew_warning: now,
             is_stopping: false,
         })
     }
@@ -106,13 +124,14 @@ impl Shard {
         self.network.name()
     }
 
+    /// Takes turns until [`Command::Stop`]. An idle shard spins for a while, and then sleeps.
     pub(crate) fn run(&mut self) -> io::Result<()> {
         while !self.is_stopping {
             if self.turn()? {
                 continue;
             }
-            if !self.has_spun() {
-                self.give_way();
+            if !self.should_sleep() {
+                self.yield_to_clients();
             } else if !self.is_stopping {
                 self.sleep(None)?;
             }
@@ -120,156 +139,170 @@ impl Shard {
         Ok(())
     }
 
-    /// A client on this core can do nothing until the shard yields. One that only waits for the
-    /// shard would yield straight back, and meanwhile a datagram would wait for both.
-    fn give_way(&mut self) {
-        if self.clients.now - self.active.max(self.yielded) >= KEEP || !self.clients.are_idle() {
-            self.yielded = self.clients.now;
+    /// A client on the same processor can do nothing until the shard yields. But a client that only
+    /// waits for the shard would yield straight back, and a datagram would wait for both switches.
+    fn yield_to_clients(&mut self) {
+        if self.clients.now() - self.last_active.max(self.last_yield) >= IDLE_YIELD_PERIOD
+            || !self.clients.are_idle()
+        {
+            self.last_yield = self.clients.now();
             self.counters.system_calls += 1;
             std::thread::yield_now();
         }
     }
 
-    /// Whether it has been idle for long enough to sleep.
-    fn has_spun(&self) -> bool {
-        self.clients.now - self.active >= self.node.config.spin
+    /// Whether the shard has been idle for long enough to sleep.
+    fn should_sleep(&self) -> bool {
+        self.clients.now() - self.last_active >= self.node.config.spin
     }
 
     fn mailbox(&self) -> &Mailbox {
         &self.node.mailboxes[self.index]
     }
 
-    /// Does a bounded batch of everything. Returns whether there is more to do at once.
+    /// Does a bounded amount of each kind of work. Returns whether there is more to do at once.
     fn turn(&mut self) -> io::Result<bool> {
-        // A message that waits in a ring goes out with the next system call, not after it.
+        // If a client has a message waiting and nothing is queued, read the ring first, so that the
+        // message leaves with the next system call and not the one after.
         self.skipped_exchange =
             !self.skipped_exchange && !self.network.has_sends() && self.clients.has_input();
         let has_more = !self.skipped_exchange && self.network.exchange(&mut self.counters)?;
         let has_mail = !self.mailbox().is_empty();
         if has_mail {
-            self.node.mailboxes[self.index].collect(&mut self.parcels);
+            self.node.mailboxes[self.index].take_batches(&mut self.forwarded);
         }
         // The quiet-time rule needs a time that is no earlier than any datagram's arrival.
         let now = clock::now();
-        self.clients.now = now;
-        let rung = self.network.take_rung();
-        if rung {
-            self.answer_bells();
+        self.clients.start_turn(now);
+        let has_rung = self.network.take_rung();
+        if has_rung {
+            self.handle_doorbells();
         }
-        // A listener that has been welcomed is attached before any datagram that followed is read.
+        // Commands come before datagrams, so a listener that has been told that it is attached gets
+        // every message that arrives after that.
         while let Some(command) = has_mail.then(|| self.mailbox().next_command()).flatten() {
-            self.obey(command);
+            self.run_command(now, command);
         }
         let received = self.receive(now);
         let served = self.clients.serve(&mut self.endpoint, &mut self.counters);
-        if received || served || has_mail || rung {
-            self.active = now;
+        if received || served || has_mail || has_rung {
+            self.last_active = now;
         }
-        self.poll(now);
-        self.tidy(now);
+        self.poll_endpoint(now);
+        self.shrink_if_due(now);
         let has_input = self.clients.flush(self.node.config.spin);
-        let looped = self.transmit(now);
+        let sent_locally = self.transmit(now);
         let is_due = self.endpoint.next_deadline().is_some_and(|deadline| deadline <= now);
-        Ok(has_more || has_input || looped || is_due || self.network.has_sends())
+        Ok(has_more || has_input || sent_locally || is_due || self.network.has_sends())
     }
 
-    fn answer_bells(&mut self) {
+    fn handle_doorbells(&mut self) {
         let mut buffer = EventBuffer::default();
-        for event in self.clients.table.doorbells().wait(&mut buffer, Some(Duration::ZERO)) {
+        for event in self.clients.doorbells().wait(&mut buffer, Some(Duration::ZERO)) {
             match event.key {
-                MAILBOX_KEY => self.node.mailboxes[self.index].answer(),
+                MAILBOX_KEY => self.node.mailboxes[self.index].clear_wake(),
                 SOCKET_KEY => {}
-                _ => self.clients.answer(&mut self.endpoint, event),
+                _ => self.clients.on_doorbell(&mut self.endpoint, event),
             }
         }
     }
 
-    fn obey(&mut self, command: Command) {
+    fn run_command(&mut self, now: Time, command: Command) {
         match command {
-            Command::Attach(channel) => {
-                self.clients.attach(&mut self.endpoint, Attachment::new(*channel))
-            }
+            Command::Attach(channel) => self.clients.attach(&mut self.endpoint, *channel),
             Command::Resolved(name, addresses) => {
-                let waiting = self.clients.routes.resolved(self.clients.now, &name, addresses);
-                waiting.into_iter().for_each(|sender| self.endpoint.wake_sender(sender));
+                self.clients.routes_mut().on_resolved(now, &mut self.endpoint, &name, addresses)
             }
             Command::High(high) => self.endpoint.set_high(high),
-            Command::Keys(keys) => self.endpoint.set_keys(self.clients.now, keys),
+            Command::Keys(keys) => self.endpoint.set_keys(now, keys),
             Command::Policy(policy) => {
                 self.endpoint.set_limits(&policy.limits);
                 self.clients.set_policy(&mut self.endpoint, policy);
             }
             Command::Report(reply) => drop(reply.try_send(self.report())),
-            Command::Pulse(pulse) => drop(pulse),
-            Command::Leave(order) => self.leave(order),
-            Command::Recall => self.recall(),
+            Command::Heartbeat(token) => drop(token),
+            Command::Shutdown(step) => self.step_shutdown(now, step),
+            Command::StopListeners => self.clients.stop_listeners(),
             Command::Stop => self.is_stopping = true,
         }
     }
 
-    /// Returns whether any datagram came.
+    #[cold]
+    fn step_shutdown(&mut self, now: Time, step: ShutdownStep) {
+        let ShutdownStep { stage, is_local_id, exempt_pids, reply } = step;
+        self.clients.pause_senders(&exempt_pids);
+        let is_complete = self.endpoint.poll_shutdown(now, stage, &is_local_id)
+            && (stage < ShutdownStage::Closing || !self.network.has_sends());
+        let unsettled_pids = self.clients.unsettled_pids(&self.endpoint);
+        let _ = reply.try_send(ShutdownProgress { is_complete, unsettled_pids });
+    }
+
+    /// Gives the endpoint the datagrams from the mailbox and the network. Returns whether any came.
     fn receive(&mut self, now: Time) -> bool {
-        let mut any = !self.parcels.is_empty();
-        for mut parcel in self.parcels.drain(..) {
-            for datagram in parcel.bytes.chunks_mut(parcel.stride) {
-                self.endpoint.handle_datagram(now, parcel.arrival, datagram);
+        let mut any = !self.forwarded.is_empty();
+        for mut batch in self.forwarded.drain(..) {
+            for datagram in batch.bytes.chunks_mut(batch.stride) {
+                self.endpoint.handle_datagram(now, batch.arrival, datagram);
             }
-            self.node.mailboxes[self.index].recycle(parcel);
+            self.node.mailboxes[self.index].recycle(batch);
         }
         for (arrival, batch, stride) in self.network.take_received() {
             any = true;
+            // An empty datagram has no chunks, and the endpoint must still see it.
             let empty = batch.is_empty().then_some(&mut [][..]);
-            // Offload and a card's queues go by address, so these may be for other shards.
+            // Receive offload and a card's queues sort by address, so some may be for other shards.
             for datagram in empty.into_iter().chain(batch.chunks_mut(stride)) {
-                match owner(&self.node, datagram).filter(|&shard| shard != self.index) {
+                match destination_shard(&self.node, datagram).filter(|&shard| shard != self.index) {
                     None => self.endpoint.handle_datagram(now, arrival, datagram),
                     Some(shard) => {
-                        let stray = (shard, arrival, &*datagram);
-                        self.strays.add(&self.node.mailboxes, stray, &mut self.counters);
+                        let mailboxes = &self.node.mailboxes;
+                        self.forwarder.add(mailboxes, shard, arrival, datagram, &mut self.counters);
                     }
                 }
             }
         }
-        self.strays.forward(&self.node.mailboxes, &mut self.counters);
+        self.forwarder.flush(&self.node.mailboxes, &mut self.counters);
         any
     }
 
-    fn poll(&mut self, now: Time) {
-        self.clients.routes.poll(now, &mut self.endpoint);
+    /// Runs the endpoint's timers, and has it write its deliveries and outcomes to the clients' rings.
+    fn poll_endpoint(&mut self, now: Time) {
+        self.clients.routes_mut().poll(now, &mut self.endpoint);
         self.endpoint.set_wall_clock(clock::wall());
         self.endpoint.poll(now, &mut self.clients);
-        self.clients.answer_pings(&mut self.endpoint);
+        self.clients.acknowledge_pings(&mut self.endpoint);
         if let Some((peer, stamp)) =
-            self.endpoint.take_clock_skew().filter(|_| now >= self.next_warning)
+            self.endpoint.take_clock_skew().filter(|_| now >= self.next_skew_warning)
         {
-            self.next_warning = now + Span::secs(1);
+            self.next_skew_warning = now + Span::secs(1);
             let ahead = Span(stamp.0.saturating_sub(clock::wall().0));
             tracing::warn!(%peer, %ahead, "ignored a peer whose clock is ahead by more than clock_skew allows");
         }
     }
 
-    fn tidy(&mut self, now: Time) {
+    fn shrink_if_due(&mut self, now: Time) {
         let TableSizes { senders, incoming, cache_entries, links, .. } =
             self.endpoint.table_sizes();
-        let sizes = [senders, incoming, cache_entries, links, self.clients.table.len()];
-        if self.tidy.is_due(now, sizes) {
+        let sizes = [senders, incoming, cache_entries, links, self.clients.len()];
+        if self.shrink_timer.is_due(now, sizes) {
             self.endpoint.shrink();
             self.clients.shrink();
             crate::memory::release_free_memory();
         }
     }
 
-    /// Returns whether any datagram was for this daemon itself.
+    /// Queues the endpoint's datagrams for the next exchange. One for this daemon itself goes to a
+    /// shard's mailbox instead. Returns whether any did.
     fn transmit(&mut self, now: Time) -> bool {
         let mut local = 0;
-        while local < LOCAL_BATCHES
+        while local < MAX_LOCAL_BATCHES
             && let Some(buffer) = self.network.send_buffer()
             && let Some(transmit) = self.endpoint.poll_transmit(now, buffer)
         {
-            if transmit.path.remote == SELF {
-                let shard = owner(&self.node, buffer).unwrap_or(self.index);
-                let batch = (&buffer[..transmit.len], transmit.stride);
-                post(&self.node.mailboxes[shard], transmit.path.into(), batch, &mut self.counters);
+            if transmit.path.remote == LOCAL_ADDRESS {
+                let shard = destination_shard(&self.node, buffer).unwrap_or(self.index);
+                let (mailbox, batch) = (&self.node.mailboxes[shard], &buffer[..transmit.len]);
+                mailbox.forward(transmit.path.into(), batch, transmit.stride, &mut self.counters);
                 local += 1;
             } else if transmit.from_new_port {
                 let path = self.network.path_from_new_port(now, transmit.path);
@@ -281,40 +314,35 @@ impl Shard {
         local > 0
     }
 
-    fn sleep(&mut self, most: Option<Duration>) -> io::Result<()> {
-        if !self.clients.flush(Span::ZERO) && self.mailbox().may_sleep() {
+    /// Parks every client, and sleeps until there is input, a timer is due, or `max_wait` has passed.
+    fn sleep(&mut self, max_wait: Option<Duration>) -> io::Result<()> {
+        if !self.clients.flush(Span::ZERO) && self.mailbox().begin_sleep() {
             let deadline = self
                 .endpoint
                 .next_deadline()
                 .into_iter()
-                .chain(self.clients.routes.deadline())
-                .chain(self.tidy.deadline)
+                .chain(self.clients.routes_mut().deadline())
+                .chain(self.shrink_timer.deadline())
                 .min();
             let timeout = deadline.map(|deadline| Duration::from(deadline - clock::now()));
-            let stalled = (!self.clients.table.polled().is_empty()).then_some(STALL_RETRY);
-            self.network
-                .sleep(timeout.into_iter().chain(stalled).chain(most).min(), &mut self.counters)?;
+            // Only a stalled listener is still polled.
+            let stalled = self.clients.any_polled().then_some(STALL_RETRY_PERIOD);
+            self.network.sleep(
+                timeout.into_iter().chain(stalled).chain(max_wait).min(),
+                &mut self.counters,
+            )?;
         }
-        self.mailbox().awake();
+        self.mailbox().end_sleep();
         Ok(())
     }
 }
 
 /// The shard that a datagram is for (rule 2).
 #[inline]
-fn owner(node: &Node, datagram: &[u8]) -> Option<usize> {
+fn destination_shard(node: &Node, datagram: &[u8]) -> Option<usize> {
     let shards = node.mailboxes.len();
     datagram
         .get(STEERING_OFFSET)
         .filter(|_| shards > 1)
         .map(|&steering| usize::from(steering) % shards)
-}
-
-fn post(
-    mailbox: &Mailbox,
-    arrival: Arrival,
-    (batch, stride): (&[u8], usize),
-    counters: &mut Counters,
-) {
-    counters.dropped_forwarding += u64::from(!mailbox.post(arrival, batch, stride));
 }

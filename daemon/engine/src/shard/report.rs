@@ -1,11 +1,11 @@
-//! A shard's part of the status. It copies totals that are kept as it goes, and never walks its
-//! senders or connections.
+//! A shard's part of the status. The shard copies totals that it keeps as it goes, and never
+//! walks its senders or connections.
 
+use amo_status::ShardLoad;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::Shard;
 use crate::report::ShardStatus;
-use amo_status::ShardLoad;
 
 /// How many links of one shard are listed.
 const MAX_PEERS: usize = 256;
@@ -15,12 +15,12 @@ impl Shard {
         self.counters.dropped_socket_buffer = self.network.kernel_drops();
         self.counters.dropped_frame_overflow = self.network.frame_drops();
         let (sizes, protocol) = (self.endpoint.table_sizes(), self.endpoint.counters());
-        let used = clock_gettime(ClockId::ThreadCPUTime);
+        let cpu_time = clock_gettime(ClockId::ThreadCPUTime);
         ShardStatus {
             load: ShardLoad {
                 index: self.index,
                 cpu: rustix::thread::sched_getcpu(),
-                cpu_seconds: used.tv_sec as f64 + used.tv_nsec as f64 / 1e9,
+                cpu_seconds: cpu_time.tv_sec as f64 + cpu_time.tv_nsec as f64 / 1e9,
                 senders: sizes.senders,
                 outgoing_connections: sizes.outgoing,
                 incoming_connections: sizes.incoming,
@@ -34,7 +34,7 @@ impl Shard {
             clients: self.clients.status(),
             peers: self.endpoint.peers().take(MAX_PEERS).collect(),
             counters: protocol.described().chain(self.counters.described()).collect(),
-            tally: self.clients.senders.tally.clone(),
+            outcomes: self.clients.outcome_stats().clone(),
         }
     }
 }

@@ -10,17 +10,18 @@ use amo_ring::Host;
 
 use super::failover::{Destination, Failover};
 use crate::backend::reaches;
-use crate::mailbox::Name;
+use crate::mailbox::HostPort;
 use crate::node::Node;
 
 /// Stands for this daemon itself. Datagrams to it never reach the kernel.
-pub(super) const SELF: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
+pub(super) const LOCAL_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
-pub(super) const MAX_NAMES: usize = 4096;
-/// An older answer is still used, while a new one is fetched.
-const FRESH: Span = Span::secs(30);
+/// How many names one shard remembers.
+const MAX_NAMES: usize = 4096;
+/// How long a lookup's answer is fresh. An older one is still used while a new one is fetched.
+const POSITIVE_TTL: Span = Span::secs(30);
 /// How long a name that did not resolve fails at once.
-const NEGATIVE: Span = Span::secs(1);
+const NEGATIVE_TTL: Span = Span::secs(1);
 
 /// Where a sender's messages go.
 pub(super) enum Target {
@@ -29,13 +30,13 @@ pub(super) enum Target {
     Named(NamedTarget),
 }
 
-/// A host name, and how one sender has fared with it.
+/// A host name, and one sender's history of dialling it.
 pub(super) struct NamedTarget {
     destination: Destination,
     /// The address that the sender last dialled, and how many failures it had had by then.
     dialled: Option<SocketAddr>,
     failures: u32,
-    /// The address at which it has timed out, until it has been given another.
+    /// The address at which the sender has timed out, until it is given another.
     failed: Option<SocketAddr>,
 }
 
@@ -46,15 +47,17 @@ impl Target {
             Host::Ip(ip, port) => Self::Address((ip, port).into()),
             Host::Name(name, port) => {
                 let is_stream = service == durable::SERVICE;
-                let destination = Destination { name: (name.into(), port), is_stream };
+                let destination =
+                    Destination { name: HostPort { host: name.into(), port }, is_stream };
                 Self::Named(NamedTarget { destination, dialled: None, failures: 0, failed: None })
             }
         }
     }
 }
 
+/// What is known of one name.
 #[derive(Default)]
-struct Entry {
+struct NameEntry {
     addresses: Vec<SocketAddr>,
     /// Whether the addresses may be used; if not, senders wait for the lookup.
     usable: bool,
@@ -63,15 +66,17 @@ struct Entry {
     waiting: HashSet<SenderId>,
 }
 
+/// Owns one shard's cache of names and its choices among their addresses. The endpoint asks it for a
+/// route, through `Apps`, whenever a sender needs a connection.
 pub(super) struct Routes {
     node: Arc<Node>,
     shard: usize,
     /// Each shard has its own lane, so that many senders spread over a peer's shards.
     lane: u8,
     failover: Failover,
-    names: HashMap<Name, Entry>,
+    names: HashMap<HostPort, NameEntry>,
     /// When each lookup is given up, oldest first.
-    lookups: Vec<(Time, Name)>,
+    lookups: Vec<(Time, HostPort)>,
 }
 
 impl Routes {
@@ -81,6 +86,8 @@ impl Routes {
         Self { node, shard, lane, failover, names: HashMap::new(), lookups: Vec::new() }
     }
 
+    /// The route to `target`, or `Pending` while its name is looked up. `failures` is how often the
+    /// sender has found its peer unreachable.
     pub(super) fn route(
         &mut self,
         now: Time,
@@ -90,10 +97,10 @@ impl Routes {
     ) -> Poll<Result<Route, Reason>> {
         match target {
             // In its own lane, a local message never leaves this shard.
-            Target::Local => Poll::Ready(Ok(Route::new(Path::to(SELF), self.shard as u8))),
-            Target::Address(address) => {
-                Poll::Ready(self.permit(*address).map(|it| Route::new(Path::to(it), self.lane)))
-            }
+            Target::Local => Poll::Ready(Ok(Route::new(Path::to(LOCAL_ADDRESS), self.shard as u8))),
+            Target::Address(address) => Poll::Ready(
+                self.check_reachable(*address).map(|it| Route::new(Path::to(it), self.lane)),
+            ),
             Target::Named(named) => self.route_by_name(now, sender, named, failures),
         }
     }
@@ -112,20 +119,22 @@ impl Routes {
             self.names.get_mut(name).into_iter().for_each(|entry| entry.usable = false);
         }
         std::task::ready!(self.resolve(now, sender, name))?;
-        let verdicts = self.names[name].addresses.iter().map(|&address| self.permit(address));
-        let first = verdicts.clone().reduce(Result::or).unwrap_or(Err(Reason::Unresolved))?;
+        let checked =
+            self.names[name].addresses.iter().map(|&address| self.check_reachable(address));
+        let first = checked.clone().reduce(Result::or).unwrap_or(Err(Reason::Unresolved))?;
         let failed = target.failed.take();
-        let route = if verdicts.clone().flatten().count() == 1 {
+        let route = if checked.clone().flatten().count() == 1 {
             Route::new(Path::to(first), self.lane)
         } else {
-            let addresses = verdicts.flatten().collect();
+            let addresses = checked.flatten().collect();
             self.failover.choose(now, sender, &target.destination, addresses, failed)
         };
         target.dialled = Some(route.path.remote);
         Poll::Ready(Ok(route))
     }
 
-    fn permit(&self, remote: SocketAddr) -> Result<SocketAddr, Reason> {
+    /// Returns `remote` if this daemon can and may send to it.
+    fn check_reachable(&self, remote: SocketAddr) -> Result<SocketAddr, Reason> {
         if remote.ip().is_unspecified() || remote.ip().is_multicast() {
             Err(Reason::NoRoute)
         } else if !remote.ip().is_loopback() && !self.node.config.reaches_out() {
@@ -141,12 +150,17 @@ impl Routes {
     }
 
     /// Ready once `names` has an entry for `name` that may be used.
-    fn resolve(&mut self, now: Time, sender: SenderId, name: &Name) -> Poll<Result<(), Reason>> {
+    fn resolve(
+        &mut self,
+        now: Time,
+        sender: SenderId,
+        name: &HostPort,
+    ) -> Poll<Result<(), Reason>> {
         if !self.names.contains_key(name) {
             if self.names.len() >= MAX_NAMES {
                 self.names.retain(|_, entry| entry.looking_up);
             }
-            self.names.insert(name.clone(), Entry::default());
+            self.names.insert(name.clone(), NameEntry::default());
         }
         let entry = self.names.get_mut(name).expect("it has just been made");
         if entry.addresses.is_empty() && entry.expires <= now {
@@ -168,22 +182,25 @@ impl Routes {
         Poll::Ready(Ok(()))
     }
 
-    /// A lookup has ended. Returns the senders that waited for it.
-    pub(super) fn resolved(
+    /// Stores a lookup's answer, and wakes the senders that waited for it.
+    pub(super) fn on_resolved(
         &mut self,
         now: Time,
-        name: &Name,
+        endpoint: &mut Endpoint,
+        name: &HostPort,
         addresses: Vec<SocketAddr>,
-    ) -> Vec<SenderId> {
+    ) {
         self.lookups.retain(|(_, pending)| pending != name);
-        let Some(entry) = self.names.get_mut(name) else { return Vec::new() };
-        entry.expires = now + if addresses.is_empty() { NEGATIVE } else { FRESH };
+        let Some(entry) = self.names.get_mut(name) else { return };
+        entry.expires = now + if addresses.is_empty() { NEGATIVE_TTL } else { POSITIVE_TTL };
         // A resolver that is down does not take away a peer that is up.
         if !addresses.is_empty() {
             entry.addresses = addresses;
         }
         (entry.usable, entry.looking_up) = (true, false);
-        std::mem::take(&mut entry.waiting).into_iter().collect()
+        std::mem::take(&mut entry.waiting)
+            .into_iter()
+            .for_each(|sender| endpoint.wake_sender(sender));
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
@@ -195,8 +212,7 @@ impl Routes {
     #[inline]
     pub(super) fn poll(&mut self, now: Time, endpoint: &mut Endpoint) {
         if let Some((_, name)) = self.lookups.first().filter(|it| it.0 <= now).cloned() {
-            let waiting = self.resolved(now, &name, Vec::new());
-            waiting.into_iter().for_each(|sender| endpoint.wake_sender(sender));
+            self.on_resolved(now, endpoint, &name, Vec::new());
         }
         self.failover.poll(now, endpoint);
     }

@@ -1,82 +1,173 @@
-//! A shard's senders, and which of their messages the rules and the quotas let in.
+//! A shard's senders, and the rules and quotas that decide whether their messages are accepted.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use amo_proto::{Identity, Incarnation, InitiatorId, SenderId, Stamp, Time};
-use amo_ring::{Address, Corrupt, Reason, Verdict};
+use amo_proto::{Endpoint, SenderId, Time};
+use amo_ring::{Address, Reason, Verdict};
+use amo_status::Histogram;
 
-use super::attachment::Serving;
+use super::declared::DeclaredSender;
+use super::quota::SenderQuota;
 use super::routes::Target;
-use super::tab::Tab;
+use crate::credentials::Credentials;
 use crate::grant::ClientGrant;
 use crate::node::Node;
 use crate::policy::Policy;
-use crate::report::Tally;
-use crate::usage::{Account, Unit};
+use crate::report::OutcomeStats;
+use crate::usage::{Account, Event, Permit};
+
+/// Where a sender's client reads that sender's outcomes.
+#[derive(Clone, Copy)]
+pub(super) struct ClientSlot {
+    /// The index of the client's attachment.
+    pub(super) index: usize,
+    /// The client's own number for the sender.
+    pub(super) slot: u32,
+}
 
 /// What the shard knows of one of the endpoint's senders.
 pub(super) struct SenderInfo {
-    pub(super) target: Target,
-    pub(super) service: Box<str>,
-    /// Its client and slot, until it is closed.
-    pub(super) home: Option<(usize, u32)>,
-    /// The bytes of the messages that the endpoint never got.
-    pub(super) refused: u64,
-    pub(super) tab: Tab,
-    /// Whether it is on its client's list of those that wait for room.
-    pub(super) is_blocked: bool,
-    /// Whether the rules have changed against it.
-    pub(super) is_denied: bool,
-    _place: Unit,
+    target: Target,
+    service: Box<str>,
+    /// `None` once the client has closed the sender, which may still have messages in flight.
+    client: Option<ClientSlot>,
+    /// The bytes of the messages that the shard refused, and so never gave to the endpoint.
+    refused_bytes: u64,
+    quota: SenderQuota,
+    /// Whether the sender is on its session's list of senders that wait for room in the ring.
+    is_blocked: bool,
+    /// Whether a reload has forbidden its user to send to its service.
+    is_denied: bool,
+    _permit: Permit,
 }
 
 impl SenderInfo {
-    /// Whether it carries a durable stream, whose store keeps every message that is not confirmed.
+    pub(super) fn target_mut(&mut self) -> &mut Target {
+        &mut self.target
+    }
+
+    #[inline]
+    pub(super) fn client(&self) -> Option<ClientSlot> {
+        self.client
+    }
+
+    #[inline]
+    pub(super) fn is_denied(&self) -> bool {
+        self.is_denied
+    }
+
+    /// Whether the sender carries a durable stream, whose store keeps every unconfirmed message.
     pub(super) fn is_stream(&self) -> bool {
         &*self.service == amo_proto::durable::SERVICE
     }
 
-    /// How many bytes have left its buffer, as its client counts.
-    pub(super) fn freed(&self) -> u64 {
-        self.refused + self.tab.freed()
+    /// Returns whether the sender was blocked before.
+    pub(super) fn set_blocked(&mut self, is_blocked: bool) -> bool {
+        std::mem::replace(&mut self.is_blocked, is_blocked)
+    }
+
+    /// Counts messages that the endpoint has accepted, which cost `bytes` together.
+    #[inline]
+    pub(super) fn add_accepted(&mut self, now: Time, numbers: Range<u64>, bytes: u64) {
+        self.quota.add(now, numbers, bytes);
+    }
+
+    /// Counts a refused message. Returns the total to publish to the client as freed.
+    pub(super) fn add_refused(&mut self, bytes: u64) -> u64 {
+        self.refused_bytes += bytes;
+        self.refused_bytes + self.quota.freed()
+    }
+
+    /// The endpoint has freed `total` bytes so far. Returns the total to publish to the client, which
+    /// counts refused messages as buffered too.
+    #[inline]
+    pub(super) fn set_freed(&mut self, total: u64) -> u64 {
+        self.quota.set_freed(total);
+        self.refused_bytes + total
     }
 }
 
+/// Owns a [`SenderInfo`] for each of the endpoint's senders, the shard's copy of the policy, and the
+/// statistics of outcomes. Sessions call it as they read rings, and `Apps` as outcomes come.
 pub(super) struct SenderTable {
-    pub(super) node: Arc<Node>,
-    pub(super) policy: Arc<Policy>,
-    pub(super) infos: Vec<Option<Box<SenderInfo>>>,
-    pub(super) tally: Tally,
+    node: Arc<Node>,
+    policy: Arc<Policy>,
+    /// By [`SenderId`].
+    infos: Vec<Option<Box<SenderInfo>>>,
+    stats: OutcomeStats,
 }
 
 impl SenderTable {
+    pub(super) fn new(node: Arc<Node>) -> Self {
+        Self { policy: node.policy(), node, infos: Vec::new(), stats: OutcomeStats::default() }
+    }
+
     #[inline]
     pub(super) fn get(&mut self, sender: SenderId) -> &mut SenderInfo {
         self.infos[sender.0].as_mut().expect("the endpoint names only senders that it was given")
     }
 
-    /// Books the outcome of some of a sender's messages.
-    #[inline]
-    pub(super) fn settle(
+    /// Gives a declared sender to the endpoint, if the rules and the limits allow it.
+    #[cold]
+    pub(super) fn open(
         &mut self,
         now: Time,
-        sender: SenderId,
-        numbers: &Range<u64>,
-        verdict: Verdict,
-    ) {
-        self.tally.count(verdict, numbers.end - numbers.start);
-        if let Some(info) = &mut self.infos[sender.0] {
-            info.tab.settle(numbers, |start, messages| {
-                if verdict == Verdict::Done {
-                    self.tally.latency.done.record((now - start).0, messages);
-                }
-            });
+        endpoint: &mut Endpoint,
+        declared: &DeclaredSender,
+        client: ClientSlot,
+        ClientGrant { credentials, account, .. }: &ClientGrant,
+    ) -> Result<SenderId, Reason> {
+        let Address { host, service } = declared.address();
+        let Self { node, policy, infos, .. } = self;
+        if !policy.may_send(credentials, service) {
+            return Err(Reason::Denied);
         }
+        if endpoint.table_sizes().senders >= policy.limits.max_senders {
+            return Err(Reason::Busy);
+        }
+        let permit = account.senders.acquire(policy.senders_per_user).ok_or(Reason::Quota)?;
+        // Rule 1: a sender gets a fresh id if the one that it presents is in use, or another user's.
+        let returning = declared
+            .returning()
+            .filter(|identity| node.ids.adopt(identity.initiator, credentials.uid));
+        let Ok(sender) = endpoint.open_sender(now, service, credentials.uid, returning) else {
+            returning.inspect(|identity| node.ids.retire(identity.initiator));
+            return Err(Reason::Busy);
+        };
+        if infos.len() <= sender.0 {
+            infos.resize_with(sender.0 + 1, || None);
+        }
+        let info = infos[sender.0].insert(Box::new(SenderInfo {
+            target: Target::new(host, service),
+            service: service.into(),
+            client: Some(client),
+            refused_bytes: declared.refused_bytes(),
+            quota: SenderQuota::new(account.clone()),
+            is_blocked: false,
+            is_denied: false,
+            _permit: permit,
+        }));
+        endpoint.set_returnable(sender, declared.takes_back() || info.is_stream());
+        Ok(sender)
     }
 
-    /// Whether there is memory for a user's next message, of whatever size. `uncharged` bytes
-    /// are not on the meters yet.
+    /// Parts a sender from its client. The endpoint goes on with the messages that it has.
+    pub(super) fn close(&mut self, now: Time, endpoint: &mut Endpoint, sender: SenderId) {
+        let info = self.get(sender);
+        info.client = None;
+        // Nobody is left to take its messages back, so a shutdown must try to deliver them.
+        endpoint.set_returnable(sender, info.is_stream());
+        endpoint.close_sender(now, sender);
+    }
+
+    /// Forgets a closed sender that the endpoint has finished with.
+    pub(super) fn remove(&mut self, sender: SenderId) {
+        self.infos[sender.0] = None;
+    }
+
+    /// Whether there is memory for a user's next message, of whatever size. `uncharged` bytes have
+    /// been accepted and are not on the meters yet.
     #[inline]
     pub(super) fn check_memory(&self, account: &Account, uncharged: usize) -> Result<(), Reason> {
         if account.memory.get() + uncharged >= self.policy.memory_per_user {
@@ -87,91 +178,77 @@ impl SenderTable {
             Ok(())
         }
     }
-}
 
-/// A sender that has had no message accepted yet.
-pub(super) struct Named {
-    address: String,
-    returning: Option<Identity>,
-    /// Whether its library can take messages back at a shutdown.
-    takes_back: bool,
-    pub(super) refused: u64,
-    _place: Unit,
-}
-
-pub(super) fn to_words(Identity { initiator, number, stamp }: Identity) -> amo_ring::Identity {
-    [initiator.0 as u64, (initiator.0 >> 64) as u64, number.0.into(), stamp.0]
-}
-
-fn from_bytes(bytes: &[u8; 32]) -> Identity {
-    let word = |index: usize| u64::from_le_bytes(bytes.as_chunks().0[index]);
-    let initiator = InitiatorId(u128::from(word(1)) << 64 | u128::from(word(0)));
-    Identity { initiator, number: Incarnation(word(2) as u32), stamp: Stamp(word(3)) }
-}
-
-impl Named {
-    /// Reads the payload of an `Open`, which is in shared memory.
-    pub(super) fn read(
-        payload: &[u8],
-        returning: bool,
-        takes_back: bool,
-        place: Unit,
-    ) -> Result<Self, Corrupt> {
-        const BAD: Corrupt = Corrupt("a sender's address is malformed");
-        let bytes =
-            Some(payload).filter(|bytes| bytes.len() <= 32 + Address::MAX_LEN).ok_or(BAD)?.to_vec();
-        let (returning, address) = match returning {
-            true => bytes
-                .split_first_chunk()
-                .map(|(identity, rest)| (Some(from_bytes(identity)), rest))
-                .ok_or(BAD)?,
-            false => (None, &bytes[..]),
-        };
-        let address =
-            str::from_utf8(address).ok().filter(|text| Address::parse(text).is_ok()).ok_or(BAD)?;
-        Ok(Self { address: address.into(), returning, takes_back, refused: 0, _place: place })
+    /// Counts the outcome of some of a sender's messages, and refunds their memory.
+    #[inline]
+    pub(super) fn settle(
+        &mut self,
+        now: Time,
+        sender: SenderId,
+        numbers: &Range<u64>,
+        verdict: Verdict,
+    ) {
+        self.stats.count(verdict, numbers.end - numbers.start);
+        if let Some(info) = &mut self.infos[sender.0] {
+            info.quota.settle(numbers, |start, messages| {
+                if verdict == Verdict::Done {
+                    self.stats.latency.done.record((now - start).0, messages);
+                }
+            });
+        }
     }
 
-    #[cold]
-    pub(super) fn open(
-        &self,
-        slot: u32,
-        ClientGrant { credentials, account, .. }: &ClientGrant,
-        serving: &mut Serving<'_>,
-    ) -> Result<SenderId, Reason> {
-        let Address { host, service } =
-            Address::parse(&self.address).expect("it was checked when it was named");
-        let SenderTable { node, policy, infos, .. } = serving.senders;
-        if !policy.may_send(credentials, service) {
-            return Err(Reason::Denied);
+    /// Counts a message that the shard has refused.
+    pub(super) fn count_refusal(&mut self, reason: Reason) {
+        self.stats.count(Verdict::NotDelivered(reason), 1);
+        self.node.usage.count(match reason {
+            Reason::Denied => Event::MessageDenied,
+            _ => Event::MessageOverLimit,
+        });
+    }
+
+    pub(super) fn stats(&self) -> &OutcomeStats {
+        &self.stats
+    }
+
+    /// The histogram of the time that listeners take to settle a message.
+    #[inline]
+    pub(super) fn settle_times_mut(&mut self) -> &mut Histogram {
+        &mut self.stats.latency.settled
+    }
+
+    pub(super) fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Applies a new policy, to open senders too. `credentials` is given an attachment's index.
+    pub(super) fn set_policy<'a>(
+        &mut self,
+        policy: Arc<Policy>,
+        credentials: impl Fn(usize) -> &'a Credentials,
+    ) {
+        for info in self.infos.iter_mut().flatten() {
+            if let Some(client) = info.client {
+                info.is_denied = !policy.may_send(credentials(client.index), &info.service);
+            }
         }
-        if serving.endpoint.table_sizes().senders >= policy.limits.max_senders {
-            return Err(Reason::Busy);
-        }
-        let place = account.senders.take(policy.senders_per_user).ok_or(Reason::Quota)?;
-        // Rule 1: a second claimant gets a fresh id, and so does another user.
-        let returning =
-            self.returning.filter(|identity| node.ids.adopt(identity.initiator, credentials.uid));
-        let Ok(sender) =
-            serving.endpoint.open_sender(serving.now, service, credentials.uid, returning)
-        else {
-            returning.inspect(|identity| node.ids.retire(identity.initiator));
-            return Err(Reason::Busy);
+        self.policy = policy;
+    }
+
+    /// The service that a sender sends to, if its address is plainly this node's.
+    pub(super) fn local_service(&self, sender: SenderId) -> Option<&str> {
+        let info = self.infos[sender.0].as_ref()?;
+        let is_local = match &info.target {
+            Target::Local => true,
+            Target::Address(address) => self.node.addresses.contains(address),
+            Target::Named(..) => false,
         };
-        if infos.len() <= sender.0 {
-            infos.resize_with(sender.0 + 1, || None);
-        }
-        let info = infos[sender.0].insert(Box::new(SenderInfo {
-            target: Target::new(host, service),
-            service: service.into(),
-            home: Some((serving.index, slot)),
-            refused: self.refused,
-            tab: Tab::new(account.clone()),
-            is_blocked: false,
-            is_denied: false,
-            _place: place,
-        }));
-        serving.endpoint.set_returnable(sender, self.takes_back || info.is_stream());
-        Ok(sender)
+        is_local.then_some(&info.service)
+    }
+
+    /// Frees the room that the table no longer needs.
+    pub(super) fn shrink(&mut self) {
+        while self.infos.pop_if(|last| last.is_none()).is_some() {}
+        self.infos.shrink_to_fit();
     }
 }

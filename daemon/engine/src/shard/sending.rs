@@ -1,54 +1,82 @@
-//! The records of a client that sends.
+//! Reading the ring of a client that sends: its senders' `Open`, `Send` and `Close` records.
 
 use amo_proto::{Message, SenderId, Span, SubmitError, Time};
 use amo_ring::{Corrupt, Down, Frame, MESSAGE_OVERHEAD, Reason, RingPair, Up, Verdict};
 
-use super::attachment::{Serving, TURN_BYTES};
-use super::senders::Named;
-use super::tab::LOT;
+use super::context::{MAX_TURN_BYTES, ServeContext};
+use super::declared::DeclaredSender;
+use super::quota::MAX_BATCH_BYTES;
+use super::senders::{ClientSlot, SenderTable};
 use crate::grant::ClientGrant;
-use crate::usage::Event;
 
 const _: () = assert!(MESSAGE_OVERHEAD == amo_proto::MESSAGE_OVERHEAD);
 
+/// The state of one of the numbers by which a client names its senders.
 #[derive(Default)]
 enum Slot {
     #[default]
     Free,
-    /// It becomes a sender at its first message that is let in.
-    Named(Box<Named>),
-    /// Its user has too many that are only named, so it has no address and never sends. This has
-    /// the bytes that it has been refused.
-    Nameless(u64),
+    /// Opened by the client. The slot becomes `Open` when a message of it first passes the rules.
+    Declared(Box<DeclaredSender>),
+    /// Opened over the user's quota of declared senders: it has no route, and every message is
+    /// refused.
+    OverQuota { refused_bytes: u64 },
+    /// One of the endpoint's senders.
     Open(SenderId),
 }
 
+/// Owns a sending client's slots. Its attachment calls [`serve`](Self::serve) in each turn, which
+/// submits the client's messages to the endpoint or refuses them.
 #[derive(Default)]
-pub(super) struct Sending {
+pub(super) struct SendingSession {
     slots: Vec<Slot>,
-    /// The senders with outcomes for which the client has no room.
-    pub(super) blocked: Vec<SenderId>,
-    /// Whether the daemon is stopping, and leaves its records for the next.
-    pub(super) is_held: bool,
-    /// Whether a refusal waits for room.
-    is_refusing: bool,
-    /// What this turn has accepted. Other shards share the meters, so they are changed once a turn.
+    /// The senders that have an outcome for which the client's ring has no room.
+    blocked: Vec<SenderId>,
+    /// Whether the daemon is shutting down, and leaves the client's records for the next daemon.
+    is_paused: bool,
+    /// Whether a refusal waits for room in the client's ring.
+    has_unsent_refusal: bool,
+    /// The bytes that this turn has accepted. Other shards share the meters, so they are changed only
+    /// once a turn.
     uncharged: usize,
-    /// How many slots are open, and how many messages have been accepted.
-    pub(super) senders: usize,
-    pub(super) messages: u64,
+    /// How many slots are `Open`.
+    sender_count: usize,
+    /// How many messages have been accepted.
+    message_count: u64,
 }
 
-impl Sending {
-    /// A client that takes no outcomes gets no more messages taken, which bounds its outcomes.
+impl SendingSession {
+    /// Whether the client's records must wait. Not reading from a client that reads no outcomes
+    /// bounds the outcomes that are kept for it.
+    #[inline]
     pub(super) fn is_blocked(&self) -> bool {
-        self.is_held || self.is_refusing || !self.blocked.is_empty()
+        self.is_paused || self.has_unsent_refusal || !self.blocked.is_empty()
     }
 
-    pub(super) fn open(&self) -> impl Iterator<Item = SenderId> {
+    /// Has the endpoint try `sender`'s outcomes again once the client has made room in its ring.
+    pub(super) fn block(&mut self, sender: SenderId, senders: &mut SenderTable) {
+        if !senders.get(sender).set_blocked(true) {
+            self.blocked.push(sender);
+        }
+    }
+
+    /// Returns whether the session was paused before.
+    pub(super) fn set_paused(&mut self, is_paused: bool) -> bool {
+        std::mem::replace(&mut self.is_paused, is_paused)
+    }
+
+    pub(super) fn senders(&self) -> impl Iterator<Item = SenderId> {
         self.slots
             .iter()
             .filter_map(|slot| if let Slot::Open(id) = slot { Some(*id) } else { None })
+    }
+
+    pub(super) fn sender_count(&self) -> usize {
+        self.sender_count
+    }
+
+    pub(super) fn message_count(&self) -> u64 {
+        self.message_count
     }
 
     pub(super) fn shrink(&mut self) {
@@ -56,57 +84,58 @@ impl Sending {
         self.slots.shrink_to_fit();
     }
 
+    /// Reads a turn's worth of records. Returns whether there was anything to do.
     #[inline]
     pub(super) fn serve(
         &mut self,
         rings: &mut RingPair,
         grant: &ClientGrant,
-        serving: &mut Serving<'_>,
+        cx: &mut ServeContext<'_>,
     ) -> Result<bool, Corrupt> {
         let notified = rings.take_notification();
         if notified {
-            self.is_refusing = false;
+            // The client has made room in the ring of outcomes.
+            self.has_unsent_refusal = false;
             for sender in self.blocked.drain(..) {
-                serving.senders.get(sender).is_blocked = false;
-                serving.endpoint.wake_sender(sender);
+                cx.senders.get(sender).set_blocked(false);
+                cx.endpoint.wake_sender(sender);
             }
         }
-        let took = self.take_records(rings, grant, serving);
+        let has_read = self.read_records(rings, grant, cx);
         grant.account.charge(std::mem::take(&mut self.uncharged));
-        Ok(took? || notified)
+        Ok(has_read? || notified)
     }
 
     #[inline]
-    fn take_records(
+    fn read_records(
         &mut self,
         rings: &mut RingPair,
         grant: &ClientGrant,
-        serving: &mut Serving<'_>,
+        cx: &mut ServeContext<'_>,
     ) -> Result<bool, Corrupt> {
         let mut bytes = 0;
-        while bytes < TURN_BYTES
-            && (!self.is_blocked() || serving.is_last)
+        while bytes < MAX_TURN_BYTES
+            && (!self.is_blocked() || cx.is_closing)
             && let Some(frame) = rings.peek()?
         {
             match frame.record {
-                Up::Send { slot, number, .. } => match self.admit(slot, grant, serving)? {
+                Up::Send { slot, .. } => match self.admit(slot, grant, cx)? {
                     Ok(sender) => {
-                        bytes += self.take_lot(rings, frame, sender, serving)?;
+                        bytes += self.submit_batch(rings, frame, sender, cx)?;
                         continue;
                     }
                     Err(reason) => {
-                        let cost = rings.payload(&frame).len() as u64 + MESSAGE_OVERHEAD;
-                        self.refuse(rings, (slot, number, cost), reason, serving);
-                        if self.is_refusing && !serving.is_last {
+                        self.refuse(rings, &frame, reason, cx);
+                        if self.has_unsent_refusal && !cx.is_closing {
                             break;
                         }
                     }
                 },
-                Up::Open { .. } => self.name(rings, &frame, grant, serving)?,
+                Up::Open { .. } => self.declare(rings, &frame, grant, cx)?,
                 Up::Close { slot } => {
                     // Rule 1: a message that counts as untaken must find its sender's id still there.
                     rings.release();
-                    self.close(rings, slot, serving);
+                    self.close(rings, slot, cx);
                 }
                 _ => return Err(Corrupt("a sender wrote a listener's record")),
             }
@@ -114,56 +143,58 @@ impl Sending {
             rings.consume(&frame);
         }
         if bytes > 0 {
-            // "Taken" is published here, before the endpoint can transmit any of it.
+            // The client learns here that its messages are taken, before the endpoint can transmit any
+            // of them. After a crash, it can safely give all the others to the next daemon.
             rings.release();
         }
         Ok(bytes > 0)
     }
 
-    /// Submits a message that has been let in, and with it the small ones of its sender that
-    /// follow. Returns how much of the ring they took.
+    /// Submits the admitted message in `frame` to the endpoint, and with it the small messages of the
+    /// same sender that directly follow. Returns how many bytes of the ring they took.
     #[inline(never)]
-    fn take_lot(
+    fn submit_batch(
         &mut self,
         rings: &mut RingPair,
         mut frame: Frame<Up>,
         sender: SenderId,
-        serving: &mut Serving<'_>,
+        cx: &mut ServeContext<'_>,
     ) -> Result<usize, Corrupt> {
-        let Up::Send { slot: own, number: first, .. } = frame.record else { return Ok(0) };
-        let mut submitter = serving.endpoint.submitter(sender);
+        let Up::Send { slot: own_slot, number: first, .. } = frame.record else { return Ok(0) };
+        let mut submitter = cx.endpoint.submitter(sender);
         let (mut next, mut cost, mut bytes, mut result) = (first, 0, 0, Ok(()));
         while let Up::Send { slot, number, call, timeout } = frame.record
-            && (slot, number) == (own, next)
+            && (slot, number) == (own_slot, next)
             && let payload = rings.payload(&frame)
-            && let more = payload.len() as u64 + MESSAGE_OVERHEAD
-            && (cost == 0 || cost + more <= LOT)
+            && let message_cost = payload.len() as u64 + MESSAGE_OVERHEAD
+            && (cost == 0 || cost + message_cost <= MAX_BATCH_BYTES)
         {
-            let deadline = timeout.map_or(Time::NEVER, |it| serving.now + Span::from(it));
+            let deadline = timeout.map_or(Time::NEVER, |it| cx.now + Span::from(it));
             result = submitter.submit(Message { number, call, deadline, payload });
             if result.is_err() {
                 break;
             }
-            (next, cost, bytes) = (next + 1, cost + more, bytes + frame.size());
+            (next, cost, bytes) = (next + 1, cost + message_cost, bytes + frame.size());
             rings.consume(&frame);
-            // A record that makes no sense is left for the caller to find.
+            // A corrupt record is left for the caller to find.
             let Ok(Some(following)) = rings.peek() else { break };
             frame = following;
         }
         if next > first {
-            serving.senders.get(sender).tab.add(serving.now, first..next, cost);
-            self.messages += next - first;
+            cx.senders.get(sender).add_accepted(cx.now, first..next, cost);
+            self.message_count += next - first;
             self.uncharged += cost as usize;
         }
-        result.map(|()| bytes).map_err(misuse)
+        result.map(|()| bytes).map_err(to_corrupt)
     }
 
-    fn name(
+    /// Handles an `Open` record.
+    fn declare(
         &mut self,
         rings: &RingPair,
         frame: &Frame<Up>,
         grant: &ClientGrant,
-        serving: &Serving<'_>,
+        cx: &ServeContext<'_>,
     ) -> Result<(), Corrupt> {
         let Up::Open { slot, returning, takes_back } = frame.record else { return Ok(()) };
         rings.slot(slot).ok_or(Corrupt("a slot is out of range"))?;
@@ -173,99 +204,99 @@ impl Sending {
         let Slot::Free = self.slots[slot as usize] else {
             return Err(Corrupt("a slot was opened twice"));
         };
-        let limit = serving.senders.policy.senders_per_user + rings.geometry().slots as usize;
-        self.slots[slot as usize] = match grant.account.waiting.take(limit) {
-            Some(place) => {
-                Slot::Named(Named::read(rings.payload(frame), returning, takes_back, place)?.into())
+        let limit = cx.senders.policy().senders_per_user + rings.geometry().slots as usize;
+        self.slots[slot as usize] = match grant.account.declared_senders.acquire(limit) {
+            Some(permit) => {
+                let payload = rings.payload(frame);
+                Slot::Declared(
+                    DeclaredSender::parse(payload, returning, takes_back, permit)?.into(),
+                )
             }
-            None => Slot::Nameless(0),
+            None => Slot::OverQuota { refused_bytes: 0 },
         };
         Ok(())
     }
 
-    /// The sender that gets a slot's next message, or why none does.
+    /// The sender that gets a slot's next message, or the reason to refuse that message.
     #[inline]
     fn admit(
         &mut self,
         slot: u32,
         grant: &ClientGrant,
-        serving: &mut Serving<'_>,
+        cx: &mut ServeContext<'_>,
     ) -> Result<Result<SenderId, Reason>, Corrupt> {
         let sender = match self.slots.get(slot as usize) {
-            Some(&Slot::Open(sender)) if serving.senders.get(sender).is_denied => {
-                Err(Reason::Denied)
-            }
+            Some(&Slot::Open(sender)) if cx.senders.get(sender).is_denied() => Err(Reason::Denied),
             Some(&Slot::Open(sender)) => Ok(sender),
-            Some(Slot::Named(named)) => named.open(slot, grant, serving).inspect(|&sender| {
-                self.slots[slot as usize] = Slot::Open(sender);
-                self.senders += 1;
-            }),
-            Some(Slot::Nameless(_)) => Err(Reason::Quota),
+            Some(Slot::Declared(declared)) => {
+                let client = ClientSlot { index: cx.index, slot };
+                cx.senders.open(cx.now, cx.endpoint, declared, client, grant).inspect(|&sender| {
+                    self.slots[slot as usize] = Slot::Open(sender);
+                    self.sender_count += 1;
+                })
+            }
+            Some(Slot::OverQuota { .. }) => Err(Reason::Quota),
             Some(Slot::Free) | None => {
                 return Err(Corrupt("a message names a slot that is not open"));
             }
         };
-        let memory = serving.senders.check_memory(&grant.account, self.uncharged);
+        let memory = cx.senders.check_memory(&grant.account, self.uncharged);
         Ok(sender.and_then(|sender| memory.map(|()| sender)))
     }
 
-    /// If the client has no room for the refusal, the message stays in its ring.
+    /// Reports the message in `frame` as not delivered. If the client's ring has no room for that, the
+    /// message stays unread.
     #[cold]
     fn refuse(
         &mut self,
         rings: &mut RingPair,
-        (slot, first, cost): (u32, u64, u64),
+        frame: &Frame<Up>,
         reason: Reason,
-        serving: &mut Serving<'_>,
+        cx: &mut ServeContext<'_>,
     ) {
+        let Up::Send { slot, number: first, .. } = frame.record else { return };
         let verdict = Verdict::NotDelivered(reason);
-        self.is_refusing =
+        self.has_unsent_refusal =
             rings.write(Down::Outcome { slot, first, count: 1, verdict }, &[]).is_err();
-        if self.is_refusing {
+        if self.has_unsent_refusal {
             return;
         }
-        serving.senders.tally.count(verdict, 1);
-        let is_denial = reason == Reason::Denied;
-        let event = if is_denial { Event::MessageDenied } else { Event::MessageOverLimit };
-        serving.senders.node.usage.count(event);
-        let (refused, sent) = match &mut self.slots[slot as usize] {
+        cx.senders.count_refusal(reason);
+        let cost = rings.payload(frame).len() as u64 + MESSAGE_OVERHEAD;
+        let freed = match &mut self.slots[slot as usize] {
             Slot::Free => return,
-            Slot::Named(named) => (&mut named.refused, 0),
-            Slot::Nameless(refused) => (refused, 0),
-            Slot::Open(sender) => {
-                let info = serving.senders.get(*sender);
-                (&mut info.refused, info.tab.freed())
+            Slot::Declared(declared) => declared.add_refused(cost),
+            Slot::OverQuota { refused_bytes } => {
+                *refused_bytes += cost;
+                *refused_bytes
             }
+            Slot::Open(sender) => cx.senders.get(*sender).add_refused(cost),
         };
-        *refused += cost;
-        rings.set_freed(slot, *refused + sent);
+        rings.set_freed(slot, freed);
     }
 
-    fn close(&mut self, rings: &RingPair, slot: u32, serving: &mut Serving<'_>) {
+    fn close(&mut self, rings: &RingPair, slot: u32, cx: &mut ServeContext<'_>) {
         if let Some(Slot::Open(sender)) = self.slots.get_mut(slot as usize).map(std::mem::take) {
-            self.senders -= 1;
-            let info = serving.senders.get(sender);
-            info.home = None;
-            // Nobody is left to take its messages back, so a shutdown must try to deliver them.
-            serving.endpoint.set_returnable(sender, info.is_stream());
+            self.sender_count -= 1;
             self.blocked.retain(|&blocked| blocked != sender);
-            serving.endpoint.close_sender(serving.now, sender);
+            cx.senders.close(cx.now, cx.endpoint, sender);
         }
         // Rule 1: the id is erased here, before it can return to the pool.
         rings.slot(slot).inspect(|slot| slot.reset());
     }
 
-    pub(super) fn close_all(mut self, rings: &RingPair, serving: &mut Serving<'_>) {
+    pub(super) fn close_all(mut self, rings: &RingPair, cx: &mut ServeContext<'_>) {
         self.blocked.clear();
         for slot in 0..self.slots.len() {
             if !matches!(self.slots[slot], Slot::Free) {
-                self.close(rings, slot as u32, serving);
+                self.close(rings, slot as u32, cx);
             }
         }
     }
 }
 
-fn misuse(error: SubmitError) -> Corrupt {
+/// A message that the endpoint rejects is one that the library would never have written.
+fn to_corrupt(error: SubmitError) -> Corrupt {
     Corrupt(match error {
         SubmitError::Number => "a sender's message numbers did not rise",
         SubmitError::Overrun => "a sender did not wait for room",

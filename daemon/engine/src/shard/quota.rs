@@ -1,7 +1,8 @@
-//! What one sender costs its user: each message, until it is both let go of and settled.
+//! The memory that one sender is charged for: each message, until it is both freed and settled.
 //!
-//! Either alone could be evaded. One that has been received may wait in this daemon for a
-//! listener, and one that is past its deadline may still have to be transmitted.
+//! A charge that ended at either one alone could be evaded. A message that has been freed may still
+//! wait in this daemon for a listener, and one that its deadline has settled may still have to be
+//! transmitted.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,11 +12,13 @@ use amo_proto::Time;
 use super::batches::MessageBatches;
 use crate::usage::Account;
 
-/// A turn's small messages are booked together up to this many bytes, and refunded together.
-pub(super) const LOT: u64 = 4096;
+/// A turn's small messages are charged together up to this many bytes, and refunded together.
+pub(super) const MAX_BATCH_BYTES: u64 = 4096;
 
-pub(super) struct Tab {
+/// Owns one sender's share of its user's memory meter, and refunds what is left of it when dropped.
+pub(super) struct SenderQuota {
     account: Arc<Account>,
+    /// The bytes that the endpoint has accepted, and has freed, since the sender opened.
     accepted: u64,
     freed: u64,
     /// The unsettled messages, with each batch's size in bytes.
@@ -24,7 +27,7 @@ pub(super) struct Tab {
     unsettled: u64,
 }
 
-impl Tab {
+impl SenderQuota {
     pub(super) fn new(account: Arc<Account>) -> Self {
         Self { account, accepted: 0, freed: 0, batches: MessageBatches::default(), unsettled: 0 }
     }
@@ -33,17 +36,17 @@ impl Tab {
         self.freed
     }
 
-    fn owed(&self) -> u64 {
+    fn charged(&self) -> u64 {
         self.unsettled.max(self.accepted - self.freed)
     }
 
-    /// The caller charges the account, once for a whole turn's messages.
+    /// Counts accepted messages. The caller charges the account, once for a whole turn's messages.
     #[inline]
     pub(super) fn add(&mut self, now: Time, numbers: Range<u64>, bytes: u64) {
         self.accepted += bytes;
         self.unsettled += bytes;
         match self.batches.joinable(now) {
-            Some(size) if *size + bytes <= LOT => {
+            Some(size) if *size + bytes <= MAX_BATCH_BYTES => {
                 *size += bytes;
                 self.batches.extend_last(numbers);
             }
@@ -53,28 +56,28 @@ impl Tab {
 
     /// `total` bytes have left the sender's buffer.
     #[inline]
-    pub(super) fn free(&mut self, total: u64) {
-        let before = self.owed();
+    pub(super) fn set_freed(&mut self, total: u64) {
+        let before = self.charged();
         self.freed = total;
-        self.account.refund((before - self.owed()) as usize);
+        self.account.refund((before - self.charged()) as usize);
     }
 
-    /// These messages, which were all added, have their outcomes. `time` is told when each batch
-    /// of them was added, and how many it has.
+    /// Counts messages that were all added and now have their outcomes. For each batch of them,
+    /// `on_batch` is given the time when it was added and the number of messages.
     #[inline]
-    pub(super) fn settle(&mut self, numbers: &Range<u64>, mut time: impl FnMut(Time, u64)) {
-        let before = self.owed();
+    pub(super) fn settle(&mut self, numbers: &Range<u64>, mut on_batch: impl FnMut(Time, u64)) {
+        let before = self.charged();
         self.batches.settle(numbers, |settled| {
-            time(settled.start, settled.count);
+            on_batch(settled.start, settled.count);
             self.unsettled -= settled.released.unwrap_or(0);
         });
-        self.account.refund((before - self.owed()) as usize);
+        self.account.refund((before - self.charged()) as usize);
     }
 }
 
-impl Drop for Tab {
+impl Drop for SenderQuota {
     fn drop(&mut self) {
-        self.account.refund(self.owed() as usize);
+        self.account.refund(self.charged() as usize);
     }
 }
 
@@ -87,18 +90,18 @@ mod tests {
     fn a_message_costs_until_it_is_both_freed_and_settled() {
         let usage = Usage::default();
         let account = Arc::new(Account::new(&usage));
-        let mut tab = Tab::new(account.clone());
+        let mut quota = SenderQuota::new(account.clone());
         for (number, bytes) in [(0, 10), (1, 20), (5, 30), (6, 9000), (7, 40)] {
-            tab.add(Time(0), number..number + 1, bytes);
+            quota.add(Time(0), number..number + 1, bytes);
             account.charge(bytes as usize);
         }
-        tab.settle(&(5..7), |_, _| ());
+        quota.settle(&(5..7), |_, _| ());
         assert_eq!(account.memory.get(), 9100);
-        tab.free(9100);
+        quota.set_freed(9100);
         assert_eq!(account.memory.get(), 100);
-        tab.settle(&(0..2), |_, _| ());
+        quota.settle(&(0..2), |_, _| ());
         assert_eq!(account.memory.get(), 40);
-        drop(tab);
+        drop(quota);
         assert_eq!((account.memory.get(), usage.memory.get()), (0, 0));
     }
 }

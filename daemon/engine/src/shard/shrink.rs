@@ -1,21 +1,26 @@
-//! Giving memory back to the kernel once a crowd has left.
+//! Deciding when a shard's tables have emptied enough to give their memory back to the kernel.
 
 use amo_proto::{Span, Time};
 
 /// A table that has never had this many entries is not worth shrinking.
-const CROWD: usize = 256;
-/// A load that comes straight back finds its tables as they were.
-const DELAY: Span = Span::secs(1);
+const MIN_PEAK: usize = 256;
+/// How long a table must stay small, so that a load which comes straight back finds it as it was.
+const SHRINK_DELAY: Span = Span::secs(1);
 
-/// Watches the sizes of `N` tables.
-pub(super) struct Tidy<const N: usize> {
+/// Watches the sizes of `N` tables, which its shard gives it in each turn.
+pub(super) struct ShrinkTimer<const N: usize> {
     peaks: [usize; N],
-    pub(super) deadline: Option<Time>,
+    deadline: Option<Time>,
 }
 
-impl<const N: usize> Tidy<N> {
+impl<const N: usize> ShrinkTimer<N> {
     pub(super) fn new() -> Self {
         Self { peaks: [0; N], deadline: None }
+    }
+
+    /// When the shard should take a turn in order to shrink.
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.deadline
     }
 
     /// Whether to shrink now: for a while, some table has been below a quarter of its peak.
@@ -24,9 +29,9 @@ impl<const N: usize> Tidy<N> {
         let mut has_emptied = false;
         for (peak, size) in self.peaks.iter_mut().zip(sizes) {
             *peak = size.max(*peak);
-            has_emptied |= *peak >= CROWD && size < *peak / 4;
+            has_emptied |= *peak >= MIN_PEAK && size < *peak / 4;
         }
-        self.deadline = has_emptied.then(|| self.deadline.unwrap_or(now + DELAY));
+        self.deadline = has_emptied.then(|| self.deadline.unwrap_or(now + SHRINK_DELAY));
         let is_due = self.deadline.take_if(|deadline| *deadline <= now).is_some();
         if is_due {
             self.peaks = sizes;
@@ -41,12 +46,12 @@ mod tests {
 
     #[test]
     fn it_is_due_once_after_a_lasting_fall() {
-        let mut tidy = Tidy::new();
+        let mut timer = ShrinkTimer::new();
         let sizes = [100, 0, 0, 1000, 0, 1000, 10, 10, 10];
         let due = sizes
             .into_iter()
             .zip(0..)
-            .filter(|&(size, second)| tidy.is_due(Time(0) + Span::secs(second), [size]));
+            .filter(|&(size, second)| timer.is_due(Time(0) + Span::secs(second), [size]));
         assert_eq!(due.map(|(_, second)| second).collect::<Vec<_>>(), [7]);
     }
 }
