@@ -5,7 +5,7 @@
 use core::fmt;
 use core::hash::{Hash, Hasher};
 
-use crate::{Incarnation, InitiatorId};
+use crate::{Identity, Incarnation, InitiatorId};
 
 /// Emits an event: `trace!("segment sent", conn = id, len = 5)`. Each value is shown with `Debug`.
 #[cfg(feature = "trace")]
@@ -37,7 +37,6 @@ pub(crate) struct TraceId {
     number: u32,
 }
 
-#[expect(dead_code)]
 impl TraceId {
     #[cfg(feature = "trace")]
     pub(crate) fn new(initiator: InitiatorId, number: Incarnation) -> Self {
@@ -47,6 +46,12 @@ impl TraceId {
     #[cfg(not(feature = "trace"))]
     pub(crate) fn new(_: InitiatorId, _: Incarnation) -> Self {
         Self {}
+    }
+}
+
+impl Identity {
+    pub(crate) fn trace_id(&self) -> TraceId {
+        TraceId::new(self.initiator, self.number)
     }
 }
 

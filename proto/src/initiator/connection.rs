@@ -4,6 +4,7 @@ use super::outbox::Outbox;
 use crate::context::Cx;
 use crate::link::{CongestionState, LinkIndex, Sendable};
 use crate::sabotage::flawed;
+use crate::trace::trace;
 use crate::window::{Duplex, OutgoingChunk};
 use crate::wire::{Chunk, Envelope, Head, Quiet, Request, Terms, Writer};
 use crate::{Admission, Full, Identity, NodeId, Reason, ResponderIncarnation, Span, Time};
@@ -99,7 +100,7 @@ impl Connection {
             started_at: cx.now,
             accepts_first_flight: false,
             is_peer_draining: false,
-            duplex: Duplex::new(cx.params),
+            duplex: Duplex::new(cx.params, identity.trace_id()),
             busy: true,
             unread_until: None,
             last_received: cx.now,
@@ -228,6 +229,7 @@ impl Connection {
                 (self.phase, self.is_peer_draining) = (Phase::Handshaking(responder), false);
             }
             (Phase::Opening, Head::CrAck { responder, admission, node }) => {
+                trace!("connection open", conn = self.identity.trace_id());
                 self.set_node(cx, node, admission);
                 self.phase = Phase::Open(responder);
             }
@@ -245,6 +247,7 @@ impl Connection {
                 self.end(cx, None, quiet, uptime);
             }
             (Phase::Handshaking(responder), Head::Data { .. }) if matches => {
+                trace!("connection open", conn = self.identity.trace_id());
                 self.phase = Phase::Open(responder)
             }
             (Phase::Open(_), Head::Data { .. } | Head::CrAck { .. }) if matches => {}
@@ -271,7 +274,8 @@ impl Connection {
             congestion.sample_rtt(cx.now - self.last_probe_at);
         }
         outbox.restart(proof.unknown_reason(), |first_sent| proof.covers(first_sent));
-        core::mem::replace(&mut self.duplex, Duplex::new(cx.params)).abandon(congestion);
+        let fresh = Duplex::new(cx.params, self.identity.trace_id());
+        core::mem::replace(&mut self.duplex, fresh).abandon(congestion);
         self.note_progress(cx.now);
     }
 
@@ -282,6 +286,12 @@ impl Connection {
     }
 
     fn end(&mut self, cx: &Cx<'_>, refusal: Option<Reason>, quiet: Quiet, uptime: Option<Span>) {
+        match refusal {
+            Some(reason) => {
+                trace!("connection refused", conn = self.identity.trace_id(), reason = reason)
+            }
+            None => trace!("connection reset", conn = self.identity.trace_id()),
+        }
         self.phase = Phase::Ended { refusal, proof: self.proof(cx, quiet, uptime) };
     }
 
@@ -426,6 +436,7 @@ impl Connection {
         )?;
         outbox.mark_transmitted(cx.now, self.duplex.transmitted());
         if core::mem::take(&mut self.probe_due) {
+            trace!("probe sent", conn = self.identity.trace_id(), phase = self.phase);
             cx.counters.probes_sent += 1;
             (self.last_probe_at, self.probe_count) = (cx.now, self.probe_count + 1);
         }

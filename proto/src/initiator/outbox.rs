@@ -5,6 +5,7 @@ use core::ops::Range;
 
 use crate::collections::{Run, RunList, RunValue};
 use crate::context::Cx;
+use crate::trace::{TraceId, trace};
 use crate::window::SendBuffer;
 use crate::wire::Record;
 use crate::{
@@ -68,9 +69,15 @@ pub(crate) struct Outbox {
     freed: u64,
     /// When to look for messages past their deadlines.
     expiry: Option<Time>,
+    /// The sender's latest connection, under which the outcomes decided here are traced.
+    trace_id: TraceId,
 }
 
 impl Outbox {
+    pub(super) fn set_trace_id(&mut self, id: TraceId) {
+        self.trace_id = id;
+    }
+
     /// The bytes that the connection transmits.
     #[inline]
     pub(super) fn stream(&self) -> &SendBuffer {
@@ -194,7 +201,7 @@ impl Outbox {
         sender: SenderId,
     ) -> Result<(), Full> {
         while let Some(Run { numbers, value: verdict }) = self.pending_outcomes.front().cloned() {
-            report_outcome(cx, apps, sender, numbers, verdict, &[])?;
+            report_outcome(cx, apps, sender, self.trace_id, numbers, verdict, &[])?;
             self.pending_outcomes.pop_front();
         }
         Ok(())
@@ -323,12 +330,14 @@ pub(super) fn report_outcome(
     cx: &mut Cx<'_>,
     apps: &mut impl Apps,
     sender: SenderId,
+    conn: TraceId,
     numbers: Range<u64>,
     verdict: Verdict,
     reply: &[u8],
 ) -> Result<(), Full> {
-    let count = numbers.end - numbers.start;
+    let (first, count) = (numbers.start, numbers.end - numbers.start);
     apps.outcome(sender, numbers, verdict, reply)?;
+    trace!("outcome", conn = conn, first = first, count = count, verdict = verdict);
     *match verdict {
         Verdict::Done => &mut cx.counters.outcomes_done,
         Verdict::NotDelivered(_) => &mut cx.counters.outcomes_not_delivered,

@@ -11,6 +11,7 @@ use super::pool::{IdPool, Lease, ReleasedId};
 use crate::context::{Cx, Timer};
 use crate::link::{CongestionState, LinkIndex, Links, Sendable};
 use crate::sabotage::flawed;
+use crate::trace::trace;
 use crate::window::{BufferTrimmer, BufferedRecord};
 use crate::wire::{Chunk, Head, Record, Writer};
 use crate::{Apps, Full, InitiatorId, Reason, Route, SenderId, Span, Stamp, Time, Verdict};
@@ -302,6 +303,7 @@ impl Sender {
     fn read_replies(&mut self, cx: &mut Cx<'_>, apps: &mut impl Apps) -> Result<(), ReadError> {
         let Some(connection) = &mut self.connection else { return Ok(()) };
         self.outbox.release(connection.duplex().acked());
+        let conn = connection.identity().trace_id();
         let inbox = connection.duplex_mut().receive_buffer();
         while let Some(BufferedRecord { record, payload, size }) =
             inbox.peek(cx.params).map_err(|_| ReadError::Corrupt)?
@@ -316,7 +318,7 @@ impl Sender {
                 (Record::Message { .. } | Record::Number(_), _) => return Err(ReadError::Corrupt),
             };
             let reply = payload.unwrap_or_default();
-            let report = |numbers| report_outcome(cx, apps, self.id, numbers, verdict, reply);
+            let report = |numbers| report_outcome(cx, apps, self.id, conn, numbers, verdict, reply);
             let numbers = first..first.saturating_add(count);
             self.outbox.settle(numbers, report).map_err(|Full| ReadError::HostFull)?;
             inbox.consume(size);
@@ -351,6 +353,7 @@ impl Sender {
             (_, Err(ReadError::HostFull)) if expired => return connection.time_out(),
             (Phase::Ended { refusal, proof }, Ok(())) => (proof.unknown_reason(), refusal, proof),
             _ if expired && connection.is_busy() => {
+                trace!("connection timed out", conn = connection.identity().trace_id());
                 cx.counters.timeouts += 1;
                 self.failures = self.failures.wrapping_add(1);
                 let reason = env.links[connection.link()].silence_reason(cx, Reason::Unreachable);
@@ -391,6 +394,7 @@ impl Sender {
             return;
         };
         let link = connection.link();
+        trace!("connection closed", conn = connection.identity().trace_id(), failed = failed);
         let node = connection.warm_node().filter(|_| !failed);
         lease.set_warm(links[link].remote(), node);
         // An unanswered request with no data does not use up its stamp. So a clock that was far
@@ -427,6 +431,15 @@ impl Sender {
         let silence = cx.now - env.links[link].last_heard();
         let must_confirm = route.confirm_after.is_some_and(|limit| silence > limit);
         let node = lease.warm_node(route.path.remote).filter(|_| !must_confirm);
+        let (conn, peer) = (identity.trace_id(), route.path.remote);
+        trace!(
+            "connection opening",
+            conn = conn,
+            peer = peer,
+            service = self.service,
+            warm = node.is_some()
+        );
+        self.outbox.set_trace_id(conn);
         self.connection = Some(Connection::new(cx, identity, link, node));
     }
 

@@ -10,6 +10,7 @@ use crate::collections::Run;
 use crate::context::Cx;
 use crate::link::{CongestionState, LinkIndex, Sendable};
 use crate::sabotage::flawed;
+use crate::trace::trace;
 use crate::window::{BufferTrimmer, BufferedRecord, Duplex, OutgoingChunk, SendBuffer};
 use crate::wire::{Body, Envelope, Head, Record, Request, Writer};
 use crate::{
@@ -134,7 +135,7 @@ impl Connection {
                 .responder_wait(request.terms.wait.clamp(cx.params.wait, MAX_WAIT)),
             service: request.service.into(),
             binding: None,
-            duplex: Duplex::new(cx.params),
+            duplex: Duplex::new(cx.params, identity.trace_id()),
             replies: Replies::default(),
             next_number: 0,
             unsettled: 0,
@@ -192,6 +193,7 @@ impl Connection {
 
     /// Opens a half-open connection, which holds its initiator's cache entry from now on.
     pub(super) fn open(&mut self, phase: Phase, entry: Entry) {
+        trace!("connection open", conn = self.identity.trace_id(), phase = phase);
         (self.phase, self.entry) = (phase, Some(entry));
     }
 
@@ -277,6 +279,8 @@ impl Connection {
 
     /// Settles `count` messages from `first` with no reply.
     pub(super) fn settle(&mut self, first: u64, count: u64, verdict: Verdict) {
+        let conn = self.identity.trace_id();
+        trace!("messages settled", conn = conn, first = first, count = count, verdict = verdict);
         self.unsettled -= count;
         self.replies.settle(first, count, verdict);
     }
@@ -291,6 +295,12 @@ impl Connection {
             self.stalled_since.get_or_insert(cx.now);
             return Err(Full);
         }
+        trace!(
+            "call answered",
+            conn = self.identity.trace_id(),
+            number = number,
+            len = reply.len()
+        );
         self.unsettled -= 1;
         self.replies.flush();
         self.replies.stream.push(Record::Reply { number, len: reply.len() as u64 }, reply);
@@ -394,6 +404,8 @@ impl Connection {
                         call,
                     };
                     target.listeners.record_deliveries(id, delivered, count);
+                    let conn = self.identity.trace_id();
+                    trace!("messages handed over", conn = conn, first = number, count = count);
                     self.unsettled += count;
                     self.next_number += count - 1;
                     cx.counters.messages_delivered += count;

@@ -18,6 +18,7 @@ use crate::collections::{IndexQueue, Map, map};
 use crate::context::{Cx, Timer};
 use crate::link::{CongestionState, Links, Sendable};
 use crate::sabotage::flawed;
+use crate::trace::trace;
 use crate::wire::Writer;
 use crate::{
     Apps, Boot, Full, InitiatorId, IsLocalId, ListenerId, NodeId, Params, Reason,
@@ -234,6 +235,7 @@ impl Responder {
     /// Drops a connection, with whatever it has not handed over. Its cache entry starts to age.
     fn remove(&mut self, cx: &mut Cx<'_>, links: &mut Links, index: usize) {
         let connection = self.connections.remove(index);
+        trace!("connection closed", conn = connection.identity().trace_id());
         self.by_id.remove(&connection.identity().initiator);
         if let Some(entry) = connection.entry().filter(|_| !flawed!(cx.params, DropOpenEntry)) {
             self.cache.put(cx, connection.identity().initiator, entry);

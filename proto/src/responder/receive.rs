@@ -5,6 +5,7 @@ use super::connection::{Connection, Phase};
 use crate::context::Cx;
 use crate::link::{LinkIndex, Links};
 use crate::sabotage::flawed;
+use crate::trace::{TraceId, trace};
 use crate::wire::{Chunk, Envelope, Head, Quiet, Request};
 use crate::{Admission, Identity, Reason, ResponderIncarnation, Span};
 
@@ -16,6 +17,10 @@ struct IncomingChunk<'a, 'b> {
 }
 
 impl IncomingChunk<'_, '_> {
+    fn trace_id(&self) -> TraceId {
+        TraceId::new(self.chunk.initiator, self.chunk.number)
+    }
+
     fn answer(&mut self, cx: &mut Cx<'_>, head: Head<'static>) {
         let Chunk { initiator, number, .. } = *self.chunk;
         self.links.answer(cx, self.link, Envelope { initiator, number, head });
@@ -52,6 +57,7 @@ impl Responder {
                 self.receive_body(cx, &mut incoming, index);
             }
             (Head::CrrAck { responder } | Head::Data { responder }, None) => {
+                trace!("connection reset", conn = incoming.trace_id());
                 cx.counters.resets_sent += 1;
                 incoming.answer(cx, Head::Reset { responder, quiet: self.quiet(cx, chunk) });
             }
@@ -116,6 +122,12 @@ impl Responder {
         if !admitted && cx.now >= self.grace_ends && !self.listeners.serves(request.service) {
             return self.refuse(cx, incoming, Reason::NoService);
         }
+        trace!(
+            "connection requested",
+            conn = incoming.trace_id(),
+            peer = incoming.links[incoming.link].remote(),
+            service = request.service,
+        );
         let responder = reused.unwrap_or_else(|| self.next_incarnation());
         let index = self
             .connections
@@ -169,6 +181,7 @@ impl Responder {
     }
 
     fn refuse(&mut self, cx: &mut Cx<'_>, incoming: &mut IncomingChunk<'_, '_>, reason: Reason) {
+        trace!("connection refused", conn = incoming.trace_id(), reason = reason);
         cx.counters.refusals_sent += 1;
         incoming.answer(cx, Head::Rej { reason, quiet: self.quiet(cx, incoming.chunk) });
     }

@@ -48,8 +48,7 @@ pub(crate) struct OutgoingChunk<'a> {
 }
 
 impl Duplex {
-    pub(crate) fn new(params: &Params) -> Self {
-        let id = TraceId::default();
+    pub(crate) fn new(params: &Params, id: TraceId) -> Self {
         let (send, receive) = (SendWindow::new(params, id), ReceiveWindow::new(params, id));
         Self { send, receive, queued: 0 }
     }
