@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-pub use crate::client::{Flight, Stage};
+pub use crate::client::{DrivenMessage, Stage};
 pub use crate::durable::{MessageWait, StreamWriter};
 use crate::session::DrivenSession;
 use crate::{Client, Listener, Stream};

@@ -157,7 +157,7 @@ uint8_t *amo_message_data(struct amo_message *message);
 // How many bytes a message has.
 size_t amo_message_len(const struct amo_message *message);
 
-// Whether its sender waits for a reply.
+// Whether the message's sender waits for a reply.
 bool amo_message_is_call(const struct amo_message *message);
 
 // The daemon that sent it, as "address:port"; or NULL if it was sent to "/service" on this host.
@@ -333,7 +333,7 @@ enum amo_status amo_stream_resume_at(const struct amo_stream *stream, uint64_t s
 // Where a stream leads. The string lasts as long as the handle.
 const char *amo_stream_address(const struct amo_stream *stream);
 
-// What a listener knows it by.
+// The id by which a listener knows the stream.
 uint64_t amo_stream_id(const struct amo_stream *stream);
 
 // The number of the last message that is known to be stored, or 0.
@@ -350,7 +350,7 @@ uint64_t amo_stream_first_uncollected(const struct amo_stream *stream);
 // wait, or AMO_NONBLOCK, may get further.
 enum amo_status amo_stream_fd(const struct amo_stream *stream, int *fd);
 
-// Takes in the daemon's news, and clears the descriptor until there is more.
+// Reads what the daemon has written, and clears the descriptor until there is more.
 void amo_stream_process(const struct amo_stream *stream);
 
 #ifdef __cplusplus

@@ -1,40 +1,40 @@
-//! From what C gives to what Rust takes.
+//! Checks C's arguments, and converts them to Rust's types.
 
 use std::ffi::{CStr, c_char, c_void};
 use std::mem::MaybeUninit;
 use std::time::Duration;
 
 use crate::amo_status::AMO_ERROR_ARGUMENT;
-use crate::status::Fault;
+use crate::status::ErrorStatus;
 
 /// A time with no limit.
 pub const AMO_FOREVER: i64 = -1;
 /// A flag: give AMO_AGAIN, and send nothing, if there is no room for the message now.
 pub const AMO_NONBLOCK: u32 = 1;
 
-pub(crate) fn invalid(name: &str, problem: &str) -> Fault {
-    Fault::new(AMO_ERROR_ARGUMENT, format_args!("the argument `{name}` {problem}"))
+pub(crate) fn invalid(name: &str, problem: &str) -> ErrorStatus {
+    ErrorStatus::new(AMO_ERROR_ARGUMENT, format_args!("the argument `{name}` {problem}"))
 }
 
 #[inline]
-pub(crate) fn given<T>(name: &str, pointer: Option<T>) -> Result<T, Fault> {
+pub(crate) fn non_null<T>(name: &str, pointer: Option<T>) -> Result<T, ErrorStatus> {
     pointer.ok_or_else(|| invalid(name, "is NULL"))
 }
 
-/// Fills the place for a new handle with what `make` gives, or else with null.
+/// Writes to `out` the handle that `make` gives, or else null.
 #[inline]
-pub(crate) fn hand_out<T>(
+pub(crate) fn return_handle<T>(
     out: Option<&mut MaybeUninit<*mut T>>,
-    make: impl FnOnce() -> Result<T, Fault>,
-) -> Result<(), Fault> {
-    let out = given("out", out)?.write(std::ptr::null_mut());
+    make: impl FnOnce() -> Result<T, ErrorStatus>,
+) -> Result<(), ErrorStatus> {
+    let out = non_null("out", out)?.write(std::ptr::null_mut());
     *out = Box::into_raw(Box::new(make()?));
     Ok(())
 }
 
-/// Fills a place that the caller may leave out.
+/// Writes to an out parameter, unless the caller passed null.
 #[inline]
-pub(crate) fn tell<T>(place: Option<&mut MaybeUninit<T>>, value: T) {
+pub(crate) fn write_optional<T>(place: Option<&mut MaybeUninit<T>>, value: T) {
     if let Some(place) = place {
         place.write(value);
     }
@@ -42,14 +42,17 @@ pub(crate) fn tell<T>(place: Option<&mut MaybeUninit<T>>, value: T) {
 
 /// # Safety
 /// `string` is null, or ends in a zero byte and outlives the result.
-pub(crate) unsafe fn c_string<'a>(name: &str, string: *const c_char) -> Result<&'a CStr, Fault> {
+pub(crate) unsafe fn c_string<'a>(
+    name: &str,
+    string: *const c_char,
+) -> Result<&'a CStr, ErrorStatus> {
     // SAFETY: the caller vouches for it.
-    given(name, (!string.is_null()).then(|| unsafe { CStr::from_ptr(string) }))
+    non_null(name, (!string.is_null()).then(|| unsafe { CStr::from_ptr(string) }))
 }
 
 /// # Safety
 /// As for [`c_string`].
-pub(crate) unsafe fn text<'a>(name: &str, string: *const c_char) -> Result<&'a str, Fault> {
+pub(crate) unsafe fn text<'a>(name: &str, string: *const c_char) -> Result<&'a str, ErrorStatus> {
     // SAFETY: the caller vouches for it.
     unsafe { c_string(name, string) }?.to_str().map_err(|_| invalid(name, "is not UTF-8"))
 }
@@ -57,7 +60,7 @@ pub(crate) unsafe fn text<'a>(name: &str, string: *const c_char) -> Result<&'a s
 /// # Safety
 /// `data` is null, or leads to `len` bytes that outlive the result.
 #[inline]
-pub(crate) unsafe fn bytes<'a>(data: *const c_void, len: usize) -> Result<&'a [u8], Fault> {
+pub(crate) unsafe fn bytes<'a>(data: *const c_void, len: usize) -> Result<&'a [u8], ErrorStatus> {
     match len {
         0 => Ok(&[]),
         _ if data.is_null() => Err(invalid("data", "is NULL, and `len` is not 0")),
@@ -67,17 +70,17 @@ pub(crate) unsafe fn bytes<'a>(data: *const c_void, len: usize) -> Result<&'a [u
     }
 }
 
-/// `None` is for ever.
+/// A negative time means no limit, and gives `None`.
 #[inline]
-pub(crate) fn time(microseconds: i64) -> Option<Duration> {
+pub(crate) fn optional_duration(microseconds: i64) -> Option<Duration> {
     microseconds.try_into().ok().map(Duration::from_micros)
 }
 
-pub(crate) fn span(microseconds: i64) -> Duration {
-    time(microseconds).unwrap_or(Duration::MAX)
+pub(crate) fn duration(microseconds: i64) -> Duration {
+    optional_duration(microseconds).unwrap_or(Duration::MAX)
 }
 
-pub(crate) fn may_block(flags: u32) -> Result<bool, Fault> {
+pub(crate) fn may_block(flags: u32) -> Result<bool, ErrorStatus> {
     match flags {
         0 | AMO_NONBLOCK => Ok(flags == 0),
         _ => Err(invalid("flags", "is neither 0 nor AMO_NONBLOCK")),

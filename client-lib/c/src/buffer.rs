@@ -38,13 +38,13 @@ impl amo_buffer {
 
     /// Whether `data` lies in its memory, as when a reply is sent on.
     #[inline]
-    pub(crate) fn holds(&self, data: *const c_void) -> bool {
+    pub(crate) fn contains(&self, data: *const c_void) -> bool {
         data.addr().wrapping_sub(self.data.addr()) < self.capacity
     }
 }
 
 /// Puts an outcome's reply, or none, in a buffer that the caller may leave out.
-pub(crate) fn deliver(
+pub(crate) fn store_reply(
     outcome: amo::Outcome<Vec<u8>>,
     reply: Option<&mut amo_buffer>,
 ) -> Result<(), amo::Failure> {

@@ -9,15 +9,15 @@ use std::time::Duration;
 use amo::Listener;
 use amo::driven::Driver;
 
-use crate::arguments::{given, hand_out, text, time};
+use crate::arguments::{non_null, optional_duration, return_handle, text};
 use crate::options::or_default;
-use crate::status::{Fault, guard, shield};
+use crate::status::{ErrorStatus, guard, guard_value};
 use crate::{amo_message, amo_options, amo_status};
 
 /// Takes the messages sent to one service.
 pub struct amo_listener {
     listener: Listener,
-    /// It has one once it is in an event loop.
+    /// Made when an event loop first asks for the descriptor.
     driver: OnceLock<Driver>,
 }
 
@@ -39,14 +39,14 @@ pub unsafe extern "C" fn amo_listen(
         let listener = or_default(options).listen(unsafe { text("service", service) }?)?;
         Ok(amo_listener { listener, driver: OnceLock::new() })
     };
-    guard(|| hand_out(out, listen))
+    guard(|| return_handle(out, listen))
 }
 
 /// Closes a listener, once the daemon has its settlements. What it had not taken is not delivered;
 /// what it had can still be settled.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_listener_close(listener: Option<Box<amo_listener>>) {
-    shield(|| drop(listener));
+    guard_value(|| drop(listener));
 }
 
 /// Waits at most `wait_us` for a message, or else gives AMO_AGAIN. It waits through a restart of
@@ -58,15 +58,15 @@ pub unsafe extern "C" fn amo_recv(
     out: Option<&mut MaybeUninit<*mut amo_message>>,
 ) -> amo_status {
     let receive = || {
-        let listener = &given("listener", listener)?.listener;
-        let message = match time(wait_us) {
+        let listener = &non_null("listener", listener)?.listener;
+        let message = match optional_duration(wait_us) {
             None => Some(listener.recv()?),
             Some(Duration::ZERO) => listener.try_recv()?,
             Some(wait) => listener.recv_timeout(wait)?,
         };
-        message.map(amo_message::new).ok_or_else(Fault::nothing_came)
+        message.map(amo_message::new).ok_or_else(ErrorStatus::timed_out)
     };
-    guard(|| hand_out(out, receive))
+    guard(|| return_handle(out, receive))
 }
 
 /// Gives a descriptor for `poll` or `epoll`. It is the listener's, and stays the same when the
@@ -79,7 +79,7 @@ pub unsafe extern "C" fn amo_listener_fd(
 ) -> amo_status {
     guard(|| {
         let (fd, amo_listener { listener, driver }) =
-            (given("fd", fd)?, given("listener", listener)?);
+            (non_null("fd", fd)?, non_null("listener", listener)?);
         fd.write(driver.get_or_init(|| Driver::for_listener(listener)).poll_fd()?.as_raw_fd());
         Ok(())
     })

@@ -1,4 +1,4 @@
-//! A received message, and the duty to settle it.
+//! A received message, and the functions that settle it.
 
 use std::ffi::{CString, c_char, c_void};
 use std::mem::MaybeUninit;
@@ -7,8 +7,8 @@ use std::sync::OnceLock;
 use amo::{Durable, Incoming, Receipt};
 
 use crate::amo_status;
-use crate::arguments::{bytes, given, tell};
-use crate::status::{guard, shield};
+use crate::arguments::{bytes, non_null, write_optional};
+use crate::status::{guard, guard_value};
 
 /// A received message. Give it to `amo_ack`, `amo_reply` or `amo_drop`, from any thread and in any
 /// order. That frees it, and all that was read from it.
@@ -27,8 +27,8 @@ impl amo_message {
     }
 }
 
-/// Keeps `text` for as long as `place` lasts.
-pub(crate) fn lend(place: &OnceLock<CString>, text: impl ToString) -> *const c_char {
+/// Gives `text` as a C string that stays valid for as long as `place` lasts.
+pub(crate) fn cached_c_string(place: &OnceLock<CString>, text: impl ToString) -> *const c_char {
     place.get_or_init(|| CString::new(text.to_string()).unwrap_or_default()).as_ptr()
 }
 
@@ -44,7 +44,7 @@ pub unsafe extern "C" fn amo_message_len(message: Option<&amo_message>) -> usize
     message.map_or(0, |message| message.payload.len())
 }
 
-/// Whether its sender waits for a reply.
+/// Whether the message's sender waits for a reply.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_message_is_call(message: Option<&amo_message>) -> bool {
     message.is_some_and(|message| message.receipt.is_call())
@@ -53,7 +53,8 @@ pub unsafe extern "C" fn amo_message_is_call(message: Option<&amo_message>) -> b
 /// The daemon that sent it, as "address:port"; or NULL if it was sent to "/service" on this host.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_message_source(message: Option<&amo_message>) -> *const c_char {
-    let source = |message: &amo_message| Some(lend(&message.source, message.receipt.source()?));
+    let source =
+        |message: &amo_message| Some(cached_c_string(&message.source, message.receipt.source()?));
     message.and_then(source).unwrap_or(std::ptr::null())
 }
 
@@ -63,7 +64,10 @@ pub unsafe extern "C" fn amo_message_user(
     message: Option<&amo_message>,
     uid: Option<&mut MaybeUninit<u32>>,
 ) -> bool {
-    message.and_then(|message| message.receipt.user()).map(|user| tell(uid, user)).is_some()
+    message
+        .and_then(|message| message.receipt.user())
+        .map(|user| write_optional(uid, user))
+        .is_some()
 }
 
 fn durable(message: Option<&amo_message>) -> Option<&Durable> {
@@ -86,7 +90,9 @@ pub unsafe extern "C" fn amo_message_stream_id(message: Option<&amo_message>) ->
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_message_stream_name(message: Option<&amo_message>) -> *const c_char {
     let both = message.zip(durable(message));
-    both.map_or(std::ptr::null(), |(message, place)| lend(&message.stream_name, place.name()))
+    both.map_or(std::ptr::null(), |(message, place)| {
+        cached_c_string(&message.stream_name, place.name())
+    })
 }
 
 /// Whether a listener may have been shown it before: see `amo_options_set_redeliver`.
@@ -98,7 +104,7 @@ pub unsafe extern "C" fn amo_message_is_redelivery(message: Option<&amo_message>
 /// Settles a message as done, and frees it. A call gets an empty reply.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_ack(message: Option<Box<amo_message>>) {
-    shield(|| message.map(|message| message.receipt.ack()));
+    guard_value(|| message.map(|message| message.receipt.ack()));
 }
 
 /// Settles a message as done, with a reply if it is a call, and frees it. `data` may lie in the
@@ -110,7 +116,7 @@ pub unsafe extern "C" fn amo_reply(
     len: usize,
 ) -> amo_status {
     guard(|| {
-        let message = given("message", message)?;
+        let message = non_null("message", message)?;
         // SAFETY: the caller gives that many bytes. The message's own are freed only afterwards.
         message.receipt.reply(unsafe { bytes(data, len) }?);
         Ok(())
@@ -120,5 +126,5 @@ pub unsafe extern "C" fn amo_reply(
 /// Frees a message without settling it. Its sender's outcome is AMO_UNKNOWN.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_drop(message: Option<Box<amo_message>>) {
-    shield(|| drop(message));
+    guard_value(|| drop(message));
 }

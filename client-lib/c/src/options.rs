@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use amo::Options;
 
 use crate::amo_status;
-use crate::arguments::{c_string, given, span};
-use crate::status::{Fault, guard};
+use crate::arguments::{c_string, duration, non_null};
+use crate::status::{ErrorStatus, guard};
 
 /// Settings for attaching. Wherever they are asked for, NULL gives the defaults.
 pub struct amo_options(Options);
@@ -18,10 +18,10 @@ pub(crate) fn or_default(options: Option<&amo_options>) -> Options {
 
 fn change(
     options: Option<&mut amo_options>,
-    change: impl FnOnce(Options) -> Result<Options, Fault>,
+    change: impl FnOnce(Options) -> Result<Options, ErrorStatus>,
 ) -> amo_status {
     guard(|| {
-        let amo_options(options) = given("options", options)?;
+        let amo_options(options) = non_null("options", options)?;
         change(options.clone()).map(|changed| *options = changed)
     })
 }
@@ -56,7 +56,7 @@ pub unsafe extern "C" fn amo_options_set_wait_for_daemon(
     options: Option<&mut amo_options>,
     wait_us: i64,
 ) -> amo_status {
-    change(options, |options| Ok(options.wait_for_daemon(span(wait_us))))
+    change(options, |options| Ok(options.wait_for_daemon(duration(wait_us))))
 }
 
 /// How long messages wait for a daemon that has gone away: 10 s by default.
@@ -65,7 +65,7 @@ pub unsafe extern "C" fn amo_options_set_wait_for_restart(
     options: Option<&mut amo_options>,
     wait_us: i64,
 ) -> amo_status {
-    change(options, |options| Ok(options.wait_for_restart(span(wait_us))))
+    change(options, |options| Ok(options.wait_for_restart(duration(wait_us))))
 }
 
 /// How long a blocking call spins before it sleeps: 100 microseconds by default.
@@ -74,7 +74,7 @@ pub unsafe extern "C" fn amo_options_set_spin(
     options: Option<&mut amo_options>,
     spin_us: i64,
 ) -> amo_status {
-    change(options, |options| Ok(options.spin(span(spin_us))))
+    change(options, |options| Ok(options.spin(duration(spin_us))))
 }
 
 /// Whether a listener is shown again the durable messages that it drops, and those that an earlier

@@ -6,42 +6,47 @@ use std::mem::MaybeUninit;
 use std::sync::{Arc, Weak};
 
 use amo::Sender;
-use amo::driven::Flight;
+use amo::driven::DrivenMessage;
 
-use crate::arguments::{bytes, given, hand_out, invalid, may_block, text, time};
-use crate::buffer::deliver;
-use crate::client::Shared;
-use crate::status::{Fault, guard, guard_send, shield};
+use crate::arguments::{
+    bytes, invalid, may_block, non_null, optional_duration, return_handle, text,
+};
+use crate::buffer::store_reply;
+use crate::client::ClientState;
+use crate::status::{ErrorStatus, guard, guard_send, guard_value};
 use crate::{amo_buffer, amo_client, amo_status};
 
 /// Sends to one service. Its messages arrive in the order sent.
 pub struct amo_sender {
     sender: Sender,
-    client: Weak<Shared>,
+    client: Weak<ClientState>,
 }
 
 impl amo_sender {
     #[inline]
-    fn timed(&self, timeout_us: i64) -> Cow<'_, Sender> {
-        let timed = time(timeout_us).map(|timeout| self.sender.with_timeout(timeout));
+    fn with_timeout(&self, timeout_us: i64) -> Cow<'_, Sender> {
+        let timed = optional_duration(timeout_us).map(|timeout| self.sender.with_timeout(timeout));
         timed.map_or(Cow::Borrowed(&self.sender), Cow::Owned)
     }
 
     fn start(
         &self,
-        (call, message, timeout_us): (bool, &[u8], i64),
+        call: bool,
+        message: &[u8],
+        timeout_us: i64,
         flags: u32,
         tag: *mut c_void,
-    ) -> Result<(), Fault> {
-        let orphan = || invalid("sender", "is of a closed client, which can report no outcome");
-        let (client, sender) = (self.client.upgrade().ok_or_else(orphan)?, self.timed(timeout_us));
-        let flight = match (call, may_block(flags)?) {
-            (false, true) => Flight::of(sender.start_send(message)),
-            (true, true) => Flight::of(sender.start_call(message)),
-            (false, false) => Flight::of(sender.try_send(message)?),
-            (true, false) => Flight::of(sender.try_call(message)?),
+    ) -> Result<(), ErrorStatus> {
+        let closed = || invalid("sender", "is of a closed client, which can report no outcome");
+        let (client, sender) =
+            (self.client.upgrade().ok_or_else(closed)?, self.with_timeout(timeout_us));
+        let driven = match (call, may_block(flags)?) {
+            (false, true) => DrivenMessage::from_pending(sender.start_send(message)),
+            (true, true) => DrivenMessage::from_pending(sender.start_call(message)),
+            (false, false) => DrivenMessage::from_pending(sender.try_send(message)?),
+            (true, false) => DrivenMessage::from_pending(sender.try_call(message)?),
         };
-        client.follow(flight, tag)
+        client.track(driven, tag)
     }
 }
 
@@ -54,18 +59,18 @@ pub unsafe extern "C" fn amo_sender_open(
     out: Option<&mut MaybeUninit<*mut amo_sender>>,
 ) -> amo_status {
     let open = || {
-        let amo_client(shared) = given("client", client)?;
+        let amo_client(shared) = non_null("client", client)?;
         // SAFETY: the caller gives a string.
-        let sender = shared.client.sender(unsafe { text("address", address) }?)?;
+        let sender = shared.client().sender(unsafe { text("address", address) }?)?;
         Ok(amo_sender { sender, client: Arc::downgrade(shared) })
     };
-    guard(|| hand_out(out, open))
+    guard(|| return_handle(out, open))
 }
 
 /// Closes a sender. The messages that were started go on, and their outcomes are reported.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_sender_close(sender: Option<Box<amo_sender>>) {
-    shield(|| drop(sender));
+    guard_value(|| drop(sender));
 }
 
 /// Sends a message, waits until the application there has settled it, and returns the outcome.
@@ -80,7 +85,7 @@ pub unsafe extern "C" fn amo_send(
     guard_send(|| {
         // SAFETY: the caller gives that many bytes.
         let message = unsafe { bytes(data, len) }?;
-        Ok(given("sender", sender)?.timed(timeout_us).send(message).into_result()?)
+        Ok(non_null("sender", sender)?.with_timeout(timeout_us).send(message).into_result()?)
     })
 }
 
@@ -97,15 +102,15 @@ pub unsafe extern "C" fn amo_call(
         // SAFETY: the caller gives that many bytes. If they are the buffer's, it is left alone
         // until the call is over.
         let message = unsafe { bytes(data, len) }?;
-        let sender = given("sender", sender)?.timed(timeout_us);
+        let sender = non_null("sender", sender)?.with_timeout(timeout_us);
         match reply {
-            Some(reply) if !reply.holds(data) => {
+            Some(reply) if !reply.contains(data) => {
                 let mut reused = reply.take();
                 let outcome = sender.call_into(message, &mut reused);
                 reply.put(reused);
                 Ok(outcome.into_result()?)
             }
-            reply => Ok(deliver(sender.call(message), reply)?),
+            reply => Ok(store_reply(sender.call(message), reply)?),
         }
     })
 }
@@ -123,7 +128,7 @@ pub unsafe extern "C" fn amo_start_send(
 ) -> amo_status {
     // SAFETY: the caller gives that many bytes.
     let message = || unsafe { bytes(data, len) };
-    guard_send(|| given("sender", sender)?.start((false, message()?, timeout_us), flags, tag))
+    guard_send(|| non_null("sender", sender)?.start(false, message()?, timeout_us, flags, tag))
 }
 
 /// As `amo_start_send`, for a call.
@@ -138,5 +143,5 @@ pub unsafe extern "C" fn amo_start_call(
 ) -> amo_status {
     // SAFETY: the caller gives that many bytes.
     let message = || unsafe { bytes(data, len) };
-    guard_send(|| given("sender", sender)?.start((true, message()?, timeout_us), flags, tag))
+    guard_send(|| non_null("sender", sender)?.start(true, message()?, timeout_us, flags, tag))
 }

@@ -1,4 +1,4 @@
-//! What a function returns, the words that go with it, and the wall that stops a panic.
+//! Statuses, each thread's last error text, and the guards that keep a panic from reaching C.
 
 use std::cell::RefCell;
 use std::ffi::{CStr, c_char, c_int};
@@ -56,18 +56,18 @@ pub enum amo_status {
     AMO_ERROR_UNCONFIRMED = -16,
 }
 
-/// A status other than `AMO_OK`, whose words have been left for this thread.
-pub(crate) struct Fault(amo_status);
+/// A status other than `AMO_OK`. Making one sets the calling thread's last message and reason.
+pub(crate) struct ErrorStatus(amo_status);
 
-/// Two strings, each with its zero.
-struct Words {
+/// The strings of `amo_last_message` and `amo_last_reason`, each ending in a zero byte.
+struct LastError {
     message: Vec<u8>,
     reason: Vec<u8>,
 }
 
 thread_local! {
-    static LAST: RefCell<Words> =
-        const { RefCell::new(Words { message: Vec::new(), reason: Vec::new() }) };
+    static LAST: RefCell<LastError> =
+        const { RefCell::new(LastError { message: Vec::new(), reason: Vec::new() }) };
 }
 
 fn set(string: &mut Vec<u8>, text: impl Display) {
@@ -75,13 +75,13 @@ fn set(string: &mut Vec<u8>, text: impl Display) {
     let _ = write!(string, "{text}\0");
 }
 
-impl Fault {
+impl ErrorStatus {
     pub(crate) fn new(status: amo_status, message: impl Display) -> Self {
         Self::with_reason(status, message, "")
     }
 
     fn with_reason(status: amo_status, message: impl Display, reason: &str) -> Self {
-        // A thread that is ending may have no place for them any more.
+        // A thread that is exiting may have lost its thread-local storage already.
         let _ = LAST.try_with(|last| {
             let last = &mut *last.borrow_mut();
             set(&mut last.message, message);
@@ -90,12 +90,12 @@ impl Fault {
         Self(status)
     }
 
-    pub(crate) fn nothing_came() -> Self {
+    pub(crate) fn timed_out() -> Self {
         Self::new(AMO_AGAIN, "nothing came in the time given")
     }
 }
 
-impl From<Failure> for Fault {
+impl From<Failure> for ErrorStatus {
     fn from(failure: Failure) -> Self {
         let (status, reason) = match failure {
             Failure::NotDelivered(reason) => (AMO_NOT_DELIVERED, reason),
@@ -105,13 +105,13 @@ impl From<Failure> for Fault {
     }
 }
 
-impl From<amo::WouldBlock> for Fault {
+impl From<amo::WouldBlock> for ErrorStatus {
     fn from(no_room: amo::WouldBlock) -> Self {
         Self::new(AMO_AGAIN, no_room)
     }
 }
 
-impl From<Error> for Fault {
+impl From<Error> for ErrorStatus {
     fn from(error: Error) -> Self {
         let status = match error {
             Error::NoDaemon { .. } => AMO_ERROR_NO_DAEMON,
@@ -132,7 +132,7 @@ impl From<Error> for Fault {
     }
 }
 
-impl From<io::Error> for Fault {
+impl From<io::Error> for ErrorStatus {
     fn from(error: io::Error) -> Self {
         error.downcast::<Error>().map_or_else(|it| Self::new(AMO_ERROR_SYSTEM, it), Self::from)
     }
@@ -140,36 +140,36 @@ impl From<io::Error> for Fault {
 
 #[inline]
 fn catch(
-    body: impl FnOnce() -> Result<(), Fault>,
-    panicked: impl FnOnce(String) -> Fault,
+    body: impl FnOnce() -> Result<(), ErrorStatus>,
+    panicked: impl FnOnce(String) -> ErrorStatus,
 ) -> amo_status {
     let result = catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
         Err(panicked(format!("a bug in libamo: {text}")))
     });
-    result.map_or_else(|Fault(status)| status, |()| AMO_OK)
+    result.map_or_else(|ErrorStatus(status)| status, |()| AMO_OK)
 }
 
 /// Runs the body of an exported function.
 #[inline]
-pub(crate) fn guard(body: impl FnOnce() -> Result<(), Fault>) -> amo_status {
-    catch(body, |text| Fault::new(AMO_ERROR_INTERNAL, text))
+pub(crate) fn guard(body: impl FnOnce() -> Result<(), ErrorStatus>) -> amo_status {
+    catch(body, |text| ErrorStatus::new(AMO_ERROR_INTERNAL, text))
 }
 
 /// Runs a body that sends. After a panic, nobody can say that the message has not gone.
 #[inline]
-pub(crate) fn guard_send(body: impl FnOnce() -> Result<(), Fault>) -> amo_status {
-    catch(body, |text| Fault::with_reason(AMO_UNKNOWN, text, Reason::Other.name()))
+pub(crate) fn guard_send(body: impl FnOnce() -> Result<(), ErrorStatus>) -> amo_status {
+    catch(body, |text| ErrorStatus::with_reason(AMO_UNKNOWN, text, Reason::Other.name()))
 }
 
 /// Runs the body of an exported function that returns no status.
-pub(crate) fn shield<T: Default>(body: impl FnOnce() -> T) -> T {
+pub(crate) fn guard_value<T: Default>(body: impl FnOnce() -> T) -> T {
     catch_unwind(AssertUnwindSafe(body)).unwrap_or_default()
 }
 
-fn last(string: fn(&Words) -> &Vec<u8>) -> *const c_char {
-    let read = |last: &RefCell<Words>| {
+fn last(string: fn(&LastError) -> &Vec<u8>) -> *const c_char {
+    let read = |last: &RefCell<LastError>| {
         CStr::from_bytes_until_nul(string(&last.borrow())).ok().map(CStr::as_ptr)
     };
     LAST.try_with(read).ok().flatten().unwrap_or(c"".as_ptr())
@@ -179,14 +179,14 @@ fn last(string: fn(&Words) -> &Vec<u8>) -> *const c_char {
 /// and is valid until this thread's next such status.
 #[unsafe(no_mangle)]
 pub extern "C" fn amo_last_message() -> *const c_char {
-    last(|words| &words.message)
+    last(|error| &error.message)
 }
 
 /// After AMO_NOT_DELIVERED or AMO_UNKNOWN, the stable name of the reason, such as "no_service";
 /// after an error, "". It is valid for as long as `amo_last_message`.
 #[unsafe(no_mangle)]
 pub extern "C" fn amo_last_reason() -> *const c_char {
-    last(|words| &words.reason)
+    last(|error| &error.reason)
 }
 
 /// A few words for a status. The string is static.
@@ -227,7 +227,7 @@ pub extern "C" fn amo_version() -> *const c_char {
 mod tests {
     use super::*;
 
-    fn words() -> [String; 2] {
+    fn last_error() -> [String; 2] {
         // SAFETY: both are strings, and nothing fails on this thread before they are copied.
         let copy = |string| unsafe { CStr::from_ptr(string) }.to_str().unwrap().into();
         [amo_last_message(), amo_last_reason()].map(copy)
@@ -235,11 +235,11 @@ mod tests {
 
     #[test]
     fn a_panic_becomes_a_status_that_never_invites_a_retry() {
-        assert_eq!(words(), ["", ""]);
+        assert_eq!(last_error(), ["", ""]);
         assert_eq!(guard_send(|| panic!("sent {}", line!() > 0)), AMO_UNKNOWN);
-        assert_eq!(words(), ["a bug in libamo: sent true", "other"]);
+        assert_eq!(last_error(), ["a bug in libamo: sent true", "other"]);
         assert_eq!(guard(|| panic!("oops")), AMO_ERROR_INTERNAL);
-        assert_eq!(words(), ["a bug in libamo: oops", ""]);
-        assert_eq!(shield::<usize>(|| panic!()), 0);
+        assert_eq!(last_error(), ["a bug in libamo: oops", ""]);
+        assert_eq!(guard_value::<usize>(|| panic!()), 0);
     }
 }

@@ -9,11 +9,11 @@ use std::time::Duration;
 use amo::driven::{MessageWait, stream_writer};
 use amo::{Stream, WouldBlock};
 
-use crate::arguments::{bytes, given, hand_out, may_block, span, text};
-use crate::buffer::deliver;
-use crate::message::lend;
+use crate::arguments::{bytes, duration, may_block, non_null, return_handle, text};
+use crate::buffer::store_reply;
+use crate::message::cached_c_string;
 use crate::options::or_default;
-use crate::status::{Fault, guard, guard_send, shield};
+use crate::status::{ErrorStatus, guard, guard_send, guard_value};
 use crate::{amo_buffer, amo_options, amo_status};
 
 /// A named, durable sender: an outbox on this host's disk. Its messages are numbered from 1. Once
@@ -27,20 +27,21 @@ pub struct amo_stream {
 type Sequence<'a> = Option<&'a mut MaybeUninit<u64>>;
 
 /// Where the message's number goes. It is 0 until there is one.
-fn number_slot<'a>(sequence: Sequence<'a>, unwanted: &'a mut MaybeUninit<u64>) -> &'a mut u64 {
-    sequence.unwrap_or(unwanted).write(0)
+fn number_slot<'a>(sequence: Sequence<'a>, scratch: &'a mut MaybeUninit<u64>) -> &'a mut u64 {
+    sequence.unwrap_or(scratch).write(0)
 }
 
 /// Submits a message, and tells the caller its number, or 0.
 fn start(
     stream: Option<&amo_stream>,
-    (call, message): (bool, Result<&[u8], Fault>),
+    call: bool,
+    message: Result<&[u8], ErrorStatus>,
     flags: u32,
     sequence: Sequence<'_>,
-) -> Result<(), Fault> {
-    let mut unwanted = MaybeUninit::uninit();
-    let sequence = number_slot(sequence, &mut unwanted);
-    let (writer, message) = (stream_writer(&given("stream", stream)?.stream, None), message?);
+) -> Result<(), ErrorStatus> {
+    let mut scratch = MaybeUninit::uninit();
+    let sequence = number_slot(sequence, &mut scratch);
+    let (writer, message) = (stream_writer(&non_null("stream", stream)?.stream, None), message?);
     let timeout = if may_block(flags)? { Duration::MAX } else { Duration::ZERO };
     *sequence = writer.submit(call, message, timeout)?.ok_or(WouldBlock)?;
     Ok(())
@@ -49,19 +50,20 @@ fn start(
 /// As `start`, and returns a wait for the message.
 fn start_and_wait(
     stream: Option<&amo_stream>,
-    (call, message): (bool, Result<&[u8], Fault>),
+    call: bool,
+    message: Result<&[u8], ErrorStatus>,
     sequence: Sequence<'_>,
-) -> Result<MessageWait, Fault> {
-    let mut unwanted = MaybeUninit::uninit();
-    let sequence = number_slot(sequence, &mut unwanted);
-    let (writer, message) = (stream_writer(&given("stream", stream)?.stream, None), message?);
+) -> Result<MessageWait, ErrorStatus> {
+    let mut scratch = MaybeUninit::uninit();
+    let sequence = number_slot(sequence, &mut scratch);
+    let (writer, message) = (stream_writer(&non_null("stream", stream)?.stream, None), message?);
     let wait = writer.submit_and_wait(call, message, Duration::MAX)?.ok_or(WouldBlock)?;
     *sequence = wait.sequence();
     Ok(wait)
 }
 
 fn read<T: Default>(stream: Option<&amo_stream>, read: impl FnOnce(&Stream) -> T) -> T {
-    shield(|| stream.map(|stream| read(&stream.stream)).unwrap_or_default())
+    guard_value(|| stream.map(|stream| read(&stream.stream)).unwrap_or_default())
 }
 
 /// Opens the stream of this name, or makes it. It leads to `address`; if that is NULL, the stream
@@ -83,13 +85,13 @@ pub unsafe extern "C" fn amo_stream_open(
         };
         Ok(amo_stream { stream, address: OnceLock::new() })
     };
-    guard(|| hand_out(out, open))
+    guard(|| return_handle(out, open))
 }
 
 /// Closes a stream's handle. What is stored is still delivered.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_stream_close(stream: Option<Box<amo_stream>>) {
-    shield(|| drop(stream));
+    guard_value(|| drop(stream));
 }
 
 /// Removes the stream of this name from the disk, with its outcomes and the messages that have none.
@@ -114,8 +116,8 @@ pub unsafe extern "C" fn amo_stream_send(
 ) -> amo_status {
     guard_send(|| {
         // SAFETY: the caller gives that many bytes.
-        let wait = start_and_wait(stream, (false, unsafe { bytes(data, len) }), sequence)?;
-        wait.stored(Duration::MAX)?.ok_or_else(Fault::nothing_came)
+        let wait = start_and_wait(stream, false, unsafe { bytes(data, len) }, sequence)?;
+        wait.stored(Duration::MAX)?.ok_or_else(ErrorStatus::timed_out)
     })
 }
 
@@ -130,8 +132,8 @@ pub unsafe extern "C" fn amo_stream_call(
 ) -> amo_status {
     guard_send(|| {
         // SAFETY: the caller gives that many bytes.
-        let wait = start_and_wait(stream, (true, unsafe { bytes(data, len) }), sequence)?;
-        Ok(deliver(wait.outcome(Duration::MAX)?.ok_or_else(Fault::nothing_came)?, reply)?)
+        let wait = start_and_wait(stream, true, unsafe { bytes(data, len) }, sequence)?;
+        Ok(store_reply(wait.outcome(Duration::MAX)?.ok_or_else(ErrorStatus::timed_out)?, reply)?)
     })
 }
 
@@ -146,7 +148,7 @@ pub unsafe extern "C" fn amo_stream_start_send(
     sequence: Option<&mut MaybeUninit<u64>>,
 ) -> amo_status {
     // SAFETY: the caller gives that many bytes.
-    guard_send(|| start(stream, (false, unsafe { bytes(data, len) }), flags, sequence))
+    guard_send(|| start(stream, false, unsafe { bytes(data, len) }, flags, sequence))
 }
 
 /// As `amo_stream_start_send`, for a call.
@@ -159,7 +161,7 @@ pub unsafe extern "C" fn amo_stream_start_call(
     sequence: Option<&mut MaybeUninit<u64>>,
 ) -> amo_status {
     // SAFETY: the caller gives that many bytes.
-    guard_send(|| start(stream, (true, unsafe { bytes(data, len) }), flags, sequence))
+    guard_send(|| start(stream, true, unsafe { bytes(data, len) }, flags, sequence))
 }
 
 /// Waits at most `wait_us` until this message is stored, and so all before it; or gives AMO_AGAIN.
@@ -171,8 +173,8 @@ pub unsafe extern "C" fn amo_stream_wait_stored(
 ) -> amo_status {
     guard(|| {
         let is_stored =
-            given("stream", stream)?.stream.wait_stored_timeout(sequence, span(wait_us));
-        is_stored?.then_some(()).ok_or_else(Fault::nothing_came)
+            non_null("stream", stream)?.stream.wait_stored_timeout(sequence, duration(wait_us));
+        is_stored?.then_some(()).ok_or_else(ErrorStatus::timed_out)
     })
 }
 
@@ -186,8 +188,9 @@ pub unsafe extern "C" fn amo_stream_outcome(
     reply: Option<&mut amo_buffer>,
 ) -> amo_status {
     guard(|| {
-        let outcome = given("stream", stream)?.stream.outcome_timeout(sequence, span(wait_us))?;
-        Ok(deliver(outcome.ok_or_else(Fault::nothing_came)?, reply)?)
+        let outcome =
+            non_null("stream", stream)?.stream.outcome_timeout(sequence, duration(wait_us))?;
+        Ok(store_reply(outcome.ok_or_else(ErrorStatus::timed_out)?, reply)?)
     })
 }
 
@@ -210,16 +213,16 @@ pub unsafe extern "C" fn amo_stream_resume_at(
     stream: Option<&amo_stream>,
     sequence: u64,
 ) -> amo_status {
-    guard(|| Ok(given("stream", stream)?.stream.resume_at(sequence)?))
+    guard(|| Ok(non_null("stream", stream)?.stream.resume_at(sequence)?))
 }
 
 /// Where a stream leads. The string lasts as long as the handle.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_stream_address(stream: Option<&amo_stream>) -> *const c_char {
-    stream.map_or(std::ptr::null(), |it| lend(&it.address, it.stream.address()))
+    stream.map_or(std::ptr::null(), |it| cached_c_string(&it.address, it.stream.address()))
 }
 
-/// What a listener knows it by.
+/// The id by which a listener knows the stream.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_stream_id(stream: Option<&amo_stream>) -> u64 {
     read(stream, Stream::id)
@@ -252,12 +255,12 @@ pub unsafe extern "C" fn amo_stream_fd(
     fd: Option<&mut MaybeUninit<c_int>>,
 ) -> amo_status {
     guard(|| {
-        given("fd", fd)?.write(given("stream", stream)?.stream.poll_fd()?.as_raw_fd());
+        non_null("fd", fd)?.write(non_null("stream", stream)?.stream.poll_fd()?.as_raw_fd());
         Ok(())
     })
 }
 
-/// Takes in the daemon's news, and clears the descriptor until there is more.
+/// Reads what the daemon has written, and clears the descriptor until there is more.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn amo_stream_process(stream: Option<&amo_stream>) {
     read(stream, Stream::process);

@@ -1,28 +1,28 @@
 """The blocking sending side."""
 
 from . import _native
-from ._common import Data, Line, Lines, Socket
+from ._common import ClientState, Data, SenderState, Socket
 from ._waiting import Handle, attach, until
 
 
-def _finish(flight: _native.Flight) -> bytes:
+def _wait_and_close(driven: _native.DrivenMessage) -> bytes:
     try:
-        return until(flight.wait)
+        return until(driven.wait)
     finally:
-        # A traceback may keep the flight, which must not be sent at some later time.
-        flight.close()
+        # A traceback may keep the object alive, and a queued message must not be sent later.
+        driven.close()
 
 
 class Pending:
     """A message whose outcome is on its way. Letting go of this does not stop the message."""
 
-    def __init__(self, flight: _native.Flight) -> None:
+    def __init__(self, driven: _native.DrivenMessage) -> None:
         try:
-            until(flight.wait_sent)
+            until(driven.wait_sent)
         except BaseException:
-            flight.close()
+            driven.close()
             raise
-        self._flight = flight
+        self._flight = driven
 
     def wait(self, timeout: float | None = None) -> bytes:
         """Returns the reply, which is empty but for a call; or raises `NotDelivered` or `Unknown`.
@@ -40,29 +40,29 @@ class Sender(Handle):
     none here or in `Client.sender`, a live listener may take for ever.
     """
 
-    def __init__(self, address: str, line: Line) -> None:
+    def __init__(self, address: str, state: SenderState) -> None:
         super().__init__(None)
         self.address = address
-        self._line = line
+        self._state = state
 
     def send(self, message: Data, timeout: float | None = None) -> None:
         """Returns once the application there has settled the message."""
-        _finish(self._line.start(False, message, timeout))
+        _wait_and_close(self._state.start(False, message, timeout))
 
     def call(self, message: Data, timeout: float | None = None) -> bytes:
         """Returns the reply, or raises `NotDelivered` or `Unknown`."""
-        return _finish(self._line.start(True, message, timeout))
+        return _wait_and_close(self._state.start(True, message, timeout))
 
     def start_send(self, message: Data, timeout: float | None = None) -> Pending:
         """Sends a message without waiting for its outcome. It waits only for room."""
-        return Pending(self._line.start(False, message, timeout))
+        return Pending(self._state.start(False, message, timeout))
 
     def start_call(self, message: Data, timeout: float | None = None) -> Pending:
         """Makes a call without waiting for its reply. It waits only for room."""
-        return Pending(self._line.start(True, message, timeout))
+        return Pending(self._state.start(True, message, timeout))
 
-    def _shut(self) -> None:
-        self._line.close()
+    def _begin_close(self) -> None:
+        self._state.close()
 
     def __repr__(self) -> str:
         return f"<amo.Sender to {self.address!r}>"
@@ -76,27 +76,27 @@ class Client(Handle):
 
     def __init__(self, native: _native.Client) -> None:
         super().__init__(native.driver())
-        self._lines = Lines(native)
+        self._state = ClientState(native)
 
     @property
     def max_message(self) -> int:
         """The largest message that the daemon takes, in bytes."""
-        return self._lines.native().max_message()
+        return self._state.native().max_message()
 
     def sender(self, address: str, timeout: float | None = None) -> Sender:
         """Makes a sender to "host[:port]/service", or to "/service" on this host."""
-        return Sender(address, self._lines.add(address, timeout))
+        return Sender(address, self._state.add(address, timeout))
 
     def send(self, address: str, message: Data, timeout: float | None = None) -> None:
         """`Sender.send`, through a sender that the client keeps for the address."""
-        _finish(self._lines.kept(address).start(False, message, timeout))
+        _wait_and_close(self._state.cached_sender(address).start(False, message, timeout))
 
     def call(self, address: str, message: Data, timeout: float | None = None) -> bytes:
         """`Sender.call`, through a sender that the client keeps for the address."""
-        return _finish(self._lines.kept(address).start(True, message, timeout))
+        return _wait_and_close(self._state.cached_sender(address).start(True, message, timeout))
 
-    def _shut(self) -> None:
-        self._lines.close()
+    def _begin_close(self) -> None:
+        self._state.close()
 
 
 def connect(

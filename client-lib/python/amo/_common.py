@@ -49,14 +49,14 @@ def in_thread(work: Callable[[], T]) -> tuple[threading.Thread, Future[T]]:
     return thread, future
 
 
-class Line:
-    """A sender's state."""
+class SenderState:
+    """A sender's native handle and default timeout, until the sender or its client is closed."""
 
     def __init__(self, native: _native.Sender, timeout: float | None) -> None:
         self._native: _native.Sender | None = native
         self._timeout = timeout
 
-    def start(self, call: bool, message: Data, timeout: float | None) -> _native.Flight:
+    def start(self, call: bool, message: Data, timeout: float | None) -> _native.DrivenMessage:
         native = self._native
         if native is None:
             raise Closed("this sender is closed")
@@ -66,30 +66,30 @@ class Line:
         self._native = None
 
 
-class Lines:
+class ClientState:
     """A client's state: its senders, and those that it keeps by address."""
 
     def __init__(self, native: _native.Client) -> None:
         self._native: _native.Client | None = native
-        self._open: weakref.WeakValueDictionary[int, Line] = weakref.WeakValueDictionary()
-        self.kept: Callable[[str], Line] = functools.lru_cache(KEPT_SENDERS)(
-            lambda address: Line(native.sender(address), None)
+        self._open: weakref.WeakValueDictionary[int, SenderState] = weakref.WeakValueDictionary()
+        self.cached_sender: Callable[[str], SenderState] = functools.lru_cache(KEPT_SENDERS)(
+            lambda address: SenderState(native.sender(address), None)
         )
 
     def native(self) -> _native.Client:
         return self._native or _closed()
 
-    def add(self, address: str, timeout: float | None) -> Line:
+    def add(self, address: str, timeout: float | None) -> SenderState:
         check_time(timeout)
-        line = Line(self.native().sender(address), timeout)
-        self._open[id(line)] = line
-        return line
+        state = SenderState(self.native().sender(address), timeout)
+        self._open[id(state)] = state
+        return state
 
     def close(self) -> None:
-        self._native, self.kept = None, _closed
+        self._native, self.cached_sender = None, _closed
         for reference in self._open.valuerefs():
-            if line := reference():
-                line.close()
+            if state := reference():
+                state.close()
 
 
 def _closed(*_: object) -> NoReturn:

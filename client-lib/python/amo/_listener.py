@@ -37,11 +37,11 @@ class Listener(Handle):
         except Closed:
             raise StopIteration from None
 
-    def _shut(self) -> None:
-        self._native.shut()
+    def _begin_close(self) -> None:
+        self._native.begin_close()
 
-    def _release(self) -> None:
-        self._native.release()
+    def _finish_close(self) -> None:
+        self._native.finish_close()
         self._settled = lambda: None
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""A received message, and the duty to settle it."""
+"""A received message, and the methods that settle it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -53,11 +53,11 @@ class Positions:
         """Names the calling task. Without one, the library tells callers apart by their threads."""
         return None
 
-    def _shut(self) -> None:
-        self._native.shut()
+    def _begin_close(self) -> None:
+        self._native.begin_close()
 
-    def _release(self) -> None:
-        self._native.release()
+    def _finish_close(self) -> None:
+        self._native.finish_close()
 
     def __repr__(self) -> str:
         return f"<amo stream {self.name!r} to {self.address!r}>"

@@ -10,19 +10,19 @@ from ._common import check_time, in_thread
 T = TypeVar("T")
 H = TypeVar("H", bound="Handle")
 
-# Signal handlers run, and a close by another thread is seen, between spells of this length.
-SPELL = 0.1
+# Signal handlers run, and a close by another thread is seen, between waits of this many seconds.
+WAIT_SLICE = 0.1
 
 
 def until(attempt: Callable[[float], T | None], timeout: float | None = None) -> T:
     """Repeats an attempt, which waits for the time that it is given, until it gives something."""
     if timeout is None:
-        while (result := attempt(SPELL)) is None:
+        while (result := attempt(WAIT_SLICE)) is None:
             pass
         return result
     check_time(timeout)
     end = time.monotonic() + timeout
-    while (result := attempt(min(SPELL, timeout))) is None:
+    while (result := attempt(min(WAIT_SLICE, timeout))) is None:
         timeout = end - time.monotonic()
         if timeout <= 0:
             raise TimeoutError("nothing came in the time given")
@@ -36,27 +36,27 @@ def attach(work: Callable[[], T]) -> T:
 
 
 class Handle:
-    """A context manager that closes. It has the driver, without which a drop could block."""
+    """A context manager that closes. It holds the driver, without which a drop could block."""
 
     def __init__(self, driver: _native.Driver | None) -> None:
         self._driver = driver
 
-    def _shut(self) -> None:
-        """Ends its use."""
+    def _begin_close(self) -> None:
+        """Makes every later use raise `Closed`."""
         raise NotImplementedError
 
-    def _release(self) -> None:
-        """Lets go of what had to last while the daemon got the rest."""
+    def _finish_close(self) -> None:
+        """Frees what had to be kept until the daemon had all that was left to write."""
 
     def close(self) -> None:
         """Closes it, and waits until the daemon has all that was left to write."""
         driver, self._driver = self._driver, None
-        self._shut()
+        self._begin_close()
         if driver:
             try:
                 until(driver.flush)
             finally:
-                self._release()
+                self._finish_close()
 
     def __enter__(self: H) -> H:
         return self

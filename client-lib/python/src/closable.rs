@@ -1,4 +1,5 @@
-//! A handle that one thread may close while others wait on it. It ends with their spell.
+//! A handle that one thread may close while others wait on it. It is dropped when the last of those
+//! waits returns.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -10,13 +11,14 @@ pub(crate) struct Closable<T>(Mutex<Slots<T>>);
 
 struct Slots<T> {
     open: Option<Arc<T>>,
-    /// It can no longer be used, and lasts while the daemon gets what is left.
-    parting: Option<Arc<T>>,
+    /// The handle between `begin_close` and `finish_close`. It can no longer be used, but is kept
+    /// while the daemon gets what is left to write.
+    closing: Option<Arc<T>>,
 }
 
 impl<T> Closable<T> {
     pub(crate) fn new(handle: T) -> Self {
-        Self(Mutex::new(Slots { open: Some(Arc::new(handle)), parting: None }))
+        Self(Mutex::new(Slots { open: Some(Arc::new(handle)), closing: None }))
     }
 
     /// Only a thread with the GIL takes the lock, so no fork finds it locked.
@@ -28,12 +30,12 @@ impl<T> Closable<T> {
         self.lock(py).open.clone().ok_or_else(|| Closed::new_err(format!("this {what} is closed")))
     }
 
-    pub(crate) fn shut(&self, py: Python<'_>) {
+    pub(crate) fn begin_close(&self, py: Python<'_>) {
         let mut slots = self.lock(py);
-        slots.parting = slots.open.take().or(slots.parting.take());
+        slots.closing = slots.open.take().or(slots.closing.take());
     }
 
-    pub(crate) fn release(&self, py: Python<'_>) {
-        self.lock(py).parting = None;
+    pub(crate) fn finish_close(&self, py: Python<'_>) {
+        self.lock(py).closing = None;
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pyo3::prelude::*;
 
-use crate::options::time;
+use crate::waiting::wait_for;
 
 #[pyclass(frozen, module = "amo._native")]
 pub(crate) struct Driver(pub(crate) amo::driven::Driver);
@@ -22,7 +22,7 @@ impl Driver {
         keys
     }
 
-    fn prompt(&self) {
+    fn wake(&self) {
         self.0.set_timer(Duration::ZERO);
     }
 
@@ -34,14 +34,4 @@ impl Driver {
     fn flush(&self, py: Python<'_>, wait: f64) -> PyResult<Option<bool>> {
         wait_for(py, wait, |wait| self.0.flush(wait).then_some(true))
     }
-}
-
-/// Lets go of the GIL, unless there is to be no wait: getting it back can take milliseconds.
-pub(crate) fn wait_for<T: Send>(
-    py: Python<'_>,
-    seconds: f64,
-    wait: impl FnOnce(Duration) -> T + Send,
-) -> PyResult<T> {
-    let time = time(seconds)?;
-    Ok(if time.is_zero() { wait(time) } else { py.detach(|| wait(time)) })
 }

@@ -6,8 +6,9 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
 use crate::closable::Closable;
-use crate::driver::{Driver, wait_for};
+use crate::driver::Driver;
 use crate::errors::from_error;
+use crate::waiting::wait_for;
 
 #[pyclass(frozen, module = "amo._native")]
 pub(crate) struct Listener(Closable<amo::Listener>);
@@ -30,12 +31,12 @@ impl Listener {
         Ok(message.map_err(from_error)?.map(|message| Receipt::new(py, message)))
     }
 
-    fn shut(&self, py: Python<'_>) {
-        self.0.shut(py);
+    fn begin_close(&self, py: Python<'_>) {
+        self.0.begin_close(py);
     }
 
-    fn release(&self, py: Python<'_>) {
-        self.0.release(py);
+    fn finish_close(&self, py: Python<'_>) {
+        self.0.finish_close(py);
     }
 }
 

@@ -1,22 +1,14 @@
 //! Attaching.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::client::Client;
 use crate::errors::from_error;
 use crate::listener::Listener;
 use crate::stream::Stream;
-
-pub(crate) fn time(seconds: f64) -> PyResult<Duration> {
-    if seconds.is_nan() || seconds < 0.0 {
-        return Err(PyValueError::new_err(format!("a time is 0 seconds or more, not {seconds}")));
-    }
-    Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
-}
+use crate::waiting::duration;
 
 #[pyclass(frozen, module = "amo._native")]
 pub(crate) struct Options(amo::Options);
@@ -33,13 +25,13 @@ impl Options {
     ) -> PyResult<Self> {
         let mut options = socket.into_iter().fold(amo::Options::new(), amo::Options::socket);
         if let Some(wait) = wait_for_daemon {
-            options = options.wait_for_daemon(time(wait)?);
+            options = options.wait_for_daemon(duration(wait)?);
         }
         if let Some(wait) = wait_for_restart {
-            options = options.wait_for_restart(time(wait)?);
+            options = options.wait_for_restart(duration(wait)?);
         }
         if let Some(spin) = spin {
-            options = options.spin(time(spin)?);
+            options = options.spin(duration(spin)?);
         }
         Ok(Self(options))
     }

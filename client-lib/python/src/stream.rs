@@ -8,8 +8,9 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
 use crate::closable::Closable;
-use crate::driver::{Driver, wait_for};
+use crate::driver::Driver;
 use crate::errors::{from_error, from_failure};
+use crate::waiting::wait_for;
 
 #[pyclass(frozen, module = "amo._native")]
 pub(crate) struct Stream {
@@ -44,7 +45,7 @@ impl Stream {
         Ok(self.get(py)?.next_sequence())
     }
 
-    /// The first and the last.
+    /// The first and the last number of `Stream::uncollected`.
     fn uncollected(&self, py: Python<'_>) -> PyResult<(u64, u64)> {
         Ok(self.get(py)?.uncollected().into_inner())
     }
@@ -111,12 +112,12 @@ impl Stream {
         self.get(py).map(|stream| stream.forget(through))
     }
 
-    fn shut(&self, py: Python<'_>) {
-        self.stream.shut(py);
+    fn begin_close(&self, py: Python<'_>) {
+        self.stream.begin_close(py);
     }
 
-    fn release(&self, py: Python<'_>) {
-        self.stream.release(py);
+    fn finish_close(&self, py: Python<'_>) {
+        self.stream.finish_close(py);
     }
 }
 
@@ -132,7 +133,8 @@ fn now_or_within<T: Send>(
     }
 }
 
-/// It must be closed when its wait ends, since a traceback may keep it for long.
+/// A wait for one message. Close it when the wait ends, since a traceback may keep the object for
+/// long.
 #[pyclass(frozen, module = "amo._native")]
 pub(crate) struct MessageWait {
     #[pyo3(get)]
@@ -149,7 +151,7 @@ impl MessageWait {
 #[pymethods]
 impl MessageWait {
     fn close(&self, py: Python<'_>) {
-        self.inner.shut(py);
-        self.inner.release(py);
+        self.inner.begin_close(py);
+        self.inner.finish_close(py);
     }
 }

@@ -16,7 +16,7 @@ BRIEF = 0.02
 SMALL = ("ring_size=4KiB", "send_buffer=8KiB", "receive_buffer=8KiB")
 NO_GRACE = "startup_grace=0s"
 STATE = "state_dir=state"
-PATIENT = "startup_grace=60s"
+LONG_GRACE = "startup_grace=60s"
 
 
 def program(name):

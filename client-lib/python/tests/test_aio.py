@@ -4,7 +4,7 @@ import gc
 import selectors
 
 import pytest
-from bed import BRIEF, NO_GRACE, PATIENT, SMALL, in_a_loop
+from bed import BRIEF, LONG_GRACE, NO_GRACE, SMALL, in_a_loop
 
 import amo.aio
 
@@ -116,7 +116,7 @@ async def test_replies_that_find_no_room_block_nothing_and_closing_waits_for_the
 
 @in_a_loop
 async def test_handles_carry_on_after_a_restart(daemon):
-    host = daemon(PATIENT, *SMALL)
+    host = daemon(LONG_GRACE, *SMALL)
     async with echo(host), amo.aio.connect(host.socket) as client:
         sender = client.sender("/test")
         assert await sender.call(b"before") == b"before"

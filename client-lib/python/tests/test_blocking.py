@@ -8,7 +8,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from bed import BRIEF, LONG, NO_GRACE, PATIENT, SMALL, until
+from bed import BRIEF, LONG, LONG_GRACE, NO_GRACE, SMALL, until
 
 import amo
 
@@ -202,7 +202,7 @@ except KeyboardInterrupt:
 
 
 def test_handles_carry_on_after_a_restart(daemon):
-    host = daemon(PATIENT)
+    host = daemon(LONG_GRACE)
     listener, client = amo.listen("test", host.socket), amo.connect(host.socket)
     sender = client.sender("/test")
     lost, held = sender.start_call(b"lost"), listener.recv(LONG)

@@ -4,7 +4,7 @@ import pathlib
 import signal
 import sys
 
-from bed import LONG, NO_GRACE, PATIENT, SMALL, STATE, program, until
+from bed import LONG, LONG_GRACE, NO_GRACE, SMALL, STATE, program, until
 
 EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
 
@@ -28,7 +28,7 @@ def languages():
 
 
 def test_each_language_calls_each_across_two_daemons_and_their_restarts(daemon, spawn):
-    near, far = daemon(), daemon(PATIENT)
+    near, far = daemon(), daemon(LONG_GRACE)
     servers = {name: spawn(far, *server, name) for name, (server, _) in languages().items()}
     callers = {
         f"{name} to {service}": spawn(near, *caller, f"{far.address}/{service}")

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use crate::{Reason, Verdict};
 
-/// A header's fields, before they are given a meaning.
+/// A header's fields, before its kind gives them a meaning.
 #[derive(Clone, Copy)]
 pub struct Words {
     pub(crate) kind: u8,
-    /// 24 bits.
+    /// Only the low 24 bits are kept.
     pub(crate) small: u32,
     pub(crate) first: u64,
     pub(crate) second: u64,
@@ -42,7 +42,7 @@ pub trait Record: Copy {
     fn decode(words: Words) -> Option<Self>;
 }
 
-/// A header that has been encoded once, for many records.
+/// A header that has been encoded once can be written for many records.
 impl Record for Words {
     #[inline(always)]
     fn encode(self) -> Words {
@@ -62,15 +62,16 @@ pub enum Up {
     /// identity if it is `returning` from an earlier daemon. Only a sender that `takes_back`
     /// is ever sent [`Down::GiveBack`].
     Open { slot: u32, returning: bool, takes_back: bool },
-    /// A message. A sender's numbers rise.
+    /// A message, which is the payload. A sender's numbers only rise.
     Send { slot: u32, number: u64, call: bool, timeout: Option<Duration> },
-    /// Closes a sender, whose outcomes nobody wants. Its slot is free once this is taken.
+    /// Closes a sender, whose outcomes are no longer wanted. Its slot is free once the daemon has
+    /// released this record.
     Close { slot: u32 },
     /// Settles `count` deliveries, which a channel counts from zero, as done.
     Ack { first: u64, count: u64 },
     /// Settles a delivery as done, with the payload as its reply.
     Reply { index: u64 },
-    /// Gives up a delivery.
+    /// Settles a delivery as not done, for this reason.
     Abandon { index: u64, reason: Reason },
 }
 
@@ -80,7 +81,8 @@ pub enum Up {
 pub enum Down {
     /// The outcome of `count` messages, fewer than 2^48. The payload is the reply to a call.
     Outcome { slot: u32, first: u64, count: u64, verdict: Verdict },
-    /// A delivery. If it has no address it is from `user` on this host; else that is zero.
+    /// A delivery, which is the payload. It comes from the daemon at `from`; or, if that is `None`,
+    /// from `user` on this host. Otherwise `user` is zero.
     Message { from: Option<SocketAddr>, user: u32, call: bool },
     /// A message, with its payload, that a daemon which is shutting down leaves for the next
     /// daemon. A sender's messages come back oldest first. The first promises that neither it nor

@@ -320,7 +320,8 @@ impl RingPair {
     #[inline]
     pub fn set_taken(&self, count: u64) {
         self.view.own().consumer.taken.store(count, Release);
-        // A kill must not find the application's work done and this store not.
+        // Keep this store ahead of the application's work, or a kill could leave the work done and
+        // the message counted as not taken.
         std::sync::atomic::compiler_fence(SeqCst);
     }
 

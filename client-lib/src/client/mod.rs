@@ -1,11 +1,27 @@
 //! The sending side: a client, its senders and their outcomes.
+//!
+//! # The path of a call
+//!
+//! 1. [`Sender::call`] locks the client's [`Session`], and asks [`SenderTable::admit`] whether the
+//!    ring and the sender's buffer have room. If not, it waits.
+//! 2. [`SenderTable::write`] gives the message a number, and copies it into the up ring as a `Send`
+//!    record. A flush publishes the record, and rings the daemon's doorbell if the daemon sleeps.
+//! 3. The message gets a pending entry ([`entries`]), and the thread waits for that entry in
+//!    [`Session::wait`]: it spins, and then sleeps on the doorbell.
+//! 4. The daemon writes an `Outcome` record, with the reply, into the down ring.
+//! 5. The next [`Session::pump`], on this thread or any other, reads the record in
+//!    `SenderTable::read_outcomes`. It finds the entry by the sender's slot and the message's
+//!    number, and copies the reply there.
+//! 6. The wait sees that the entry is complete, and [`SlotHandle::wait_for_results`] removes it.
 
-mod flight;
+mod driven_message;
+mod entries;
+mod handle;
 mod pending;
 mod queue;
 mod sender;
-mod senders;
-mod tickets;
+mod slot;
+mod table;
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
@@ -16,11 +32,11 @@ use amo_ring::attach::Request;
 
 use crate::session::Session;
 use crate::{Error, Listener, Options};
-pub use flight::{Flight, Stage};
+pub use driven_message::{DrivenMessage, Stage};
+use handle::SlotHandle;
 pub use pending::{Batch, Pending};
-use sender::Handle;
 pub use sender::{Sender, WouldBlock};
-use senders::Senders;
+use table::SenderTable;
 
 /// An attachment to the daemon, for any number of senders. Clones share it.
 ///
@@ -28,12 +44,12 @@ use senders::Senders;
 /// more than once.
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) session: Arc<Session<Senders>>,
+    pub(crate) session: Arc<Session<SenderTable>>,
 }
 
 impl Client {
     pub(crate) fn new(options: &Options) -> Result<Self, Error> {
-        let role = |connection: &_| Senders::new(connection, options);
+        let role = |connection: &_| SenderTable::new(connection, options);
         Ok(Self { session: Arc::new(Session::new(options, Request::Send, role)?) })
     }
 
@@ -49,9 +65,8 @@ impl Client {
         let slot = state
             .role
             .add(&Address::for_ring(address))
-            .ok_or(Error::TooManySenders(state.role.geometry.slots))?;
-        let handle = Handle { session: self.session.clone(), slot, address: address.into() };
-        Ok(Sender { handle: Arc::new(handle), timeout: None })
+            .ok_or(Error::TooManySenders(state.role.geometry().slots))?;
+        Ok(Sender::new(SlotHandle::new(self.session.clone(), slot, address)))
     }
 
     /// Listens on `service`, at the same daemon.
@@ -61,7 +76,7 @@ impl Client {
 
     /// The largest message that the daemon takes, in bytes.
     pub fn max_message(&self) -> usize {
-        self.session.lock().map_or(0, |state| state.role.geometry.max_message as usize)
+        self.session.lock().map_or(0, |state| state.role.geometry().max_message as usize)
     }
 
     /// A descriptor for `poll` or `epoll`, which stays the same when the daemon restarts.
@@ -72,7 +87,7 @@ impl Client {
         self.session.poll_fd()
     }
 
-    /// Takes in the daemon's news, and clears [`poll_fd`](Self::poll_fd) until there is more.
+    /// Reads what the daemon has written, and clears [`poll_fd`](Self::poll_fd) until there is more.
     pub fn process(&self) {
         if let Ok(mut state) = self.session.lock() {
             self.session.rearm(&mut state);

@@ -74,7 +74,7 @@ impl Receipt {
     }
 
     /// [`reply`](Self::reply) with `len` bytes that `fill` writes straight into shared memory. It
-    /// must write them all, since the place holds earlier replies, and it must not use this
+    /// must write them all, since the buffer holds earlier replies, and it must not use this
     /// listener, which is locked. It is not run if nobody would get the reply.
     pub fn reply_with(mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
         if !self.call {

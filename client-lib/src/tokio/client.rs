@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use super::task::{DriverTask, run_blocking};
-use crate::driven::{Driver, Flight, Stage};
+use crate::driven::{DrivenMessage, Driver, Stage};
 use crate::{Error, Options, Outcome, Reason};
 
 /// An attachment to the daemon, for any number of senders and tasks. Clones share it.
@@ -103,9 +103,9 @@ impl Sender {
         message: &[u8],
         reply: fn(Vec<u8>) -> T,
     ) -> Pending<T> {
-        let flight =
-            (!self.task.is_runtime_gone()).then(|| Flight::start(&self.sender, call, message));
-        Pending { flight, reply, task: self.task.clone() }
+        let driven = (!self.task.is_runtime_gone())
+            .then(|| DrivenMessage::start(&self.sender, call, message));
+        Pending { driven, reply, task: self.task.clone() }
     }
 }
 
@@ -113,7 +113,7 @@ impl Sender {
 #[must_use = "the message may not be delivered; only its outcome says"]
 pub struct Pending<T = ()> {
     /// `None` if nothing was sent, since the runtime had gone.
-    flight: Option<Flight>,
+    driven: Option<DrivenMessage>,
     reply: fn(Vec<u8>) -> T,
     task: Arc<DriverTask>,
 }
@@ -123,11 +123,11 @@ impl<T> Pending<T> {
     fn poll_stage(&self, context: &mut Context<'_>, stage: Stage) -> Poll<()> {
         // A loop whose messages all fail at once must still let the other tasks run.
         let budget = ready!(tokio::task::coop::poll_proceed(context));
-        if let Some(flight) = &self.flight
-            && let Some(key) = flight.key()
+        if let Some(driven) = &self.driven
+            && let Some(key) = driven.key()
         {
             self.task.register_waker(key, context.waker());
-            if flight.watch() < stage && !self.task.is_runtime_gone() {
+            if driven.watch() < stage && !self.task.is_runtime_gone() {
                 return Poll::Pending;
             }
             self.task.remove_waker(key);
@@ -147,20 +147,20 @@ impl<T> Future for Pending<T> {
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome<T>> {
         ready!(self.poll_stage(context, Stage::Ended));
-        let Some(flight) = &mut self.flight else {
+        let Some(driven) = &mut self.driven else {
             return Poll::Ready(Outcome::NotDelivered(Reason::RuntimeGone));
         };
         // This matters only if the runtime has gone. Otherwise the message has ended, and is not
         // queued.
-        flight.withdraw(Reason::RuntimeGone);
-        let outcome = flight.wait_timeout(Duration::ZERO);
+        driven.withdraw(Reason::RuntimeGone);
+        let outcome = driven.wait_timeout(Duration::ZERO);
         Poll::Ready(outcome.unwrap_or(Outcome::Unknown(Reason::RuntimeGone)).map(self.reply))
     }
 }
 
 impl<T> Drop for Pending<T> {
     fn drop(&mut self) {
-        if let Some(key) = self.flight.as_ref().and_then(Flight::key) {
+        if let Some(key) = self.driven.as_ref().and_then(DrivenMessage::key) {
             self.task.remove_waker(key);
         }
     }

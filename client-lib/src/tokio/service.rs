@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use super::Sender;
 use crate::Failure;
-use crate::driven::Flight;
+use crate::driven::DrivenMessage;
 
 type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send + Sync>>;
 
@@ -35,10 +35,10 @@ impl<M: AsRef<[u8]>> tower::Service<M> for CallService {
 
     /// It never fails: what would stop a call is that call's outcome.
     fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        if Flight::is_any_queued(&self.sender.sender) {
+        if DrivenMessage::is_any_queued(&self.sender.sender) {
             let room = self.room.get_or_insert_with(|| {
                 let Sender { sender, task } = self.sender.clone();
-                let has_room = move || Ok((!Flight::is_any_queued(&sender)).then_some(()));
+                let has_room = move || Ok((!DrivenMessage::is_any_queued(&sender)).then_some(()));
                 Box::pin(async move { _ = task.until(has_room).await })
             });
             ready!(room.as_mut().poll(context));

@@ -4,14 +4,14 @@ from collections.abc import Generator
 from typing import Any
 
 from .. import _native
-from .._common import Data, Line, Lines, Socket
+from .._common import ClientState, Data, SenderState, Socket
 from ._handle import Handle, Opening, attach
 from ._reactor import Reactor
 
 
-async def _outcome(reactor: Reactor, flight: _native.Flight) -> bytes:
-    await reactor.follow(flight, to_the_end=True)
-    reply = flight.wait(0)
+async def _outcome(reactor: Reactor, driven: _native.DrivenMessage) -> bytes:
+    await reactor.wait_for_stage(driven, until_ended=True)
+    reply = driven.wait(0)
     assert reply is not None, "it has ended"
     return reply
 
@@ -23,41 +23,41 @@ class Pending:
     `Unknown`. After a wait is cancelled, it may be awaited again.
     """
 
-    def __init__(self, reactor: Reactor, flight: _native.Flight) -> None:
+    def __init__(self, reactor: Reactor, driven: _native.DrivenMessage) -> None:
         self._reactor = reactor
-        self._flight = flight
+        self._flight = driven
 
     def __await__(self) -> Generator[Any, None, bytes]:
         return _outcome(self._reactor, self._flight).__await__()
 
 
-async def _exchange(
-    reactor: Reactor, line: Line, call: bool, message: Data, timeout: float | None
+async def _send_and_wait(
+    reactor: Reactor, state: SenderState, call: bool, message: Data, timeout: float | None
 ) -> bytes:
     reactor.check_loop()
-    flight = line.start(call, message, timeout)
+    driven = state.start(call, message, timeout)
     try:
-        return await _outcome(reactor, flight)
+        return await _outcome(reactor, driven)
     finally:
-        # A traceback may keep the flight, which must not be sent at some later time.
-        flight.close()
+        # A traceback may keep the object alive, and a queued message must not be sent later.
+        driven.close()
 
 
 class Sender(Handle):
     """`amo.Sender` for asyncio. Its messages arrive in the order in which tasks began them."""
 
-    def __init__(self, address: str, line: Line, reactor: Reactor) -> None:
+    def __init__(self, address: str, state: SenderState, reactor: Reactor) -> None:
         super().__init__(reactor)
         self.address = address
-        self._line = line
+        self._state = state
 
     async def send(self, message: Data, timeout: float | None = None) -> None:
         """Returns once the application there has settled the message."""
-        await _exchange(self._reactor, self._line, False, message, timeout)
+        await _send_and_wait(self._reactor, self._state, False, message, timeout)
 
     async def call(self, message: Data, timeout: float | None = None) -> bytes:
         """Returns the reply, or raises `NotDelivered` or `Unknown`."""
-        return await _exchange(self._reactor, self._line, True, message, timeout)
+        return await _send_and_wait(self._reactor, self._state, True, message, timeout)
 
     async def start_send(self, message: Data, timeout: float | None = None) -> Pending:
         """Sends a message without waiting for its outcome. It waits only for room."""
@@ -70,16 +70,16 @@ class Sender(Handle):
     async def _start(self, call: bool, message: Data, timeout: float | None) -> Pending:
         reactor = self._reactor
         reactor.check_loop()
-        flight = self._line.start(call, message, timeout)
+        driven = self._state.start(call, message, timeout)
         try:
-            await reactor.follow(flight, to_the_end=False)
+            await reactor.wait_for_stage(driven, until_ended=False)
         except BaseException:
-            flight.close()
+            driven.close()
             raise
-        return Pending(reactor, flight)
+        return Pending(reactor, driven)
 
-    def _shut(self) -> None:
-        self._line.close()
+    def _begin_close(self) -> None:
+        self._state.close()
 
     def __repr__(self) -> str:
         return f"<amo.aio.Sender to {self.address!r}>"
@@ -90,27 +90,31 @@ class Client(Handle):
 
     def __init__(self, native: _native.Client) -> None:
         super().__init__(Reactor(native.driver()))
-        self._lines = Lines(native)
+        self._state = ClientState(native)
 
     @property
     def max_message(self) -> int:
         """The largest message that the daemon takes, in bytes."""
-        return self._lines.native().max_message()
+        return self._state.native().max_message()
 
     def sender(self, address: str, timeout: float | None = None) -> Sender:
         """Makes a sender to "host[:port]/service", or to "/service" on this host."""
-        return Sender(address, self._lines.add(address, timeout), self._reactor)
+        return Sender(address, self._state.add(address, timeout), self._reactor)
 
     async def send(self, address: str, message: Data, timeout: float | None = None) -> None:
         """`Sender.send`, through a sender that the client keeps for the address."""
-        await _exchange(self._reactor, self._lines.kept(address), False, message, timeout)
+        await _send_and_wait(
+            self._reactor, self._state.cached_sender(address), False, message, timeout
+        )
 
     async def call(self, address: str, message: Data, timeout: float | None = None) -> bytes:
         """`Sender.call`, through a sender that the client keeps for the address."""
-        return await _exchange(self._reactor, self._lines.kept(address), True, message, timeout)
+        return await _send_and_wait(
+            self._reactor, self._state.cached_sender(address), True, message, timeout
+        )
 
-    def _shut(self) -> None:
-        self._lines.close()
+    def _begin_close(self) -> None:
+        self._state.close()
 
 
 def connect(

@@ -28,23 +28,23 @@ class Handle:
             raise Closed(f"this {type(self).__name__.lower()} is closed")
         return self._open_reactor
 
-    def _shut(self) -> None:
-        """Ends its use."""
+    def _begin_close(self) -> None:
+        """Makes every later use raise `Closed`."""
         raise NotImplementedError
 
-    def _release(self) -> None:
-        """Lets go of what had to last while the daemon got the rest."""
+    def _finish_close(self) -> None:
+        """Frees what had to be kept until the daemon had all that was left to write."""
 
     async def aclose(self) -> None:
         """Closes it, and waits until the daemon has all that was left to write."""
         reactor, self._open_reactor = self._open_reactor, None
-        self._shut()
+        self._begin_close()
         if reactor:
-            reactor.driver.prompt()
+            reactor.driver.wake()
             try:
                 await reactor.until(reactor.driver.flush)
             finally:
-                self._release()
+                self._finish_close()
 
     async def __aenter__(self: H) -> H:
         return self

@@ -23,7 +23,7 @@ class Listener(Handle):
     async def recv(self, timeout: float | None = None) -> Message:
         """Waits for a message, or raises `TimeoutError`."""
         reactor = self._reactor
-        return Message(await reactor.until(self._native.recv, timeout), reactor.keep)
+        return Message(await reactor.until(self._native.recv, timeout), reactor.keep_alive)
 
     def __aiter__(self) -> "Listener":
         return self
@@ -34,11 +34,11 @@ class Listener(Handle):
         except Closed:
             raise StopAsyncIteration from None
 
-    def _shut(self) -> None:
-        self._native.shut()
+    def _begin_close(self) -> None:
+        self._native.begin_close()
 
-    def _release(self) -> None:
-        self._native.release()
+    def _finish_close(self) -> None:
+        self._native.finish_close()
 
     def __repr__(self) -> str:
         return f"<amo.aio.Listener on {self.service!r}>"
