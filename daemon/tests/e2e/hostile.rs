@@ -207,3 +207,28 @@ fn callers_that_say_nothing_or_nonsense_hold_up_nobody() {
     silent[0].set_nonblocking(true).unwrap();
     assert_eq!((&silent[0]).read(&mut [0]).unwrap(), 0, "the oldest has made room");
 }
+
+/// The released library leaves `takes_back` clear, and knows no record that gives a message back.
+#[test]
+fn a_shutdown_gives_a_message_back_only_to_a_sender_that_asked_for_that() {
+    let lost = amo_ring::Verdict::NotDelivered(amo::Reason::DaemonLost);
+    let failed = Down::Outcome { slot: 0, first: 0, count: 1, verdict: lost };
+    let given_back = Down::GiveBack { slot: 0, number: 0, call: true };
+    for (takes_back, drain_time, expected, payload) in
+        [(false, "drain_time=2s", failed, &b""[..]), (true, "drain_time=60s", given_back, b"raw")]
+    {
+        let mut host = daemon(&settings(&["wait=10s", drain_time]));
+        let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        let address = format!("{}/test", silent.local_addr().unwrap());
+        let mut raw = Raw::attach(&host, &Request::Send);
+        raw.write(Up::Open { slot: 0, returning: false, takes_back }, address.as_bytes());
+        raw.write(Up::Send { slot: 0, number: 0, call: true, timeout: None }, b"raw");
+        until("it is taken", || count(&host, "messages_accepted") == 1);
+        host.process.signal(Signal::TERM);
+        assert!(host.process.wait().unwrap().success());
+        let frame = raw.rings.peek::<Down>().unwrap().unwrap();
+        assert_eq!((frame.record, raw.rings.payload(&frame)), (expected, payload));
+        raw.rings.consume(&frame);
+        assert!(raw.rings.peek::<Down>().unwrap().is_none());
+    }
+}
