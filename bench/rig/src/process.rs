@@ -7,7 +7,8 @@ use std::process::{Child, Command};
 
 use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
 
-/// Owns a child process, which is killed when this is dropped, or when the thread that started it ends.
+/// Owns a child process, which is killed when this is dropped, or when the thread that started it
+/// ends.
 pub struct Process(Child);
 
 impl Process {

@@ -1,6 +1,7 @@
 //! A shard's network I/O: batches of datagrams out and in, and sleep.
 //!
-//! [`bind()`] opens every shard's sockets at start-up. Each shard then makes a [`Network`] of its own.
+//! [`bind()`] opens every shard's sockets at start-up. Each shard then makes a [`Network`] of its
+//! own.
 
 mod bind;
 mod driver;

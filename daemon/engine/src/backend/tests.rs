@@ -64,13 +64,13 @@ fn a_batch_that_cannot_be_segmented_arrives_as_single_datagrams() {
 fn a_busy_peer_gets_a_connected_socket_and_nobody_notices() {
     for listen in ["127.0.0.1:0", "0.0.0.0:0"] {
         let peers = [(); 2].map(|()| std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
-        let bell = std::os::unix::net::UnixDatagram::unbound().unwrap();
+        let doorbell = std::os::unix::net::UnixDatagram::unbound().unwrap();
         let mut config = Config::default();
         config.listen = vec![listen.parse().unwrap()];
         let mut bound = bind(&config, 1).unwrap();
         let here = SocketAddr::from(([127, 0, 0, 1], bound.addresses[0].port()));
         let mut network =
-            Network::new(Backend::Auto, bound.sockets.remove(0), bell.as_fd()).unwrap();
+            Network::new(Backend::Auto, bound.sockets.remove(0), doorbell.as_fd()).unwrap();
         let counters = &mut Counters::default();
         let mut bounce = |network: &mut Network, peer: &std::net::UdpSocket| {
             let remote = peer.local_addr().unwrap();

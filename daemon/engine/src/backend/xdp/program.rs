@@ -1,10 +1,10 @@
 //! The XDP program. It takes a frame only if that is one plain UDP datagram, fits a buffer, and is
 //! for a [`Target`]. All else goes on to the kernel, and from there perhaps to the UDP sockets.
 //!
-//! Older verifiers ask two things of a program loaded without `CAP_PERFMON`. It may not compare pointers
-//! into a frame, so this reads a copy of the headers. Nor may it write part of an eight-byte stack
-//! slot whose start it has written, so this fills the stack from the top down. Newer ones do not
-//! count the copy as a write, so its destination is cleared first.
+//! Older verifiers ask two things of a program loaded without `CAP_PERFMON`. It may not compare
+//! pointers into a frame, so this reads a copy of the headers. Nor may it write part of an
+//! eight-byte stack slot whose start it has written, so this fills the stack from the top down.
+//! Newer ones do not count the copy as a write, so its destination is cleared first.
 
 use std::net::{IpAddr, SocketAddr};
 
