@@ -1,5 +1,5 @@
 //! Durable streams: the stable protocol SB of Lampson's "Reliable Messages and Connection
-//! Establishment", with a window. `docs/reference/durable.md` describes it.
+//! Establishment", with a window. `docs/internals/storage.md` describes it.
 //!
 //! A stream's sequence numbers are the paper's identifiers. The [`Outbox`] keeps each message until
 //! it has its outcome. The [`Inbox`] keeps which numbers have not been shown to a listener, and
