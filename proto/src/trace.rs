@@ -27,7 +27,7 @@ macro_rules! trace {
 
 pub(crate) use trace;
 
-/// A connection's name in trace events, which is the same at both ends: the last 12 hex digits of
+/// A connection's name in trace events, which is the same at both ends: the first 12 hex digits of
 /// its initiator's id, a dot, and its incarnation number. Without the feature it has no size.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct TraceId {
@@ -40,7 +40,8 @@ pub(crate) struct TraceId {
 impl TraceId {
     #[cfg(feature = "trace")]
     pub(crate) fn new(initiator: InitiatorId, number: Incarnation) -> Self {
-        Self { initiator: initiator.0 as u64 & 0xffff_ffff_ffff, number: number.0 }
+        // The low bits would not tell ids apart: they hold the lane, and the daemon adds a uid.
+        Self { initiator: (initiator.0 >> 80) as u64, number: number.0 }
     }
 
     #[cfg(not(feature = "trace"))]

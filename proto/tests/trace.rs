@@ -62,7 +62,7 @@ impl Apps for Applications {
     }
 
     fn allocate_id(&mut self, lane: u8, _: u32) -> InitiatorId {
-        InitiatorId::in_lane(0x7777_0000_abcd_ef12, lane)
+        InitiatorId::in_lane(0x00ab_cdef_1234 << 72 | 1000, lane)
     }
 
     fn retire(&mut self, _: InitiatorId) {}
@@ -129,7 +129,7 @@ fn assert_in_order(events: &[Fields], expected: &[&str]) {
     }
     for event in events {
         match event.get("conn") {
-            Some(id) => assert_eq!(id, "00abcdef1200.1", "{event:?}"),
+            Some(id) => assert_eq!(id, "00abcdef1234.1", "{event:?}"),
             None => assert!(event.contains_key("peer"), "{event:?}"),
         }
     }
