@@ -21,7 +21,7 @@ use crate::node::Node;
 use crate::owners::ServiceOwners;
 use crate::policy::Policy;
 use crate::response::Response;
-use crate::usage::{Account, Event};
+use crate::usage::{Account, Event, Permit};
 
 /// The start of the names that the daemon keeps for its own services.
 const RESERVED_PREFIX: &str = "amo.";
@@ -114,25 +114,8 @@ impl AttachHandler {
             .iter()
             .try_for_each(|service| self.check_listener(&policy, credentials, service))?;
         let account = self.account(node, uid);
-        let (node_limit, user_limit) = (policy.max_clients, policy.clients_per_user);
-        let over_limit = |whose: &str, limit, key| {
-            Response::refused(
-                true,
-                format!("{whose} has its limit of {limit} clients; raise {key}"),
-            )
-        };
-        let acquire_permits = || {
-            Ok::<_, Response>([
-                node.usage
-                    .clients
-                    .acquire(node_limit)
-                    .ok_or_else(|| over_limit("it", node_limit, "max_clients"))?,
-                (account.clients.acquire(user_limit)).ok_or_else(|| {
-                    over_limit(&format!("user {uid}"), user_limit, "clients_per_user")
-                })?,
-            ])
-        };
-        let permits = (uid != DAEMON_UID).then(acquire_permits).transpose()?;
+        let acquire = || acquire_permits(node, &policy, &account, uid);
+        let permits = (uid != DAEMON_UID).then(acquire).transpose()?;
         let lease = service.as_ref().map(|service| self.owners.lease(service, uid));
         self.last_grant_id += 1;
         let credentials = credentials.clone();
@@ -205,17 +188,15 @@ impl AttachHandler {
         let (is_daemon, is_listener) =
             (grant.credentials.uid == DAEMON_UID, grant.service.is_some());
         let streams = node.streams.as_ref().filter(|_| is_writer || is_listener && !is_daemon);
-        // A listener has a channel to every shard, a stream's writer to none, and any other client to
-        // one. The first two also have a channel to the streams, which comes last.
+        // A listener has a channel to every shard, a stream's writer to none, and any other client
+        // to one. The first two also have a channel to the streams, which comes last.
         let (shards, slots) = if is_writer || is_listener {
             (0..if is_listener { node.mailboxes.len() } else { 0 }, 0)
         } else {
             let shard = self.sending_clients % node.mailboxes.len();
             self.sending_clients += 1;
-            (
-                shard..shard + 1,
-                if is_daemon { DAEMON_SENDER_SLOTS } else { policy.senders_per_client },
-            )
+            let slots = if is_daemon { DAEMON_SENDER_SLOTS } else { policy.senders_per_client };
+            (shard..shard + 1, slots)
         };
         let geometry = Geometry {
             channels: shards.len() as u32 + u32::from(streams.is_some()),
@@ -235,8 +216,8 @@ impl AttachHandler {
             .transpose()?;
         let durable = streams.and_then(|streams| Some((streams, doorbells.pop()?)));
         let mut descriptors = vec![file];
-        // The shards get their channels before the client gets its reply, so a listener is reachable
-        // as soon as it knows that it is attached.
+        // The shards get their channels before the client gets its reply, so a listener is
+        // reachable as soon as it knows that it is attached.
         for (channel, (shard, (ours, theirs))) in shards.clone().zip(doorbells).enumerate() {
             let rings = RingPair::new(memory.clone(), channel, Side::Daemon);
             let channel = ClientChannel {
@@ -259,6 +240,26 @@ impl AttachHandler {
         let cpus = shards.map(|shard| node.cpus[shard] as u32).collect();
         Ok(Response { reply: Reply::Welcome { geometry, cpus }, descriptors })
     }
+}
+
+/// Counts one more client for the node and for the user `uid`, if both are under their limits.
+fn acquire_permits(
+    node: &Node,
+    policy: &Policy,
+    account: &Account,
+    uid: u32,
+) -> Result<[Permit; 2], Response> {
+    let refusal = |whose: &str, limit, key| {
+        let message = format!("{whose} has its limit of {limit} clients; raise {key}");
+        Response::refused(true, message)
+    };
+    let Some(for_node) = node.usage.clients.acquire(policy.max_clients) else {
+        return Err(refusal("it", policy.max_clients, "max_clients"));
+    };
+    let Some(for_user) = account.clients.acquire(policy.clients_per_user) else {
+        return Err(refusal(&format!("user {uid}"), policy.clients_per_user, "clients_per_user"));
+    };
+    Ok([for_node, for_user])
 }
 
 /// Makes a doorbell, unless that would leave too few spare descriptors. The kernel gives the lowest

@@ -114,7 +114,8 @@ impl StateDir {
         match this.load().with_context(cannot)? {
             Some(NodeFile { node, high, is_version_1 }) => {
                 (this.node, this.high) = (node, high);
-                // The old file is still good, so a full disk need not keep the daemon from starting.
+                // The old file is still good, so a full disk need not keep the daemon from
+                // starting.
                 if is_version_1 && let Err(error) = this.store(high) {
                     tracing::warn!(%error, "cannot rewrite the `node` file in format {VERSION}; the next start tries again");
                 }

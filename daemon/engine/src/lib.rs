@@ -1,8 +1,10 @@
-//! The engine of amo's daemon: shards, network backends and attaching, which is all that an embedded
-//! node needs. Use it through `amo-daemon`: this crate is internal, and may change in any release.
+//! The engine of amo's daemon: shards, network backends and attaching, which is all that an
+//! embedded node needs. Use it through `amo-daemon`: this crate is internal, and may change in any
+//! release.
 //!
 //! The modules are listed from the bottom up, and none uses one from a later group. To follow a
-//! message, start at [`shard`]. A "rule" with a number is one of those in `docs/internals/protocol.md`.
+//! message, start at [`shard`]. A "rule" with a number is one of those in
+//! `docs/internals/protocol.md`.
 
 // The host.
 pub mod clock;

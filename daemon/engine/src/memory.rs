@@ -38,7 +38,8 @@ pub(crate) fn check_headroom() -> io::Result<()> {
     }
 }
 
-/// Gives the allocator's free pages to the kernel. Left to itself, glibc returns only the top of a heap.
+/// Gives the allocator's free pages to the kernel. Left to itself, glibc returns only the top of a
+/// heap.
 pub fn release_free_memory() {
     #[cfg(target_env = "gnu")]
     // SAFETY: `malloc_trim` has no precondition.

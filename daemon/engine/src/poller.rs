@@ -1,8 +1,8 @@
 //! Which of a thread's channels to clients it polls, and which must ring their doorbells.
 //!
 //! A channel that has lately been active is *polled*: its thread reads its ring each turn, and the
-//! client makes no system call. An idle channel is *parked*: it costs a turn nothing, and its client
-//! rings the doorbell when it next writes.
+//! client makes no system call. An idle channel is *parked*: it costs a turn nothing, and its
+//! client rings the doorbell when it next writes.
 
 use std::io;
 use std::ops::{Index, IndexMut};
@@ -41,7 +41,8 @@ struct Entry<C> {
 /// `streams` thread.
 ///
 /// A channel is named by its index, which is also its doorbell's key, and is used again once the
-/// channel is removed. The thread may add other descriptors to the set, with keys near `usize::MAX`.
+/// channel is removed. The thread may add other descriptors to the set, with keys near
+/// `usize::MAX`.
 pub struct RingPoller<C> {
     entries: Slab<Entry<C>>,
     /// The indexes of the entries whose `last_active` is set.
@@ -138,8 +139,8 @@ impl<C: Pollable> RingPoller<C> {
         Some(event.has_hung_up || channel.doorbell().clear().is_err())
     }
 
-    /// Calls `visit` on each polled channel, and parks those that have been idle for `idle`. Returns
-    /// whether one of the idle ones turned out to have input, and so is still polled.
+    /// Calls `visit` on each polled channel, and parks those that have been idle for `idle`.
+    /// Returns whether one of the idle ones turned out to have input, and so is still polled.
     #[inline]
     pub fn park_idle(&mut self, now: Time, idle: Span, mut visit: impl FnMut(&mut C)) -> bool {
         let mut any_input = false;

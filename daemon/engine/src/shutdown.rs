@@ -18,8 +18,9 @@ const CLOSING_TIME: Duration = Duration::from_millis(250);
 /// Lets what is in flight settle, for at most `drain_time` or until `is_hurried`, and tells the
 /// peers. Returns whether everything settled.
 ///
-/// The shards stop reading the rings of sending clients. A process with a listener that has something
-/// to settle is exempt for a time, since the listener may need to send in order to settle.
+/// The shards stop reading the rings of sending clients. A process with a listener that has
+/// something to settle is exempt for a time, since the listener may need to send in order to
+/// settle.
 pub fn drain(node: &Arc<Node>, is_hurried: impl Fn() -> bool) -> bool {
     use ShutdownStage::{Closing, Draining, Finishing, GivingBack};
 
@@ -75,7 +76,8 @@ impl Drain<'_> {
         }
     }
 
-    /// The progress of all shards together, with the pids sorted. `None` if a shard has not answered.
+    /// The progress of all shards together, with the pids sorted. `None` if a shard has not
+    /// answered.
     fn step(
         &self,
         stage: ShutdownStage,

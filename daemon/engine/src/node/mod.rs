@@ -23,8 +23,8 @@ use crate::stream_service::StreamService;
 use crate::usage::Usage;
 use resolver::Resolver;
 
-/// The state that all of a node's threads share: what was fixed at the start, the shards' mailboxes,
-/// and the policy in force. [`NodeRuntime`](crate::runtime::NodeRuntime) makes it.
+/// The state that all of a node's threads share: what was fixed at the start, the shards'
+/// mailboxes, and the policy in force. [`NodeRuntime`](crate::runtime::NodeRuntime) makes it.
 pub struct Node {
     /// The settings as they were at the start. A reload changes only the [`policy`](Self::policy).
     pub config: Config,

@@ -110,8 +110,8 @@ fn line((service, uid): &Entry) -> String {
     format!("{uid} {service}\n")
 }
 
-/// Reads the file only if it is this user's, since the socket's directory may be one that others can
-/// write to, such as /tmp.
+/// Reads the file only if it is this user's, since the socket's directory may be one that others
+/// can write to, such as /tmp.
 fn read(path: &Path) -> io::Result<String> {
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
     let (mut file, mut bytes) =

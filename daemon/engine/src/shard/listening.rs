@@ -6,8 +6,8 @@ use amo_ring::{Corrupt, RingPair, Up};
 use super::context::{MAX_TURN_BYTES, ServeContext};
 use super::unsettled::UnsettledDeliveries;
 
-/// Owns the shard's state for one listener. Its attachment calls [`serve`](Self::serve) in each turn,
-/// which passes the listener's settlements to the endpoint.
+/// Owns the shard's state for one listener. Its attachment calls [`serve`](Self::serve) in each
+/// turn, which passes the listener's settlements to the endpoint.
 pub(super) struct ListeningSession {
     id: ListenerId,
     /// Whether the listener has said that it takes no more messages. It may still settle.

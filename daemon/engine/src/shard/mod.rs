@@ -7,13 +7,13 @@
 //!    submits it to the endpoint. `Shard::transmit` queues its datagram.
 //! 2. In the listener's shard, `Shard::receive` gives the datagram to the endpoint. During
 //!    `Shard::poll_endpoint`, `Apps::deliver` writes the request to the listener's ring.
-//! 3. In a later turn there, `Clients::serve` reads the reply, and `ListeningSession` settles the call
-//!    with it. `Shard::transmit` queues its datagram.
+//! 3. In a later turn there, `Clients::serve` reads the reply, and `ListeningSession` settles the
+//!    call with it. `Shard::transmit` queues its datagram.
 //! 4. Back in the caller's shard, `Shard::receive` gives the datagram to the endpoint. During
 //!    `Shard::poll_endpoint`, `Apps::outcome` writes the reply to the caller's ring.
 //!
-//! A queued datagram leaves in `Network::exchange`, at the start of the next turn. A client sees what
-//! was written to its ring at `Clients::flush`, near the end of the same turn.
+//! A queued datagram leaves in `Network::exchange`, at the start of the next turn. A client sees
+//! what was written to its ring at `Clients::flush`, near the end of the same turn.
 
 // Accounting and routing, for one sender or listener.
 mod batches;
@@ -67,8 +67,8 @@ const MAX_LOCAL_BATCHES: usize = 8;
 /// How often an idle shard yields its processor when its clients are idle too.
 const IDLE_YIELD_PERIOD: Span = Span::micros(30);
 
-/// Owns one share of a node's work: an endpoint, its sockets and its clients. A pinned thread runs it
-/// in a loop, or an embedded node's thread runs it a [`step`](Self::step) at a time.
+/// Owns one share of a node's work: an endpoint, its sockets and its clients. A pinned thread runs
+/// it in a loop, or an embedded node's thread runs it a [`step`](Self::step) at a time.
 pub struct Shard {
     node: Arc<Node>,
     index: usize,
@@ -174,6 +174,7 @@ impl Shard {
         // The quiet-time rule needs a time that is no earlier than any datagram's arrival.
         let now = clock::now();
         self.clients.start_turn(now);
+
         let has_rung = self.network.take_rung();
         if has_rung {
             self.handle_doorbells();
@@ -188,6 +189,8 @@ impl Shard {
         if received || served || has_mail || has_rung {
             self.last_active = now;
         }
+
+        // All input has been read. What follows is output: to the rings, and then to the network.
         self.poll_endpoint(now);
         self.shrink_if_due(now);
         let has_input = self.clients.flush(self.node.config.spin);
@@ -265,7 +268,8 @@ impl Shard {
         any
     }
 
-    /// Runs the endpoint's timers, and has it write its deliveries and outcomes to the clients' rings.
+    /// Runs the endpoint's timers, and has it write its deliveries and outcomes to the clients'
+    /// rings.
     fn poll_endpoint(&mut self, now: Time) {
         self.clients.routes_mut().poll(now, &mut self.endpoint);
         self.endpoint.set_wall_clock(clock::wall());
@@ -314,7 +318,8 @@ impl Shard {
         local > 0
     }
 
-    /// Parks every client, and sleeps until there is input, a timer is due, or `max_wait` has passed.
+    /// Parks every client, and sleeps until there is input, a timer is due, or `max_wait` has
+    /// passed.
     fn sleep(&mut self, max_wait: Option<Duration>) -> io::Result<()> {
         if !self.clients.flush(Span::ZERO) && self.mailbox().begin_sleep() {
             let deadline = self

@@ -66,8 +66,8 @@ struct NameEntry {
     waiting: HashSet<SenderId>,
 }
 
-/// Owns one shard's cache of names and its choices among their addresses. The endpoint asks it for a
-/// route, through `Apps`, whenever a sender needs a connection.
+/// Owns one shard's cache of names and its choices among their addresses. The endpoint asks it for
+/// a route, through `Apps`, whenever a sender needs a connection.
 pub(super) struct Routes {
     node: Arc<Node>,
     shard: usize,

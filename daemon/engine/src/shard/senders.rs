@@ -79,8 +79,8 @@ impl SenderInfo {
         self.refused_bytes + self.quota.freed()
     }
 
-    /// The endpoint has freed `total` bytes so far. Returns the total to publish to the client, which
-    /// counts refused messages as buffered too.
+    /// The endpoint has freed `total` bytes so far. Returns the total to publish to the client,
+    /// which counts refused messages as buffered too.
     #[inline]
     pub(super) fn set_freed(&mut self, total: u64) -> u64 {
         self.quota.set_freed(total);
@@ -88,8 +88,8 @@ impl SenderInfo {
     }
 }
 
-/// Owns a [`SenderInfo`] for each of the endpoint's senders, the shard's copy of the policy, and the
-/// statistics of outcomes. Sessions call it as they read rings, and `Apps` as outcomes come.
+/// Owns a [`SenderInfo`] for each of the endpoint's senders, the shard's copy of the policy, and
+/// the statistics of outcomes. Sessions call it as they read rings, and `Apps` as outcomes come.
 pub(super) struct SenderTable {
     node: Arc<Node>,
     policy: Arc<Policy>,
@@ -127,7 +127,8 @@ impl SenderTable {
             return Err(Reason::Busy);
         }
         let permit = account.senders.acquire(policy.senders_per_user).ok_or(Reason::Quota)?;
-        // Rule 1: a sender gets a fresh id if the one that it presents is in use, or another user's.
+        // Rule 1: a sender gets a fresh id if the one that it presents is in use, or another
+        // user's.
         let returning = declared
             .returning()
             .filter(|identity| node.ids.adopt(identity.initiator, credentials.uid));

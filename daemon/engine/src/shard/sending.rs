@@ -36,8 +36,8 @@ pub(super) struct SendingSession {
     is_paused: bool,
     /// Whether a refusal waits for room in the client's ring.
     has_unsent_refusal: bool,
-    /// The bytes that this turn has accepted. Other shards share the meters, so they are changed only
-    /// once a turn.
+    /// The bytes that this turn has accepted. Other shards share the meters, so they are changed
+    /// only once a turn.
     uncharged: usize,
     /// How many slots are `Open`.
     sender_count: usize,
@@ -102,6 +102,7 @@ impl SendingSession {
             }
         }
         let has_read = self.read_records(rings, grant, cx);
+        // What was accepted is charged even if a later record was corrupt.
         grant.account.charge(std::mem::take(&mut self.uncharged));
         Ok(has_read? || notified)
     }
@@ -133,7 +134,8 @@ impl SendingSession {
                 },
                 Up::Open { .. } => self.declare(rings, &frame, grant, cx)?,
                 Up::Close { slot } => {
-                    // Rule 1: a message that counts as untaken must find its sender's id still there.
+                    // Rule 1: closing erases the sender's id, so its messages must count as taken
+                    // first.
                     rings.release();
                     self.close(rings, slot, cx);
                 }
@@ -143,15 +145,15 @@ impl SendingSession {
             rings.consume(&frame);
         }
         if bytes > 0 {
-            // The client learns here that its messages are taken, before the endpoint can transmit any
-            // of them. After a crash, it can safely give all the others to the next daemon.
+            // The client learns here that its messages are taken, before the endpoint can transmit
+            // any of them. After a crash, it can safely give all the others to the next daemon.
             rings.release();
         }
         Ok(bytes > 0)
     }
 
-    /// Submits the admitted message in `frame` to the endpoint, and with it the small messages of the
-    /// same sender that directly follow. Returns how many bytes of the ring they took.
+    /// Submits the admitted message in `frame` to the endpoint, and with it the small messages of
+    /// the same sender that directly follow. Returns how many bytes of the ring they took.
     #[inline(never)]
     fn submit_batch(
         &mut self,
@@ -162,6 +164,8 @@ impl SendingSession {
     ) -> Result<usize, Corrupt> {
         let Up::Send { slot: own_slot, number: first, .. } = frame.record else { return Ok(0) };
         let mut submitter = cx.endpoint.submitter(sender);
+        // `cost` is what the messages take of the sender's buffer, and `bytes` what they take of
+        // the ring.
         let (mut next, mut cost, mut bytes, mut result) = (first, 0, 0, Ok(()));
         while let Up::Send { slot, number, call, timeout } = frame.record
             && (slot, number) == (own_slot, next)
@@ -244,8 +248,8 @@ impl SendingSession {
         Ok(sender.and_then(|sender| memory.map(|()| sender)))
     }
 
-    /// Reports the message in `frame` as not delivered. If the client's ring has no room for that, the
-    /// message stays unread.
+    /// Reports the message in `frame` as not delivered. If the client's ring has no room for that,
+    /// the message stays unread.
     #[cold]
     fn refuse(
         &mut self,

@@ -20,7 +20,8 @@ impl Shard {
         self.endpoint.has_unacknowledged()
     }
 
-    /// Takes a turn, and sends what that built. A shard that has been idle first sleeps, up to `until`.
+    /// Takes a turn, and sends what that built. A shard that has been idle first sleeps, up to
+    /// `until`.
     #[inline]
     pub fn step(&mut self, until: Option<Instant>) {
         let mut step = || {

@@ -1,4 +1,5 @@
-//! The messages that one listener has been given and has not settled, for the status and its latencies.
+//! The messages that one listener has been given and has not settled, for the status and its
+//! latencies.
 
 use std::ops::Range;
 
@@ -40,8 +41,8 @@ impl UnsettledDeliveries {
         }
     }
 
-    /// Records in `latency` how long these messages waited. A listener that names wrong indexes spoils
-    /// these figures and nothing else.
+    /// Records in `latency` how long these messages waited. A listener that names wrong indexes
+    /// spoils these figures and nothing else.
     #[inline]
     pub(super) fn settle(&mut self, now: Time, indexes: &Range<u64>, latency: &mut Histogram) {
         self.batches.settle(indexes, |settled| {

@@ -57,12 +57,8 @@ impl Apps for Clients {
         };
         if let Some(ClientSlot { index, slot }) = self.senders.get(sender).client() {
             let (first, count) = (numbers.start, numbers.end - numbers.start);
-            self.write_for_sender(
-                sender,
-                index,
-                Down::Outcome { slot, first, count, verdict },
-                reply,
-            )?;
+            let record = Down::Outcome { slot, first, count, verdict };
+            self.write_for_sender(sender, index, record, reply)?;
         }
         self.senders.settle(self.now, sender, &numbers, verdict);
         Ok(())
@@ -102,16 +98,14 @@ impl Apps for Clients {
     ) {
         // `deliver` has just activated the attachment.
         if listener != self.ping_listener {
-            self.attachments[self.listeners[listener.0]].deliver_batch(
-                self.now,
-                header(like),
-                more,
-            );
+            let attachment = &mut self.attachments[self.listeners[listener.0]];
+            attachment.deliver_batch(self.now, header(like), more);
         }
     }
 }
 
-/// The ring record for a delivery. A local message names its sender's user, and any other its address.
+/// The ring record for a delivery. A local message names its sender's user, and any other its
+/// address.
 #[inline]
 fn header(Delivery { from, initiator, call, .. }: Delivery<'_>) -> Down {
     let (from, user) =

@@ -24,8 +24,8 @@ use crate::policy::Policy;
 use crate::poller::{Pollable, RingPoller};
 use crate::report::OutcomeStats;
 
-/// Owns a shard's attachments, its senders and their routes. The [`Shard`](super::Shard) calls it in
-/// each turn, and the endpoint calls it back as its [`Apps`](amo_proto::Apps).
+/// Owns a shard's attachments, its senders and their routes. The [`Shard`](super::Shard) calls it
+/// in each turn, and the endpoint calls it back as its [`Apps`](amo_proto::Apps).
 pub(super) struct Clients {
     node: Arc<Node>,
     attachments: RingPoller<Attachment>,
@@ -194,8 +194,8 @@ impl Clients {
         }
     }
 
-    /// Publishes what this turn wrote, and parks the clients that have been idle for `idle`. Returns
-    /// whether one of those has just written something, and so could not be parked.
+    /// Publishes what this turn wrote, and parks the clients that have been idle for `idle`.
+    /// Returns whether one of those has just written something, and so could not be parked.
     #[inline]
     pub(super) fn flush(&mut self, idle: Span) -> bool {
         self.attachments.park_idle(self.now, idle, Attachment::flush)

@@ -24,8 +24,9 @@ impl Clients {
         self.attachments.iter().filter_map(unsettled_pid).collect()
     }
 
-    /// Stops reading the rings of sending clients, but for the processes in the sorted `exempt_pids`.
-    /// What a paused client writes stays in its ring, and its library gives that to the next daemon.
+    /// Stops reading the rings of sending clients, but for the processes in the sorted
+    /// `exempt_pids`. What a paused client writes stays in its ring, and its library gives that to
+    /// the next daemon.
     pub(in crate::shard) fn pause_senders(&mut self, exempt_pids: &[i32]) {
         let decide = |(index, attachment): (usize, &Attachment)| {
             let (sending, pid) = (attachment.sending()?, attachment.grant().credentials.pid);
