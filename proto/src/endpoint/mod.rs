@@ -152,6 +152,11 @@ impl Endpoint {
         self.timers.shrink();
     }
 
+    /// Whether a crowd's connections are still being closed, which frees memory when it is over.
+    pub fn is_closing_connections(&self) -> bool {
+        self.sides.initiator.has_unsent_disconnects()
+    }
+
     /// A report on each link.
     pub fn peers(&self) -> impl Iterator<Item = PeerReport> {
         self.links.reports()

@@ -115,9 +115,6 @@ impl DisconnectQueue {
         }
         self.in_flight.retain(|it| it.sends < MAX_SENDS);
         self.fill_window(cx, links, link);
-        if !self.has_unsent() {
-            self.waiting = VecDeque::new();
-        }
         self.in_flight.iter().map(|it| it.retry_at).min().unwrap_or(Time::NEVER)
     }
 
@@ -129,6 +126,9 @@ impl DisconnectQueue {
             if cx.now < expires {
                 retry_at = self.send(cx, links, link, disconnect);
             }
+        }
+        if self.waiting.is_empty() {
+            self.waiting = VecDeque::new();
         }
         retry_at
     }

@@ -83,6 +83,10 @@ impl Initiator {
         self.dirty.shrink();
     }
 
+    pub(crate) fn has_unsent_disconnects(&self) -> bool {
+        self.pool.has_unsent_disconnects()
+    }
+
     pub(crate) fn open(
         &mut self,
         cx: &Cx<'_>,

@@ -292,6 +292,9 @@ impl Shard {
             self.endpoint.shrink();
             self.clients.shrink();
             crate::memory::release_free_memory();
+            if self.endpoint.is_closing_connections() {
+                self.shrink_timer.repeat(now);
+            }
         }
     }
 
