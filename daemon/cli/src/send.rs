@@ -53,7 +53,10 @@ enum PendingMessage {
 }
 
 /// A message's index, and its outcome. Only a call has a reply.
-type IndexedOutcome = (u64, Outcome<Option<Vec<u8>>>);
+struct IndexedOutcome {
+    index: u64,
+    outcome: Outcome<Option<Vec<u8>>>,
+}
 
 impl PendingMessage {
     fn start(sender: &Sender, index: u64, message: &[u8], call: bool) -> Self {
@@ -65,12 +68,11 @@ impl PendingMessage {
     }
 
     fn wait(&mut self, timeout: Duration) -> Option<IndexedOutcome> {
-        match self {
-            Self::Send(index, pending) => {
-                Some((*index, pending.wait_timeout(timeout)?.map(|()| None)))
-            }
-            Self::Call(index, pending) => Some((*index, pending.wait_timeout(timeout)?.map(Some))),
-        }
+        let (index, outcome) = match self {
+            Self::Send(index, pending) => (*index, pending.wait_timeout(timeout)?.map(|()| None)),
+            Self::Call(index, pending) => (*index, pending.wait_timeout(timeout)?.map(Some)),
+        };
+        Some(IndexedOutcome { index, outcome })
     }
 }
 
@@ -183,7 +185,7 @@ impl OutcomePrinter {
         Ok(())
     }
 
-    fn print_one(&mut self, (index, outcome): IndexedOutcome) -> io::Result<()> {
+    fn print_one(&mut self, IndexedOutcome { index, outcome }: IndexedOutcome) -> io::Result<()> {
         self.unflushed += 1;
         self.exit = self.exit.max(Exit::of(&outcome));
         if self.json {

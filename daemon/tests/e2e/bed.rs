@@ -268,15 +268,15 @@ pub(crate) fn public_daemon(arguments: &[&str]) -> Daemon {
     daemon
 }
 
-/// This same test in a process of its own, in which [`part`] gives `text`.
-pub(crate) fn understudy(daemon: &Daemon, text: &str) -> Command {
+/// This same test in a process of its own, in which [`child_argument`] gives `text`.
+pub(crate) fn rerun_in_child(daemon: &Daemon, text: &str) -> Command {
     let mut command = Command::new(std::env::current_exe().unwrap());
     command.args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
     command.env("AMO_SOCKET", daemon.socket()).env("AMO_TEST_PART", text);
     command
 }
 
-pub(crate) fn part() -> Option<String> {
+pub(crate) fn child_argument() -> Option<String> {
     std::env::var("AMO_TEST_PART").ok()
 }
 

@@ -158,12 +158,12 @@ fn use_a_node_across_a_fork(far: SocketAddr, state: &std::path::Path) {
 
 #[test]
 fn it_stays_with_the_parent_of_a_fork() {
-    if let Some(far) = part() {
+    if let Some(far) = child_argument() {
         return use_a_node_across_a_fork(far.parse().unwrap(), tempfile::tempdir().unwrap().path());
     }
     let far = daemon(&[]);
     let echo = Echo::at(&far);
-    let ran = run(&mut understudy(&far, &far.address().to_string()), b"");
+    let ran = run(&mut rerun_in_child(&far, &far.address().to_string()), b"");
     assert_eq!(ran.status, Some(0), "{ran:?}");
     assert_eq!(echo.finish()[1500..], [&b"parent"[..], b"child's own"]);
 }

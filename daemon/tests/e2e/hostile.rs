@@ -125,7 +125,7 @@ fn die_writing(message: &[u8], place: &mut [u8]) {
 #[test]
 fn a_client_killed_in_mid_write_never_yields_part_of_a_message() {
     let message = |seed| whole(seed, Rng::with_seed(seed).usize(..20_000));
-    if let Some(round) = part().map(|part| part.parse::<u64>().unwrap()) {
+    if let Some(round) = child_argument().map(|part| part.parse::<u64>().unwrap()) {
         let (client, last) = (amo::connect().unwrap(), message(!round));
         let (listener, sender) =
             (client.listen("doomed").unwrap(), client.sender("/test").unwrap());
@@ -140,7 +140,7 @@ fn a_client_killed_in_mid_write_never_yields_part_of_a_message() {
     let (echo, client) = (Echo::at(&host), host.options().connect().unwrap());
     let (caller, kills) = (client.sender("/doomed").unwrap(), scale(200, 1000));
     for round in 0..kills {
-        let mut doomed = spawn(&mut understudy(&host, &round.to_string()));
+        let mut doomed = spawn(&mut rerun_in_child(&host, &round.to_string()));
         // In odd rounds it dies in the middle of a reply.
         until("it has taken a call", || {
             round % 2 == 0 || {

@@ -157,7 +157,7 @@ fn closed_senders_give_their_slots_back() {
 
 /// Returns the child's pid, or zero in the child.
 pub(crate) fn fork() -> i32 {
-    // SAFETY: only an understudy calls this, and its other thread holds no lock.
+    // SAFETY: only a child from `rerun_in_child` calls this, and its other thread holds no lock.
     unsafe { libc::fork() }
 }
 
@@ -204,17 +204,17 @@ fn use_handles_across_a_fork() {
 
 #[test]
 fn in_a_forked_child_inherited_handles_fail_clearly_and_change_nothing() {
-    if part().is_some() {
+    if child_argument().is_some() {
         return use_handles_across_a_fork();
     }
     let host = daemon(&[]);
-    let ran = run(&mut understudy(&host, ""), b"");
+    let ran = run(&mut rerun_in_child(&host, ""), b"");
     assert_eq!((ran.status, count(&host, "messages_delivered")), (Some(0), 5), "{ran:?}");
 }
 
 #[test]
 fn a_forked_child_does_not_hide_its_parents_death() {
-    if part().is_some() {
+    if child_argument().is_some() {
         let listener = amo::listen("test").unwrap();
         let _held = next(&listener);
         if fork() == 0 {
@@ -224,7 +224,7 @@ fn a_forked_child_does_not_hide_its_parents_death() {
         exit(0);
     }
     let host = daemon(&["--set", "startup_grace=60s"]);
-    let mut parent = spawn(&mut understudy(&host, ""));
+    let mut parent = spawn(&mut rerun_in_child(&host, ""));
     assert_eq!(sender(&host, host.address()).send("held"), Unknown(Reason::ListenerGone));
     writeln!(parent.stdin.as_mut().unwrap()).unwrap();
     assert!(lines(&mut parent).any(|line| line.ends_with("the child lived")));

@@ -96,7 +96,7 @@ fn build(ends: &[u8; 36], choice: u8, payload: &[u8]) -> Vec<u8> {
 }
 
 /// Makes the checksums hide a change, so that the checks behind them are reached.
-fn mend(frame: &mut [u8], is_ipv4: bool, unfinished: bool) {
+fn repair_headers(frame: &mut [u8], is_ipv4: bool, unfinished: bool) {
     let (addresses, udp) = if is_ipv4 { (26, 34) } else { (22, 54) };
     if is_ipv4 {
         frame[24..26].fill(0);
@@ -121,7 +121,7 @@ pub(crate) fn run(input: &[u8]) -> [u64; 4] {
         let place = usize::from(change[0]) % frame.len().min(70);
         frame[place] ^= change[1];
         reached[judge(&frame)] += 1;
-        mend(&mut frame, choice & 1 == 0, choice & 4 == 0);
+        repair_headers(&mut frame, choice & 1 == 0, choice & 4 == 0);
         reached[judge(&frame)] += 1;
     }
     // Cut short, or padded as Ethernet pads it.

@@ -14,13 +14,13 @@ const LOST: Outcome<Vec<u8>> = Outcome::Unknown(Reason::ListenerGone);
 
 /// A process that takes one message and keeps it, until it is killed.
 fn holder(at: &Daemon, redelivers: bool) -> Process {
-    let mut process = spawn(&mut understudy(at, &redelivers.to_string()));
+    let mut process = spawn(&mut rerun_in_child(at, &redelivers.to_string()));
     assert!(lines(&mut process).any(|line| line.ends_with("holding")));
     process
 }
 
 fn play_holder() {
-    if let Some(redelivers) = part() {
+    if let Some(redelivers) = child_argument() {
         let listener = amo::Options::new().redeliver(redelivers == "true").listen("test").unwrap();
         let _message = next(&listener);
         println!("holding");
@@ -138,12 +138,12 @@ fn a_planned_stop_takes_back_what_a_listener_has_not_taken() {
 
 #[test]
 fn the_example_applies_each_payment_once_whatever_is_killed() {
-    if let Some(path) = part() {
+    if let Some(path) = child_argument() {
         return ledger::serve(&path).unwrap();
     }
     let (a, mut b) = stateful_pair();
     let stream = a.options().stream("pay", &format!("{}/ledger", b.address())).unwrap();
-    let mut program = understudy(&b, b.directory().join("ledger.db").to_str().unwrap());
+    let mut program = rerun_in_child(&b, b.directory().join("ledger.db").to_str().unwrap());
     let mut last = 0;
     for round in 0..12 {
         let mut process = spawn(&mut program);

@@ -82,7 +82,7 @@ fn a_small_call_is_not_stuck_behind_another_senders_bulk() {
 #[test]
 fn when_a_program_with_a_crowd_of_senders_exits_their_connections_end_at_once() {
     const CROWD: usize = 20_000;
-    if let Some(address) = part() {
+    if let Some(address) = child_argument() {
         let client = amo::connect().unwrap();
         let senders: Vec<_> = (0..CROWD).map(|_| client.sender(&address).unwrap()).collect();
         for some in senders.chunks(1000) {
@@ -95,7 +95,7 @@ fn when_a_program_with_a_crowd_of_senders_exits_their_connections_end_at_once() 
     for admission in ["admission=cached", "admission=handshake"] {
         let (near, far) = pair(&settings(&["wait=10m", admission]));
         let (mut listener, mut senders) = (listener(&far), 0);
-        let mut program = spawn(&mut understudy(&near, &format!("{}/test", far.address())));
+        let mut program = spawn(&mut rerun_in_child(&near, &format!("{}/test", far.address())));
         while senders < CROWD {
             senders += listener.recv_batch(CROWD, |_, _| ()).unwrap();
         }
