@@ -42,7 +42,8 @@ impl Sender {
     /// not left this host by then, else `Unknown`. With none, a live listener may take for ever.
     ///
     /// The daemon counts from when it takes the message. If it is stopped, the outcome is `Unknown`
-    /// a second late, and the message may still be delivered once the daemon goes on.
+    /// a second late, and the message may still be delivered once the daemon goes on. A message
+    /// that a daemon gives back as it shuts down may also get its outcome a second late.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { handle: self.handle.clone(), timeout: Some(timeout) }

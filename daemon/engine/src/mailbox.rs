@@ -25,6 +25,8 @@ pub(crate) enum Command {
     Attach(Box<ClientChannel>),
     /// A lookup has ended. There are no addresses if it failed.
     Resolved(HostPort, Vec<SocketAddr>),
+    /// A stream to this name has reached a store other than its own. Backoff bounds these.
+    WrongStore(HostPort),
     /// Lampson's `high` has been made stable.
     High(Stamp),
     Keys(Keyring),

@@ -24,6 +24,10 @@ impl Output for TurnOutput<'_> {
         self.transport.iter_mut().for_each(|transport| transport.cancel_calls(stream));
     }
 
+    fn report_wrong_store(&mut self, address: &str) {
+        self.transport.iter().for_each(|transport| transport.report_wrong_store(address));
+    }
+
     fn respond(&mut self, call: CallId, response: &[u8]) {
         self.transport.iter_mut().for_each(|transport| transport.respond(call, response));
     }

@@ -55,6 +55,7 @@ impl fmt::Debug for InProcessHost {
 /// Owns the thread's attachments to the shards, and every call that is open in either direction.
 /// The worker reads requests and responses from it, and the protocol's output goes to it.
 pub(crate) struct StreamTransport {
+    node: Arc<Node>,
     client: Client,
     listener: Listener,
     senders: BTreeMap<StreamId, Sender>,
@@ -82,6 +83,7 @@ impl StreamTransport {
         // A driven listener never waits for room for a reply. Polling it in each turn drives it.
         drop(Driver::for_listener(&listener));
         Ok(Self {
+            node: node.clone(),
             client: options.connect().context(context)?,
             listener,
             senders: BTreeMap::new(),
@@ -171,6 +173,10 @@ impl StreamTransport {
     pub(crate) fn cancel_calls(&mut self, stream: StreamId) {
         self.calls.remove(&stream);
         self.senders.remove(&stream);
+    }
+
+    pub(crate) fn report_wrong_store(&self, address: &str) {
+        self.node.report_wrong_store(address);
     }
 
     /// Gives `take` the results of calls, each stream's in order. Returns whether there were any.

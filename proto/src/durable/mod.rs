@@ -125,6 +125,10 @@ pub trait Output {
     /// Discards the results of all the calls that the stream has made so far.
     fn cancel_calls(&mut self, stream: StreamId);
 
+    /// Says that the store at `address` is not the one that a stream is bound to. If `address` has
+    /// a name that stands for several hosts, the next round should try another.
+    fn report_wrong_store(&mut self, address: &str);
+
     /// Replies to a call that was given to [`Inbox::on_request`].
     fn respond(&mut self, call: CallId, response: &[u8]);
 

@@ -10,13 +10,14 @@ use std::sync::{Arc, OnceLock};
 
 use amo_config::Config;
 use amo_proto::{Boot, Key, Keyring, LinkId, NodeId, ResponderIncarnation, Stamp, Time};
+use amo_ring::{Address, Host};
 use amo_status::{Counter, XdpStatus};
 use parking_lot::Mutex;
 
 use crate::backend::Bound;
 use crate::identity::{self, StateDir};
 use crate::ids::InitiatorIds;
-use crate::mailbox::{Command, Mailbox};
+use crate::mailbox::{Command, HostPort, Mailbox};
 use crate::policy::Policy;
 use crate::random::{fill_random, random};
 use crate::stream_service::StreamService;
@@ -131,6 +132,13 @@ impl Node {
     /// Gives each shard a copy of `token`, which it drops at its next turn.
     pub fn send_heartbeat(&self, token: &Arc<()>) {
         self.broadcast(|| Command::Heartbeat(token.clone()));
+    }
+
+    /// Has the streams to the host of `address` try another of its addresses, if it has any.
+    pub fn report_wrong_store(&self, address: &str) {
+        if let Ok(Address { host: Host::Name(name, port), .. }) = Address::parse(address) {
+            self.broadcast(|| Command::WrongStore(HostPort { host: name.into(), port }));
+        }
     }
 
     /// Sends every shard a command.

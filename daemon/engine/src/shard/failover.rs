@@ -100,6 +100,13 @@ impl Failover {
         route
     }
 
+    /// Moves a destination off an address that answers but is the wrong host.
+    pub(super) fn reject_current(&mut self, destination: &Destination) {
+        if let Some(choice) = self.choices.get_mut(destination).filter(|it| it.has_answered) {
+            choice.update(choice.addresses.clone(), Some(choice.current));
+        }
+    }
+
     #[inline]
     pub(super) fn deadline(&self) -> Option<Time> {
         self.steps.first().map(|&(time, _)| time)
@@ -125,7 +132,7 @@ impl Failover {
         let route = |address| Route::new(Path::to(address), self.lane);
         race.senders.retain(|&sender| endpoint.dialled_address(sender).is_some());
         let has_answered = |&address: &_| endpoint.has_received_since(route(address), race.started);
-        let winner = choice.in_turn().find(has_answered).filter(|_| race.pings > 0);
+        let winner = choice.candidates(to).find(has_answered).filter(|_| race.pings > 0);
         if let Some(winner) = winner {
             (choice.current, choice.has_answered) = (winner, true);
             for sender in race
@@ -141,14 +148,15 @@ impl Failover {
             }
             // A daemon that is stopping answers, and yet opens no connection. Keep watching it.
             (race.started, race.pings) = (now, 0);
-        } else if race.senders.is_empty() && now - race.started >= self.wait {
-            return None;
-        }
-        if to.is_stream && choice.has_answered {
-            return None;
+        } else if now - race.started >= self.wait {
+            if choice.is_exclusive(to) {
+                (choice.has_answered, race.started, race.pings) = (false, now, 0);
+            } else if race.senders.is_empty() {
+                return None;
+            }
         }
 
-        let count = choice.addresses.len() as u32;
+        let count = choice.candidates(to).count() as u32;
         endpoint.ping(now, route(choice.in_turn().nth((race.pings % count) as usize)?));
         let pause = match race.pings {
             0 if to.is_stream => STREAM_HEAD_START.min(self.wait / 10),
@@ -184,6 +192,17 @@ impl Choice {
             None => 0,
         };
         (self.current, self.has_answered) = (self.addresses[next], false);
+    }
+
+    /// Whether only the current address is tried. Streams keep to one that has answered, until it has
+    /// been silent for a whole race.
+    fn is_exclusive(&self, destination: &Destination) -> bool {
+        destination.is_stream && self.has_answered
+    }
+
+    /// The addresses that may win a race.
+    fn candidates(&self, destination: &Destination) -> impl Iterator<Item = SocketAddr> {
+        self.in_turn().take(if self.is_exclusive(destination) { 1 } else { usize::MAX })
     }
 
     /// Every address, starting with the current one.

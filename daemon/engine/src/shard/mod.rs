@@ -216,6 +216,7 @@ impl Shard {
             Command::Resolved(name, addresses) => {
                 self.clients.routes_mut().on_resolved(now, &mut self.endpoint, &name, addresses)
             }
+            Command::WrongStore(name) => self.clients.routes_mut().on_wrong_store(name),
             Command::High(high) => self.endpoint.set_high(high),
             Command::Keys(keys) => self.endpoint.set_keys(now, keys),
             Command::Policy(policy) => {

@@ -203,6 +203,11 @@ impl Routes {
             .for_each(|sender| endpoint.wake_sender(sender));
     }
 
+    /// Has the streams to `name` try its next address.
+    pub(super) fn on_wrong_store(&mut self, name: HostPort) {
+        self.failover.reject_current(&Destination { name, is_stream: true });
+    }
+
     pub(super) fn deadline(&self) -> Option<Time> {
         let lookup = self.lookups.first().map(|&(deadline, _)| deadline);
         lookup.into_iter().chain(self.failover.deadline()).min()

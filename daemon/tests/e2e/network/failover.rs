@@ -107,6 +107,50 @@ fn a_durable_stream_stays_with_its_receiver_through_a_restart() {
 }
 
 #[test]
+fn a_durable_stream_leaves_an_address_that_has_stopped_answering() {
+    let Some(network) = network(1500) else { return };
+    let (etc, arguments) = (two_hosts(), ["--set", "wait=1s", "--state-dir", "state"]);
+    let near = etc.daemon(&network.near, &arguments);
+    let stream = near.options().stream("s", "two.test/test").unwrap();
+
+    // The first host answers but has no store, so the stream is not yet bound when it dies.
+    let mut first = daemon_on_router(&network, &[]);
+    let sequence = stream.send("hi").unwrap();
+    until("the first host has been reached", || census(&first, "links") > 0);
+    std::thread::sleep(Duration::from_millis(500));
+    first.process.kill();
+
+    let second = daemon_on(&network.far, &arguments);
+    let _echo = Echo::at(&second);
+    assert_eq!(stream.outcome_timeout(sequence, LONG).unwrap(), Some(Outcome::Done(Vec::new())));
+}
+
+#[test]
+fn a_durable_stream_that_reached_another_store_finds_its_own_again() {
+    let Some(network) = network(1500) else { return };
+    let (etc, arguments) = (two_hosts(), ["--set", "wait=1s", "--state-dir", "state"]);
+    let (near, mut first) =
+        (etc.daemon(&network.near, &arguments), daemon_on_router(&network, &arguments));
+    let stream = near.options().stream("s", "two.test/test").unwrap();
+    let (echo, sequence) = (Echo::at(&first), stream.send("before").unwrap());
+    assert!(stream.outcome_timeout(sequence, LONG).unwrap().is_some());
+    echo.finish();
+
+    let second = daemon_on(&network.far, &arguments);
+    let at_second = Echo::at(&second);
+    first.process.signal(Signal::TERM);
+    first.process.wait().unwrap();
+    let sequence = stream.send("during").unwrap();
+    let refused = stream.outcome_timeout(sequence, LONG);
+    assert!(matches!(refused, Err(amo::Error::Broken { .. })), "{refused:?}");
+
+    first.restart().unwrap();
+    let listener = listener(&first);
+    assert_eq!(next(&listener).into_parts().0, b"during");
+    assert!(at_second.finish().is_empty());
+}
+
+#[test]
 fn a_name_moves_on_when_the_host_in_use_stops_or_dies() {
     with_and_without_a_key(|key| {
         for signal in [Signal::TERM, Signal::KILL] {

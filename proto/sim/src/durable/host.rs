@@ -43,6 +43,9 @@ impl Output for Outputs<'_> {
         self.network.cancel_calls(stream);
     }
 
+    /// The simulated sender has one receiver.
+    fn report_wrong_store(&mut self, _: &str) {}
+
     fn respond(&mut self, call: CallId, response: &[u8]) {
         if self.injector.borrow_mut().survives() {
             self.network.respond(call, response);

@@ -214,6 +214,11 @@ impl Transmitter {
             Phase::Idle(until) => {
                 if core::mem::take(&mut self.round) != 0 {
                     output.cancel_calls(log.id());
+                    // A stream with no token stays, since any other store would accept messages
+                    // that this one holds back as possible repeats.
+                    if log.state().token != 0 && self.stall().is_some_and(|it| it.is_broken) {
+                        output.report_wrong_store(&log.state().address);
+                    }
                 }
                 if log.state().settled == log.stable().stored {
                     self.stall = None;
