@@ -138,7 +138,13 @@ fn a_stream_has_one_handle_and_one_address() {
     a.restart().unwrap();
     assert_says(a.options().stream("s", "/other"), "Refused", "leads to");
     assert_eq!(open(&a, &b).send("second's").unwrap(), 1);
-    assert_says(first.send("first's"), "Busy", "another handle");
+    // If the first has not yet noticed the restart, it writes the message to the old daemon's ring,
+    // and cannot tell whether that daemon stored it.
+    let refusal = first.send("first's").map_err(|error| match error {
+        Error::Unconfirmed { sequence: 1, cause, .. } => *cause,
+        error => error,
+    });
+    assert_says(refusal, "Busy", "another handle");
 }
 
 #[test]
