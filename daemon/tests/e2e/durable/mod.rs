@@ -35,6 +35,15 @@ fn open(from: &Daemon, to: &Daemon) -> Stream {
     try_open(from, to).unwrap()
 }
 
+/// Sends, and gives the cause of a failure. A handle that has not yet noticed the restart writes to
+/// the old daemon's ring, and then its error is `Unconfirmed`, with that cause inside.
+fn send_after_restart(stream: &Stream, message: &str) -> Result<u64, Error> {
+    stream.send(message).map_err(|error| match error {
+        Error::Unconfirmed { cause, .. } => *cause,
+        error => error,
+    })
+}
+
 #[track_caller]
 fn outcome(stream: &Stream, sequence: u64) -> Outcome<Vec<u8>> {
     stream.outcome_timeout(sequence, LONG).unwrap().expect("an outcome")
@@ -138,13 +147,7 @@ fn a_stream_has_one_handle_and_one_address() {
     a.restart().unwrap();
     assert_says(a.options().stream("s", "/other"), "Refused", "leads to");
     assert_eq!(open(&a, &b).send("second's").unwrap(), 1);
-    // If the first has not yet noticed the restart, it writes the message to the old daemon's ring,
-    // and cannot tell whether that daemon stored it.
-    let refusal = first.send("first's").map_err(|error| match error {
-        Error::Unconfirmed { sequence: 1, cause, .. } => *cause,
-        error => error,
-    });
-    assert_says(refusal, "Busy", "another handle");
+    assert_says(send_after_restart(&first, "first's"), "Busy", "another handle");
 }
 
 #[test]

@@ -40,7 +40,7 @@ fn a_wiped_sender_is_reported_and_cannot_replay_until_an_operator_allows_it() {
     assert_eq!(stream.call("once").unwrap().1, done("once"));
     let id = format!("{:016x}", stream.id());
     wipe(&mut a);
-    assert_says(stream.send("more"), "Broken", "wiped");
+    assert_says(send_after_restart(&stream, "more"), "Broken", "wiped");
 
     let stream = open(&a, &b);
     assert_says(stream.resume_at(2), "Sequence", "wiped");
